@@ -1,0 +1,6 @@
+// The one translation unit: all kernels form a single module.
+#include "invert.cu"
+#include "jacobi.cu"
+#include "krylov.cu"
+#include "product.cu"
+#include "transposed.cu"

@@ -1,0 +1,105 @@
+// Vector updates and inner products.
+//
+// A reduction has two stages and no atomics: each thread block leaves one partial sum, then
+// sum_partials adds them in order. The grid depends on the length alone, so the result is the same
+// on every run and every device. Sums are kept in f64.
+#include "team.cuh"
+
+constexpr u32 BATCH = 8; // vectors or pairs a launch (BATCH in krylov.rs)
+
+template <class Body> __device__ void for_each_entry(u64 length, Body body) {
+  for (u64 i = blockIdx.x * THREADS + threadIdx.x; i < length; i += gridDim.x * THREADS) body(i);
+}
+
+__device__ inline void store_block_sum(double value, double *sum) {
+  value = Team<THREADS>::sum_strided(value, 1);
+  if (threadIdx.x == 0) *sum = value;
+}
+
+template <class T> struct Terms {
+  const T *vectors[BATCH];
+  T weights[BATCH];
+  u64 count;
+};
+
+// y = keep y + the weighted terms. With keep = 0, y is not read.
+template <class T> __device__ void combine(u64 length, T *y, T keep, const Terms<T> &terms) {
+  for_each_entry(length, [&](u64 i) {
+    T sum = keep == 0 ? T(0) : keep * y[i];
+#pragma unroll
+    for (u32 k = 0; k < BATCH; k++)
+      if (k < terms.count) sum += terms.weights[k] * __ldg(terms.vectors[k] + i);
+    y[i] = sum;
+  });
+}
+
+template <class T> struct Pairs {
+  const T *left[BATCH], *right[BATCH];
+  u64 count;
+};
+
+// partials[k * gridDim.x + block] = this block's share of pair k's inner product.
+template <class T> __device__ void dots(u64 length, const Pairs<T> &pairs, double *partials) {
+  double sums[BATCH] = {};
+  for_each_entry(length, [&](u64 i) {
+#pragma unroll
+    for (u32 k = 0; k < BATCH; k++)
+      if (k < pairs.count) sums[k] += double(__ldg(pairs.left[k] + i)) * __ldg(pairs.right[k] + i);
+  });
+#pragma unroll
+  for (u32 k = 0; k < BATCH; k++)
+    if (k < pairs.count) store_block_sum(sums[k], partials + k * gridDim.x + blockIdx.x);
+}
+
+template <class T> struct CgStep {
+  const T *z, *az;
+  T *p, *ap, *x, *r;
+  T alpha, beta;
+};
+
+// p = z + beta p, Ap = Az + beta Ap, x += alpha p, r -= alpha Ap, and the partial sums of r.r.
+// With beta = 0, p and Ap are not read.
+template <class T> __device__ void cg_step(u64 length, const CgStep<T> &s, double *partials) {
+  double sum = 0;
+  for_each_entry(length, [&](u64 i) {
+    T p = __ldg(s.z + i), ap = __ldg(s.az + i), x = s.x[i], r = s.r[i];
+    if (s.beta != 0) p += s.beta * s.p[i], ap += s.beta * s.ap[i];
+    r -= s.alpha * ap;
+    s.p[i] = p;
+    s.ap[i] = ap;
+    s.x[i] = x + s.alpha * p;
+    s.r[i] = r;
+    sum += double(r) * r;
+  });
+  store_block_sum(sum, partials + blockIdx.x);
+}
+
+// Block k adds the `count` partial sums of reduction k.
+KERNEL sum_partials(const double *partials, u32 count, double *sums) {
+  double sum = 0;
+  for (u32 i = threadIdx.x; i < count; i += THREADS) sum += partials[blockIdx.x * count + i];
+  store_block_sum(sum, sums + blockIdx.x);
+}
+
+#define VECTOR_KERNELS(T, TYPE)                                                                    \
+  KERNEL combine_##TYPE(u64 length, T *y, T keep, Terms<T> terms) {                                \
+    combine(length, y, keep, terms);                                                               \
+  }                                                                                                \
+  KERNEL dots_##TYPE(u64 length, Pairs<T> pairs, double *partials) {                               \
+    dots(length, pairs, partials);                                                                 \
+  }                                                                                                \
+  KERNEL cg_step_##TYPE(u64 length, CgStep<T> step, double *partials) {                            \
+    cg_step(length, step, partials);                                                               \
+  }
+
+VECTOR_KERNELS(float, f32)
+VECTOR_KERNELS(double, f64)
+
+// y = scale x, in the other precision. The product is formed in f64.
+#define CONVERT(FROM, TO, NAME)                                                                    \
+  KERNEL NAME(u64 length, double scale, const FROM *x, TO *y) {                                    \
+    for_each_entry(length, [&](u64 i) { y[i] = TO(scale * x[i]); });                               \
+  }
+
+CONVERT(double, float, convert_to_f32)
+CONVERT(float, double, convert_to_f64)
