@@ -1,0 +1,133 @@
+//! The state of the process, and the guard that every C entry point runs under.
+
+use crate::context::Context;
+use crate::counters::Counters;
+use crate::error::{Code, Error, Result, ensure, error};
+use crate::settings::Settings;
+use std::cell::RefCell;
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
+pub struct Device {
+    pub context: Context,
+    /// The context exists while this is positive.
+    pub retained: usize,
+}
+
+#[derive(Default)]
+pub struct Driver {
+    /// Present once `cuInit` has succeeded.
+    settings: Option<Settings>,
+    devices: Vec<Device>,
+    pub counters: Counters,
+}
+
+thread_local! {
+    /// The ordinals of the devices whose contexts are on this thread's stack.
+    static STACK: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A thread that is shutting down may have lost its stack, and then has no current context.
+pub fn with_stack<T>(action: impl FnOnce(&mut Vec<usize>) -> T) -> Result<T> {
+    let outcome = STACK.try_with(|stack| action(&mut stack.borrow_mut()));
+    outcome.map_err(|_| error!(InvalidContext, "the thread is exiting"))
+}
+
+/// One lock serialises all calls, launches included.
+fn lock() -> MutexGuard<'static, Driver> {
+    static DRIVER: LazyLock<Mutex<Driver>> = LazyLock::new(|| {
+        unsafe extern "C" {
+            safe fn atexit(handler: extern "C" fn()) -> std::ffi::c_int;
+        }
+        atexit(write_report);
+        Mutex::default()
+    });
+    DRIVER.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Unlike `eprintln!`, does not panic when stderr is closed.
+fn complain(message: std::fmt::Arguments) {
+    let _ = std::io::stderr().write_all(format!("cuda-sim: {message}\n").as_bytes());
+}
+
+extern "C" fn write_report() {
+    if let Some(path) = std::env::var_os("CUDA_SIM_REPORT")
+        && let Err(error) = std::fs::write(&path, lock().counters.json())
+    {
+        complain(format_args!("cannot write the report {path:?}: {error}"));
+    }
+}
+
+impl Driver {
+    pub fn initialise(&mut self) -> Result {
+        if self.settings.is_none() {
+            let settings = Settings::from_environment()?;
+            ensure!(settings.devices > 0, NoDevice, "CUDA_SIM_DEVICES is 0");
+            let device = |ordinal| Device { context: Context::new(settings, ordinal), retained: 0 };
+            self.devices = (0..settings.devices).map(device).collect();
+            self.settings = Some(settings);
+        }
+        Ok(())
+    }
+
+    pub fn settings(&self) -> Result<Settings> {
+        self.settings.ok_or_else(|| error!(NotInitialized, "cuInit has not succeeded"))
+    }
+
+    pub fn device(&mut self, ordinal: i32) -> Result<(&mut Device, &mut Counters)> {
+        self.settings()?;
+        let device = self.devices.get_mut(ordinal as usize);
+        Ok((
+            device.ok_or_else(|| error!(InvalidDevice, "no device {ordinal}"))?,
+            &mut self.counters,
+        ))
+    }
+
+    fn current(&mut self) -> Result<(&mut Context, &mut Counters)> {
+        self.settings()?;
+        let ordinal = with_stack(|stack| stack.last().copied())?;
+        let ordinal =
+            ordinal.ok_or_else(|| error!(InvalidContext, "this thread has no current context"))?;
+        let device = &mut self.devices[ordinal];
+        ensure!(device.retained > 0, ContextIsDestroyed, "the current context has been released");
+        Ok((&mut device.context, &mut self.counters))
+    }
+}
+
+fn report(call: &str, error: &Error, counters: &mut Counters) {
+    counters.faults += u64::from(error.code.is_fault());
+    complain(format_args!("{call}: {} [{}]", error.message, error.code.name().to_string_lossy()));
+}
+
+fn guard(call: &str, body: impl FnOnce(&mut Driver) -> Result<Code>) -> Code {
+    let mut driver = lock();
+    let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut driver)));
+    outcome.unwrap_or_else(|_| Err(error!(Unknown, "the simulator panicked"))).unwrap_or_else(
+        |error| {
+            report(call, &error, &mut driver.counters);
+            error.code
+        },
+    )
+}
+
+/// Runs a call that needs no context.
+pub fn with_driver(call: &str, body: impl FnOnce(&mut Driver) -> Result) -> Code {
+    guard(call, |driver| body(driver).map(|()| Code::Success))
+}
+
+/// Runs a call in the current context. A kernel's fault is reported once, as it happens, and is the
+/// result of every later call.
+pub fn with_context(call: &str, body: impl FnOnce(&mut Context, &mut Counters) -> Result) -> Code {
+    guard(call, |driver| {
+        let (context, counters) = driver.current()?;
+        if let Some(fault) = &context.fault {
+            return Ok(fault.code);
+        }
+        body(context, counters)?;
+        if let Some(fault) = &context.fault {
+            report(call, fault, counters);
+        }
+        Ok(Code::Success)
+    })
+}

@@ -1,0 +1,18 @@
+//! Device memory, and the shadow state that checks each access to it.
+
+mod heap;
+mod race;
+mod region;
+
+pub use heap::{Heap, MAX_DEVICES};
+pub use race::Clock;
+pub use region::{Region, Request};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// `ld.global.nc`: a promise that nothing in the launch writes these bytes.
+    ReadOnly,
+    Write,
+    Atomic,
+}
