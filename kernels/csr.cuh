@@ -12,9 +12,10 @@ template <class T> struct Csr {
   __device__ u32 lanes() const { return 1u << lane_shift; }
 };
 
-// Row `row` times x, in every lane of the row's group. All lanes of a warp must call this; a group
-// with no row passes active = false.
-template <class T> __device__ T multiply_csr_row(const Csr<T> &a, u32 row, bool active, const T *x) {
+// Row `row` times x, in every lane of the row's group. All lanes of the team must call this; a
+// group with no row passes active = false.
+template <u32 SIZE, class T>
+__device__ T multiply_csr_row(const Csr<T> &a, u32 row, bool active, const T *x) {
   T sum = 0;
   if (active) {
     const u64 first = __ldg(a.row_starts + row);
@@ -25,5 +26,5 @@ template <class T> __device__ T multiply_csr_row(const Csr<T> &a, u32 row, bool 
     for (u32 k = threadIdx.x & (a.lanes() - 1); k < length; k += a.lanes())
       sum += __ldg(values + k) * __ldg(x + __ldg(columns + k));
   }
-  return Team<WARP>::sum_adjacent(sum, a.lanes());
+  return Team<SIZE>::sum_adjacent(sum, a.lanes());
 }

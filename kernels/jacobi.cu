@@ -37,6 +37,7 @@ __device__ void block_jacobi(const Blocks<T> &a, const Blocks<T> &inverse, const
   correct<SIZE>(inverse, block, residual, sweep);
 }
 
+// No more lanes may share a row than the team has.
 template <u32 SIZE, class T>
 __device__ void csr_jacobi(const Csr<T> &a, const Blocks<T> &inverse, const Sweep<T> &sweep) {
   const u32 element = Team<SIZE>::index(), lane = Team<SIZE>::lane();
@@ -45,7 +46,7 @@ __device__ void csr_jacobi(const Csr<T> &a, const Blocks<T> &inverse, const Swee
   T *residual = Team<SIZE>::template workspace<T>(inverse.max_height);
   for (u32 first = 0; first < block.height; first += SIZE >> a.lane_shift) {
     const u32 row = first + (lane >> a.lane_shift);
-    const T sum = multiply_csr_row(a, block.first_row + row, row < block.height, sweep.x);
+    const T sum = multiply_csr_row<SIZE>(a, block.first_row + row, row < block.height, sweep.x);
     if (row < block.height && (lane & (a.lanes() - 1)) == 0)
       residual[row] = sweep.residual(block.first_row + row, sum);
   }
@@ -61,6 +62,7 @@ __device__ void csr_jacobi(const Csr<T> &a, const Blocks<T> &inverse, const Swee
   JACOBI(block_jacobi, Blocks, 8, T, TYPE)                                                         \
   JACOBI(block_jacobi, Blocks, 32, T, TYPE)                                                        \
   JACOBI(block_jacobi, Blocks, 256, T, TYPE)                                                       \
+  JACOBI(csr_jacobi, Csr, 8, T, TYPE)                                                              \
   JACOBI(csr_jacobi, Csr, 32, T, TYPE)                                                             \
   JACOBI(csr_jacobi, Csr, 256, T, TYPE)
 

@@ -5,7 +5,7 @@
 // on every run and every device. Sums are kept in f64.
 #include "team.cuh"
 
-constexpr u32 BATCH = 8; // vectors or pairs a launch (BATCH in krylov.rs)
+constexpr u32 BATCH = 8; // vectors or pairs a launch (BATCH in backend/mod.rs)
 
 template <class Body> __device__ void for_each_entry(u64 length, Body body) {
   for (u64 i = blockIdx.x * THREADS + threadIdx.x; i < length; i += gridDim.x * THREADS) body(i);
@@ -95,10 +95,10 @@ KERNEL sum_partials(const double *partials, u32 count, double *sums) {
 VECTOR_KERNELS(float, f32)
 VECTOR_KERNELS(double, f64)
 
-// y = scale x, in the other precision. The product is formed in f64.
+// y = x, in the other precision.
 #define CONVERT(FROM, TO, NAME)                                                                    \
-  KERNEL NAME(u64 length, double scale, const FROM *x, TO *y) {                                    \
-    for_each_entry(length, [&](u64 i) { y[i] = TO(scale * x[i]); });                               \
+  KERNEL NAME(u64 length, const FROM *x, TO *y) {                                                  \
+    for_each_entry(length, [&](u64 i) { y[i] = TO(x[i]); });                                       \
   }
 
 CONVERT(double, float, convert_to_f32)

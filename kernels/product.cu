@@ -1,4 +1,4 @@
-// y = alpha A x + beta z: operators, residuals, transfers and the coarsest solve.
+// y = alpha A x + z: operators, residuals, transfers and the coarsest solve.
 #include "csr.cuh"
 #include "strips.cuh"
 
@@ -11,7 +11,7 @@ __device__ void block_product(const Blocks<T> &a, const T *x, const Output<T> &o
 
 template <class T> __device__ void csr_product(const Csr<T> &a, const T *x, const Output<T> &out) {
   const u32 row = blockIdx.x * (THREADS >> a.lane_shift) + (threadIdx.x >> a.lane_shift);
-  const T sum = multiply_csr_row(a, row, row < a.rows, x);
+  const T sum = multiply_csr_row<WARP>(a, row, row < a.rows, x);
   if (row < a.rows && (threadIdx.x & (a.lanes() - 1)) == 0) out.store(row, sum);
 }
 

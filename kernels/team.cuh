@@ -58,13 +58,13 @@ template <u32 SIZE> struct Team {
   }
 };
 
-// Where a product goes: y = alpha * product + beta * z. z may be y, or null for zero.
+// Where a product goes: y = alpha * product + z. z may be y, or null for zero.
 template <class T> struct Output {
   T *y;
   const T *z;
-  T alpha, beta;
+  T alpha;
 
   __device__ void store(u32 row, T product) const {
-    y[row] = z ? alpha * product + beta * z[row] : alpha * product;
+    y[row] = z ? alpha * product + z[row] : alpha * product;
   }
 };

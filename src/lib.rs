@@ -1,1 +1,45 @@
-//! dgmg
+//! A multigrid solver for the linear systems of discontinuous Galerkin methods, on NVIDIA GPUs and
+//! on CPUs. Give it a matrix and the number of unknowns in each element; there is nothing to tune.
+//!
+//! ```
+//! use dgmg::{Config, Elements, Solver};
+//!
+//! let matrix = dgmg::io::read_matrix("examples/data/poisson.npz")?;
+//! let mut solver = Solver::new(&matrix, &Elements::uniform(8), &Config::new())?;
+//! println!("{solver}");
+//!
+//! let b = vec![1.0; matrix.rows()];
+//! let mut x = vec![0.0; matrix.rows()];
+//! let report = solver.solve(&b, &mut x)?;
+//! assert!(report.converged);
+//! # Ok::<(), dgmg::Error>(())
+//! ```
+//!
+//! [`Solver::precondition`] applies one cycle, for use in a Krylov method of your own. Setup tells
+//! of its progress through the `log` crate.
+
+#![deny(unsafe_code)]
+
+mod backend;
+mod config;
+mod devices;
+mod error;
+mod hierarchy;
+pub mod io;
+mod matrix;
+mod parallel;
+mod random;
+mod real;
+mod report;
+mod setup;
+mod solve;
+mod solver;
+#[cfg(test)]
+mod testing;
+
+pub use config::{Backend, Config, Krylov, Method, Precision, Preset};
+pub use devices::{Devices, Gpu, devices};
+pub use error::{Error, Result};
+pub use matrix::{CsrMatrix, Elements};
+pub use report::{LevelSummary, Progress, Report, Status, Summary};
+pub use solver::Solver;

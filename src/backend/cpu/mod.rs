@@ -1,0 +1,149 @@
+//! The CPU backend: rayon's threads, and the widest SIMD that the processor has.
+
+mod kernels;
+mod storage;
+mod vectors;
+
+use pulp::Arch;
+
+use self::kernels::{Product, Sweep};
+use self::storage::CpuMatrix;
+use super::{Addend, Backend, CgStep, Pair, Storage, batches};
+use crate::hierarchy::Jacobi;
+use crate::matrix::Matrix;
+use crate::parallel::Threads;
+use crate::real::Real;
+use crate::{Error, Result};
+
+/// Computes on the rayon pool that it is called from.
+pub struct Cpu {
+    arch: Arch,
+}
+
+impl Cpu {
+    /// Uses the best instruction set that the processor has.
+    pub fn detect() -> Self {
+        Self { arch: Arch::new() }
+    }
+
+    /// The threads and the instruction set, in words.
+    pub fn describe(&self, threads: &Threads) -> String {
+        let instructions = match self.arch {
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            Arch::V4(_) => "AVX-512",
+            #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
+            Arch::V3(_) => "AVX2",
+            #[cfg(target_arch = "aarch64")]
+            Arch::Neon(_) => "NEON",
+            _ => "no SIMD",
+        };
+        let count = threads.count();
+        format!("{count} thread{}, {instructions}", if count == 1 { "" } else { "s" })
+    }
+}
+
+impl Storage for Cpu {
+    type Vector<T: Real> = Vec<T>;
+    type Matrix<T: Real> = CpuMatrix<T>;
+
+    fn vector<T: Real>(&self, length: usize) -> Result<Vec<T>> {
+        bytemuck::try_zeroed_vec(length).map_err(|()| {
+            Error::Resource(format!("out of memory for a vector of {length} entries"))
+        })
+    }
+
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<CpuMatrix<T>> {
+        Ok(CpuMatrix::new(host))
+    }
+
+    fn transpose<T: Real>(&self, host: &Matrix, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
+        Ok(own.transpose(host))
+    }
+
+    fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CpuMatrix<T>> {
+        self.matrix(&diagonal.inverted_blocks().map_err(|block| Error::singular_block(block.0))?)
+    }
+}
+
+impl Backend for Cpu {
+    const OWN_BYTES: usize = 0;
+
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
+        CpuMatrix::<T>::bytes(host)
+    }
+
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+        CpuMatrix::<T>::transpose_bytes(host)
+    }
+
+    fn free_bytes(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    fn write<T: Real>(&self, source: &[T], target: &mut Vec<T>) -> Result<()> {
+        target.copy_from_slice(source);
+        Ok(())
+    }
+
+    fn read<T: Real>(&self, source: &Vec<T>, target: &mut [T]) -> Result<()> {
+        target.copy_from_slice(source);
+        Ok(())
+    }
+
+    fn convert<S: Real, T: Real>(&self, x: &Vec<S>, y: &mut Vec<T>) -> Result<()> {
+        vectors::convert(self.arch, x, y);
+        Ok(())
+    }
+
+    fn multiply<T: Real>(
+        &self,
+        alpha: f64,
+        a: &CpuMatrix<T>,
+        x: &Vec<T>,
+        addend: Addend<Vec<T>>,
+        y: &mut Vec<T>,
+    ) -> Result<()> {
+        a.run(self.arch, &Product { alpha: T::from_f64(alpha), x, addend }, y);
+        Ok(())
+    }
+
+    fn jacobi<T: Real>(
+        &self,
+        a: &CpuMatrix<T>,
+        smoother: &Jacobi<CpuMatrix<T>>,
+        b: Option<&Vec<T>>,
+        x: &Vec<T>,
+        y: &mut Vec<T>,
+    ) -> Result<()> {
+        let (inverse, damping) = (smoother.inverse.panels(), T::from_f64(smoother.damping));
+        a.run(self.arch, &Sweep { inverse, damping, b: b.map(Vec::as_slice), x }, y);
+        Ok(())
+    }
+
+    fn combine<'a, T: Real>(
+        &'a self,
+        mut keep: f64,
+        y: &mut Vec<T>,
+        terms: impl IntoIterator<Item = (f64, &'a Vec<T>)>,
+    ) -> Result<()> {
+        for batch in batches(terms) {
+            vectors::combine(self.arch, std::mem::replace(&mut keep, 1.0), y, &batch);
+        }
+        Ok(())
+    }
+
+    fn dots<'a, T: Real>(
+        &'a self,
+        pairs: impl IntoIterator<Item = Pair<'a, Vec<T>>>,
+        sums: &mut [f64],
+    ) -> Result<()> {
+        for (sums, batch) in sums.chunks_mut(super::BATCH).zip(batches(pairs)) {
+            sums.copy_from_slice(&vectors::dots(self.arch, &batch)[..batch.len()]);
+        }
+        Ok(())
+    }
+
+    fn cg_step<T: Real>(&self, step: CgStep<Vec<T>>) -> Result<f64> {
+        Ok(vectors::cg_step(self.arch, step))
+    }
+}

@@ -1,0 +1,103 @@
+//! Vector updates and inner products. The compiler vectorises these loops for each instruction set.
+
+use pulp::Arch;
+
+use crate::backend::{BATCH, CgStep, Pair};
+use crate::parallel::sum_stretches;
+use crate::real::Real;
+
+pub fn convert<S: Real, T: Real>(arch: Arch, x: &[S], y: &mut [T]) {
+    sum_stretches(y.len(), [y], |range, [y]| {
+        arch.dispatch(
+            #[inline(always)]
+            || y.iter_mut().zip(&x[range]).for_each(|(y, x)| *y = T::from_f64(x.to_f64())),
+        );
+        []
+    });
+}
+
+/// A stretch of `y` stays in the cache while the terms are added to it one by one.
+pub fn combine<T: Real>(arch: Arch, keep: f64, y: &mut [T], terms: &[(f64, &Vec<T>)]) {
+    sum_stretches(y.len(), [y], |range, [y]| {
+        arch.dispatch(
+            #[inline(always)]
+            || {
+                scale(keep, y);
+                for &(weight, x) in terms {
+                    add(T::from_f64(weight), &x[range.clone()], y);
+                }
+            },
+        );
+        []
+    });
+}
+
+pub fn dots<T: Real>(arch: Arch, pairs: &[Pair<Vec<T>>]) -> [f64; BATCH] {
+    sum_stretches::<T, 0, BATCH>(pairs[0].0.len(), [], |range, []| {
+        let mut sums = [0.0; BATCH];
+        for (sum, (x, y)) in sums.iter_mut().zip(pairs) {
+            *sum = arch.dispatch(
+                #[inline(always)]
+                || dot(&x[range.clone()], &y[range.clone()]),
+            );
+        }
+        sums
+    })
+}
+
+pub fn cg_step<T: Real>(arch: Arch, step: CgStep<Vec<T>>) -> f64 {
+    let CgStep { alpha, beta, z, az, p, ap, x, r } = step;
+    let [squares] =
+        sum_stretches(z.len(), [p, ap, x, r].map(Vec::as_mut_slice), |range, [p, ap, x, r]| {
+            arch.dispatch(
+                #[inline(always)]
+                || {
+                    advance(beta, &z[range.clone()], p, alpha, x);
+                    advance(beta, &az[range], ap, -alpha, r);
+                    [dot(r, r)]
+                },
+            )
+        });
+    squares
+}
+
+/// `direction = new + beta direction`, `position += alpha direction`.
+#[inline(always)]
+fn advance<T: Real>(beta: f64, new: &[T], direction: &mut [T], alpha: f64, position: &mut [T]) {
+    if beta == 0.0 {
+        direction.fill(T::ZERO);
+    }
+    let (alpha, beta) = (T::from_f64(alpha), T::from_f64(beta));
+    for ((direction, position), &new) in direction.iter_mut().zip(position).zip(new) {
+        *direction = new + beta * *direction;
+        *position += alpha * *direction;
+    }
+}
+
+#[inline(always)]
+fn scale<T: Real>(factor: f64, y: &mut [T]) {
+    if factor == 0.0 {
+        y.fill(T::ZERO);
+    } else if factor != 1.0 {
+        y.iter_mut().for_each(|y| *y = T::from_f64(factor) * *y);
+    }
+}
+
+#[inline(always)]
+fn add<T: Real>(weight: T, x: &[T], y: &mut [T]) {
+    y.iter_mut().zip(x).for_each(|(y, &x)| *y += weight * x);
+}
+
+#[inline(always)]
+fn dot<T: Real>(x: &[T], y: &[T]) -> f64 {
+    const CHAINS: usize = 16;
+    let ((x, last_x), (y, last_y)) = (x.as_chunks::<CHAINS>(), y.as_chunks::<CHAINS>());
+    let mut sums = [0.0; CHAINS];
+    for (x, y) in x.iter().zip(y) {
+        for k in 0..CHAINS {
+            sums[k] += x[k].to_f64() * y[k].to_f64();
+        }
+    }
+    let rest = last_x.iter().zip(last_y).map(|(x, y)| x.to_f64() * y.to_f64());
+    sums.into_iter().chain(rest).sum()
+}

@@ -1,0 +1,165 @@
+//! The table of kernels, and how they are launched.
+
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::Arc;
+
+use cudarc::driver::sys::{self, CUfunction};
+
+use super::driver::Context;
+use super::module::Module;
+use crate::Result;
+use crate::real::Real;
+
+/// The threads of a block, in every kernel (`THREADS` in team.cuh).
+pub const THREADS: usize = 256;
+
+/// The threads that share one block row.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Team {
+    /// A quarter of a warp, for blocks of fewer than 16 rows.
+    Octet,
+    Warp,
+    Block,
+}
+
+impl Team {
+    /// The team for `count` block rows that hold `entries` in all, none higher than `max_height`.
+    pub fn choose(count: usize, entries: usize, max_height: usize) -> Self {
+        // Some thousands of warps keep a large GPU busy; fewer, longer rows need more threads each.
+        let starved = count < 4096 && entries >= 2048 * count;
+        // Shared memory holds three vectors for each of a block's eight warps.
+        if starved || max_height > 256 {
+            Self::Block
+        } else if max_height < 16 && entries <= 64 * count {
+            Self::Octet
+        } else {
+            Self::Warp
+        }
+    }
+
+    /// One team for each of `count` items, each with this much shared memory.
+    pub fn shape(self, count: usize, shared_bytes: usize) -> Shape {
+        let teams = THREADS / [8, 32, THREADS][self as usize];
+        Shape { grid: [count.div_ceil(teams), 1], shared_bytes: teams * shared_bytes }
+    }
+}
+
+/// The grid of a launch, and the dynamic shared memory of each block.
+pub struct Shape {
+    pub grid: [usize; 2],
+    pub shared_bytes: usize,
+}
+
+impl Shape {
+    pub fn blocks(count: usize) -> Self {
+        Self { grid: [count, 1], shared_bytes: 0 }
+    }
+}
+
+/// The parameters of a kernel, laid out as the device expects them.
+#[repr(C)]
+pub struct Arguments<A, B, C = (), D = ()>(pub A, pub B, pub C, pub D);
+
+/// The kernels of one precision. Arrays are indexed by [`Team`].
+pub struct Kernels {
+    pub block_product: [CUfunction; 3],
+    pub block_jacobi: [CUfunction; 3],
+    pub csr_jacobi: [CUfunction; 3],
+    pub invert: [CUfunction; 3],
+    pub csr_product: CUfunction,
+    pub transposed_product: CUfunction,
+    pub combine: CUfunction,
+    pub dots: CUfunction,
+    pub cg_step: CUfunction,
+    pub convert_to: CUfunction,
+}
+
+impl Kernels {
+    fn new(module: &Module, precision: &str) -> Result<Self> {
+        let one = |name: &str| module.function(&format!("{name}_{precision}"));
+        let teams = |name| -> Result<_> {
+            let with = |size| one(&format!("{name}_{size}"));
+            Ok([with(8)?, with(32)?, with(THREADS)?])
+        };
+        Ok(Self {
+            block_product: teams("block_product")?,
+            block_jacobi: teams("block_jacobi")?,
+            csr_jacobi: teams("csr_jacobi")?,
+            invert: teams("invert")?,
+            csr_product: one("csr_product")?,
+            transposed_product: one("transposed_product")?,
+            combine: one("combine")?,
+            dots: one("dots")?,
+            cg_step: one("cg_step")?,
+            convert_to: one("convert_to")?,
+        })
+    }
+}
+
+/// Launches kernels on the context's stream.
+pub struct Launcher {
+    context: Arc<Context>,
+    single: Kernels,
+    double: Kernels,
+    pub sum_partials: CUfunction,
+    pub module: Module,
+}
+
+// SAFETY: the driver's handles may be used from any thread.
+unsafe impl Send for Launcher {}
+
+impl Launcher {
+    pub fn new(context: &Arc<Context>, module: Module) -> Result<Self> {
+        Ok(Self {
+            context: context.clone(),
+            single: Kernels::new(&module, "f32")?,
+            double: Kernels::new(&module, "f64")?,
+            sum_partials: module.function("sum_partials")?,
+            module,
+        })
+    }
+
+    pub fn kernels<T: Real>(&self) -> &Kernels {
+        if size_of::<T>() == size_of::<f32>() { &self.single } else { &self.double }
+    }
+
+    /// # Safety
+    ///
+    /// `arguments` must be laid out as the kernel's parameters, and with `shape` must keep it
+    /// within live allocations.
+    pub unsafe fn launch<A, B, C, D>(
+        &self,
+        kernel: CUfunction,
+        shape: Shape,
+        mut arguments: Arguments<A, B, C, D>,
+    ) -> Result<()> {
+        // One buffer with its size, and not a list of pointers, lets the driver check that size.
+        let mut size = size_of_val(&arguments);
+        let mut extra: [*mut c_void; 5] = [
+            ptr::without_provenance_mut(sys::CU_LAUNCH_PARAM_BUFFER_POINTER_AS_INT as usize),
+            (&raw mut arguments).cast(),
+            ptr::without_provenance_mut(sys::CU_LAUNCH_PARAM_BUFFER_SIZE_AS_INT as usize),
+            (&raw mut size).cast(),
+            ptr::without_provenance_mut(sys::CU_LAUNCH_PARAM_END_AS_INT as usize),
+        ];
+        let ([x, y], shared) = (shape.grid.map(|count| count as u32), shape.shared_bytes as u32);
+        let (threads, stream) = (THREADS as u32, self.context.stream);
+        // SAFETY: by the caller's promise. The driver copies the arguments before it returns.
+        self.context.call("launch a kernel", || unsafe {
+            sys::cuLaunchKernel(
+                kernel,
+                x,
+                y,
+                1,
+                threads,
+                1,
+                1,
+                shared,
+                stream,
+                ptr::null_mut(),
+                extra.as_mut_ptr(),
+            )
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Arrays on the device, and pinned on the host.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use bytemuck::Pod;
+use bytesize::ByteSize;
+use cudarc::driver::{result, sys};
+
+use super::driver::Context;
+use crate::Result;
+
+/// A device address, as kernels take it. Zero is null.
+pub type Address = sys::CUdeviceptr;
+
+/// An array in device memory.
+pub struct Buffer<T> {
+    context: Arc<Context>,
+    address: Address,
+    length: usize,
+    entries: PhantomData<T>,
+}
+
+impl<T: Pod> Buffer<T> {
+    /// An array whose entries are undefined.
+    pub fn new(context: &Arc<Context>, length: usize) -> Result<Self> {
+        let bytes = length * size_of::<T>();
+        let action = format!("allocate {}", ByteSize(bytes as u64));
+        let address = match bytes {
+            0 => 0,
+            // SAFETY: the memory is only ever read as `T`, for which all bit patterns are valid.
+            _ => context.call(&action, || unsafe { result::malloc_sync(bytes) })?,
+        };
+        Ok(Self { context: context.clone(), address, length, entries: PhantomData })
+    }
+
+    pub fn from_host(context: &Arc<Context>, source: &[T]) -> Result<Self> {
+        let mut buffer = Self::new(context, source.len())?;
+        buffer.write(source).map(|()| buffer)
+    }
+
+    pub fn address(&self) -> Address {
+        self.address
+    }
+
+    /// The address, for a kernel that takes the array to have this length.
+    pub fn address_of(&self, length: usize) -> Address {
+        assert_eq!(self.length, length);
+        self.address
+    }
+
+    pub fn len(&self) -> usize {
+        self.length
+    }
+
+    /// Overwrites the whole array, and waits.
+    pub fn write(&mut self, source: &[T]) -> Result<()> {
+        assert_eq!(source.len(), self.length);
+        if source.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: the lengths agree, and `source` stays borrowed until the copy is over.
+        self.context.call("copy to the device", || unsafe {
+            result::memcpy_htod_async(self.address, source, self.context.stream)
+        })?;
+        self.context.synchronize()
+    }
+
+    /// Waits for the stream, and fills `target` from the front of the array.
+    pub fn read(&self, target: &mut [T]) -> Result<()> {
+        assert!(target.len() <= self.length);
+        // SAFETY: the array is long enough, and `target` stays borrowed until the copy is over.
+        self.context.call("copy from the device", || unsafe {
+            result::memcpy_dtoh_async(target, self.address, self.context.stream)
+        })?;
+        self.context.synchronize()
+    }
+}
+
+impl<T> Drop for Buffer<T> {
+    fn drop(&mut self) {
+        if self.address != 0 {
+            // SAFETY: the memory is ours, and the driver waits for kernels that still use it.
+            self.context.release("free memory", || unsafe { result::free_sync(self.address) });
+        }
+    }
+}
+
+/// Page-locked host memory, into which the device copies without a detour through the driver.
+pub struct Pinned<const N: usize> {
+    context: Arc<Context>,
+    values: *mut [f64; N],
+}
+
+// SAFETY: the pointer is the only one to its allocation, as in a `Box`.
+unsafe impl<const N: usize> Send for Pinned<N> {}
+
+impl<const N: usize> Pinned<N> {
+    pub fn new(context: &Arc<Context>) -> Result<Self> {
+        // SAFETY: the allocation is large enough and page-aligned, and is initialised at once.
+        let values = context.call("allocate pinned memory", || unsafe {
+            let values = result::malloc_host(size_of::<[f64; N]>(), 0)?.cast::<[f64; N]>();
+            values.write([0.0; N]);
+            Ok(values)
+        })?;
+        Ok(Self { context: context.clone(), values })
+    }
+
+    pub fn values(&mut self) -> &mut [f64; N] {
+        // SAFETY: the allocation is initialised, and lives as long as `self`.
+        unsafe { &mut *self.values }
+    }
+}
+
+impl<const N: usize> Drop for Pinned<N> {
+    fn drop(&mut self) {
+        // SAFETY: the memory came from `malloc_host`, and no copy into it outlives its borrow.
+        self.context
+            .release("free pinned memory", || unsafe { result::free_host(self.values.cast()) });
+    }
+}

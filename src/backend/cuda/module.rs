@@ -1,0 +1,137 @@
+//! Gets the kernels onto a device: from the binary, from the cache or from NVRTC.
+
+use std::ffi::{CString, c_int};
+use std::sync::Arc;
+
+use cudarc::driver::{result, sys};
+
+use super::cache::CacheEntry;
+use super::driver::Context;
+use super::nvrtc::{self, Nvrtc, Target};
+use crate::{Error, Result};
+
+include!(concat!(env!("OUT_DIR"), "/kernels.rs"));
+
+/// The targets that the binary holds compiled code for.
+pub fn embedded_targets() -> impl Iterator<Item = Target> {
+    EMBEDDED.iter().map(|&(target, _)| target)
+}
+
+/// The loaded kernels.
+pub struct Module {
+    context: Arc<Context>,
+    handle: sys::CUmodule,
+    /// Where the code came from, in words.
+    pub origin: String,
+}
+
+// SAFETY: the driver's handles may be used from any thread.
+unsafe impl Send for Module {}
+
+impl Module {
+    /// Loads the first code that works on this architecture, under a driver of this major version.
+    pub fn load(context: &Arc<Context>, arch: u32, driver: c_int) -> Result<Self> {
+        let mut search = Search { context, arch, driver, obstacles: Vec::new() };
+        let cache = CacheEntry::new(&format!("{arch} {driver} {:?} {SOURCES:?}", nvrtc::OPTIONS));
+        let found = (search.embedded(|target| matches!(target, Target::Cubin(_))))
+            .or_else(|| search.attempt(&cache.as_ref()?.read()?, "from the cache".into()))
+            .or_else(|| search.compiled(cache.as_ref()))
+            .or_else(|| search.embedded(|target| matches!(target, Target::Ptx(_))));
+        found.ok_or_else(|| {
+            Error::Resource(format!(
+                "there are no kernels for sm_{arch}: {}",
+                search.obstacles.join("; ")
+            ))
+        })
+    }
+
+    pub fn function(&self, name: &str) -> Result<sys::CUfunction> {
+        let symbol = CString::new(name).expect("kernel names are identifiers");
+        // SAFETY: the module is loaded.
+        let find = || unsafe { result::module::get_function(self.handle, symbol) };
+        self.context.call(&format!("find the kernel {name}"), find)
+    }
+}
+
+impl Drop for Module {
+    fn drop(&mut self) {
+        // SAFETY: the module is ours, and none of its kernels runs once the stream is idle.
+        self.context.release("unload the kernels", || unsafe {
+            let idle = result::stream::synchronize(self.context.stream);
+            result::module::unload(self.handle).and(idle)
+        });
+    }
+}
+
+struct Search<'a> {
+    context: &'a Arc<Context>,
+    arch: u32,
+    driver: c_int,
+    obstacles: Vec<String>,
+}
+
+impl Search<'_> {
+    fn embedded(&mut self, wanted: impl Fn(&Target) -> bool) -> Option<Module> {
+        let target = best_target(self.arch, embedded_targets().filter(wanted))?;
+        let (_, image) = EMBEDDED.iter().find(|entry| entry.0 == target)?;
+        self.attempt(image, format!("embedded for {target}"))
+    }
+
+    fn compiled(&mut self, cache: Option<&CacheEntry>) -> Option<Module> {
+        // The newest that suits the driver first. One that is too new is sought only to name it.
+        let majors = (12..=self.driver).rev().chain([self.driver + 1]);
+        let mut compilers = Nvrtc::find(majors).peekable();
+        if compilers.peek().is_none() {
+            self.obstacles.push(nvrtc::NOT_FOUND.into());
+        }
+        compilers.find_map(|nvrtc| {
+            let name = format!("NVRTC {}.{}", nvrtc.version.0, nvrtc.version.1);
+            let compiled = self.compile(&nvrtc);
+            let (target, image) =
+                compiled.map_err(|cause| self.obstacles.push(format!("{name} {cause}"))).ok()?;
+            let module = self.attempt(&image, format!("compiled for {target} by {name}"))?;
+            if let Some(cache) = cache
+                && let Err(cause) = cache.write(&image)
+            {
+                log::warn!("cannot cache the kernels in {}: {cause}", cache.path.display());
+            }
+            Some(module)
+        })
+    }
+
+    fn compile(&self, nvrtc: &Nvrtc) -> std::result::Result<(Target, Vec<u8>), String> {
+        if nvrtc.version.0 > self.driver {
+            return Err(format!(
+                "makes code that a CUDA {0} driver cannot run: install NVRTC {0} or a newer driver",
+                self.driver
+            ));
+        }
+        let archs = nvrtc.archs().into_iter().filter(|&arch| arch >= nvrtc::OLDEST_ARCH);
+        let targets = archs.flat_map(|arch| [Target::Cubin(arch), Target::Ptx(arch)]);
+        let target = best_target(self.arch, targets)
+            .ok_or("no longer supports this GPU: install NVRTC 12")?;
+        log::info!("compiling the kernels for {target}");
+        let image = nvrtc.compile(SOURCES, target).map_err(|cause| format!("failed: {cause}"))?;
+        Ok((target, image))
+    }
+
+    fn attempt(&mut self, image: &[u8], origin: String) -> Option<Module> {
+        // The driver reads ELF headers in place, and embedded bytes may lie anywhere.
+        let aligned: Vec<u64> = bytemuck::pod_collect_to_vec(image);
+        // SAFETY: the image is whole as NVRTC made it; one from the cache has passed its checksum.
+        let load = || unsafe { result::module::load_data(aligned.as_ptr().cast()) };
+        let loaded = self.context.call(&format!("load the kernels {origin}"), load);
+        let handle = loaded.map_err(|error| self.obstacles.push(error.to_string())).ok()?;
+        Some(Module { context: self.context.clone(), handle, origin })
+    }
+}
+
+/// The newest machine code that runs on `arch`, or else the newest PTX. Machine code needs no
+/// compiler in the driver, and so works with an NVRTC of a later minor version than the driver's.
+fn best_target(arch: u32, targets: impl Iterator<Item = Target>) -> Option<Target> {
+    let rank = |target| match target {
+        Target::Cubin(own) => (own <= arch && own / 10 == arch / 10).then_some((true, own)),
+        Target::Ptx(own) => (own <= arch).then_some((false, own)),
+    };
+    targets.filter(|&target| rank(target).is_some()).max_by_key(|&target| rank(target))
+}

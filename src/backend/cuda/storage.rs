@@ -1,0 +1,220 @@
+//! Matrices on the device, and the descriptors by which kernels know them.
+
+use std::sync::Arc;
+
+use super::driver::Context;
+use super::launch::Team;
+use super::memory::{Address, Buffer};
+use super::strips::{self, Panel};
+use crate::Result;
+use crate::error::require;
+use crate::matrix::{BlockPlace, CsrMatrix, Entries, Matrix, Pattern};
+use crate::real::Real;
+
+/// The columns that one warp of the transposed product sums in shared memory.
+const WINDOW: usize = 128;
+
+/// A matrix in one of its forms.
+#[derive(Clone)]
+pub enum CudaMatrix<T> {
+    Blocks(Arc<Blocks<T>>),
+    Transposed(Arc<Transposed<T>>),
+    Scalar(Arc<Scalar<T>>),
+}
+
+pub struct Blocks<T> {
+    pub view: BlocksView,
+    pub team: Team,
+    /// Its scalar rows and columns.
+    pub shape: (usize, usize),
+    _arrays: (Buffer<Panel>, Buffer<u32>, Buffer<T>),
+}
+
+/// `Blocks` of strips.cuh.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct BlocksView {
+    pub panels: Address,
+    pub runs: Address,
+    pub values: Address,
+    pub panel_count: u32,
+    pub max_height: u32,
+    run_width: u32,
+    run_reciprocal: u32,
+}
+
+pub struct Transposed<T> {
+    pub original: Arc<Blocks<T>>,
+    pub view: ColumnsView,
+    /// The warps that the widest block column needs.
+    pub windows: usize,
+    _arrays: (Buffer<u32>, Buffer<usize>, Buffer<BlockPlace>),
+}
+
+/// `BlockColumns` of transposed.cu.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct ColumnsView {
+    first_columns: Address,
+    place_starts: Address,
+    places: Address,
+    pub count: u32,
+    pub window: u32,
+}
+
+pub struct Scalar<T> {
+    pub view: CsrView,
+    /// The team that smooths one element.
+    pub team: Team,
+    _arrays: (Buffer<usize>, Buffer<u32>, Buffer<T>),
+}
+
+/// `Csr` of csr.cuh.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct CsrView {
+    pub row_starts: Address,
+    pub columns: Address,
+    pub values: Address,
+    pub rows: u32,
+    pub lane_shift: u32,
+}
+
+impl<T: Real> CudaMatrix<T> {
+    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
+        Ok(match &host.entries {
+            Entries::Panels(values) => {
+                Self::Blocks(Arc::new(Blocks::new(context, &host.pattern, values)?))
+            }
+            Entries::Scalar(matrix) => {
+                Self::Scalar(Arc::new(Scalar::new(context, &host.pattern, matrix)?))
+            }
+        })
+    }
+
+    /// Scalar entries are stored again: an index into the original would be about as large.
+    pub fn transpose(&self, context: &Arc<Context>, host: &Matrix) -> Result<Self> {
+        let Self::Blocks(original) = self else { return Self::new(context, &host.transposed()) };
+        let (columns, places) = (&host.pattern.columns, host.pattern.by_column());
+        let arrays = (
+            Buffer::from_host(context, columns.starts())?,
+            Buffer::from_host(context, &places.starts)?,
+            Buffer::from_host(context, &places.items)?,
+        );
+        let view = ColumnsView {
+            first_columns: arrays.0.address(),
+            place_starts: arrays.1.address(),
+            places: arrays.2.address(),
+            count: columns.count() as u32,
+            window: columns.max_size().min(WINDOW) as u32,
+        };
+        let windows = columns.max_size().div_ceil(WINDOW);
+        Ok(Self::Transposed(Arc::new(Transposed {
+            original: original.clone(),
+            view,
+            windows,
+            _arrays: arrays,
+        })))
+    }
+
+    /// The scalar rows and columns.
+    pub fn shape(&self) -> (usize, usize) {
+        match self {
+            Self::Blocks(matrix) => matrix.shape,
+            Self::Transposed(matrix) => (matrix.original.shape.1, matrix.original.shape.0),
+            Self::Scalar(matrix) => (matrix.view.rows as usize, matrix.view.rows as usize),
+        }
+    }
+
+    pub fn blocks(&self) -> &Blocks<T> {
+        match self {
+            Self::Blocks(blocks) => blocks,
+            _ => unreachable!("diagonal blocks are stored as panels"),
+        }
+    }
+
+    pub fn bytes(host: &Matrix) -> usize {
+        let (pattern, panels) = (&host.pattern, host.pattern.rows.count());
+        match host.entries {
+            Entries::Panels(_) => {
+                strips::value_starts::<T>(pattern)[panels] * size_of::<T>()
+                    + pattern.run_count() * size_of::<u32>()
+                    + panels * size_of::<Panel>()
+            }
+            Entries::Scalar(_) => {
+                host.nonzeros() * (size_of::<T>() + size_of::<u32>())
+                    + (host.rows() + 1) * size_of::<u64>()
+            }
+        }
+    }
+
+    pub fn transpose_bytes(host: &Matrix) -> usize {
+        match host.entries {
+            Entries::Panels(_) => {
+                (host.pattern.columns.count() + 1) * (size_of::<u32>() + size_of::<u64>())
+                    + host.pattern.blocks.items.len() * size_of::<BlockPlace>()
+            }
+            Entries::Scalar(_) => Self::bytes(host),
+        }
+    }
+}
+
+impl<T: Real> Blocks<T> {
+    fn new(context: &Arc<Context>, pattern: &Pattern, values: &[f64]) -> Result<Self> {
+        let (rows, run_width) = (&pattern.rows, pattern.run_width());
+        // Positions within a strip, and the division by the run width, are 32-bit on the device.
+        let limit = (1 << 31) / run_width.max(32);
+        for row in 0..rows.count() {
+            let width = pattern.width(row);
+            require!(
+                width < limit,
+                "block row {row} has {width} columns; the CUDA backend takes fewer than {limit}"
+            );
+        }
+        let runs = pattern.runs();
+        let (panels, values) = strips::pack::<T>(pattern, &runs, values);
+        let arrays = (
+            Buffer::from_host(context, &panels)?,
+            Buffer::from_host(context, &runs.items)?,
+            Buffer::from_host(context, &values)?,
+        );
+        let view = BlocksView {
+            panels: arrays.0.address(),
+            runs: arrays.1.address(),
+            values: arrays.2.address(),
+            panel_count: rows.count() as u32,
+            max_height: rows.max_size() as u32,
+            run_width: run_width as u32,
+            run_reciprocal: (1u32 << 31).div_ceil(run_width as u32),
+        };
+        let team = Team::choose(rows.count(), pattern.entries(), rows.max_size());
+        Ok(Self {
+            view,
+            team,
+            shape: (rows.unknowns(), pattern.columns.unknowns()),
+            _arrays: arrays,
+        })
+    }
+}
+
+impl<T: Real> Scalar<T> {
+    fn new(context: &Arc<Context>, pattern: &Pattern, matrix: &CsrMatrix) -> Result<Self> {
+        let arrays = (
+            Buffer::from_host(context, &matrix.columns.starts)?,
+            Buffer::from_host(context, &matrix.columns.items)?,
+            Buffer::from_host(context, &T::share(&matrix.values))?,
+        );
+        let team = Team::choose(pattern.rows.count(), matrix.nonzeros(), pattern.rows.max_size());
+        // Two to four entries a lane in a row of average length.
+        let most_lanes = if team == Team::Octet { 8 } else { 32 };
+        let lanes = (matrix.nonzeros() / matrix.rows() / 2).clamp(2, most_lanes);
+        let view = CsrView {
+            row_starts: arrays.0.address(),
+            columns: arrays.1.address(),
+            values: arrays.2.address(),
+            rows: matrix.rows() as u32,
+            lane_shift: lanes.ilog2(),
+        };
+        Ok(Self { view, team, _arrays: arrays })
+    }
+}

@@ -1,0 +1,158 @@
+//! The launches that update vectors and reduce them, in kernels/krylov.cu.
+
+use std::sync::Arc;
+
+use super::driver::Context;
+use super::launch::{Arguments, Launcher, Shape, THREADS};
+use super::memory::{Address, Buffer, Pinned};
+use crate::Result;
+use crate::backend::{BATCH, CgStep, Pair, batches};
+use crate::real::Real;
+
+/// The most blocks of a vector kernel: enough to fill any GPU, and few to add up.
+const MAX_BLOCKS: usize = 1024;
+
+/// The inner products that one wait for the device can fetch.
+const MAX_SUMS: usize = 8 * BATCH;
+
+#[repr(C)]
+struct Terms<T> {
+    vectors: [Address; BATCH],
+    weights: [T; BATCH],
+    count: u64,
+}
+
+#[repr(C)]
+struct Pairs {
+    left: [Address; BATCH],
+    right: [Address; BATCH],
+    count: u64,
+}
+
+/// `CgStep` of krylov.cu.
+#[repr(C)]
+struct CgArguments<T> {
+    vectors: [Address; 6],
+    alpha: T,
+    beta: T,
+}
+
+/// Four entries a thread, where the vector is short enough.
+fn blocks_for(length: usize) -> usize {
+    length.div_ceil(4 * THREADS).min(MAX_BLOCKS)
+}
+
+impl Launcher {
+    pub fn convert<S: Real, T: Real>(&self, x: &Buffer<S>, y: &mut Buffer<T>) -> Result<()> {
+        assert_ne!(size_of::<S>(), size_of::<T>());
+        let length = y.len();
+        let arguments = Arguments(length, x.address_of(length), y.address(), ());
+        // SAFETY: the arguments are the kernel's, and x has the other precision and y's length.
+        unsafe {
+            self.launch(
+                self.kernels::<T>().convert_to,
+                Shape::blocks(blocks_for(length)),
+                arguments,
+            )
+        }
+    }
+
+    pub fn combine<T: Real>(
+        &self,
+        keep: f64,
+        y: &mut Buffer<T>,
+        batch: &[(f64, &Buffer<T>)],
+    ) -> Result<()> {
+        let length = y.len();
+        let mut terms =
+            Terms { vectors: [0; BATCH], weights: [T::ZERO; BATCH], count: batch.len() as u64 };
+        for (k, (weight, x)) in batch.iter().enumerate() {
+            (terms.vectors[k], terms.weights[k]) = (x.address_of(length), T::from_f64(*weight));
+        }
+        let arguments = Arguments(length, y.address(), T::from_f64(keep), terms);
+        // SAFETY: the arguments are the kernel's, and all vectors have y's length.
+        unsafe {
+            self.launch(self.kernels::<T>().combine, Shape::blocks(blocks_for(length)), arguments)
+        }
+    }
+}
+
+/// The memory that reductions pass through.
+pub struct Reducer {
+    partials: Buffer<f64>,
+    sums: Buffer<f64>,
+    host: Pinned<MAX_SUMS>,
+}
+
+impl Reducer {
+    /// What it holds on the device.
+    pub const BYTES: usize = MAX_SUMS * (MAX_BLOCKS + 1) * size_of::<f64>();
+
+    pub fn new(context: &Arc<Context>) -> Result<Self> {
+        Ok(Self {
+            partials: Buffer::new(context, MAX_SUMS * MAX_BLOCKS)?,
+            sums: Buffer::new(context, MAX_SUMS)?,
+            host: Pinned::new(context)?,
+        })
+    }
+
+    pub fn dots<'a, T: Real>(
+        &mut self,
+        launcher: &Launcher,
+        pairs: impl IntoIterator<Item = Pair<'a, Buffer<T>>>,
+        sums: &mut [f64],
+    ) -> Result<()> {
+        let mut pairs = pairs.into_iter().peekable();
+        let Some(length) = pairs.peek().map(|pair| pair.0.len()) else { return Ok(()) };
+        let blocks = blocks_for(length);
+        for sums in sums.chunks_mut(MAX_SUMS) {
+            for (number, batch) in batches(pairs.by_ref().take(sums.len())).enumerate() {
+                let mut pairs =
+                    Pairs { left: [0; BATCH], right: [0; BATCH], count: batch.len() as u64 };
+                for (k, (left, right)) in batch.iter().enumerate() {
+                    (pairs.left[k], pairs.right[k]) =
+                        (left.address_of(length), right.address_of(length));
+                }
+                let partials =
+                    self.partials.address() + (number * BATCH * blocks * size_of::<f64>()) as u64;
+                let arguments = Arguments(length, pairs, partials, ());
+                // SAFETY: the arguments are the kernel's, all vectors have one length, and there
+                // is room for the partial sums of MAX_SUMS pairs.
+                unsafe {
+                    launcher.launch(launcher.kernels::<T>().dots, Shape::blocks(blocks), arguments)
+                }?;
+            }
+            self.finish(launcher, blocks, sums)?;
+        }
+        Ok(())
+    }
+
+    pub fn cg_step<T: Real>(
+        &mut self,
+        launcher: &Launcher,
+        step: CgStep<Buffer<T>>,
+    ) -> Result<f64> {
+        let CgStep { alpha, beta, z, az, p, ap, x, r } = step;
+        let (length, blocks) = (z.len(), blocks_for(z.len()));
+        let vectors = [z, az, p, ap, x, r].map(|vector| vector.address_of(length));
+        let step = CgArguments { vectors, alpha: T::from_f64(alpha), beta: T::from_f64(beta) };
+        let arguments = Arguments(length, step, self.partials.address(), ());
+        // SAFETY: the arguments are the kernel's, and all vectors have one length.
+        unsafe {
+            launcher.launch(launcher.kernels::<T>().cg_step, Shape::blocks(blocks), arguments)
+        }?;
+        let mut squares = [0.0];
+        self.finish(launcher, blocks, &mut squares).map(|()| squares[0])
+    }
+
+    /// Adds up the partial sums that `blocks` blocks left for each reduction, and fetches them.
+    fn finish(&mut self, launcher: &Launcher, blocks: usize, sums: &mut [f64]) -> Result<()> {
+        let arguments = Arguments(self.partials.address(), blocks as u32, self.sums.address(), ());
+        // SAFETY: the arguments are the kernel's, and there are at most MAX_SUMS reductions.
+        unsafe { launcher.launch(launcher.sum_partials, Shape::blocks(sums.len()), arguments) }?;
+        let host = &mut self.host.values()[..sums.len()];
+        self.sums.read(host)?;
+        sums.copy_from_slice(host);
+        Ok(())
+    }
+}

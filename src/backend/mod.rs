@@ -1,0 +1,194 @@
+//! The few operations that cycles and Krylov methods are written in, and where they run.
+
+pub mod cpu;
+#[allow(unsafe_code)]
+pub mod cuda;
+#[cfg(test)]
+mod tests;
+
+use std::cell::Cell;
+use std::marker::PhantomData;
+
+use arrayvec::ArrayVec;
+
+use crate::Result;
+use crate::hierarchy::Jacobi;
+use crate::matrix::Matrix;
+use crate::real::Real;
+
+/// Holds vectors and matrices.
+pub trait Storage {
+    /// A vector. Its entries are undefined until written.
+    type Vector<T: Real>: Send;
+    /// A matrix. Clones share their data.
+    type Matrix<T: Real>: Clone + Send;
+
+    /// Allocates a vector.
+    fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
+
+    /// Uploads a matrix.
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<Self::Matrix<T>>;
+
+    /// The transpose of a matrix that is already uploaded. Dense blocks are not stored again.
+    fn transpose<T: Real>(&self, host: &Matrix, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
+
+    /// Uploads a block-diagonal matrix and inverts it.
+    fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<Self::Matrix<T>>;
+}
+
+/// Computes with them. No operation allocates, and results never vary from run to run. Only those
+/// that return numbers wait for the device.
+pub trait Backend: Storage + Send {
+    /// The bytes that the backend holds for itself.
+    const OWN_BYTES: usize;
+
+    /// The bytes that [`Storage::matrix`] takes.
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize;
+
+    /// The bytes that [`Storage::transpose`] adds.
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize;
+
+    /// The bytes that can still be allocated, where that is known.
+    fn free_bytes(&self) -> Result<Option<u64>>;
+
+    /// Copies from the host.
+    fn write<T: Real>(&self, source: &[T], target: &mut Self::Vector<T>) -> Result<()>;
+
+    /// Copies to the host.
+    fn read<T: Real>(&self, source: &Self::Vector<T>, target: &mut [T]) -> Result<()>;
+
+    /// `y = x`, where the two differ in precision.
+    fn convert<S: Real, T: Real>(&self, x: &Self::Vector<S>, y: &mut Self::Vector<T>)
+    -> Result<()>;
+
+    /// `y = alpha A x + addend`.
+    fn multiply<T: Real>(
+        &self,
+        alpha: f64,
+        a: &Self::Matrix<T>,
+        x: &Self::Vector<T>,
+        addend: Addend<Self::Vector<T>>,
+        y: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// `y = x + ωD⁻¹(b - A x)` in one pass; no `b` stands for zero.
+    fn jacobi<T: Real>(
+        &self,
+        a: &Self::Matrix<T>,
+        smoother: &Jacobi<Self::Matrix<T>>,
+        b: Option<&Self::Vector<T>>,
+        x: &Self::Vector<T>,
+        y: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// `y = keep y + Σ weight x`. With `keep` zero, `y` is not read.
+    fn combine<'a, T: Real>(
+        &'a self,
+        keep: f64,
+        y: &mut Self::Vector<T>,
+        terms: impl IntoIterator<Item = (f64, &'a Self::Vector<T>)>,
+    ) -> Result<()>;
+
+    /// The inner product of each pair, as one reduction.
+    fn dots<'a, T: Real>(
+        &'a self,
+        pairs: impl IntoIterator<Item = Pair<'a, Self::Vector<T>>>,
+        sums: &mut [f64],
+    ) -> Result<()>;
+
+    /// Makes the updates of one CG step in one pass, and returns the new `r·r`.
+    fn cg_step<T: Real>(&self, step: CgStep<Self::Vector<T>>) -> Result<f64>;
+
+    /// [`Backend::dots`] for a fixed number of pairs.
+    fn dot<'a, T: Real, const N: usize>(
+        &'a self,
+        pairs: [Pair<'a, Self::Vector<T>>; N],
+    ) -> Result<[f64; N]> {
+        let mut sums = [0.0; N];
+        self.dots(pairs, &mut sums).map(|()| sums)
+    }
+}
+
+/// The two vectors of an inner product.
+pub type Pair<'a, V> = (&'a V, &'a V);
+
+/// What is added to a product.
+pub enum Addend<'a, V: ?Sized> {
+    /// Nothing.
+    Zero,
+    /// What the output held before.
+    Output,
+    /// Another vector.
+    Vector(&'a V),
+}
+
+impl<'a, V> From<Option<&'a V>> for Addend<'a, V> {
+    fn from(vector: Option<&'a V>) -> Self {
+        vector.map_or(Self::Zero, Self::Vector)
+    }
+}
+
+/// `p = z + βp`, `Ap = Az + βAp`, `x += αp`, `r -= αAp`. With `β` zero, `p` and `Ap` are not read.
+pub struct CgStep<'a, V> {
+    pub alpha: f64,
+    pub beta: f64,
+    pub z: &'a V,
+    pub az: &'a V,
+    pub p: &'a mut V,
+    pub ap: &'a mut V,
+    pub x: &'a mut V,
+    pub r: &'a mut V,
+}
+
+/// The vectors, or pairs of them, that one pass of `combine` or `dots` takes.
+const BATCH: usize = 8;
+
+/// The items in batches; there is at least one, even if it is empty.
+fn batches<T>(items: impl IntoIterator<Item = T>) -> impl Iterator<Item = ArrayVec<T, BATCH>> {
+    let (mut items, mut first) = (items.into_iter(), true);
+    std::iter::from_fn(move || {
+        let batch: ArrayVec<T, BATCH> = items.by_ref().take(BATCH).collect();
+        (std::mem::take(&mut first) || !batch.is_empty()).then_some(batch)
+    })
+}
+
+/// Storage that holds nothing and adds up what `B` would hold. Running the real upload code on it
+/// gives the memory of a solver before any is taken.
+pub struct Tally<B> {
+    bytes: Cell<usize>,
+    backend: PhantomData<B>,
+}
+
+impl<B: Backend> Tally<B> {
+    /// The bytes that `B` would hold after `upload`.
+    pub fn of<R>(upload: impl FnOnce(&Self) -> Result<R>) -> Result<u64> {
+        let tally = Self { bytes: Cell::new(B::OWN_BYTES), backend: PhantomData };
+        upload(&tally).map(|_| tally.bytes.get() as u64)
+    }
+
+    fn add(&self, bytes: usize) -> Result<()> {
+        self.bytes.set(self.bytes.get().saturating_add(bytes));
+        Ok(())
+    }
+}
+
+impl<B: Backend> Storage for Tally<B> {
+    type Vector<T: Real> = ();
+    type Matrix<T: Real> = ();
+
+    fn vector<T: Real>(&self, length: usize) -> Result<()> {
+        self.add(length * size_of::<T>())
+    }
+
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<()> {
+        self.add(B::matrix_bytes::<T>(host))
+    }
+
+    fn transpose<T: Real>(&self, host: &Matrix, (): &()) -> Result<()> {
+        self.add(B::transpose_bytes::<T>(host))
+    }
+
+    fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<()> {
+        self.matrix::<T>(diagonal)
+    }
+}

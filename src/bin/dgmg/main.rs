@@ -1,0 +1,59 @@
+//! The `dgmg` command.
+
+mod progress;
+mod solve;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Context;
+use clap::Parser;
+
+const NOT_CONVERGED: u8 = 1;
+const BAD_INPUT: u8 = 2;
+const RESOURCE_FAILURE: u8 = 3;
+
+/// A GPU multigrid solver for discontinuous Galerkin systems.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 converged, 1 did not converge, 2 bad input or usage, 3 device or resource failure."
+)]
+enum Command {
+    /// Solve A x = b
+    Solve(Box<solve::Arguments>),
+    /// Show the CPU, the GPUs and the CUDA software that were found
+    Devices {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Solve(arguments) => solve::run(*arguments),
+        Command::Devices { json } => show_devices(json),
+    };
+    outcome.unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+        let bad_input =
+            error.downcast_ref::<dgmg::Error>().is_some_and(|error| !error.is_resource_failure());
+        ExitCode::from(if bad_input { BAD_INPUT } else { RESOURCE_FAILURE })
+    })
+}
+
+fn show_devices(json: bool) -> anyhow::Result<ExitCode> {
+    let devices = dgmg::devices();
+    print(if json { serde_json::to_string(&devices)? } else { devices.to_string() })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Prints a line. A reader that has gone away is no reason to lose the solution.
+fn print(text: impl Display) -> anyhow::Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write to standard output"),
+    }
+}

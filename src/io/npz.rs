@@ -1,0 +1,133 @@
+//! The archives that `scipy.sparse.save_npz` writes.
+
+use std::io::{BufReader, Read, Seek};
+
+use zip::ZipArchive;
+use zip::result::ZipError;
+
+use super::npy::{self, Array, Entry};
+use super::text::quoted;
+use super::{Fault, Parsed, check_filled, check_matrix_shape, fault};
+use crate::CsrMatrix;
+
+pub(super) fn read_matrix(source: impl Read + Seek) -> Parsed<CsrMatrix> {
+    let mut archive = match ZipArchive::new(source) {
+        Ok(archive) => Archive(archive),
+        Err(cause) => fault!("the archive is damaged or cut short: {cause}"),
+    };
+    let format = archive.member("format", |member| npy::read_word(member))?;
+    let [rows, columns] = archive.array("shape")?.values[..] else {
+        fault!("the matrix does not have two dimensions");
+    };
+    check_matrix_shape(rows, columns)?;
+    match &*format {
+        "csr" => archive.compressed(rows),
+        "csc" => Ok(archive.compressed(rows)?.transposed()),
+        "coo" => archive.coordinates(rows),
+        "bsr" => archive.blocks(rows),
+        _ => fault!("the matrix has the format {}; convert it with .tocsr()", quoted(&format)),
+    }
+}
+
+struct Archive<R>(ZipArchive<R>);
+
+impl<R: Read + Seek> Archive<R> {
+    fn compressed(&mut self, rows: usize) -> Parsed<CsrMatrix> {
+        let starts = self.starts(rows)?;
+        Ok(CsrMatrix::new(starts, self.array("indices")?.values, self.array("data")?.values)?)
+    }
+
+    fn coordinates(&mut self, rows: usize) -> Parsed<CsrMatrix> {
+        let (i, j) = (self.array::<u32>("row")?.values, self.array::<u32>("col")?.values);
+        let values = self.array::<f64>("data")?.values;
+        if i.len() != values.len() || j.len() != values.len() {
+            fault!(
+                "there are {} rows and {} columns for {} values",
+                i.len(),
+                j.len(),
+                values.len()
+            );
+        }
+        check_filled(rows, values.len())?;
+        let entries: Vec<_> =
+            i.into_iter().zip(j).zip(values).map(|((i, j), value)| (i, j, value)).collect();
+        Ok(CsrMatrix::from_triplets(rows, &entries)?)
+    }
+
+    fn blocks(&mut self, rows: usize) -> Parsed<CsrMatrix> {
+        let Array { shape, values } = self.array::<f64>("data")?;
+        let block_columns = self.array::<usize>("indices")?.values;
+        let (height, width) = match shape[..] {
+            [count, height, width]
+                if count == block_columns.len()
+                    && rows.is_multiple_of(height)
+                    && rows.is_multiple_of(width) =>
+            {
+                (height, width)
+            }
+            _ => fault!(
+                "data of shape {shape:?} do not fit {} blocks in {rows} rows",
+                block_columns.len()
+            ),
+        };
+        check_filled(rows, values.len())?;
+        let starts = self.starts(rows / height)?;
+        if !starts.is_sorted() || starts[0] != 0 || starts[rows / height] != block_columns.len() {
+            fault!(
+                "array indptr does not rise from 0 to the number of blocks, {}",
+                block_columns.len()
+            );
+        }
+        if let Some(column) = block_columns.iter().find(|&&column| column >= rows / width) {
+            fault!("array indices has the block column {column}, outside the matrix");
+        }
+        let mut entries = Vec::with_capacity(values.len());
+        for (block_row, range) in starts.windows(2).enumerate() {
+            for block in range[0]..range[1] {
+                let corner = (block_row * height, block_columns[block] * width);
+                let own = values[block * height * width..][..height * width].iter().enumerate();
+                entries.extend(own.map(|(k, &value)| {
+                    ((corner.0 + k / width) as u32, (corner.1 + k % width) as u32, value)
+                }));
+            }
+        }
+        Ok(CsrMatrix::from_triplets(rows, &entries)?)
+    }
+
+    fn starts(&mut self, rows: usize) -> Parsed<Vec<usize>> {
+        let starts = self.array("indptr")?.values;
+        if starts.len() != rows + 1 {
+            fault!(
+                "array indptr has {} entries, but {rows} rows need one more than that",
+                starts.len()
+            );
+        }
+        Ok(starts)
+    }
+
+    fn array<T: Entry>(&mut self, name: &str) -> Parsed<Array<T>> {
+        self.member(name, |member| npy::read(member))
+    }
+
+    fn member<T>(
+        &mut self,
+        name: &str,
+        parse: impl FnOnce(&mut BufReader<&mut dyn Read>) -> Parsed<T>,
+    ) -> Parsed<T> {
+        let mut member = match self.0.by_name(&format!("{name}.npy")) {
+            Err(ZipError::FileNotFound) => {
+                fault!("there is no array {name}; save the matrix with scipy.sparse.save_npz")
+            }
+            member => member?,
+        };
+        let mut reader = BufReader::with_capacity(1 << 16, &mut member as &mut dyn Read);
+        let parsed = parse(&mut reader).and_then(|parsed| {
+            // The checksum is compared only at the very end of a member.
+            match reader.read(&mut [0])? {
+                0 => Ok(parsed),
+                _ => fault!("there are more data than the header declares"),
+            }
+        });
+        parsed.map_err(|Fault(cause)| Fault(format!("array {name}: {cause}")))
+    }
+}

@@ -1,0 +1,72 @@
+//! Output files, which appear whole or not at all.
+
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+use tempfile::NamedTempFile;
+
+use super::{market, npy, text};
+use crate::{Error, Result};
+
+/// A place to write a vector to, checked before the work that makes the vector.
+#[derive(Debug)]
+pub struct VectorFile {
+    path: PathBuf,
+    format: fn(&mut dyn Write, &[f64]) -> io::Result<()>,
+}
+
+impl VectorFile {
+    /// The format follows the extension: `.npy`, `.mtx` or `.txt`. Nothing is written yet.
+    ///
+    /// # Errors
+    ///
+    /// If the extension is another, or no file can be created there.
+    pub fn new(path: impl Into<PathBuf>) -> Result<Self> {
+        let path = path.into();
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        let format = match extension.to_str() {
+            _ if path.is_dir() => return Err(unwritable(&path, "it is a folder")),
+            Some("npy") => npy::write_vector,
+            Some("mtx") => market::write_vector,
+            Some("txt") => text::write_vector,
+            _ => return Err(unwritable(&path, "the extension must be .npy, .mtx or .txt")),
+        };
+        draft(&path).map_err(|cause| unwritable(&path, cause.kind()))?;
+        Ok(Self { path, format })
+    }
+
+    /// Writes the file. One that is already there stays as it is until the new one is complete.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be written.
+    pub fn write(&self, vector: &[f64]) -> Result<()> {
+        write_whole(&self.path, |file| (self.format)(file, vector))
+            .map_err(|cause| unwritable(&self.path, cause.kind()))
+    }
+}
+
+/// Writes a draft beside `path`, and renames it once it is on the disk.
+pub fn write_whole(
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    // Through a symbolic link, replace its target and not the link.
+    let path = path.canonicalize().unwrap_or_else(|_| path.into());
+    let mut file = BufWriter::new(draft(&path)?);
+    write(&mut file)?;
+    let file = file.into_inner()?;
+    file.as_file().sync_all()?;
+    file.persist(path)?;
+    Ok(())
+}
+
+fn draft(path: &Path) -> io::Result<NamedTempFile> {
+    // Opened as any file is, and not for the owner alone as temporary ones are.
+    let create = |draft: &Path| std::fs::File::create_new(draft);
+    tempfile::Builder::new().prefix(".dgmg").make_in(path.parent().unwrap_or(path), create)
+}
+
+fn unwritable(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::File { path: path.into(), cause: format!("cannot be written: {cause}") }
+}

@@ -1,0 +1,199 @@
+//! The matrix type of setup and of the hierarchy.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::{MatMut, MatRef};
+
+use super::{CsrMatrix, Lists, Partition, Pattern};
+use crate::parallel::{Tasks, coarse_grain};
+
+/// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
+/// its height, and ignore the lanes beyond it.
+const PADDING: usize = 16;
+
+/// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
+/// column indices would, and the products run on dense kernels.
+const DENSE_FILL: f64 = 0.5;
+
+/// A sparse matrix of blocks. Clones share their data.
+#[derive(Clone, Debug)]
+pub struct Matrix {
+    /// Its blocks.
+    pub pattern: Arc<Pattern>,
+    /// Their values.
+    pub entries: Entries,
+}
+
+/// The two ways to store the values of a [`Matrix`].
+#[derive(Clone, Debug)]
+pub enum Entries {
+    /// Every panel dense and column-major, followed by some padding.
+    Panels(Arc<Vec<f64>>),
+    /// Entry by entry, where the blocks are mostly empty.
+    Scalar(CsrMatrix),
+}
+
+impl Matrix {
+    /// The user's matrix in blocks, stored as suits their fill.
+    pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
+        let pattern = Arc::new(Pattern::covering(matrix, partition));
+        let full = matrix.nonzeros() as f64 >= DENSE_FILL * pattern.entries() as f64;
+        if full && partition.max_size() > 1 {
+            let fill = |_: &mut (), row, panel: &mut [f64]| scatter(matrix, &pattern, row, panel);
+            Self::build(pattern.clone(), || (), fill)
+        } else {
+            Self { pattern, entries: Entries::Scalar(matrix.clone()) }
+        }
+    }
+
+    /// Builds a matrix on all threads. `fill` writes the panel of a block row, which starts as
+    /// zeros, with a workspace that it shares with some of the other block rows.
+    pub fn build<W>(
+        pattern: impl Into<Arc<Pattern>>,
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
+    ) -> Self {
+        let pattern = pattern.into();
+        let starts = &pattern.panel_starts;
+        let mut values = vec![0.0; pattern.entries() + PADDING];
+        let tasks =
+            Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
+        tasks.run(&mut values, |rows: Range<usize>, mut panels| {
+            let mut workspace = workspace();
+            for row in rows {
+                let panel;
+                (panel, panels) = panels.split_at_mut(pattern.panel_range(row).len());
+                fill(&mut workspace, row, panel);
+            }
+        });
+        Self { pattern, entries: Entries::Panels(Arc::new(values)) }
+    }
+
+    /// A dense matrix, in block rows low enough that many threads can share its product.
+    pub fn from_dense(dense: MatRef<f64>) -> Self {
+        const HEIGHT: usize = 8;
+        let rows = Arc::new(Partition::regular(dense.nrows(), HEIGHT));
+        let columns = Arc::new(Partition::from_sizes([dense.ncols()]));
+        let blocks = (0..rows.count()).map(|_| [0]).collect();
+        let copy = |_: &mut (), row, panel: &mut [f64]| {
+            as_dense_mut(panel, rows.size(row)).copy_from(dense.get(rows.range(row), ..));
+        };
+        Self::build(Pattern::new(rows.clone(), columns, blocks), || (), copy)
+    }
+
+    /// The number of scalar rows.
+    pub fn rows(&self) -> usize {
+        self.pattern.rows.unknowns()
+    }
+
+    /// The number of stored entries.
+    pub fn nonzeros(&self) -> usize {
+        match &self.entries {
+            Entries::Panels(_) => self.pattern.entries(),
+            Entries::Scalar(matrix) => matrix.nonzeros(),
+        }
+    }
+
+    /// The panel of a block row, followed by at least the padding. Scalar entries are expanded
+    /// into `scratch`.
+    #[inline]
+    pub fn padded_panel<'a>(&'a self, row: usize, scratch: &'a mut Vec<f64>) -> &'a [f64] {
+        let range = self.pattern.panel_range(row);
+        match &self.entries {
+            Entries::Panels(values) => &values[range.start..],
+            Entries::Scalar(matrix) => {
+                scratch.clear();
+                scratch.resize(range.len() + PADDING, 0.0);
+                scatter(matrix, &self.pattern, row, scratch);
+                scratch
+            }
+        }
+    }
+
+    /// The panel of a block row. Scalar entries are expanded into `scratch`.
+    pub fn panel<'a>(&'a self, row: usize, scratch: &'a mut Vec<f64>) -> MatRef<'a, f64> {
+        let (height, width) = (self.pattern.rows.size(row), self.pattern.width(row));
+        let values = &self.padded_panel(row, scratch)[..height * width];
+        MatRef::from_column_major_slice(values, height, width)
+    }
+
+    /// The diagonal blocks of a square matrix, all of which must be in its pattern.
+    pub fn block_diagonal(&self) -> Self {
+        let copy = |scratch: &mut Vec<f64>, row, block: &mut [f64]| {
+            let first = self.pattern.locate(row, row).start * self.pattern.rows.size(row);
+            block.copy_from_slice(&self.padded_panel(row, scratch)[first..][..block.len()]);
+        };
+        Self::build(Pattern::diagonal(&self.pattern.rows), Vec::new, copy)
+    }
+
+    /// The transpose, stored in the same way.
+    pub fn transposed(&self) -> Self {
+        let Pattern { rows, columns, .. } = &*self.pattern;
+        let places = self.pattern.by_column();
+        let blocks: Lists<u32> = places.iter().map(|list| list.iter().map(|p| p.panel)).collect();
+        let pattern = Pattern::new(columns.clone(), rows.clone(), blocks);
+        let values = match &self.entries {
+            Entries::Panels(values) => values,
+            Entries::Scalar(matrix) => {
+                return Self {
+                    pattern: pattern.into(),
+                    entries: Entries::Scalar(matrix.transposed()),
+                };
+            }
+        };
+        let gather = |_: &mut (), column, panel: &mut [f64]| {
+            let mut targets = panel.chunks_exact_mut(columns.size(column));
+            for place in &places[column] {
+                let height = rows.size(place.panel as usize);
+                let first = self.pattern.panel_starts[place.panel as usize]
+                    + place.first_column as usize * height;
+                for (i, target) in targets.by_ref().take(height).enumerate() {
+                    for (j, entry) in target.iter_mut().enumerate() {
+                        *entry = values[first + j * height + i];
+                    }
+                }
+            }
+        };
+        Self::build(pattern, || (), gather)
+    }
+
+    /// All entries, zeros included.
+    pub fn to_dense(&self) -> faer::Mat<f64> {
+        let Pattern { rows, columns, .. } = &*self.pattern;
+        let mut dense = faer::Mat::zeros(rows.unknowns(), columns.unknowns());
+        let mut scratch = Vec::new();
+        for row in 0..rows.count() {
+            let panel = self.panel(row, &mut scratch);
+            for (column, within) in self.pattern.blocks_in(row) {
+                dense
+                    .get_mut(rows.range(row), columns.range(column))
+                    .copy_from(panel.get(.., within));
+            }
+        }
+        dense
+    }
+}
+
+/// A column-major panel of this height as a matrix.
+pub fn as_dense_mut(panel: &mut [f64], height: usize) -> MatMut<'_, f64> {
+    MatMut::from_column_major_slice_mut(panel, height, panel.len() / height)
+}
+
+/// Writes the entries of a block row into its panel.
+fn scatter(matrix: &CsrMatrix, pattern: &Pattern, block_row: usize, panel: &mut [f64]) {
+    let rows = pattern.rows.range(block_row);
+    let height = rows.len();
+    for (i, row) in rows.enumerate() {
+        // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
+        let mut blocks = pattern.blocks_in(block_row);
+        let (mut unknowns, mut first_column) = (0..0, 0);
+        for (column, value) in matrix.entries(row) {
+            while column as usize >= unknowns.end {
+                let (block, within) = blocks.next().expect("the pattern covers the matrix");
+                (unknowns, first_column) = (pattern.columns.range(block), within.start);
+            }
+            panel[(first_column + column as usize - unknowns.start) * height + i] = value;
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Guesses the elements from the pattern of a matrix.
+//!
+//! An element couples to few others. A block that is only part of an element, or that straddles
+//! two, has more neighbours; one that unites several elements has about as many and is larger. So
+//! the elements are the blocks with the fewest neighbours, with a mild charge for size. This does
+//! not need the blocks to be dense, which in modal bases they are not.
+
+use rayon::prelude::*;
+
+use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
+
+/// Twice the size must save a fifth of the neighbours. Uniting a whole line of a structured mesh
+/// saves less than its size costs, and halving an element adds more than that.
+const SIZE_EXPONENT: f64 = 0.3;
+
+/// The most blocks of one guess whose neighbours are counted.
+const SAMPLES: usize = 256;
+
+/// The likeliest blocks: all of one size, or the runs of rows that have the same columns.
+pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
+    let rows = matrix.rows();
+    // With only a handful of blocks, few neighbours prove nothing.
+    let largest = (rows / 16).clamp(1, MAX_BLOCK_SIZE);
+    let sizes = (1..=largest).into_par_iter().filter(|&size| rows.is_multiple_of(size));
+    let guesses = sizes.map(|size| Partition::regular(rows, size)).chain([equal_rows(matrix)]);
+    let rated = guesses.map(|guess| (cost(matrix, &guess), guess));
+    rated.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a guess").1
+}
+
+fn equal_rows(matrix: &CsrMatrix) -> Partition {
+    let mut sizes = vec![1];
+    for row in 1..matrix.rows() {
+        match sizes.last_mut() {
+            Some(size)
+                if *size < MAX_BLOCK_SIZE && matrix.columns[row] == matrix.columns[row - 1] =>
+            {
+                *size += 1;
+            }
+            _ => sizes.push(1),
+        }
+    }
+    Partition::from_sizes(sizes)
+}
+
+fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {
+    // Every guess is judged at the same rows, which the golden ratio spreads without a period.
+    let golden = (5f64.sqrt() - 1.0) / 2.0;
+    let mut neighbours = Vec::new();
+    let costs = (0..SAMPLES).map(|sample| {
+        let row = (sample as f64 * golden).fract() * matrix.rows() as f64;
+        let block = guess.block_of(row as u32);
+        neighbours.clear();
+        neighbours.push(block);
+        for row in guess.range(block) {
+            neighbours.extend(matrix.columns[row].iter().map(|&column| guess.block_of(column)));
+            neighbours.dedup();
+        }
+        neighbours.sort_unstable();
+        neighbours.dedup();
+        neighbours.len() as f64 * (guess.size(block) as f64).powf(SIZE_EXPONENT)
+    });
+    costs.sum()
+}

@@ -1,0 +1,107 @@
+//! Many short lists in one array.
+
+use std::ops::{Index, Range};
+
+use rayon::prelude::*;
+
+use crate::parallel::coarse_ranges;
+
+/// A list of lists, stored as the rows of a CSR matrix are.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lists<T> {
+    /// Where each list starts in `items`, and where the last one ends.
+    pub starts: Vec<usize>,
+    /// The items of all lists.
+    pub items: Vec<T>,
+}
+
+impl<T> Default for Lists<T> {
+    fn default() -> Self {
+        Self { starts: vec![0], items: Vec::new() }
+    }
+}
+
+impl<T> Lists<T> {
+    /// The number of lists.
+    pub fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// The positions of one list in `items`.
+    #[inline]
+    pub fn range(&self, list: usize) -> Range<usize> {
+        self.starts[list]..self.starts[list + 1]
+    }
+
+    /// Appends a list.
+    pub fn push(&mut self, list: impl IntoIterator<Item = T>) {
+        self.items.extend(list);
+        self.starts.push(self.items.len());
+    }
+
+    /// The lists in order.
+    pub fn iter(&self) -> impl Iterator<Item = &[T]> + Clone {
+        (0..self.count()).map(|list| &self[list])
+    }
+}
+
+impl<T: Copy + Default + Send> Lists<T> {
+    /// Builds `count` lists on all threads. `fill` writes one into an empty vector, with a
+    /// workspace that it shares with some of the other lists.
+    pub fn build<W>(
+        count: usize,
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut Vec<T>) + Sync,
+    ) -> Self {
+        let build_part = |range: Range<usize>| {
+            let (mut part, mut workspace, mut list) = (Self::default(), workspace(), Vec::new());
+            for index in range {
+                fill(&mut workspace, index, &mut list);
+                part.push(list.drain(..));
+            }
+            part
+        };
+        let parts: Vec<Self> = coarse_ranges(count).into_par_iter().map(build_part).collect();
+        let mut lists = Self::default();
+        lists.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
+        for part in parts {
+            let offset = lists.items.len();
+            lists.starts.extend(part.starts[1..].iter().map(|start| offset + start));
+            lists.items.extend(part.items);
+        }
+        lists
+    }
+
+    /// Puts each item into the list with its number, keeping their order.
+    pub fn group(count: usize, numbered: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+        let mut starts = vec![0; count + 1];
+        numbered.clone().for_each(|(list, _)| starts[list + 1] += 1);
+        for list in 0..count {
+            starts[list + 1] += starts[list];
+        }
+        let mut items = vec![T::default(); starts[count]];
+        let mut next = starts.clone();
+        numbered.for_each(|(list, item)| {
+            items[next[list]] = item;
+            next[list] += 1;
+        });
+        Self { starts, items }
+    }
+}
+
+impl<T> Index<usize> for Lists<T> {
+    type Output = [T];
+
+    #[inline]
+    fn index(&self, list: usize) -> &[T] {
+        &self.items[self.range(list)]
+    }
+}
+
+impl<T, List: IntoIterator<Item = T>> FromIterator<List> for Lists<T> {
+    fn from_iter<I: IntoIterator<Item = List>>(source: I) -> Self {
+        let mut lists = Self::default();
+        source.into_iter().for_each(|list| lists.push(list));
+        lists
+    }
+}

@@ -1,0 +1,233 @@
+//! Many vectors at once. A matrix is read once for all of them, so their products run at the speed
+//! of the arithmetic and not of the memory.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use faer::{MatMut, MatRef};
+use pulp::{Arch, Simd, WithSimd};
+use rayon::prelude::*;
+
+use super::tile::{OuterProducts, single_row, sum_outer_products};
+use super::{CsrMatrix, Entries, Matrix};
+use crate::parallel::{Tasks, coarse_grain};
+use crate::random::Seed;
+
+/// The entries of a cache line, and of the widest register.
+const LINE: usize = 8;
+
+/// A tall dense matrix. Each row is contiguous, aligned, and padded with zeros to whole lines.
+pub struct MultiVector {
+    storage: Vec<f64>,
+    rows: usize,
+    columns: usize,
+}
+
+impl MultiVector {
+    /// All zeros.
+    pub fn zeros(rows: usize, columns: usize) -> Self {
+        Self { storage: vec![0.0; rows * columns.next_multiple_of(LINE) + LINE], rows, columns }
+    }
+
+    /// Independent normal entries, with one standard deviation for each row.
+    pub fn gaussian(deviations: &[f64], columns: usize, seed: Seed) -> Self {
+        let mut vectors = Self::zeros(deviations.len(), columns);
+        let stride = vectors.stride();
+        seed.fill_gaussian(vectors.values_mut());
+        vectors.values_mut().par_chunks_mut(stride).zip(deviations).for_each(|(row, deviation)| {
+            row[..columns].iter_mut().for_each(|value| *value *= deviation);
+            row[columns..].fill(0.0);
+        });
+        vectors
+    }
+
+    /// The number of vectors.
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    /// The vectors as the columns of a matrix.
+    pub fn as_dense(&self) -> MatRef<'_, f64> {
+        MatRef::from_row_major_slice(self.values(), self.rows, self.stride())
+            .get(.., ..self.columns)
+    }
+
+    /// The vectors as the columns of a matrix.
+    pub fn as_dense_mut(&mut self) -> MatMut<'_, f64> {
+        let (rows, columns, stride) = (self.rows, self.columns, self.stride());
+        MatMut::from_row_major_slice_mut(self.values_mut(), rows, stride).get_mut(.., ..columns)
+    }
+
+    /// Sets `self` to the step applied to `x`. Returns the Frobenius norm of the result with each
+    /// row divided by its unit.
+    pub fn set_jacobi_step(&mut self, step: &JacobiStep, x: &Self, units: &[f64]) -> f64 {
+        let pattern = &step.matrix.pattern;
+        let (arch, stride) = (Arch::new(), self.stride());
+        // Rounding would make a sum over the tasks depend on how the rows were divided.
+        let squares: Vec<_> = (0..pattern.rows.count()).map(|_| OnceLock::new()).collect();
+        let tasks = Tasks {
+            work: &pattern.panel_starts,
+            grain: coarse_grain(pattern.entries()),
+            start: |row| pattern.rows.start(row) * stride,
+        };
+        tasks.run(self.values_mut(), |rows, output| {
+            arch.dispatch(StepRows { step, x, units, rows, output, squares: &squares });
+        });
+        squares.into_iter().filter_map(OnceLock::into_inner).sum::<f64>().sqrt()
+    }
+
+    fn stride(&self) -> usize {
+        self.columns.next_multiple_of(LINE)
+    }
+
+    fn aligned(&self) -> Range<usize> {
+        let first = self.storage.as_ptr().align_offset(LINE * size_of::<f64>()) % LINE;
+        first..first + self.rows * self.stride()
+    }
+
+    fn values(&self) -> &[f64] {
+        &self.storage[self.aligned()]
+    }
+
+    fn values_mut(&mut self) -> &mut [f64] {
+        let range = self.aligned();
+        &mut self.storage[range]
+    }
+}
+
+/// The map `x → keep x + step D⁻¹A x`: a smoothing sweep or a step of the power method.
+pub struct JacobiStep<'a> {
+    /// `A`.
+    pub matrix: &'a Matrix,
+    /// The inverses of its diagonal blocks.
+    pub inverse: &'a Matrix,
+    /// The weight of `x`.
+    pub keep: f64,
+    /// The weight of `D⁻¹A x`.
+    pub step: f64,
+}
+
+struct StepRows<'a> {
+    step: &'a JacobiStep<'a>,
+    x: &'a MultiVector,
+    units: &'a [f64],
+    rows: Range<usize>,
+    output: &'a mut [f64],
+    squares: &'a [OnceLock<f64>],
+}
+
+impl WithSimd for StepRows<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let JacobiStep { matrix, inverse, keep, step } = *self.step;
+        let pattern = &matrix.pattern;
+        let (x, stride, length) = (self.x.values(), self.x.stride(), self.x.columns);
+        let mut product = vec![0.0; pattern.rows.max_size() * stride];
+        let own_rows: Vec<usize> = (0..pattern.rows.max_size()).map(|i| i * stride).collect();
+        let (mut sources, mut scratch, mut output) = (Vec::new(), Vec::new(), self.output);
+
+        for block_row in self.rows {
+            let rows = pattern.rows.range(block_row);
+            let height = rows.len();
+            let target = Rows { values: &mut product, stride };
+            if let Entries::Scalar(matrix) = &matrix.entries {
+                let mut products = SparseRows { matrix, first_row: rows.start, x, target };
+                for i in 0..height {
+                    single_row(simd, &mut products, i, length);
+                }
+            } else {
+                sources.clear();
+                for &column in &pattern.blocks[block_row] {
+                    sources.extend(pattern.columns.range(column as usize).map(|j| j * stride));
+                }
+                let panel = matrix.padded_panel(block_row, &mut scratch);
+                let mut products = PanelRows { panel, height, sources: &sources, x, target };
+                sum_outer_products(simd, &mut products, height, length);
+            }
+
+            let result;
+            (result, output) = output.split_at_mut(height * stride);
+            let mut products = PanelRows {
+                panel: inverse.padded_panel(block_row, &mut scratch),
+                height,
+                sources: &own_rows[..height],
+                x: &product,
+                target: Rows { values: result, stride },
+            };
+            sum_outer_products(simd, &mut products, height, length);
+
+            let mut squares = [0.0; LINE];
+            for (row, result) in rows.zip(result.chunks_exact_mut(stride)) {
+                let weight = self.units[row].recip();
+                let old = x[row * stride..].as_chunks::<LINE>().0;
+                for (new, old) in result.as_chunks_mut::<LINE>().0.iter_mut().zip(old) {
+                    for lane in 0..LINE {
+                        new[lane] = keep * old[lane] + step * new[lane];
+                        squares[lane] += (weight * new[lane]).powi(2);
+                    }
+                }
+            }
+            self.squares[block_row].get_or_init(|| squares.iter().sum());
+        }
+    }
+}
+
+struct Rows<'a> {
+    values: &'a mut [f64],
+    stride: usize,
+}
+
+impl Rows<'_> {
+    #[inline(always)]
+    fn write(&mut self, row: usize, offset: usize, values: &[f64]) {
+        self.values[row * self.stride + offset..][..values.len()].copy_from_slice(values);
+    }
+}
+
+/// A dense panel times the rows of `x` that start at `sources`.
+struct PanelRows<'a> {
+    panel: &'a [f64],
+    height: usize,
+    sources: &'a [usize],
+    x: &'a [f64],
+    target: Rows<'a>,
+}
+
+impl OuterProducts for PanelRows<'_> {
+    #[inline(always)]
+    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+        self.sources.iter().enumerate().map(move |(k, &source)| {
+            let coefficients = &self.panel[k * self.height + first..][..M];
+            (std::array::from_fn(|m| coefficients[m]), &self.x[source..])
+        })
+    }
+
+    #[inline(always)]
+    fn emit(&mut self, m: usize, offset: usize, sums: &[f64]) {
+        self.target.write(m, offset, sums);
+    }
+}
+
+/// Scalar rows times `x`, one at a time since each has its own columns.
+struct SparseRows<'a> {
+    matrix: &'a CsrMatrix,
+    first_row: usize,
+    x: &'a [f64],
+    target: Rows<'a>,
+}
+
+impl OuterProducts for SparseRows<'_> {
+    #[inline(always)]
+    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+        debug_assert_eq!(M, 1);
+        let entries = self.matrix.entries(self.first_row + first);
+        entries.map(|(column, value)| ([value; M], &self.x[column as usize * self.target.stride..]))
+    }
+
+    #[inline(always)]
+    fn emit(&mut self, m: usize, offset: usize, sums: &[f64]) {
+        self.target.write(m, offset, sums);
+    }
+}

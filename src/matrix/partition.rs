@@ -1,0 +1,90 @@
+//! The division of unknowns into consecutive blocks.
+
+use std::ops::Range;
+
+/// The most unknowns that a block may have: the kernels keep a block's vectors on the stack or in
+/// shared memory.
+pub const MAX_BLOCK_SIZE: usize = 2048;
+
+/// Consecutive, non-empty blocks of unknowns.
+#[derive(Debug, PartialEq)]
+pub struct Partition {
+    starts: Vec<u32>,
+    min_size: usize,
+    max_size: usize,
+}
+
+impl Partition {
+    /// Blocks of these sizes, in order. There must be at least one.
+    pub fn from_sizes(sizes: impl IntoIterator<Item = usize>) -> Self {
+        let mut partition = Self { starts: vec![0], min_size: usize::MAX, max_size: 0 };
+        for size in sizes {
+            partition.starts.push((partition.unknowns() + size) as u32);
+            partition.min_size = partition.min_size.min(size);
+            partition.max_size = partition.max_size.max(size);
+        }
+        partition
+    }
+
+    /// Blocks of `size`, but for a smaller last one where that does not divide `unknowns`.
+    pub fn regular(unknowns: usize, size: usize) -> Self {
+        Self::from_sizes((0..unknowns).step_by(size).map(|first| size.min(unknowns - first)))
+    }
+
+    /// The number of blocks.
+    pub fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    /// The number of unknowns in all blocks.
+    pub fn unknowns(&self) -> usize {
+        self.start(self.count())
+    }
+
+    /// The first unknown of each block, and the number of unknowns.
+    pub fn starts(&self) -> &[u32] {
+        &self.starts
+    }
+
+    /// The first unknown of a block.
+    #[inline]
+    pub fn start(&self, block: usize) -> usize {
+        self.starts[block] as usize
+    }
+
+    /// The unknowns of a block.
+    #[inline]
+    pub fn range(&self, block: usize) -> Range<usize> {
+        self.start(block)..self.start(block + 1)
+    }
+
+    /// The number of unknowns in a block.
+    #[inline]
+    pub fn size(&self, block: usize) -> usize {
+        self.start(block + 1) - self.start(block)
+    }
+
+    /// The size of the smallest block.
+    pub fn min_size(&self) -> usize {
+        self.min_size
+    }
+
+    /// The size of the largest block.
+    pub fn max_size(&self) -> usize {
+        self.max_size
+    }
+
+    /// The size of every block, if they are equal.
+    pub fn uniform_size(&self) -> Option<usize> {
+        (self.min_size == self.max_size).then_some(self.max_size)
+    }
+
+    /// The block that holds an unknown.
+    #[inline]
+    pub fn block_of(&self, unknown: u32) -> usize {
+        match self.uniform_size() {
+            Some(size) => (unknown / size as u32) as usize,
+            None => self.starts.partition_point(|&start| start <= unknown) - 1,
+        }
+    }
+}

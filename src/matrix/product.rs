@@ -1,0 +1,132 @@
+//! The product of two block matrices, one block row at a time (Gustavson's algorithm).
+
+use std::sync::Arc;
+
+use pulp::{Arch, Simd, WithSimd};
+
+use super::tile::{OuterProducts, sum_outer_products};
+use super::{Lists, Matrix, Pattern};
+
+impl Matrix {
+    /// `self · right`.
+    pub fn multiply(&self, right: &Matrix) -> Matrix {
+        let pattern = Arc::new(product_pattern(&self.pattern, &right.pattern));
+        let arch = Arch::new();
+        let workspace = || Workspace {
+            first_columns: vec![0; pattern.columns.count()],
+            ..Workspace::default()
+        };
+        Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
+            arch.dispatch(RowProduct {
+                left: self,
+                right,
+                pattern: &pattern,
+                workspace,
+                row,
+                panel,
+            });
+        })
+    }
+}
+
+fn product_pattern(left: &Pattern, right: &Pattern) -> Pattern {
+    assert_eq!(left.columns, right.rows, "the inner blocks of a product agree");
+    let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
+        for &inner in &left.blocks[row] {
+            for &column in &right.blocks[inner as usize] {
+                if std::mem::replace(&mut seen_in[column as usize], row) != row {
+                    list.push(column);
+                }
+            }
+        }
+        list.sort_unstable();
+    };
+    let unseen = || vec![usize::MAX; right.columns.count()];
+    let blocks = Lists::build(left.rows.count(), unseen, find_blocks);
+    Pattern::new(left.rows.clone(), right.columns.clone(), blocks)
+}
+
+#[derive(Default)]
+struct Workspace {
+    /// For each block column of the current block row, its first column in the product's panel.
+    first_columns: Vec<usize>,
+    /// For each column of a panel of the right factor, its place in `sums`.
+    targets: Vec<usize>,
+    /// The product's panel, with each column padded to whole registers.
+    sums: Vec<f64>,
+    left_panel: Vec<f64>,
+    right_panel: Vec<f64>,
+}
+
+struct RowProduct<'a> {
+    left: &'a Matrix,
+    right: &'a Matrix,
+    pattern: &'a Pattern,
+    workspace: &'a mut Workspace,
+    row: usize,
+    panel: &'a mut [f64],
+}
+
+impl WithSimd for RowProduct<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { left, right, pattern, workspace, row, panel } = self;
+        let Workspace { first_columns, targets, sums, left_panel, right_panel } = workspace;
+        let height = pattern.rows.size(row);
+        let stride = height.next_multiple_of(S::F64_LANES);
+        sums.clear();
+        sums.resize(stride * pattern.width(row), 0.0);
+        for (column, within) in pattern.blocks_in(row) {
+            first_columns[column] = within.start;
+        }
+
+        let left_panel = left.padded_panel(row, left_panel);
+        for (inner, within) in left.pattern.blocks_in(row) {
+            targets.clear();
+            for &column in &right.pattern.blocks[inner] {
+                let first = first_columns[column as usize];
+                let columns = first..first + pattern.columns.size(column as usize);
+                targets.extend(columns.map(|column| column * stride));
+            }
+            let mut products = BlockTimesPanel {
+                block: &left_panel[within.start * height..],
+                height,
+                depth: within.len(),
+                panel: right.padded_panel(inner, right_panel),
+                targets,
+                sums,
+            };
+            sum_outer_products(simd, &mut products, targets.len(), height);
+        }
+        for (column, sums) in panel.chunks_exact_mut(height).zip(sums.chunks_exact(stride)) {
+            column.copy_from_slice(&sums[..height]);
+        }
+    }
+}
+
+/// A `height` x `depth` block times a panel `depth` high, added to scattered columns.
+struct BlockTimesPanel<'a> {
+    block: &'a [f64],
+    height: usize,
+    depth: usize,
+    panel: &'a [f64],
+    targets: &'a [usize],
+    sums: &'a mut [f64],
+}
+
+impl OuterProducts for BlockTimesPanel<'_> {
+    #[inline(always)]
+    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+        let Self { block, height, depth, panel, .. } = *self;
+        let columns: [&[f64]; M] = std::array::from_fn(|m| &panel[(first + m) * depth..][..depth]);
+        (0..depth).map(move |k| (std::array::from_fn(|m| columns[m][k]), &block[k * height..]))
+    }
+
+    #[inline(always)]
+    fn emit(&mut self, m: usize, offset: usize, sums: &[f64]) {
+        let target = &mut self.sums[self.targets[m] + offset..][..sums.len()];
+        target.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum);
+    }
+}

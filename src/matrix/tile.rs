@@ -1,0 +1,93 @@
+//! The register tile that all dense work of setup's sparse products runs on.
+
+use pulp::Simd;
+
+use crate::real::Real;
+
+/// A sum of outer products, `C[m][n] = Σₖ coefficient(k, m) · line(k)[n]`, with SIMD along `n`.
+/// The lines may lie anywhere, which lets a sparse product gather them without a copy.
+pub trait OuterProducts {
+    /// Each term's coefficients `first..first + M`, and its line.
+    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])>;
+
+    /// Receives `C[m][offset..]`, a whole number of registers.
+    fn emit(&mut self, m: usize, offset: usize, sums: &[f64]);
+}
+
+/// Computes `C` for `count` coefficients and the first `length` entries of the lines, which is
+/// rounded up to whole registers.
+#[inline(always)]
+pub fn sum_outer_products<S: Simd>(
+    simd: S,
+    products: &mut impl OuterProducts,
+    count: usize,
+    length: usize,
+) {
+    // 4 x 3 sums, 3 line registers and a coefficient fill the 16 registers of AVX2.
+    let mut first = 0;
+    while count - first >= 4 {
+        tile_row::<S, 4>(simd, products, first, length);
+        first += 4;
+    }
+    match count - first {
+        3 => tile_row::<S, 3>(simd, products, first, length),
+        2 => tile_row::<S, 2>(simd, products, first, length),
+        1 => single_row(simd, products, first, length),
+        _ => {}
+    }
+}
+
+/// The same for the one coefficient `m`, with tiles long enough to hide the latency of a sum.
+#[inline(always)]
+pub fn single_row<S: Simd>(simd: S, products: &mut impl OuterProducts, m: usize, length: usize) {
+    let mut offset = 0;
+    while offset < length {
+        offset += match (length - offset).div_ceil(S::F64_LANES) {
+            1 => tile::<S, 1, 1>(simd, products, m, offset),
+            2..4 => tile::<S, 1, 2>(simd, products, m, offset),
+            4..8 => tile::<S, 1, 4>(simd, products, m, offset),
+            _ => tile::<S, 1, 8>(simd, products, m, offset),
+        };
+    }
+}
+
+#[inline(always)]
+fn tile_row<S: Simd, const M: usize>(
+    simd: S,
+    products: &mut impl OuterProducts,
+    first: usize,
+    length: usize,
+) {
+    let mut offset = 0;
+    while offset < length {
+        offset += match (length - offset).div_ceil(S::F64_LANES) {
+            1 => tile::<S, M, 1>(simd, products, first, offset),
+            2 | 4 => tile::<S, M, 2>(simd, products, first, offset),
+            _ => tile::<S, M, 3>(simd, products, first, offset),
+        };
+    }
+}
+
+/// Computes `M` coefficients by `N` registers, and returns how many entries of a line that covers.
+#[inline(always)]
+fn tile<S: Simd, const M: usize, const N: usize>(
+    simd: S,
+    products: &mut impl OuterProducts,
+    first: usize,
+    offset: usize,
+) -> usize {
+    let mut sums = [[simd.splat_f64s(0.0); N]; M];
+    for (coefficients, line) in products.terms::<M>(first) {
+        let line = f64::load::<S, N>(&line[offset..]);
+        for (sums, coefficient) in sums.iter_mut().zip(coefficients) {
+            let coefficient = simd.splat_f64s(coefficient);
+            for (sum, part) in sums.iter_mut().zip(line) {
+                *sum = simd.mul_add_e_f64s(coefficient, part, *sum);
+            }
+        }
+    }
+    for (m, sums) in sums.into_iter().enumerate() {
+        products.emit(first + m, offset, bytemuck::cast_slice(&sums));
+    }
+    N * S::F64_LANES
+}

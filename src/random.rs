@@ -1,0 +1,33 @@
+//! Seeded random numbers that do not depend on the order in which threads ask for them.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rand_pcg::Pcg64Mcg;
+use rayon::prelude::*;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// A seed from which independent ones can be derived.
+#[derive(Clone, Copy)]
+pub struct Seed(pub u64);
+
+impl Seed {
+    /// The seed for the purpose or the item with this number.
+    pub fn branch(self, number: usize) -> Self {
+        Self(xxh3_64_with_seed(&(number as u64).to_le_bytes(), self.0))
+    }
+
+    /// Fills `values` from the standard normal distribution.
+    pub fn fill_gaussian(self, values: &mut [f64]) {
+        values.par_chunks_mut(4096).enumerate().for_each(|(number, chunk)| {
+            let mut generator = Pcg64Mcg::seed_from_u64(self.branch(number).0);
+            chunk.fill_with(|| generator.sample(StandardNormal));
+        });
+    }
+
+    /// `length` values from the standard normal distribution.
+    pub fn gaussian(self, length: usize) -> Vec<f64> {
+        let mut values = vec![0.0; length];
+        self.fill_gaussian(&mut values);
+        values
+    }
+}

@@ -1,0 +1,105 @@
+//! The two precisions, with their SIMD operations.
+
+use std::fmt::Debug;
+use std::ops::{Add, AddAssign, Mul, Sub};
+use std::sync::Arc;
+
+use bytemuck::Pod;
+use pulp::Simd;
+use rayon::prelude::*;
+
+/// `f32` or `f64`.
+pub trait Real:
+    Pod
+    + Debug
+    + Send
+    + Sync
+    + PartialEq
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + AddAssign
+{
+    /// Zero.
+    const ZERO: Self;
+
+    /// One SIMD register of this type.
+    type Lanes<S: Simd>: Pod;
+
+    /// Rounds to this precision.
+    fn from_f64(value: f64) -> Self;
+
+    /// Widens, exactly.
+    fn to_f64(self) -> f64;
+
+    /// The values in this precision, shared and not copied where it is `f64`.
+    fn share(values: &Arc<Vec<f64>>) -> Arc<Vec<Self>>;
+
+    /// `value` in every lane.
+    fn splat<S: Simd>(simd: S, value: Self) -> Self::Lanes<S>;
+
+    /// `a * b + c` in every lane, fused where the processor can.
+    fn multiply_add<S: Simd>(
+        simd: S,
+        a: Self::Lanes<S>,
+        b: Self::Lanes<S>,
+        c: Self::Lanes<S>,
+    ) -> Self::Lanes<S>;
+
+    /// The number of lanes in a register.
+    #[inline(always)]
+    fn lanes<S: Simd>() -> usize {
+        size_of::<Self::Lanes<S>>() / size_of::<Self>()
+    }
+
+    /// The first `N` registers' worth of `values`.
+    #[inline(always)]
+    fn load<S: Simd, const N: usize>(values: &[Self]) -> [Self::Lanes<S>; N] {
+        bytemuck::pod_read_unaligned(bytemuck::cast_slice(&values[..N * Self::lanes::<S>()]))
+    }
+}
+
+macro_rules! impl_real {
+    ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $share:expr) => {
+        impl Real for $type {
+            const ZERO: Self = 0.0;
+            type Lanes<S: Simd> = S::$lanes;
+
+            #[inline(always)]
+            fn from_f64(value: f64) -> Self {
+                value as $type
+            }
+
+            #[inline(always)]
+            fn to_f64(self) -> f64 {
+                self.into()
+            }
+
+            fn share(values: &Arc<Vec<f64>>) -> Arc<Vec<Self>> {
+                $share(values)
+            }
+
+            #[inline(always)]
+            fn splat<S: Simd>(simd: S, value: Self) -> S::$lanes {
+                simd.$splat(value)
+            }
+
+            #[inline(always)]
+            fn multiply_add<S: Simd>(
+                simd: S,
+                a: S::$lanes,
+                b: S::$lanes,
+                c: S::$lanes,
+            ) -> S::$lanes {
+                simd.$multiply_add(a, b, c)
+            }
+        }
+    };
+}
+
+impl_real!(f64, f64s, splat_f64s, mul_add_e_f64s, Arc::clone);
+impl_real!(f32, f32s, splat_f32s, mul_add_e_f32s, narrowed);
+
+fn narrowed(values: &[f64]) -> Arc<Vec<f32>> {
+    Arc::new(values.par_iter().map(|&value| value as f32).collect())
+}

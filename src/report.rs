@@ -1,0 +1,183 @@
+//! What a solver tells of its setup and of a solve. The field names are the JSON keys.
+
+use std::fmt;
+
+use bytesize::ByteSize;
+use serde::Serialize;
+
+use crate::{Backend, Krylov, Method, Precision};
+
+/// What setup built. Printing it shows the level table.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The method in use; never `Auto`.
+    pub method: Method,
+    /// The Krylov method in use; never `Auto`.
+    pub krylov: Krylov,
+    /// The backend in use; never `Auto`.
+    pub backend: Backend,
+    /// The processor behind it, and why it was chosen, in words.
+    pub backend_details: String,
+    /// The precision of the preconditioner.
+    pub precision: Precision,
+    /// Whether the matrix is symmetric, up to round-off.
+    pub symmetric: bool,
+    /// Whether the elements were guessed from the pattern.
+    pub blocks_detected: bool,
+    /// The dimension of the mesh, given or estimated, if the method needs it.
+    pub dim: Option<usize>,
+    /// The levels, from the finest down.
+    pub levels: Vec<LevelSummary>,
+    /// The number of coarse levels that are applied and not stored.
+    pub matrix_free_levels: usize,
+    /// The entries of all levels over those of the finest.
+    pub operator_complexity: f64,
+    /// The rows of all levels over those of the finest.
+    pub grid_complexity: f64,
+    /// The bytes that the backend holds for the solve.
+    pub memory_bytes: u64,
+    /// The time from the CSR matrix to a solver that is ready to iterate.
+    pub setup_seconds: f64,
+}
+
+/// One level of the hierarchy.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct LevelSummary {
+    /// Its unknowns.
+    pub rows: usize,
+    /// The entries of its operator, whether or not that is stored.
+    pub nonzeros: usize,
+    /// Its elements or aggregates.
+    pub blocks: usize,
+    /// The unknowns of the smallest.
+    pub min_block_size: usize,
+    /// The unknowns of the largest.
+    pub max_block_size: usize,
+}
+
+/// How a solve went.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+#[must_use = "the solve may not have converged"]
+pub struct Report {
+    /// Whether `relative_residual` is within the tolerance.
+    pub converged: bool,
+    /// Why the iteration ended.
+    pub status: Status,
+    /// The number of iterations.
+    pub iterations: usize,
+    /// The true ‖b − Ax‖₂ / ‖b‖₂ of the returned `x`, in `f64` on the user's matrix.
+    pub relative_residual: f64,
+    /// The relative residual before the first iteration and after each, as the Krylov method
+    /// knows it. The first and the last are true residuals.
+    pub residual_history: Vec<f64>,
+    /// The time of the solve, with the transfer of its vectors.
+    pub solve_seconds: f64,
+}
+
+/// Why an iteration ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Status {
+    /// The true residual is within the tolerance.
+    Converged,
+    /// The iterations ran out.
+    IterationLimit,
+    /// The true residual no longer falls.
+    Stagnated,
+    /// The Krylov method cannot go on, as CG on an indefinite matrix.
+    Breakdown,
+    /// The residual grew without bound. The initial guess is returned.
+    Diverged,
+}
+
+/// The state of a running solve.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The iterations so far.
+    pub iteration: usize,
+    /// The Krylov method's estimate of the relative residual.
+    pub relative_residual: f64,
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        writeln!(f, "backend  {} ({})", self.backend, self.backend_details)?;
+        let symmetry = if self.symmetric { "symmetric" } else { "nonsymmetric" };
+        write!(f, "matrix   {symmetry}")?;
+        if let Some(dim) = self.dim {
+            write!(f, ", {dim}D")?;
+        }
+        if self.blocks_detected {
+            write!(f, ", blocks of {} detected from the pattern", self.levels[0].block_sizes())?;
+        }
+        writeln!(
+            f,
+            "\nmethod   {} in {}, Krylov method {}\n",
+            self.method, self.precision, self.krylov
+        )?;
+
+        writeln!(f, "level {:>11} {:>13} {:>10}  block size", "rows", "nonzeros", "blocks")?;
+        for (depth, level) in self.levels.iter().enumerate() {
+            let LevelSummary { rows, nonzeros, blocks, .. } = level;
+            write!(
+                f,
+                "{depth:>5} {rows:>11} {nonzeros:>13} {blocks:>10}  {:>10}",
+                level.block_sizes()
+            )?;
+            let matrix_free = (1..=self.matrix_free_levels).contains(&depth);
+            writeln!(f, "{}", if matrix_free { "  matrix-free" } else { "" })?;
+        }
+        writeln!(
+            f,
+            "\noperator complexity {:.2}, grid complexity {:.2}",
+            self.operator_complexity, self.grid_complexity
+        )?;
+        write!(f, "memory {}, setup {:.3} s", ByteSize(self.memory_bytes), self.setup_seconds)
+    }
+}
+
+impl LevelSummary {
+    fn block_sizes(&self) -> String {
+        match (self.min_block_size, self.max_block_size) {
+            (min, max) if min == max => min.to_string(),
+            (min, max) => format!("{min}-{max}"),
+        }
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { iterations, relative_residual, solve_seconds, .. } = self;
+        let verdict = if self.converged { "converged in" } else { "not converged after" };
+        let plural = if *iterations == 1 { "" } else { "s" };
+        write!(
+            f,
+            "{verdict} {iterations} iteration{plural}, relative residual {relative_residual:.2e}, \
+             solve {solve_seconds:.3} s"
+        )?;
+        if self.converged { Ok(()) } else { write!(f, "\n{}", self.status) }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Converged => "the residual is within the tolerance",
+            Self::IterationLimit => "the iteration limit was reached",
+            Self::Stagnated => {
+                "the residual no longer falls: the tolerance is below what round-off allows, the \
+                 system has no solution, or GMRES restarts too soon"
+            }
+            Self::Breakdown => {
+                "the Krylov method broke down: the matrix is singular or, under CG, it or the \
+                 cycle is indefinite, which GMRES can bear"
+            }
+            Self::Diverged => "the iteration diverged, so the initial guess is returned",
+        })
+    }
+}

@@ -1,0 +1,169 @@
+//! The tree of aggregates: the mesh is split from the top down into connected parts.
+
+use std::sync::{Mutex, PoisonError};
+
+use metis::Idx;
+
+use crate::matrix::{Graph, Lists};
+use crate::random::Seed;
+use crate::{Error, Result};
+
+/// The members of each aggregate, level by level from the finest. Those of the first level are
+/// elements, those of each other are the aggregates of the level before, and the last level is the
+/// whole mesh.
+///
+/// Every aggregate is split `split` ways, until the parts are as near as can be to `split` elements.
+pub fn aggregate(graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Lists<u32>>> {
+    let count = graph.count();
+    let mut depth = ((count as f64).log(split as f64).round() as usize).saturating_sub(1);
+    if count >= 2 * split {
+        depth = depth.max(1);
+    }
+    let mut levels = Vec::new();
+    let mut groups: Lists<u32> = [0..count as u32].into_iter().collect();
+    let mut local = vec![OUTSIDE; count];
+    for level in 0..depth {
+        let (mut parts, mut children) = (Lists::default(), Lists::default());
+        for (number, members) in groups.iter().enumerate() {
+            let subgraph = Subgraph::new(graph, members, &mut local);
+            let labels = subgraph.split(split, seed.branch(level).branch(number))?;
+            let numbered = labels.iter().map(|&label| label as usize).zip(members.iter().copied());
+            let first = parts.count() as u32;
+            for part in Lists::group(split, numbered).iter().filter(|part| !part.is_empty()) {
+                parts.push(part.iter().copied());
+            }
+            children.push(first..parts.count() as u32);
+        }
+        levels.push(children);
+        groups = parts;
+    }
+    levels.push(groups);
+    levels.reverse();
+    Ok(levels)
+}
+
+const OUTSIDE: Idx = -1;
+
+/// The graph among some vertices, in the form that METIS takes.
+struct Subgraph {
+    starts: Vec<Idx>,
+    neighbours: Vec<Idx>,
+    weights: Vec<Idx>,
+}
+
+impl Subgraph {
+    /// `local` has an entry for each vertex of `graph`, all `OUTSIDE` before and after.
+    fn new(graph: &Graph, members: &[u32], local: &mut [Idx]) -> Self {
+        for (position, &vertex) in members.iter().enumerate() {
+            local[vertex as usize] = position as Idx;
+        }
+        let (mut starts, mut neighbours, mut strengths) = (vec![0], Vec::new(), Vec::new());
+        for &vertex in members {
+            for &(next, strength) in &graph.edges[vertex as usize] {
+                if local[next as usize] != OUTSIDE {
+                    neighbours.push(local[next as usize]);
+                    strengths.push(f64::from(strength.min(f32::MAX)));
+                }
+            }
+            starts.push(neighbours.len() as Idx);
+        }
+        members.iter().for_each(|&vertex| local[vertex as usize] = OUTSIDE);
+
+        // METIS takes positive integers, and adds them all up in 32 bits.
+        let total = (100.0 * strengths.len() as f64).min(f64::from(Idx::MAX / 4));
+        let scale = total / strengths.iter().sum::<f64>();
+        let weights = strengths.iter().map(|strength| ((strength * scale) as Idx).max(1)).collect();
+        Self { starts, neighbours, weights }
+    }
+
+    fn count(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn edges(&self, vertex: usize) -> impl Iterator<Item = (usize, Idx)> {
+        let range = self.starts[vertex] as usize..self.starts[vertex + 1] as usize;
+        range.map(|edge| (self.neighbours[edge] as usize, self.weights[edge]))
+    }
+
+    /// The part of each vertex, below `parts`. Parts are connected if the graph is.
+    fn split(&self, parts: usize, seed: Seed) -> Result<Vec<Idx>> {
+        let count = self.count();
+        // METIS complains on standard output when a bisection leaves a side without vertices.
+        let parts = parts.min(count / 2).max(1);
+        if self.neighbours.is_empty() {
+            return Ok((0..count).map(|vertex| (vertex * parts / count) as Idx).collect());
+        }
+        let failed = |cause: &dyn std::fmt::Display| {
+            Error::Resource(format!("METIS cannot split {count} elements: {cause}"))
+        };
+        let mut labels = vec![0; count];
+        let problem = metis::Graph::new(1, parts as Idx, &self.starts, &self.neighbours)
+            .map_err(|cause| failed(&cause))?
+            .set_adjwgt(&self.weights)
+            .set_option(metis::option::Seed((seed.0 >> 33) as Idx));
+        {
+            // METIS draws from the C library's one generator, so calls that overlap would differ
+            // from run to run.
+            static METIS: Mutex<()> = Mutex::new(());
+            let _alone = METIS.lock().unwrap_or_else(PoisonError::into_inner);
+            problem.part_recursive(&mut labels).map_err(|cause| failed(&cause))?;
+        }
+        self.connect(&mut labels, parts);
+        Ok(labels)
+    }
+
+    /// Keeps the largest piece of each part, and gives every other piece to the part that it is
+    /// tied to most strongly. A piece that touches none keeps its label.
+    fn connect(&self, labels: &mut [Idx], parts: usize) {
+        let pieces = self.pieces(labels);
+        let mut by_size: Vec<&[usize]> = pieces.iter().collect();
+        by_size.sort_by_key(|piece| std::cmp::Reverse(piece.len()));
+        let (mut settled, mut taken) = (vec![false; self.count()], vec![false; parts]);
+        by_size.retain(|piece| {
+            let loose = std::mem::replace(&mut taken[labels[piece[0]] as usize], true);
+            piece.iter().for_each(|&vertex| settled[vertex] = !loose);
+            loose
+        });
+        let mut loose = by_size;
+        loop {
+            let before = loose.len();
+            loose.retain(|piece| {
+                let mut ties = vec![0; parts];
+                let edges = piece.iter().flat_map(|&vertex| self.edges(vertex));
+                for (next, weight) in edges.filter(|&(next, _)| settled[next]) {
+                    ties[labels[next] as usize] += weight;
+                }
+                let tied = (0..parts).filter(|&part| ties[part] > 0);
+                let Some(part) = tied.max_by_key(|&part| ties[part]) else { return true };
+                for &vertex in *piece {
+                    (labels[vertex], settled[vertex]) = (part as Idx, true);
+                }
+                false
+            });
+            if loose.len() == before {
+                return;
+            }
+        }
+    }
+
+    /// The connected sets of vertices with equal labels.
+    fn pieces(&self, labels: &[Idx]) -> Lists<usize> {
+        let (mut pieces, mut seen) = (Lists::default(), vec![false; self.count()]);
+        for start in 0..self.count() {
+            if std::mem::replace(&mut seen[start], true) {
+                continue;
+            }
+            let (mut piece, mut visited) = (vec![start], 0);
+            while let Some(&vertex) = piece.get(visited) {
+                visited += 1;
+                for (next, _) in self.edges(vertex) {
+                    if labels[next] == labels[start] && !std::mem::replace(&mut seen[next], true) {
+                        piece.push(next);
+                    }
+                }
+            }
+            pieces.push(piece);
+        }
+        pieces
+    }
+}

@@ -1,0 +1,135 @@
+//! The coarse space: on each aggregate, the leading singular vectors of the candidates.
+
+use std::sync::Arc;
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::svd::{ComputeSvdVectors, svd, svd_scratch};
+use faer::{Col, Mat, MatRef, Par};
+use rayon::prelude::*;
+
+use crate::matrix::{Lists, MAX_BLOCK_SIZE, Matrix, MultiVector, Partition, Pattern, as_dense_mut};
+use crate::{Error, Result};
+
+/// Singular values this far below the largest are round-off.
+const RANK_TOLERANCE: f64 = 1e-13;
+
+/// How many modes an aggregate keeps.
+#[derive(Clone, Copy)]
+pub enum Cut {
+    /// One for this many unknowns, rounded up (an h level).
+    Ratio(f64),
+    /// Those whose singular value exceeds this fraction of the largest (an h* level).
+    Threshold(f64),
+}
+
+/// The coarse space of a level.
+pub struct Modes {
+    /// The modes as the columns of a matrix that is block-diagonal over the aggregates.
+    pub tentative: Matrix,
+    /// The candidates' coefficients in those modes.
+    pub coarse_candidates: MultiVector,
+}
+
+/// Finds the modes of every aggregate.
+pub fn select(
+    candidates: &MultiVector,
+    diagonal: &Matrix,
+    units: &[f64],
+    aggregates: &Lists<u32>,
+    cut: Cut,
+) -> Result<Modes> {
+    let blocks = &diagonal.pattern.rows;
+    let of_aggregate = |aggregate: usize| {
+        let members = &aggregates[aggregate];
+        let rows: Vec<usize> =
+            members.iter().flat_map(|&block| blocks.range(block as usize)).collect();
+        let all = candidates.as_dense();
+        let mut local =
+            Mat::from_fn(rows.len(), all.ncols(), |i, j| all[(rows[i], j)] / units[rows[i]]);
+        let blockw = std::env::var_os("BLOCKW").is_some();
+        let mut factors = Vec::new();
+        if blockw {
+            let mut first = 0;
+            for &m in members {
+                let mut s = Vec::new();
+                let d = diagonal.panel(m as usize, &mut s);
+                let u = &units[blocks.range(m as usize)];
+                let h = u.len();
+                let sym = Mat::from_fn(h, h, |i, j| 0.5 * (d[(i, j)] + d[(j, i)]) * u[i] * u[j]);
+                let l = sym
+                    .llt(faer::Side::Lower)
+                    .map(|l| l.L().to_owned())
+                    .unwrap_or(Mat::identity(h, h));
+                let w = l.transpose() * local.get(first..first + h, ..);
+                local.get_mut(first..first + h, ..).copy_from(w);
+                factors.push((first, l));
+                first += h;
+            }
+        }
+        let mut basis = leading_vectors(local.as_ref(), cut).ok_or_else(|| {
+            Error::Input(format!("the candidates of aggregate {aggregate} have no SVD; the smoother diverges on this matrix"))
+        })?;
+        let coefficients = basis.transpose() * &local;
+        for (first, l) in factors {
+            l.transpose()
+                .solve_upper_triangular_in_place(basis.get_mut(first..first + l.nrows(), ..));
+        }
+        for column in basis.col_iter_mut() {
+            column.iter_mut().zip(&rows).for_each(|(entry, &row)| *entry *= units[row]);
+        }
+        Ok((basis, coefficients))
+    };
+    let modes: Vec<(Mat<f64>, Mat<f64>)> =
+        (0..aggregates.count()).into_par_iter().map(of_aggregate).collect::<Result<_>>()?;
+
+    let coarse = Arc::new(Partition::from_sizes(modes.iter().map(|(basis, _)| basis.ncols())));
+    let mut coarse_candidates = MultiVector::zeros(coarse.unknowns(), candidates.columns());
+    // For each block, its aggregate and its first row there.
+    let mut places = vec![(0, 0); blocks.count()];
+    for (aggregate, (_, coefficients)) in modes.iter().enumerate() {
+        coarse_candidates
+            .as_dense_mut()
+            .get_mut(coarse.range(aggregate), ..)
+            .copy_from(coefficients);
+        let mut first_row = 0;
+        for &block in &aggregates[aggregate] {
+            places[block as usize] = (aggregate, first_row);
+            first_row += blocks.size(block as usize);
+        }
+    }
+    let columns = places.iter().map(|&(aggregate, _)| [aggregate as u32]).collect();
+    let copy = |_: &mut (), block, panel: &mut [f64]| {
+        let ((aggregate, first_row), height) = (places[block], blocks.size(block));
+        let basis: &Mat<f64> = &modes[aggregate].0;
+        as_dense_mut(panel, height).copy_from(basis.subrows(first_row, height));
+    };
+    let tentative = Matrix::build(Pattern::new(blocks.clone(), coarse, columns), || (), copy);
+    Ok(Modes { tentative, coarse_candidates })
+}
+
+/// The left singular vectors that `cut` keeps: at least one, and otherwise no more than the rank.
+fn leading_vectors(matrix: MatRef<f64>, cut: Cut) -> Option<Mat<f64>> {
+    let (rows, columns) = matrix.shape();
+    let size = rows.min(columns);
+    let (mut values, mut vectors) = (Col::zeros(size), Mat::zeros(rows, size));
+    let (left, right) = (ComputeSvdVectors::Thin, ComputeSvdVectors::No);
+    let scratch = svd_scratch::<f64>(rows, columns, left, right, Par::Seq, Default::default());
+    svd(
+        matrix,
+        values.as_diagonal_mut(),
+        Some(vectors.as_mut()),
+        None,
+        Par::Seq,
+        MemStack::new(&mut MemBuffer::new(scratch)),
+        Default::default(),
+    )
+    .ok()?;
+    let above =
+        |fraction: f64| values.iter().filter(|&&value| value > fraction * values[0]).count();
+    let wanted = match cut {
+        Cut::Ratio(unknowns) => (rows as f64 / unknowns).ceil() as usize,
+        Cut::Threshold(fraction) => above(fraction),
+    };
+    let kept = wanted.min(above(RANK_TOLERANCE)).clamp(1, MAX_BLOCK_SIZE);
+    Some(vectors.subcols(0, kept).to_owned())
+}

@@ -1,0 +1,69 @@
+//! The values that αSA runs with.
+
+use crate::{Config, Preset};
+
+/// The parameters of [`Config`] that concern αSA, all settled.
+pub struct Parameters {
+    /// The number of parts into which an aggregate is split.
+    pub split: usize,
+    pub damping: f64,
+    pub power_iterations: usize,
+    /// `None` for the median number of unknowns in an aggregate of the first h level.
+    pub candidates: Option<usize>,
+    pub gamma: f64,
+    pub min_candidate_sweeps: usize,
+    pub max_candidate_sweeps: usize,
+    pub n_cut: f64,
+    pub h_star_levels: usize,
+    pub delta: f64,
+    pub coarsest_rows: usize,
+}
+
+impl Parameters {
+    /// What `config` sets, and for the rest its preset's values or ours.
+    pub fn new(config: &Config, dimension: usize) -> Self {
+        let base = match config.preset {
+            Some(Preset::Paper) => Self::paper(dimension),
+            None => Self::standard(dimension),
+        };
+        let min_candidate_sweeps = config.min_candidate_sweeps.unwrap_or(base.min_candidate_sweeps);
+        Self {
+            split: base.split,
+            damping: config.damping.unwrap_or(base.damping),
+            power_iterations: config.power_iterations.unwrap_or(base.power_iterations),
+            candidates: config.candidates.or(base.candidates),
+            gamma: config.gamma.unwrap_or(base.gamma),
+            min_candidate_sweeps,
+            max_candidate_sweeps: config
+                .max_candidate_sweeps
+                .unwrap_or(base.max_candidate_sweeps.max(min_candidate_sweeps)),
+            n_cut: config.n_cut.unwrap_or(base.n_cut),
+            h_star_levels: config.h_star_levels.unwrap_or(base.h_star_levels),
+            delta: config.delta.unwrap_or(base.delta),
+            coarsest_rows: config.coarsest_rows.unwrap_or(base.coarsest_rows),
+        }
+    }
+
+    /// These never change. The paper has no bounds on the candidates' sweeps; without them the
+    /// stagnation test can fire at once or never.
+    fn paper(dimension: usize) -> Self {
+        let split = 1 << dimension;
+        Self {
+            split,
+            damping: 4.0 / 3.0,
+            power_iterations: 3,
+            candidates: None,
+            gamma: 0.03,
+            min_candidate_sweeps: 30,
+            max_candidate_sweeps: 100,
+            n_cut: (split - dimension + 1) as f64,
+            h_star_levels: 0,
+            delta: 1e-3,
+            coarsest_rows: 0,
+        }
+    }
+
+    fn standard(dimension: usize) -> Self {
+        Self { coarsest_rows: 600, ..Self::paper(dimension) }
+    }
+}

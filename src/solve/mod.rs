@@ -1,0 +1,140 @@
+//! Cycles and Krylov methods, written once for every backend.
+
+mod bicgstab;
+mod cg;
+mod cycle;
+mod gmres;
+mod levels;
+mod monitor;
+mod plan;
+mod system;
+
+pub use plan::Plan;
+
+use self::gmres::Gmres;
+use self::monitor::{Monitor, Pause};
+use self::system::{Operators, System, Vector};
+use crate::backend::{Backend, Storage};
+use crate::hierarchy::Hierarchy;
+use crate::{Krylov, Progress, Result, Status};
+
+/// Everything that a backend holds for a solve. Nothing more is allocated there afterwards.
+pub struct Workspace<B: Storage> {
+    operators: Operators<B>,
+    method: Method<B>,
+    b: Vector<B>,
+    x: Vector<B>,
+    r: Vector<B>,
+}
+
+enum Method<B: Storage> {
+    Cg([Vector<B>; 4]),
+    Gmres(Gmres<B>),
+    Bicgstab([Vector<B>; 6]),
+    /// `x += M r`.
+    Stationary(Vector<B>),
+}
+
+/// How a solve ended.
+pub struct Outcome {
+    pub status: Status,
+    /// The relative residual before the first iteration and after each; the last is the true one.
+    pub history: Vec<f64>,
+}
+
+impl<B: Storage> Workspace<B> {
+    /// Uploads a hierarchy and allocates all vectors.
+    pub fn upload(storage: &B, hierarchy: &Hierarchy, plan: &Plan) -> Result<Self> {
+        let rows = hierarchy.finest().rows();
+        let new = || storage.vector(rows);
+        let method = match plan.krylov {
+            Krylov::Cg => Method::Cg([new()?, new()?, new()?, new()?]),
+            Krylov::Gmres | Krylov::Auto => Method::Gmres(Gmres::new(storage, rows, plan.restart)?),
+            Krylov::Bicgstab => Method::Bicgstab([new()?, new()?, new()?, new()?, new()?, new()?]),
+            Krylov::None => Method::Stationary(new()?),
+        };
+        let operators = Operators::upload(storage, hierarchy, plan)?;
+        Ok(Self { operators, method, b: new()?, x: new()?, r: new()? })
+    }
+}
+
+impl<B: Backend> Workspace<B> {
+    /// Sets `z` to one cycle on `r`.
+    pub fn precondition(&mut self, backend: &B, r: &[f64], z: &mut [f64]) -> Result<()> {
+        backend.write(r, &mut self.r)?;
+        System { backend, operators: &mut self.operators }.precondition(&self.r, &mut self.x)?;
+        backend.read(&self.x, z)
+    }
+
+    /// Solves `A x = b` from the given `x`, which a solve that diverges leaves as it was.
+    pub fn solve(
+        &mut self,
+        backend: &B,
+        plan: &Plan,
+        b: &[f64],
+        x: &mut [f64],
+        observer: &mut dyn FnMut(Progress),
+    ) -> Result<Outcome> {
+        let largest = b.iter().fold(0.0, |largest, entry| entry.abs().max(largest));
+        if largest == 0.0 {
+            x.fill(0.0);
+            return Ok(Outcome { status: Status::Converged, history: vec![0.0] });
+        }
+        // A power of two rounds nothing, and keeps squares and f32 copies within their range.
+        let scale = (-largest.log2().round()).clamp(-1000.0, 1000.0).exp2();
+        for (host, own) in [(b, &mut self.b), (x, &mut self.x)] {
+            backend.write(host, own)?;
+            backend.combine(scale, own, [])?;
+        }
+        let [squares] = backend.dot([(&self.b, &self.b)])?;
+        let Plan { tol, max_iter, .. } = *plan;
+        let history = Vec::with_capacity(max_iter.min(1 << 16) + 1);
+        let mut monitor = Monitor { reference: squares.sqrt(), tol, max_iter, history, observer };
+
+        let status = self.iterate(backend, &mut monitor)?;
+        let mut history = monitor.history;
+        if status == Status::Diverged {
+            let (initial, last) = (history[0], history.len() - 1);
+            history[last] = initial;
+        } else {
+            backend.combine(scale.recip(), &mut self.x, [])?;
+            backend.read(&self.x, x)?;
+        }
+        Ok(Outcome { status, history })
+    }
+
+    /// Runs the method from the true residual again and again, until that says to stop.
+    fn iterate(&mut self, backend: &B, monitor: &mut Monitor) -> Result<Status> {
+        let Self { operators, method, b, x, r } = self;
+        let system = &mut System { backend, operators };
+        let mut norm = system.residual(b, x, r)?;
+        monitor.history.push(norm / monitor.reference);
+        let (mut previous, mut pause) = (f64::INFINITY, Pause::Restart);
+        loop {
+            let stalled = match (pause, &*method) {
+                // The method believed itself done, yet the true residual has hardly moved.
+                (Pause::Reached, _) => norm > 0.5 * previous,
+                (_, Method::Gmres(_)) => norm > (1.0 - 1e-6) * previous,
+                _ => false,
+            };
+            if let Some(status) = monitor.verdict(norm, pause, stalled) {
+                return Ok(status);
+            }
+            previous = norm;
+            pause = match method {
+                Method::Cg(vectors) => cg::run(system, vectors, x, r, monitor)?,
+                Method::Gmres(gmres) => gmres.run(system, x, r, norm, monitor)?,
+                Method::Bicgstab(vectors) => bicgstab::run(system, vectors, x, r, norm, monitor)?,
+                Method::Stationary(z) => loop {
+                    system.precondition(r, z)?;
+                    backend.combine(1.0, x, [(1.0, &*z)])?;
+                    if let Some(pause) = monitor.record(system.residual(b, x, r)?) {
+                        break pause;
+                    }
+                },
+            };
+            norm = system.residual(b, x, r)?;
+            monitor.correct(norm);
+        }
+    }
+}

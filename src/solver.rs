@@ -1,0 +1,225 @@
+//! The public solver: setup, the choice of a backend, and the upload.
+
+use std::fmt;
+use std::time::Instant;
+
+use crate::backend;
+use crate::backend::cpu::Cpu;
+use crate::backend::cuda::Cuda;
+use crate::error::{refuse, require};
+use crate::hierarchy::Hierarchy;
+use crate::parallel::Threads;
+use crate::solve::{Outcome, Plan, Workspace};
+use crate::{
+    Backend, Config, CsrMatrix, Elements, LevelSummary, Progress, Report, Result, Status, Summary,
+    setup,
+};
+
+/// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
+/// you like. Printing it shows its level table.
+pub struct Solver {
+    engine: Box<dyn Engine>,
+    threads: Threads,
+    summary: Summary,
+}
+
+impl Solver {
+    /// Builds the hierarchy on the CPU and uploads it to the backend.
+    ///
+    /// # Errors
+    ///
+    /// If the elements do not fit the matrix, a diagonal block is singular, a parameter is out of
+    /// range, the backend that was asked for cannot be used, or the solver does not fit in memory.
+    pub fn new(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result<Self> {
+        let start = Instant::now();
+        config.check()?;
+        let threads = Threads::new(config.threads)?;
+        // A missing device is reported before the setup, which may take long.
+        let (gpu, backend_details) = choose_backend(config, &threads)?;
+        let backend = if gpu.is_some() { Backend::Cuda } else { Backend::Cpu };
+
+        let (engine, mut summary) = threads.run(|| -> Result<_> {
+            let setup::Setup { hierarchy, method, dimension } =
+                setup::build(matrix, elements, config)?;
+            log::info!("uploading the hierarchy");
+            let (engine, plan, memory_bytes) = match gpu {
+                Some(gpu) => upload(gpu, &hierarchy, config)?,
+                None => upload(Cpu::detect(), &hierarchy, config)?,
+            };
+            let levels = level_summaries(matrix, &hierarchy);
+            let complexity = |size: fn(&LevelSummary) -> usize| {
+                levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
+            };
+            let summary = Summary {
+                method,
+                krylov: plan.krylov,
+                backend,
+                backend_details,
+                precision: plan.precision,
+                symmetric: hierarchy.symmetric,
+                blocks_detected: elements.is_detected(),
+                dim: dimension,
+                operator_complexity: complexity(|level| level.nonzeros),
+                grid_complexity: complexity(|level| level.rows),
+                levels,
+                matrix_free_levels: plan.matrix_free_levels,
+                memory_bytes,
+                setup_seconds: 0.0,
+            };
+            Ok((engine, summary))
+        })?;
+        summary.setup_seconds = start.elapsed().as_secs_f64();
+        Ok(Self { engine, threads, summary })
+    }
+
+    /// Solves `A x = b`. On entry `x` is the initial guess.
+    ///
+    /// # Errors
+    ///
+    /// If a vector has the wrong length or an entry that is not finite, or if the device fails. A
+    /// solve that does not converge is no error: see [`Report::converged`].
+    pub fn solve(&mut self, b: &[f64], x: &mut [f64]) -> Result<Report> {
+        self.solve_observed(b, x, |_| {})
+    }
+
+    /// [`Solver::solve`], with a call of `observer` after each iteration.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::solve`].
+    pub fn solve_observed(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        mut observer: impl FnMut(Progress) + Send,
+    ) -> Result<Report> {
+        let start = Instant::now();
+        self.check_input("right-hand side", b)?;
+        self.check_input("initial guess", x)?;
+        let Outcome { status, history } =
+            self.threads.run(|| self.engine.solve(b, x, &mut observer))?;
+        let iterations = history.len() - 1;
+        Ok(Report {
+            converged: status == Status::Converged,
+            status,
+            iterations,
+            relative_residual: history[iterations],
+            residual_history: history,
+            solve_seconds: start.elapsed().as_secs_f64(),
+        })
+    }
+
+    /// Applies the preconditioner: sets `z` to one cycle on `A z = r` from zero. This is linear in
+    /// `r`, and symmetric if the matrix is and the cycle has as many sweeps after as before.
+    ///
+    /// # Errors
+    ///
+    /// If a vector has the wrong length, `r` has an entry that is not finite, or the device fails.
+    pub fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()> {
+        self.check_input("residual", r)?;
+        self.check_length("output", z)?;
+        self.threads.run(|| self.engine.precondition(r, z))
+    }
+
+    /// What setup built.
+    pub fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    fn check_length(&self, name: &str, vector: &[f64]) -> Result<()> {
+        let (length, rows) = (vector.len(), self.summary.levels[0].rows);
+        require!(length == rows, "the {name} has {length} entries, but the matrix has {rows} rows");
+        Ok(())
+    }
+
+    fn check_input(&self, name: &str, vector: &[f64]) -> Result<()> {
+        self.check_length(name, vector)?;
+        if let Some(index) = vector.iter().position(|entry| !entry.is_finite()) {
+            refuse!("entry {index} of the {name} is {}", vector[index]);
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.summary.fmt(f)
+    }
+}
+
+impl fmt::Debug for Solver {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Solver").field("summary", &self.summary).finish_non_exhaustive()
+    }
+}
+
+/// The GPU to use, if any, and the words that describe the choice.
+fn choose_backend(config: &Config, threads: &Threads) -> Result<(Option<Cuda>, String)> {
+    let open = || Cuda::open(config.device.unwrap_or(0));
+    let (gpu, reason) = match config.backend.unwrap_or(Backend::Auto) {
+        Backend::Cpu => (None, "as requested".into()),
+        Backend::Cuda => (Some(open()?), "as requested".into()),
+        Backend::Auto => match open() {
+            Ok(gpu) => (Some(gpu), "a GPU was found".into()),
+            Err(cause) => (None, format!("no usable GPU: {cause}")),
+        },
+    };
+    let processor = gpu.as_ref().map_or_else(|| Cpu::detect().describe(threads), Cuda::describe);
+    Ok((gpu, format!("{processor}; {reason}")))
+}
+
+fn level_summaries(matrix: &CsrMatrix, hierarchy: &Hierarchy) -> Vec<LevelSummary> {
+    let levels = hierarchy.operators().enumerate().map(|(depth, operator)| {
+        let blocks = &operator.pattern.rows;
+        LevelSummary {
+            rows: operator.rows(),
+            nonzeros: if depth == 0 { matrix.nonzeros() } else { operator.nonzeros() },
+            blocks: blocks.count(),
+            min_block_size: blocks.min_size(),
+            max_block_size: blocks.max_size(),
+        }
+    });
+    levels.collect()
+}
+
+/// A workspace on some backend.
+trait Engine: Send {
+    fn solve(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        observer: &mut dyn FnMut(Progress),
+    ) -> Result<Outcome>;
+    fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()>;
+}
+
+struct Loaded<B: backend::Backend> {
+    workspace: Workspace<B>,
+    backend: B,
+    plan: Plan,
+}
+
+fn upload<B: backend::Backend + 'static>(
+    backend: B,
+    hierarchy: &Hierarchy,
+    config: &Config,
+) -> Result<(Box<dyn Engine>, Plan, u64)> {
+    let (plan, bytes) = Plan::new(config, hierarchy)?.fit(&backend, hierarchy, config)?;
+    let workspace = Workspace::upload(&backend, hierarchy, &plan)?;
+    Ok((Box::new(Loaded { workspace, backend, plan }), plan, bytes))
+}
+
+impl<B: backend::Backend> Engine for Loaded<B> {
+    fn solve(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        observer: &mut dyn FnMut(Progress),
+    ) -> Result<Outcome> {
+        self.workspace.solve(&self.backend, &self.plan, b, x, observer)
+    }
+
+    fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()> {
+        self.workspace.precondition(&self.backend, r, z)
+    }
+}
