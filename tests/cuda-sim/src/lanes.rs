@@ -16,9 +16,21 @@ pub fn per_lane<T: Copy + Default>(value: impl Fn(usize) -> T) -> Lanes<T> {
     values
 }
 
+/// The compiler does not find the instruction for this by itself.
+#[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub fn lanes_where(test: impl Fn(usize) -> bool) -> Mask {
-    (0..WARP).fold(0, |mask, lane| mask | if test(lane) { 1 << lane } else { 0 })
+    use std::arch::x86_64::{_mm_loadu_si128, _mm_movemask_epi8};
+    let bytes = per_lane(|lane| -i8::from(test(lane)));
+    // SAFETY: every x86-64 processor has SSE2, and both halves are 16 bytes long.
+    let signs = |half: &[i8]| unsafe { _mm_movemask_epi8(_mm_loadu_si128(half.as_ptr().cast())) };
+    (signs(&bytes[..16]) | signs(&bytes[16..]) << 16) as Mask
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+#[inline(always)]
+pub fn lanes_where(test: impl Fn(usize) -> bool) -> Mask {
+    (0..WARP).fold(0, |mask, lane| mask | Mask::from(test(lane)) << lane)
 }
 
 #[inline(always)]
@@ -33,7 +45,7 @@ pub fn first(mask: Mask) -> usize {
 }
 
 #[inline(always)]
-pub fn each(mut mask: Mask) -> impl Iterator<Item = usize> {
+pub fn each(mut mask: Mask) -> impl Iterator<Item = usize> + Clone {
     std::iter::from_fn(move || {
         let lane = (mask != 0).then(|| first(mask));
         mask &= mask.wrapping_sub(1);

@@ -101,6 +101,13 @@ pub struct Transfer {
     pub update: Option<(Update, [Register; 2])>,
 }
 
+impl Transfer {
+    /// Bytes a lane.
+    pub fn size(&self) -> usize {
+        self.ty.bytes() * self.data.len()
+    }
+}
+
 /// An instruction at which lanes wait for the others in their member mask.
 pub struct Collective {
     pub exchange: Exchange,

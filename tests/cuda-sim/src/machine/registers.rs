@@ -1,7 +1,7 @@
 //! The registers of a warp: a row of 32 lanes for each register of the PTX.
 
 use super::kernel::Frame;
-use crate::lanes::{Lanes, Mask, WARP, assign, per_lane};
+use crate::lanes::{Lanes, Mask, WARP, assign, each, per_lane};
 use crate::ptx::{Class, Type};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -102,6 +102,22 @@ impl Registers {
         }
         let values = self.get::<u32>(register);
         per_lane(|lane| values[lane].into())
+    }
+
+    /// Asks for the values of the lanes in `mask` alone.
+    #[inline(always)]
+    pub fn gather(&mut self, register: Register, mask: Mask, value: impl Fn(usize) -> u64) {
+        #[inline(always)]
+        fn fill<T>(row: &mut Row<T>, mask: Mask, value: impl Fn(usize) -> T) {
+            match mask {
+                Mask::MAX => (0..WARP).for_each(|lane| row.0[lane] = value(lane)),
+                _ => each(mask).for_each(|lane| row.0[lane] = value(lane)),
+            }
+        }
+        match register.bank {
+            Bank::Wide => fill(&mut self.wide[register.index as usize], mask, value),
+            _ => fill(&mut self.narrow[register.index as usize], mask, |lane| value(lane) as u32),
+        }
     }
 
     #[inline(always)]

@@ -4,7 +4,7 @@ use super::kernel::{Frame, Transfer};
 use super::{Bank, Registers};
 use crate::counters::Traffic;
 use crate::error::{Error, Fault, Result, error};
-use crate::lanes::{Lanes, Mask, assign, each, first, lanes_where, per_lane};
+use crate::lanes::{Lanes, Mask, each, first, per_lane};
 use crate::memory::{Access, Clock, Heap, Region, Request};
 use crate::ptx::{Class, Space};
 
@@ -68,59 +68,70 @@ impl Extent {
 
     /// The request of those `lanes` that fall in this extent. The first of them has to.
     #[inline(always)]
-    fn request(
+    fn request<'a>(
         self,
         transfer: &Transfer,
-        addresses: &Lanes<u64>,
+        addresses: &'a Lanes<u64>,
         lanes: Mask,
-    ) -> Result<Request, Fault> {
-        let size = transfer.ty.bytes() * transfer.data.len();
-        let all = per_lane(|lane| addresses[lane].wrapping_sub(self.start) as usize);
-        let (leader, end) = (first(lanes), (self.size + 1).saturating_sub(size));
-        if all[leader] >= end {
-            return Err(error!(IllegalAddress, "out of bounds").in_lane(leader));
+    ) -> Result<Request<'a>, Fault> {
+        let size = transfer.size();
+        let request = Request::new(transfer.access, size, lanes, addresses, self.start);
+        let end = (self.size + 1).saturating_sub(size);
+        let inside = |lane| request.offset(lane) < end;
+        let aligned = |lane| request.offset(lane) & (size - 1) == 0;
+        if request.runs().all(|(head, tail)| inside(head) & inside(tail) & aligned(head)) {
+            return Ok(request);
         }
-        let mut request =
-            Request { access: transfer.access, size, lanes, offsets: [all[leader]; _] };
-        assign(&mut request.offsets, lanes, all);
-        if request.offsets.iter().fold(false, |outside, &offset| outside | (offset >= end)) {
-            request.lanes &= lanes_where(|lane| all[lane] < end);
-            assign(&mut request.offsets, !request.lanes, [all[leader]; _]);
+        if !inside(first(lanes)) {
+            return Err(error!(IllegalAddress, "out of bounds").in_lane(first(lanes)));
         }
-        if request.offsets.iter().fold(0, |bits, offset| bits | offset) & (size - 1) != 0 {
-            let lane = first(request.lanes & lanes_where(|lane| all[lane] & (size - 1) != 0));
-            return Err(error!(MisalignedAddress, "misaligned address").in_lane(lane));
+        let lanes =
+            each(lanes).filter(|&lane| inside(lane)).fold(0, |lanes, lane| lanes | 1 << lane);
+        match each(lanes).find(|&lane| !aligned(lane)) {
+            Some(lane) => Err(error!(MisalignedAddress, "misaligned address").in_lane(lane)),
+            None => Ok(Request::new(transfer.access, size, lanes, addresses, self.start)),
         }
-        Ok(request)
     }
 }
 
+/// Up to eight bytes as a little-endian integer.
 #[inline(always)]
-fn move_data(
+pub fn widen(element: &[u8]) -> u64 {
+    let mut bytes = [0; 8];
+    bytes[..element.len()].copy_from_slice(element);
+    u64::from_le_bytes(bytes)
+}
+
+/// For elements of `SIZE` bytes. With a constant size, each copy is a single move.
+fn move_data<const SIZE: usize>(
     transfer: &Transfer,
     request: &Request,
     region: &mut Region,
     registers: &mut Registers,
 ) {
-    let (ty, size) = (transfer.ty, transfer.ty.bytes());
-    if let Some((update, operands)) = &transfer.update {
-        let [b, c] = operands.map(|operand| registers.bits(operand));
-        let mut old = Lanes::default();
-        for lane in each(request.lanes) {
-            old[lane] = region.read(request.offsets[lane], size);
-            region.write(request.offsets[lane], size, update(old[lane], b[lane], c[lane]));
-        }
-        return registers.set_bits(transfer.data[0], request.lanes, old);
-    }
+    let (lanes, element) = (request.lanes, |lane| request.offset(lane) / SIZE);
+    let store = |element: &mut [u8; SIZE], value: u64| {
+        element.copy_from_slice(&value.to_le_bytes()[..SIZE])
+    };
     for (index, &register) in transfer.data.iter().enumerate() {
-        if transfer.access == Access::Write {
-            region.scatter(request, index, size, &registers.bits(register));
-        } else {
-            let mut values = region.gather(request, index, size);
-            if ty.class == Class::Signed {
-                values = per_lane(|lane| ty.extend(values[lane]));
+        let elements = &mut region.elements::<SIZE>()[index..];
+        if let Some((update, operands)) = &transfer.update {
+            let [b, c] = operands.map(|operand| registers.bits(operand));
+            let mut old = Lanes::default();
+            for lane in each(lanes) {
+                old[lane] = widen(&elements[element(lane)]);
+                store(&mut elements[element(lane)], update(old[lane], b[lane], c[lane]));
             }
-            registers.set_bits(register, request.lanes, values);
+            registers.set_bits(register, lanes, old);
+        } else if transfer.access == Access::Write {
+            let values = registers.bits(register);
+            each(lanes).for_each(|lane| store(&mut elements[element(lane)], values[lane]));
+        } else if transfer.ty.class == Class::Signed {
+            registers.gather(register, lanes, |lane| {
+                transfer.ty.extend(widen(&elements[element(lane)]))
+            });
+        } else {
+            registers.gather(register, lanes, |lane| widen(&elements[element(lane)]));
         }
     }
 }
@@ -183,14 +194,16 @@ impl Spaces<'_> {
         let size = if space == Space::Local { self.frame.local } else { region.size() };
         let extent = Extent { space, start, size };
         let explain = |fault: Fault| {
-            let ((lane, error), bytes) = (*fault, transfer.ty.bytes() * transfer.data.len());
-            extent.explain(error, addresses[lane], bytes).in_lane(lane)
+            let (lane, error) = *fault;
+            extent.explain(error, addresses[lane], transfer.size()).in_lane(lane)
         };
 
         let mut request = extent.request(transfer, addresses, lanes).map_err(explain)?;
+        let spread;
         if space == Space::Local {
             let stride = local_stride(self.frame);
-            request.offsets = per_lane(|lane| request.offsets[lane] + lane * stride);
+            spread = per_lane(|lane| request.offset(lane).wrapping_add(lane * stride) as u64);
+            request = Request::new(request.access, request.size, request.lanes, &spread, 0);
         }
         // The parameters are initialised and constant, so nothing more can be wrong with them.
         if space != Space::Param {
@@ -207,7 +220,12 @@ impl Spaces<'_> {
                 }
             }
         }
-        move_data(transfer, &request, region, registers);
+        match transfer.ty.bytes() {
+            1 => move_data::<1>(transfer, &request, region, registers),
+            2 => move_data::<2>(transfer, &request, region, registers),
+            4 => move_data::<4>(transfer, &request, region, registers),
+            _ => move_data::<8>(transfer, &request, region, registers),
+        }
         Ok(request.lanes)
     }
 }

@@ -6,7 +6,7 @@
 use super::Registers;
 use super::collective::Rendezvous;
 use super::kernel::{Exchange, Instruction, Kernel, Operation};
-use super::spaces::{Spaces, local_stride};
+use super::spaces::{Spaces, local_stride, widen};
 use crate::error::{Fault, error};
 use crate::lanes::{Mask, WARP, first};
 use crate::memory::{Clock, Region};
@@ -117,7 +117,8 @@ impl<'a> Warp<'a> {
                 Operation::Compute(compute) => compute(&mut self.registers, active),
                 Operation::Argument { offset, ty, targets } => {
                     for (index, &target) in targets.iter().enumerate() {
-                        let value = spaces.arguments.read(offset + index * ty.bytes(), ty.bytes());
+                        let value =
+                            widen(spaces.arguments.bytes(offset + index * ty.bytes(), ty.bytes()));
                         self.registers.set_bits(target, active, [ty.extend(value); WARP]);
                     }
                 }

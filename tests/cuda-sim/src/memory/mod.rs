@@ -3,10 +3,12 @@
 mod heap;
 mod race;
 mod region;
+mod request;
 
 pub use heap::{Heap, MAX_DEVICES};
 pub use race::Clock;
-pub use region::{Region, Request};
+pub use region::Region;
+pub use request::Request;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {

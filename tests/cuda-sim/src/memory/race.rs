@@ -12,7 +12,7 @@
 
 use super::{Access, Request};
 use crate::error::{Fault, error};
-use crate::lanes::{Lanes, Mask, WARP, assign, each, first, lanes_where, per_lane};
+use crate::lanes::{Lanes, Mask, WARP, assign, each, first, per_lane};
 
 type Tick = u32;
 
@@ -40,6 +40,8 @@ pub struct Clock {
     /// What lane `b` did before tick `seen[a][b]` precedes what lane `a` does now. Entries left
     /// from earlier turns are too old to order anything in this one.
     seen: Lanes<Lanes<Tick>>,
+    /// The latest barrier of a whole warp, which stands for setting every entry of `seen`.
+    all_seen: Tick,
     turns: Vec<Turn>,
 }
 
@@ -79,6 +81,10 @@ impl Clock {
 
     /// A warp barrier.
     pub fn synchronise(&mut self, team: Mask) {
+        if team == Mask::MAX {
+            self.all_seen = self.tick();
+            return;
+        }
         let mut joined = [0; WARP];
         for lane in each(team) {
             joined = per_lane(|other| joined[other].max(self.seen[lane][other]));
@@ -101,22 +107,30 @@ impl Clock {
         if visit.tick < self.turn {
             return if self.by_another_warp(visit) { visit.lanes } else { 0 };
         }
-        let (others, seen) = (visit.lanes & !(1 << lane), &self.seen[lane]);
-        if others & others.wrapping_sub(1) == 0 {
-            if seen[first(others)] <= visit.tick { others } else { 0 }
-        } else {
-            others & lanes_where(|other| seen[other] <= visit.tick)
+        if visit.tick < self.all_seen {
+            return 0;
         }
+        let unseen = |&other: &usize| self.seen[lane][other] <= visit.tick;
+        each(visit.lanes & !(1 << lane)).filter(unseen).fold(0, |rivals, other| rivals | 1 << other)
     }
 
-    /// Adds an access by `lane`. What precedes it is forgotten, since a race with that would also be
+    /// The first of `lanes` that would race with a visit.
+    #[inline(always)]
+    fn racer(&self, visit: Visit, lanes: Mask) -> Option<usize> {
+        if visit.tick < self.turn.max(self.all_seen) {
+            return self.by_another_warp(visit).then(|| first(lanes));
+        }
+        each(lanes).find(|&lane| self.rivals(visit, lane) != 0)
+    }
+
+    /// Adds an access by `lanes`. What precedes it is forgotten, since a race with that would also be
     /// a race with this. Another warp's visit stays, since it races with whatever this one would.
     #[inline(always)]
-    fn record(&self, visit: &mut Visit, lane: usize) {
+    fn record(&self, visit: &mut Visit, lanes: Mask) {
         if visit.tick == self.now {
-            visit.lanes |= 1 << lane;
+            visit.lanes |= lanes;
         } else if !self.by_another_warp(*visit) {
-            *visit = Visit { tick: self.now, lanes: self.rivals(*visit, lane) | 1 << lane };
+            *visit = Visit { tick: self.now, lanes: self.rivals(*visit, first(lanes)) | lanes };
         }
     }
 
@@ -185,22 +199,30 @@ impl History {
         }
         own.latest = clock.now;
 
+        let elements = request.elements();
         for part in 0..request.size >> shift {
-            let cell = |lane: usize| (request.offsets[lane] >> shift) + part;
             for (log, name) in others.iter().filter(|(log, _)| log.latest >= clock.launch) {
-                for lane in each(request.lanes) {
-                    let visit = log.visits[cell(lane)];
-                    if clock.rivals(visit, lane) != 0 {
-                        return Err(clock.race(visit, lane, name));
+                let visits = &log.visits[part..];
+                for (offset, lanes) in elements.clone() {
+                    if let Some(lane) = clock.racer(visits[offset >> shift], lanes) {
+                        return Err(clock.race(visits[offset >> shift], lane, name));
                     }
                 }
             }
+            let visits = &mut own.visits[part..];
+            if request.access != Access::Write {
+                elements
+                    .clone()
+                    .for_each(|(offset, lanes)| clock.record(&mut visits[offset >> shift], lanes));
+                continue;
+            }
+            // One lane at a time, because the lanes of one store race with each other too.
             for lane in each(request.lanes) {
-                let visit = &mut own.visits[cell(lane)];
-                if request.access == Access::Write && clock.rivals(*visit, lane) != 0 {
+                let visit = &mut visits[request.offset(lane) >> shift];
+                if clock.rivals(*visit, lane) != 0 {
                     return Err(clock.race(*visit, lane, "a write"));
                 }
-                clock.record(visit, lane);
+                *visit = Visit { tick: clock.now, lanes: 1 << lane };
             }
         }
         Ok(())

@@ -1,66 +1,26 @@
 //! A contiguous piece of memory in any state space, with what is known about each of its bytes.
 
 use super::race::History;
-use super::{Access, Clock};
+use super::{Access, Clock, Request};
 use crate::counters::Requests;
-use crate::error::{Error, Fault, error};
-use crate::lanes::{Lanes, Mask, WARP, each, first, lanes_where, per_lane};
+use crate::error::{Fault, error};
+use crate::lanes::{each, first, lanes_where};
 
 const SECTOR: usize = 32;
 
 /// A set of the bytes of a sector, one bit each.
 type Bytes = u32;
 
-/// What some lanes of a warp ask of one region in one instruction.
-pub struct Request {
-    pub access: Access,
-    /// Bytes a lane: a power of two, at most a sector.
-    pub size: usize,
-    pub lanes: Mask,
-    /// Aligned and within the region. Lanes that take no part repeat the offset of one that does.
-    pub offsets: Lanes<usize>,
-}
-
-impl Request {
-    #[inline(always)]
-    fn bytes(&self, lane: usize) -> Bytes {
-        Bytes::MAX >> (SECTOR - self.size) << (self.offsets[lane] % SECTOR)
-    }
-
-    /// The distinct sectors of the request, and the bytes used in each.
-    #[inline(always)]
-    fn coalesce<'a>(&self, sectors: &'a mut Lanes<(usize, Bytes)>) -> &'a [(usize, Bytes)] {
-        let (mut count, mut end) = (0, 0);
-        for lane in each(self.lanes) {
-            let (sector, bytes) = (self.offsets[lane] / SECTOR, self.bytes(lane));
-            // Addresses mostly rise with the lane, and a sector past all so far needs no search.
-            let earlier = if sector < end { &mut sectors[..count] } else { &mut [] };
-            match earlier.iter_mut().rfind(|known| known.0 == sector) {
-                Some(known) => known.1 |= bytes,
-                None => {
-                    sectors[count] = (sector, bytes);
-                    count += 1;
-                    end = end.max(sector + 1);
-                }
-            }
-        }
-        &sectors[..count]
-    }
-
-    /// Blames a lane that touches the given bytes.
-    #[cold]
-    fn blame(&self, sector: usize, bytes: Bytes, error: Error) -> Fault {
-        let touches = |lane| self.offsets[lane] / SECTOR == sector && self.bytes(lane) & bytes != 0;
-        error.in_lane(first(self.lanes & lanes_where(touches)))
-    }
-}
-
-/// How one launch has used a sector. No byte may be in both sets.
+/// How a sector has been used.
 #[derive(Clone, Copy, Default)]
 struct Usage {
+    /// The latest launch to use it. No byte may be in both of its sets.
     launch: u32,
     written: Bytes,
     read_only: Bytes,
+    /// The latest request, so that runs which share a sector count it once.
+    request: u32,
+    touched: Bytes,
 }
 
 pub struct Region {
@@ -68,15 +28,26 @@ pub struct Region {
     initialised: Vec<Bytes>,
     /// Empty until a kernel needs it, so that a large idle allocation costs the host nothing.
     usage: Vec<Usage>,
+    requests: u32,
     history: History,
 }
 
 /// The sectors of a range, each with the bytes of it that the range covers.
+#[inline(always)]
 fn sectors_of(offset: usize, size: usize) -> impl Iterator<Item = (usize, Bytes)> {
-    (offset / SECTOR..(offset + size).div_ceil(SECTOR)).map(move |sector| {
-        let below = |end: usize| (1u64 << end.saturating_sub(sector * SECTOR).min(SECTOR)) - 1;
-        (sector, (below(offset + size) & !below(offset)) as Bytes)
+    let (end, mut from) = (offset + size, offset % SECTOR);
+    (offset / SECTOR..end.div_ceil(SECTOR)).map(move |sector| {
+        let to = (end - sector * SECTOR).min(SECTOR);
+        (sector, Bytes::MAX << std::mem::take(&mut from) & Bytes::MAX >> (SECTOR - to))
     })
+}
+
+/// Blames the first lane that touches one of the given bytes.
+#[cold]
+fn blame(request: &Request, sector: usize, bytes: Bytes, cause: &str) -> Fault {
+    let byte = sector * SECTOR + bytes.trailing_zeros() as usize;
+    let touching = lanes_where(|lane| byte.wrapping_sub(request.offset(lane)) < request.size);
+    error!(LaunchFailed, "{cause}").in_lane(first(request.lanes & touching))
 }
 
 impl Region {
@@ -85,6 +56,7 @@ impl Region {
             data: vec![0; size],
             initialised: vec![0; size.div_ceil(SECTOR)],
             usage: Vec::new(),
+            requests: 0,
             history: History::default(),
         }
     }
@@ -125,7 +97,8 @@ impl Region {
         })
     }
 
-    /// Checks and records a request, before its data moves.
+    /// Checks and records a request that is aligned and in bounds, before its data moves.
+    #[inline(never)]
     pub fn admit(&mut self, request: &Request, clock: &Clock) -> Result<Requests, Fault> {
         // A race comes first because it also explains a read that arrives before its data.
         if request.access != Access::ReadOnly {
@@ -134,71 +107,58 @@ impl Region {
         if self.usage.is_empty() {
             self.usage.resize(self.initialised.len(), Usage::default());
         }
+        self.requests = self.requests.wrapping_add(1);
+        // Each arm gets a loop of its own, without the branches on the kind of access.
+        match request.access {
+            Access::Read => self.mark(request, Access::Read, clock.launch()),
+            Access::ReadOnly => self.mark(request, Access::ReadOnly, clock.launch()),
+            access => self.mark(request, access, clock.launch()),
+        }
+    }
+
+    #[inline(always)]
+    fn mark(&mut self, request: &Request, access: Access, launch: u32) -> Result<Requests, Fault> {
+        let (usages, number) = (self.usage.as_mut_slice(), self.requests);
+        let initialised = &mut self.initialised[..usages.len()];
         let mut counts = Requests { count: 1, ..Requests::default() };
-        for &(sector, bytes) in request.coalesce(&mut [(0, 0); WARP]) {
-            counts.sectors += 1;
-            counts.bytes += u64::from(bytes.count_ones());
+        for (head, tail) in request.runs() {
+            let offset = request.offset(head);
+            for (sector, bytes) in sectors_of(offset, request.offset(tail) + request.size - offset)
+            {
+                let (usage, missing) = (&mut usages[sector], bytes & !initialised[sector]);
+                if access == Access::Write {
+                    initialised[sector] |= bytes;
+                } else if missing != 0 {
+                    return Err(blame(request, sector, missing, "read of uninitialised memory"));
+                }
 
-            let missing = bytes & !self.initialised[sector];
-            if request.access == Access::Write {
-                self.initialised[sector] |= bytes;
-            } else if missing != 0 {
-                let error = error!(LaunchFailed, "read of uninitialised memory");
-                return Err(request.blame(sector, missing, error));
-            }
+                if access != Access::Read {
+                    if usage.launch != launch {
+                        (usage.launch, usage.written, usage.read_only) = (launch, 0, 0);
+                    }
+                    let (own, other) = match access {
+                        Access::ReadOnly => (&mut usage.read_only, usage.written),
+                        _ => (&mut usage.written, usage.read_only),
+                    };
+                    if bytes & other != 0 {
+                        let cause = "the launch writes what it reads with ld.global.nc";
+                        return Err(blame(request, sector, bytes & other, cause));
+                    }
+                    *own |= bytes;
+                }
 
-            let usage = &mut self.usage[sector];
-            if usage.launch != clock.launch() {
-                *usage = Usage { launch: clock.launch(), ..Usage::default() };
-            }
-            match request.access {
-                Access::Read => {}
-                Access::ReadOnly => usage.read_only |= bytes,
-                Access::Write | Access::Atomic => usage.written |= bytes,
-            }
-            if usage.written & usage.read_only != 0 {
-                let error =
-                    error!(LaunchFailed, "the launch writes what it reads with ld.global.nc");
-                return Err(request.blame(sector, usage.written & usage.read_only, error));
+                let earlier = if usage.request == number { usage.touched } else { 0 };
+                (usage.request, usage.touched) = (number, earlier | bytes);
+                counts.sectors += u64::from(earlier == 0);
+                counts.bytes += u64::from((bytes & !earlier).count_ones());
             }
         }
         Ok(counts)
     }
 
+    /// The region as aligned elements of `SIZE` bytes.
     #[inline(always)]
-    pub fn read(&self, offset: usize, size: usize) -> u64 {
-        let mut bytes = [0; 8];
-        bytes[..size].copy_from_slice(&self.data[offset..offset + size]);
-        u64::from_le_bytes(bytes)
-    }
-
-    #[inline(always)]
-    pub fn write(&mut self, offset: usize, size: usize, value: u64) {
-        self.data[offset..offset + size].copy_from_slice(&value.to_le_bytes()[..size]);
-    }
-
-    /// Element `index` of each lane's vector, where elements have `size` bytes.
-    #[inline(always)]
-    pub fn gather(&self, request: &Request, index: usize, size: usize) -> Lanes<u64> {
-        let offset = |lane: usize| request.offsets[lane] + index * size;
-        // A constant size makes each copy a single move.
-        match size {
-            4 => per_lane(|lane| self.read(offset(lane), 4)),
-            8 => per_lane(|lane| self.read(offset(lane), 8)),
-            _ => per_lane(|lane| self.read(offset(lane), size)),
-        }
-    }
-
-    /// The reverse of [`Self::gather`].
-    #[inline(always)]
-    pub fn scatter(&mut self, request: &Request, index: usize, size: usize, values: &Lanes<u64>) {
-        for lane in each(request.lanes) {
-            let offset = request.offsets[lane] + index * size;
-            match size {
-                4 => self.write(offset, 4, values[lane]),
-                8 => self.write(offset, 8, values[lane]),
-                _ => self.write(offset, size, values[lane]),
-            }
-        }
+    pub fn elements<const SIZE: usize>(&mut self) -> &mut [[u8; SIZE]] {
+        self.data.as_chunks_mut().0
     }
 }
