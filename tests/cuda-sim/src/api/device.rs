@@ -5,7 +5,7 @@ use crate::context::Handle;
 use crate::driver::{Driver, with_driver, with_stack};
 use crate::error::{Code, Result, ensure, error};
 use crate::settings::Settings;
-use std::ffi::{CStr, c_char};
+use std::ffi::{CStr, c_char, c_void};
 
 /// The handle of the primary context of device 0. Those of the others follow.
 const FIRST_CONTEXT: Handle = 0x100;
@@ -26,6 +26,16 @@ pub extern "C" fn cuDriverGetVersion(version: Out<i32>) -> Code {
         let settings = driver.settings().or_else(|_| Settings::from_environment())?;
         put(version, || Ok(settings.driver as i32))
     })
+}
+
+/// There are no private interfaces. NVRTC asks any driver that it finds for its compilation cache,
+/// and crashes if this symbol is missing. It copes with a refusal, so that is not a fault.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGetExportTable(table: Out<*const c_void>, _id: *const c_void) -> Code {
+    if let Some(table) = table {
+        table.write(std::ptr::null());
+    }
+    Code::InvalidValue
 }
 
 fn describe(code: u32, out: Out<*const c_char>, text: fn(Code) -> &'static CStr) -> Code {
