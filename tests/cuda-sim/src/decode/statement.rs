@@ -12,8 +12,9 @@ use crate::ptx::{Literal, Operand, Space, Type};
 macro_rules! with_integer {
     ($statement:expr, $ty:expr, $T:ident => $body:expr) => {
         with_integer!(@cases $statement, $ty, $T, $body;
-            (Unsigned | Bits, 16) => u16, (Unsigned | Bits, 32) => u32, (Unsigned | Bits, 64) => u64,
-            (Signed, 16) => i16, (Signed, 32) => i32, (Signed, 64) => i64)
+            (Unsigned | Bits, 16) => u16, (Unsigned | Bits, 32) => u32,
+            (Unsigned | Bits, 64) => u64, (Signed, 16) => i16, (Signed, 32) => i32,
+            (Signed, 64) => i64)
     };
     (@cases $statement:expr, $ty:expr, $T:ident, $body:expr; $($case:pat => $rust:ty),*) => {{
         use $crate::ptx::Class::{Bits, Signed, Unsigned};

@@ -16,7 +16,8 @@ pub enum Symbol {
 pub struct Symbols<'a> {
     module: &'a Module,
     globals: &'a HashMap<String, u64>,
-    /// The outermost has the parameters, and the special registers and module variables used so far.
+    /// The outermost has the parameters, and the special registers and module variables used so
+    /// far.
     scopes: Vec<HashMap<String, Symbol>>,
     constants: HashMap<(Bank, u64), Register>,
     pub argument_size: usize,

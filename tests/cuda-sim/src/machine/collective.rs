@@ -26,7 +26,8 @@ impl Exchange {
 }
 
 impl Vote {
-    /// Gives `lanes` the outcome. The masks are of those who voted, and who voted yes, in each warp.
+    /// Gives `lanes` the outcome. The masks are of those who voted, and who voted yes, in each
+    /// warp.
     pub fn announce(
         self,
         ballots: &[(Mask, Mask)],
@@ -162,7 +163,7 @@ impl Rendezvous {
                     let (source, mask) = (sources[lane], self.members[lane]);
                     let error = error!(
                         IllegalInstruction,
-                        "the shuffle reads lane {source}, which has exited or is not in the mask {mask:#010x}"
+                        "the shuffle reads lane {source}, which has exited or is not in {mask:#010x}"
                     );
                     return Err(error.in_lane(lane));
                 }

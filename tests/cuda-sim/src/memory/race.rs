@@ -123,8 +123,9 @@ impl Clock {
         each(lanes).find(|&lane| self.rivals(visit, lane) != 0)
     }
 
-    /// Adds an access by `lanes`. What precedes it is forgotten, since a race with that would also be
-    /// a race with this. Another warp's visit stays, since it races with whatever this one would.
+    /// Adds an access by `lanes`. What precedes it is forgotten, since a race with that would also
+    /// be a race with this. Another warp's visit stays, since it races with whatever this one
+    /// would.
     #[inline(always)]
     fn record(&self, visit: &mut Visit, lanes: Mask) {
         if visit.tick == self.now {

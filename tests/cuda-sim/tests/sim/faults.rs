@@ -4,15 +4,18 @@ use crate::gpu::{Gpu, assert_fails, broken_kernels, ptx, shape};
 use cuda_sim::{Code, Settings, Shape};
 
 broken_kernels! {
-    global_read_past_the_end: shape(1, 256), IllegalAddress, "out of bounds (4 bytes at offset 1024",
+    global_read_past_the_end: shape(1, 256), IllegalAddress,
+        "out of bounds (4 bytes at offset 1024",
         "b[t] = a[t + «1|0»];";
-    global_write_before_the_start: shape(1, 32), IllegalAddress, "out of bounds (4 bytes at offset -4",
+    global_write_before_the_start: shape(1, 32), IllegalAddress,
+        "out of bounds (4 bytes at offset -4",
         "b[int(t) - «1|0»] = 1;";
     null_pointer: shape(1, 32), IllegalAddress, "0x0 is in no allocation",
         "((int *)(size_t(b) * a[«0|1»]))[t] = 1;";
     static_shared_overrun: shape(1, 32), IllegalAddress, "offset 128 of a shared variable",
         "volatile __shared__ int s[32], next[32]; next[t] = 0; s[t + «1|0»] = 1;";
-    dynamic_shared_overrun: Shape { shared: 64, ..shape(1, 32) }, IllegalAddress, "offset 64 of a shared",
+    dynamic_shared_overrun: Shape { shared: 64, ..shape(1, 32) }, IllegalAddress,
+        "offset 64 of a shared",
         "extern __shared__ int s[]; if (t < «17|16») s[t] = 1;";
     local_overrun: shape(1, 32), IllegalAddress, "offset 32 of local memory",
         "int l[8]; for (int i = 0; i < 8; i++) l[i] = i * t; b[t] = l[a[t] % «9|8»];";
@@ -24,7 +27,8 @@ broken_kernels! {
     misaligned_shared: shape(1, 1), MisalignedAddress, "offset 2 of a shared variable",
         "__shared__ int s[4]; *(volatile int *)((char *)s + a[«2|4»]) = 1;";
     misaligned_local: shape(1, 32), MisalignedAddress, "offset 2 of local memory",
-        "int l[8]; for (int i = 0; i < 8; i++) l[i] = i * t; b[t] = *(int *)((char *)l + a[«2|4»]);";
+        "int l[8]; for (int i = 0; i < 8; i++) l[i] = i * t;
+         b[t] = *(int *)((char *)l + a[«2|4»]);";
 
     uninitialised_global: shape(1, 32), LaunchFailed, "uninitialised",
         "b[t] «+=|=» 1;";
@@ -33,13 +37,16 @@ broken_kernels! {
     atomic_on_uninitialised_memory: shape(1, 32), LaunchFailed, "uninitialised",
         "atomicAdd(«b|a», 1);";
     shared_memory_left_by_another_block: shape(2, 32), LaunchFailed, "uninitialised",
-        "volatile __shared__ int s[32]; if (blockIdx.x < «1|2») s[t] = 1; b[32 * blockIdx.x + t] = s[t];";
+        "volatile __shared__ int s[32]; if (blockIdx.x < «1|2») s[t] = 1;
+         b[32 * blockIdx.x + t] = s[t];";
     local_memory_left_by_another_warp: shape(1, 64), LaunchFailed, "uninitialised",
         "int l[8]; if (t < «32|64») l[a[3]] = t; b[t] = l[a[4] - 1];";
 
-    shuffle_by_a_lane_outside_its_mask: shape(1, 32), IllegalInstruction, "lane 8 is not in its mask",
+    shuffle_by_a_lane_outside_its_mask: shape(1, 32), IllegalInstruction,
+        "lane 8 is not in its mask",
         "b[t] = __shfl_xor_sync(«0xff|TEAM», t, 1);";
-    warp_barrier_by_a_lane_outside_its_mask: shape(1, 32), IllegalInstruction, "lane 8 is not in its mask",
+    warp_barrier_by_a_lane_outside_its_mask: shape(1, 32), IllegalInstruction,
+        "lane 8 is not in its mask",
         "__syncwarp(«0xff|TEAM»);";
     shuffle_from_another_team: shape(1, 32), IllegalInstruction, "reads lane 8",
         "b[t] = __shfl_xor_sync(TEAM, t, «8|4»);";

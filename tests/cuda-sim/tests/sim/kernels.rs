@@ -59,7 +59,8 @@ fn teams_diverge_and_exit_independently() {
                 int sum = 0;
                 for (int round = 0; round <= a[team]; round++) {
                   int value = t;
-                  for (int step = 4; step > 0; step /= 2) value += __shfl_xor_sync(TEAM, value, step);
+                  for (int step = 4; step > 0; step /= 2)
+                    value += __shfl_xor_sync(TEAM, value, step);
                   sum += value;
                 }
                 __syncthreads();
@@ -101,7 +102,8 @@ fn generic_pointers_reach_every_space() {
 #[ignore = "needs NVRTC: run scripts/test"]
 fn atomics_from_all_blocks_add_up() {
     let body = "atomicAdd(b, 1); atomicMax(b + 1, a[t] - 9); atomicMin(b + 2, 9 - a[t]);
-                atomicAnd(b + 3, ~(1 << t % 8)); atomicCAS(b + 4, -1, 7); atomicInc((unsigned *)b + 5, 9);";
+                atomicAnd(b + 3, ~(1 << t % 8)); atomicCAS(b + 4, -1, 7);
+                atomicInc((unsigned *)b + 5, 9);";
     check(shape(3, 40), body, |i| *[119, 30, -30, -256, 7, 9].get(i as usize).unwrap_or(&-1));
 }
 

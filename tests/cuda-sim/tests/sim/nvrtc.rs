@@ -25,7 +25,8 @@ fn library(major: usize) -> &'static Library {
             let library = unsafe { Library::new(format!("{REPOSITORY}/.cuda/{major}/lib/{name}")) };
             library.expect("scripts/install-cuda-tools installs NVRTC")
         };
-        // NVRTC opens its builtins by bare name, which finds them off the path only if they are loaded.
+        // NVRTC opens its builtins by bare name, which finds them off the path only if they are
+        // loaded.
         let files =
             std::fs::read_dir(format!("{REPOSITORY}/.cuda/{major}/lib")).into_iter().flatten();
         let names = files.filter_map(|file| file.ok()?.file_name().into_string().ok());

@@ -3,10 +3,13 @@
 use crate::gpu::{Gpu, broken_kernels, cuda, shape};
 
 broken_kernels! {
-    shared_read_after_write_in_a_warp: shape(1, 32), LaunchFailed, "a write by thread 1 in the same warp",
+    shared_read_after_write_in_a_warp: shape(1, 32), LaunchFailed,
+        "a write by thread 1 in the same warp",
         "__shared__ int s[32]; s[t] = a[t]; «|__syncwarp();» b[t] = s[t ^ 1];";
-    shared_write_after_read_in_a_warp: shape(1, 32), LaunchFailed, "a read by thread 1 in the same warp",
-        "volatile __shared__ int s[32]; s[t] = 1; __syncwarp(); b[t] = s[t ^ 1]; «|__syncwarp();» s[t] = 2;";
+    shared_write_after_read_in_a_warp: shape(1, 32), LaunchFailed,
+        "a read by thread 1 in the same warp",
+        "volatile __shared__ int s[32]; s[t] = 1; __syncwarp(); b[t] = s[t ^ 1];
+         «|__syncwarp();» s[t] = 2;";
     lanes_of_one_store: shape(1, 32), LaunchFailed, "a write by thread 0 in the same warp",
         "b[t / «2|1»] = t;";
     a_shuffle_orders_no_memory: shape(1, 32), LaunchFailed, "in the same warp",
@@ -25,9 +28,12 @@ broken_kernels! {
          __syncwarp(TEAM);
          if (t == 2) a[0] = 1;";
 
-    shared_read_after_write_between_warps: shape(1, 64), LaunchFailed, "a write by thread 0 in another warp",
-        "__shared__ int s[32]; if (t < 32) s[t] = a[t]; «__syncwarp|__syncthreads»(); b[t] = s[t % 32];";
-    shared_write_after_read_between_warps: shape(1, 64), LaunchFailed, "a read by thread 0 in another warp",
+    shared_read_after_write_between_warps: shape(1, 64), LaunchFailed,
+        "a write by thread 0 in another warp",
+        "__shared__ int s[32]; if (t < 32) s[t] = a[t]; «__syncwarp|__syncthreads»();
+         b[t] = s[t % 32];";
+    shared_write_after_read_between_warps: shape(1, 64), LaunchFailed,
+        "a read by thread 0 in another warp",
         "volatile __shared__ int s[64]; s[t] = 1; __syncthreads();
          b[t] = s[32 + t % 32]; «__syncwarp|__syncthreads»(); if (t >= 32) s[t] = 2;";
     global_writes_between_warps: shape(1, 64), LaunchFailed, "a write by thread 0 in another warp",
@@ -37,11 +43,14 @@ broken_kernels! {
     adjacent_bytes: shape(1, 64), LaunchFailed, "race",
         "((char *)b)[t % «63|64»] = t;";
 
-    writes_between_blocks: shape(2, 32), LaunchFailed, "a write by thread 31 of another block, [0, 0, 0]",
+    writes_between_blocks: shape(2, 32), LaunchFailed,
+        "a write by thread 31 of another block, [0, 0, 0]",
         "__syncthreads(); b[blockIdx.x * «31|32» + t] = 1;";
-    read_after_write_between_blocks: shape(2, 1), LaunchFailed, "a write by thread 0 of another block",
+    read_after_write_between_blocks: shape(2, 1), LaunchFailed,
+        "a write by thread 0 of another block",
         "if (blockIdx.x == 0) a[0] = 1; else b[0] = a[«0|1»];";
-    write_after_read_between_blocks: shape(2, 1), LaunchFailed, "a read by thread 0 of another block",
+    write_after_read_between_blocks: shape(2, 1), LaunchFailed,
+        "a read by thread 0 of another block",
         "b[blockIdx.x] = a[0]; __syncthreads(); if (blockIdx.x == 1) a[«0|1»] = 1;";
 
     atomic_after_a_write: shape(2, 32), LaunchFailed, "race with a write",
