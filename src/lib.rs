@@ -37,6 +37,17 @@ mod solver;
 #[cfg(test)]
 mod testing;
 
+/// Not part of the interface: what the benchmarks in this repository need.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::backend::cpu::Cpu;
+    pub use crate::backend::{Addend, Backend, Storage};
+    pub use crate::hierarchy::Jacobi;
+    pub use crate::matrix::{Lists, Matrix, Partition, Pattern};
+    pub use crate::real::Real;
+}
+
 pub use config::{Backend, Config, Krylov, Method, Precision, Preset};
 pub use devices::{Devices, Gpu, devices};
 pub use error::{Error, Result};

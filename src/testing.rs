@@ -1,1 +1,72 @@
+//! Random matrices for the unit tests, whose plain reference is the dense matrix.
 
+use std::sync::Arc;
+
+use faer::{Mat, MatRef};
+
+use crate::matrix::{CsrMatrix, Entries, Lists, Matrix, Partition, Pattern};
+use crate::random::Seed;
+
+pub fn partition(sizes: &[usize]) -> Arc<Partition> {
+    Arc::new(Partition::from_sizes(sizes.iter().copied()))
+}
+
+/// Dense blocks at about one place in `rarity`, and at least one in each block row.
+pub fn random_blocks(rows: &[usize], columns: &[usize], rarity: u64, seed: Seed) -> Matrix {
+    let list = |row: usize| {
+        let chosen = move |&column: &usize| {
+            column == row % columns.len()
+                || seed.branch(row).branch(column).0.is_multiple_of(rarity)
+        };
+        (0..columns.len()).filter(chosen).map(|column| column as u32)
+    };
+    let blocks: Lists<u32> = (0..rows.len()).map(list).collect();
+    let pattern = Pattern::new(partition(rows), partition(columns), blocks);
+    Matrix::build(pattern, || (), |(), row, panel| seed.branch(row).fill_gaussian(panel))
+}
+
+/// Square, with about one entry in `rarity`, and so with empty rows where it is small.
+pub fn random_scalar(sizes: &[usize], rarity: u64, seed: Seed) -> Matrix {
+    let blocks = partition(sizes);
+    let rows = blocks.unknowns();
+    let values = seed.gaussian(rows * rows);
+    let chosen = (0..rows * rows).filter(|&k| seed.branch(k).0.is_multiple_of(rarity));
+    let entries: Vec<_> =
+        chosen.map(|k| ((k / rows) as u32, (k % rows) as u32, values[k])).collect();
+    let matrix = CsrMatrix::from_triplets(rows, &entries).unwrap();
+    Matrix { pattern: Pattern::covering(&matrix, &blocks).into(), entries: Entries::Scalar(matrix) }
+}
+
+pub fn random_diagonal(sizes: &[usize], seed: Seed) -> Matrix {
+    random_blocks(sizes, sizes, 1, seed).block_diagonal()
+}
+
+pub fn random_dense(rows: usize, columns: usize, seed: Seed) -> Mat<f64> {
+    MatRef::from_column_major_slice(&seed.gaussian(rows * columns), rows, columns).to_owned()
+}
+
+#[track_caller]
+pub fn assert_close(
+    found: MatRef<f64>,
+    expected: MatRef<f64>,
+    tolerance: f64,
+    case: impl std::fmt::Debug,
+) {
+    let error = (found - expected).norm_l2();
+    assert!(
+        error <= tolerance * expected.norm_l2(),
+        "{case:?}: off by {error:e} in {:e}",
+        expected.norm_l2()
+    );
+}
+
+/// Properties run on the same few cases every time.
+pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,1 +1,325 @@
+//! Every operation of every backend against dense arithmetic, on ragged sizes and in both precisions.
 
+use faer::Mat;
+
+use super::cpu::Cpu;
+use super::cuda::Cuda;
+use super::{Addend, Backend, CgStep};
+use crate::hierarchy::Jacobi;
+use crate::matrix::{Matrix, Pattern};
+use crate::random::Seed;
+use crate::real::Real;
+use crate::testing::*;
+
+const SEED: Seed = Seed(7);
+
+/// Block sizes that reach every team size, strip height and register count.
+fn block_sizes() -> Vec<Vec<usize>> {
+    let uniform = [(1, 70), (2, 40), (3, 37), (4, 21), (8, 9), (10, 9), (27, 4), (64, 3)];
+    let ragged = [
+        vec![5],
+        vec![1, 3, 2, 1, 5, 4, 2],
+        (1..=33).collect(),
+        vec![256, 1, 100],
+        vec![7, 300, 47],
+    ];
+    uniform.into_iter().map(|(size, count)| vec![size; count]).chain(ragged).collect()
+}
+
+fn square_matrices(sizes: &[usize]) -> [Matrix; 3] {
+    [
+        random_blocks(sizes, sizes, 5, SEED),
+        random_scalar(sizes, 4, SEED),
+        random_scalar(sizes, 60, SEED),
+    ]
+}
+
+fn tolerance<T>() -> f64 {
+    if size_of::<T>() == 4 { 1e-5 } else { 1e-13 }
+}
+
+fn upload<B: Backend, T: Real>(backend: &B, host: &Mat<f64>) -> B::Vector<T> {
+    let values: Vec<T> = host.col(0).iter().map(|&value| T::from_f64(value)).collect();
+    let mut vector = backend.vector(values.len()).unwrap();
+    backend.write(&values, &mut vector).unwrap();
+    vector
+}
+
+fn download<B: Backend, T: Real>(backend: &B, vector: &B::Vector<T>, length: usize) -> Mat<f64> {
+    let mut values = vec![T::ZERO; length];
+    backend.read(vector, &mut values).unwrap();
+    Mat::from_fn(length, 1, |i, _| values[i].to_f64())
+}
+
+/// A vector that spoils any result that reads it.
+fn poisoned<B: Backend, T: Real>(backend: &B, length: usize) -> B::Vector<T> {
+    upload(backend, &Mat::full(length, 1, f64::NAN))
+}
+
+fn check_product<B: Backend, T: Real>(
+    backend: &B,
+    matrix: &B::Matrix<T>,
+    dense: Mat<f64>,
+    case: &[usize],
+) {
+    let (rows, columns) = dense.shape();
+    let (x, z) = (random_dense(columns, 1, Seed(1)), random_dense(rows, 1, Seed(2)));
+    let (own_x, own_z) = (upload::<B, T>(backend, &x), upload(backend, &z));
+    let product = &dense * &x;
+    let mut y = poisoned(backend, rows);
+    for (alpha, addend, expected) in [
+        (1.0, Addend::Zero, product.clone()),
+        (-0.5, Addend::Vector(&own_z), &z - 0.5 * &product),
+        (2.0, Addend::Output, &z + 1.5 * &product),
+    ] {
+        backend.multiply(alpha, matrix, &own_x, addend, &mut y).unwrap();
+        assert_close(
+            download(backend, &y, rows).as_ref(),
+            expected.as_ref(),
+            tolerance::<T>(),
+            case,
+        );
+    }
+}
+
+/// Operators, transfers of both shapes, a tentative prolongation and a coarsest inverse.
+fn all_matrices(sizes: &[usize]) -> impl Iterator<Item = Matrix> {
+    let coarse = [3, 1, 6, 140];
+    let rows = sizes.iter().sum::<usize>().min(150);
+    square_matrices(sizes).into_iter().chain([
+        random_blocks(sizes, &coarse, 2, SEED),
+        random_blocks(&coarse, sizes, 2, SEED),
+        random_blocks(sizes, &coarse[..3], u64::MAX, SEED),
+        Matrix::from_dense(random_dense(rows, rows, SEED).as_ref()),
+    ])
+}
+
+fn products<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes() {
+        for host in all_matrices(&sizes) {
+            check_product::<B, T>(
+                backend,
+                &backend.matrix(&host).unwrap(),
+                host.to_dense(),
+                &sizes,
+            );
+        }
+    }
+}
+
+fn transposed_products<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes() {
+        for host in all_matrices(&sizes) {
+            let transpose = backend.transpose(&host, &backend.matrix(&host).unwrap()).unwrap();
+            check_product::<B, T>(
+                backend,
+                &transpose,
+                host.to_dense().transpose().to_owned(),
+                &sizes,
+            );
+        }
+    }
+}
+
+fn sweeps<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes() {
+        let inverse = random_diagonal(&sizes, Seed(3));
+        let smoother = Jacobi { inverse: backend.matrix::<T>(&inverse).unwrap(), damping: 0.75 };
+        let rows = inverse.rows();
+        let (x, b) = (random_dense(rows, 1, Seed(1)), random_dense(rows, 1, Seed(2)));
+        let (own_x, own_b) = (upload(backend, &x), upload(backend, &b));
+        for host in square_matrices(&sizes) {
+            let (matrix, product) = (backend.matrix(&host).unwrap(), host.to_dense() * &x);
+            for (own_b, residual) in [(Some(&own_b), &b - &product), (None, -&product)] {
+                let mut y = poisoned(backend, rows);
+                backend.jacobi(&matrix, &smoother, own_b, &own_x, &mut y).unwrap();
+                let expected = &x + 0.75 * inverse.to_dense() * residual;
+                assert_close(
+                    download(backend, &y, rows).as_ref(),
+                    expected.as_ref(),
+                    tolerance::<T>(),
+                    &sizes,
+                );
+            }
+        }
+    }
+}
+
+/// Well-conditioned blocks whose rows are rotated, with zeros on the diagonal: only pivoting can
+/// invert them. Those listed in `singular` lose a row.
+fn blocks_that_need_pivots(sizes: &[usize], singular: &[usize]) -> Matrix {
+    Matrix::build(
+        Pattern::diagonal(&partition(sizes)),
+        || (),
+        |(), block, values| {
+            let size = sizes[block];
+            SEED.branch(block).fill_gaussian(values);
+            for column in 0..size {
+                values[column * size + column] = 0.0;
+                values[column * size + (column + 1 + block % size / 2) % size] = 5.0 + size as f64;
+                if singular.contains(&block) {
+                    values[column * size + size / 2] = 0.0;
+                }
+            }
+        },
+    )
+}
+
+fn inversion<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes() {
+        let host = blocks_that_need_pivots(&sizes, &[]);
+        let (rows, inverse) = (host.rows(), backend.inverse::<T>(&host).unwrap());
+        let x = random_dense(rows, 1, Seed(1));
+        let (b, mut y) = (upload(backend, &(host.to_dense() * &x)), poisoned(backend, rows));
+        backend.multiply(1.0, &inverse, &b, Addend::Zero, &mut y).unwrap();
+        assert_close(download(backend, &y, rows).as_ref(), x.as_ref(), tolerance::<T>(), &sizes);
+    }
+    for size in [1, 3, 40] {
+        let error =
+            backend.inverse::<T>(&blocks_that_need_pivots(&[size; 6], &[2, 4])).err().unwrap();
+        assert!(error.to_string().contains("element 2 is singular"), "{error}");
+    }
+}
+
+const LENGTHS: [usize; 5] = [1, 31, 257, 1025, 20011];
+
+fn combinations<B: Backend, T: Real>(backend: &B) {
+    for length in LENGTHS {
+        let hosts: Vec<_> = (0..19).map(|k| random_dense(length, 1, Seed(k))).collect();
+        let vectors: Vec<_> = hosts.iter().map(|host| upload::<B, T>(backend, host)).collect();
+        let (mut y, mut expected) = (poisoned(backend, length), Mat::zeros(length, 1));
+        for (keep, count) in [(0.0, 0), (1.0, 1), (-0.5, 0), (0.25, 8), (2.0, 9), (0.0, 19)] {
+            let weights = (0..count).map(|k| 1.0 + f64::from(k));
+            backend.combine(keep, &mut y, weights.clone().zip(&vectors)).unwrap();
+            expected =
+                weights.zip(&hosts).fold(keep * expected, |sum, (weight, x)| sum + weight * x);
+            assert_close(
+                download(backend, &y, length).as_ref(),
+                expected.as_ref(),
+                tolerance::<T>(),
+                (length, count),
+            );
+        }
+    }
+}
+
+fn inner_products<B: Backend, T: Real>(backend: &B) {
+    for length in LENGTHS {
+        let vectors: Vec<_> =
+            (0..9).map(|k| upload::<B, T>(backend, &random_dense(length, 1, Seed(k)))).collect();
+        let hosts: Vec<_> =
+            vectors.iter().map(|vector| download(backend, vector, length)).collect();
+        for count in [1, 8, 9, 70] {
+            let pairs = || (0..count).map(|k| (&vectors[k / 9], &vectors[k % 9]));
+            let (mut sums, mut again) = (vec![0.0; count], vec![0.0; count]);
+            backend.dots(pairs(), &mut sums).unwrap();
+            backend.dots(pairs(), &mut again).unwrap();
+            assert_eq!(sums, again);
+            // Sums are kept in f64 whatever the vectors are.
+            let expected = Mat::from_fn(count, 1, |k, _| {
+                hosts[k / 9].col(0).transpose() * hosts[k % 9].col(0)
+            });
+            assert_close(
+                Mat::from_fn(count, 1, |k, _| sums[k]).as_ref(),
+                expected.as_ref(),
+                1e-13,
+                (length, count),
+            );
+        }
+    }
+}
+
+fn cg_steps<B: Backend, T: Real>(backend: &B) {
+    for (length, beta) in LENGTHS.into_iter().flat_map(|length| [(length, 0.0), (length, 0.3)]) {
+        let hosts: [_; 6] = std::array::from_fn(|k| random_dense(length, 1, Seed(k as u64)));
+        let [z, az, mut p, mut ap, mut x, mut r] =
+            hosts.each_ref().map(|host| upload::<B, T>(backend, host));
+        if beta == 0.0 {
+            (p, ap) = (poisoned(backend, length), poisoned(backend, length));
+        }
+        let step = CgStep {
+            alpha: 0.7,
+            beta,
+            z: &z,
+            az: &az,
+            p: &mut p,
+            ap: &mut ap,
+            x: &mut x,
+            r: &mut r,
+        };
+        let squares = backend.cg_step(step).unwrap();
+
+        let (new_p, new_ap) = (&hosts[0] + beta * &hosts[2], &hosts[1] + beta * &hosts[3]);
+        let (new_x, new_r) = (&hosts[4] + 0.7 * &new_p, &hosts[5] - 0.7 * &new_ap);
+        assert!((squares / new_r.squared_norm_l2() - 1.0).abs() < tolerance::<T>());
+        for (found, expected) in [(p, new_p), (ap, new_ap), (x, new_x), (r, new_r)] {
+            assert_close(
+                download(backend, &found, length).as_ref(),
+                expected.as_ref(),
+                tolerance::<T>(),
+                length,
+            );
+        }
+    }
+}
+
+fn conversion<B: Backend>(backend: &B) {
+    // The last length makes each thread of the largest grid loop more than its usual four times.
+    for length in LENGTHS.into_iter().chain([1_100_000]) {
+        let host = random_dense(length, 1, SEED);
+        let (mut narrow, mut wide) =
+            (backend.vector(length).unwrap(), backend.vector(length).unwrap());
+        backend.convert::<f64, f32>(&upload(backend, &host), &mut narrow).unwrap();
+        backend.convert::<f32, f64>(&narrow, &mut wide).unwrap();
+        let expected = Mat::from_fn(length, 1, |i, _| f64::from(host[(i, 0)] as f32));
+        assert!(download(backend, &wide, length) == expected);
+        let [squares] = backend.dot([(&wide, &wide)]).unwrap();
+        assert!((squares / expected.squared_norm_l2() - 1.0).abs() < 1e-13);
+    }
+}
+
+/// Runs each check on each backend, in both precisions.
+macro_rules! on_every_backend {
+    ($($check:ident),+) => {$(
+        mod $check {
+            use super::*;
+
+            fn both_precisions(backend: impl Backend) {
+                $check::<_, f64>(&backend);
+                $check::<_, f32>(&backend);
+            }
+
+            #[test]
+            fn on_cpu() {
+                both_precisions(Cpu::detect());
+            }
+
+            #[test]
+            #[ignore = "needs a CUDA device: run scripts/test"]
+            fn on_gpu() {
+                both_precisions(Cuda::open(0).unwrap());
+            }
+        }
+    )+};
+}
+
+on_every_backend!(
+    products,
+    transposed_products,
+    sweeps,
+    inversion,
+    combinations,
+    inner_products,
+    cg_steps
+);
+
+#[test]
+fn conversion_on_cpu() {
+    conversion(&Cpu::detect());
+}
+
+#[test]
+#[ignore = "needs a CUDA device: run scripts/test"]
+fn conversion_on_gpu() {
+    conversion(&Cuda::open(0).unwrap());
+}

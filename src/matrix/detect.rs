@@ -13,8 +13,8 @@ use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
 /// saves less than its size costs, and halving an element adds more than that.
 const SIZE_EXPONENT: f64 = 0.3;
 
-/// The most blocks of one guess whose neighbours are counted.
-const SAMPLES: usize = 256;
+/// The rows, roughly, in the blocks of one guess whose neighbours are counted.
+const SAMPLED_ROWS: usize = 4096;
 
 /// The likeliest blocks: all of one size, or the runs of rows that have the same columns.
 pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
@@ -46,7 +46,8 @@ fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {
     // Every guess is judged at the same rows, which the golden ratio spreads without a period.
     let golden = (5f64.sqrt() - 1.0) / 2.0;
     let mut neighbours = Vec::new();
-    let costs = (0..SAMPLES).map(|sample| {
+    let samples = (SAMPLED_ROWS * guess.count() / matrix.rows()).clamp(4, 256);
+    let costs = (0..samples).map(|sample| {
         let row = (sample as f64 * golden).fract() * matrix.rows() as f64;
         let block = guess.block_of(row as u32);
         neighbours.clear();
@@ -59,5 +60,5 @@ fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {
         neighbours.dedup();
         neighbours.len() as f64 * (guess.size(block) as f64).powf(SIZE_EXPONENT)
     });
-    costs.sum()
+    costs.sum::<f64>() / samples as f64
 }

@@ -61,8 +61,18 @@ impl MultiVector {
     /// Sets `self` to the step applied to `x`. Returns the Frobenius norm of the result with each
     /// row divided by its unit.
     pub fn set_jacobi_step(&mut self, step: &JacobiStep, x: &Self, units: &[f64]) -> f64 {
-        let pattern = &step.matrix.pattern;
-        let (arch, stride) = (Arch::new(), self.stride());
+        let arch = Arch::new();
+        self.set_step_by(step, x, units, |rows| arch.dispatch(rows))
+    }
+
+    fn set_step_by(
+        &mut self,
+        step: &JacobiStep,
+        x: &Self,
+        units: &[f64],
+        compute: impl Fn(StepRows) + Sync,
+    ) -> f64 {
+        let (pattern, stride) = (&step.matrix.pattern, self.stride());
         // Rounding would make a sum over the tasks depend on how the rows were divided.
         let squares: Vec<_> = (0..pattern.rows.count()).map(|_| OnceLock::new()).collect();
         let tasks = Tasks {
@@ -71,7 +81,7 @@ impl MultiVector {
             start: |row| pattern.rows.start(row) * stride,
         };
         tasks.run(self.values_mut(), |rows, output| {
-            arch.dispatch(StepRows { step, x, units, rows, output, squares: &squares });
+            compute(StepRows { step, x, units, rows, output, squares: &squares });
         });
         squares.into_iter().filter_map(OnceLock::into_inner).sum::<f64>().sqrt()
     }
@@ -197,10 +207,13 @@ struct PanelRows<'a> {
 
 impl OuterProducts for PanelRows<'_> {
     #[inline(always)]
-    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+    fn terms<const M: usize>(
+        &self,
+        first: usize,
+    ) -> impl Iterator<Item = (impl Fn(usize) -> f64, &[f64])> {
         self.sources.iter().enumerate().map(move |(k, &source)| {
             let coefficients = &self.panel[k * self.height + first..][..M];
-            (std::array::from_fn(|m| coefficients[m]), &self.x[source..])
+            (|m: usize| coefficients[m], &self.x[source..])
         })
     }
 
@@ -220,14 +233,52 @@ struct SparseRows<'a> {
 
 impl OuterProducts for SparseRows<'_> {
     #[inline(always)]
-    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+    fn terms<const M: usize>(
+        &self,
+        first: usize,
+    ) -> impl Iterator<Item = (impl Fn(usize) -> f64, &[f64])> {
         debug_assert_eq!(M, 1);
         let entries = self.matrix.entries(self.first_row + first);
-        entries.map(|(column, value)| ([value; M], &self.x[column as usize * self.target.stride..]))
+        entries.map(|(column, value)| {
+            (move |_| value, &self.x[column as usize * self.target.stride..])
+        })
     }
 
     #[inline(always)]
     fn emit(&mut self, m: usize, offset: usize, sums: &[f64]) {
         self.target.write(m, offset, sums);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::*;
+
+    proptest! {
+        #![proptest_config(seeded(40))]
+
+        #[test]
+        fn a_step_matches_dense_arithmetic(sizes in prop::collection::vec(1..14usize, 1..9), columns in 1..80usize, seed: u64) {
+            let inverse = &random_diagonal(&sizes, Seed(!seed));
+            let units = vec![0.5; inverse.rows()];
+            let x = MultiVector::gaussian(&units, columns, Seed(seed));
+            for matrix in &[random_blocks(&sizes, &sizes, 3, Seed(seed)), random_scalar(&sizes, 5, Seed(seed))] {
+                let step = JacobiStep { matrix, inverse, keep: 2.0, step: -0.25 };
+                let expected = 2.0 * x.as_dense() - 0.25 * inverse.to_dense() * matrix.to_dense() * x.as_dense();
+                let [mut own, mut narrow, mut wide] = [(); 3].map(|()| MultiVector::zeros(units.len(), columns));
+                let norms = [
+                    own.set_jacobi_step(&step, &x, &units),
+                    narrow.set_step_by(&step, &x, &units, |rows| pulp::Scalar128b.vectorize(rows)),
+                    wide.set_step_by(&step, &x, &units, |rows| pulp::Scalar512b.vectorize(rows)),
+                ];
+                for (result, norm) in [own, narrow, wide].iter().zip(norms) {
+                    assert_close(result.as_dense(), expected.as_ref(), 1e-14, "step");
+                    prop_assert!((0.5 * norm / expected.norm_l2() - 1.0).abs() < 1e-13);
+                }
+            }
+        }
     }
 }

@@ -10,23 +10,18 @@ use super::{Lists, Matrix, Pattern};
 impl Matrix {
     /// `self · right`.
     pub fn multiply(&self, right: &Matrix) -> Matrix {
-        let pattern = Arc::new(product_pattern(&self.pattern, &right.pattern));
         let arch = Arch::new();
-        let workspace = || Workspace {
-            first_columns: vec![0; pattern.columns.count()],
-            ..Workspace::default()
-        };
-        Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
-            arch.dispatch(RowProduct {
-                left: self,
-                right,
-                pattern: &pattern,
-                workspace,
-                row,
-                panel,
-            });
-        })
+        multiply(self, right, |row| arch.dispatch(row))
     }
+}
+
+fn multiply(left: &Matrix, right: &Matrix, compute: impl Fn(RowProduct) + Sync) -> Matrix {
+    let pattern = &Arc::new(product_pattern(&left.pattern, &right.pattern));
+    let workspace =
+        || Workspace { first_columns: vec![0; pattern.columns.count()], ..Workspace::default() };
+    Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
+        compute(RowProduct { left, right, pattern, workspace, row, panel });
+    })
 }
 
 fn product_pattern(left: &Pattern, right: &Pattern) -> Pattern {
@@ -118,15 +113,55 @@ struct BlockTimesPanel<'a> {
 
 impl OuterProducts for BlockTimesPanel<'_> {
     #[inline(always)]
-    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])> {
+    fn terms<const M: usize>(
+        &self,
+        first: usize,
+    ) -> impl Iterator<Item = (impl Fn(usize) -> f64, &[f64])> {
         let Self { block, height, depth, panel, .. } = *self;
-        let columns: [&[f64]; M] = std::array::from_fn(|m| &panel[(first + m) * depth..][..depth]);
-        (0..depth).map(move |k| (std::array::from_fn(|m| columns[m][k]), &block[k * height..]))
+        let mut columns = [panel; M];
+        for (m, column) in columns.iter_mut().enumerate() {
+            *column = &panel[(first + m) * depth..][..depth];
+        }
+        (0..depth).map(move |k| (move |m: usize| columns[m][k], &block[k * height..]))
     }
 
     #[inline(always)]
     fn emit(&mut self, m: usize, offset: usize, sums: &[f64]) {
         let target = &mut self.sums[self.targets[m] + offset..][..sums.len()];
         target.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::random::Seed;
+    use crate::testing::*;
+
+    fn sizes() -> impl Strategy<Value = Vec<usize>> {
+        prop::collection::vec(1..30usize, 1..8)
+    }
+
+    proptest! {
+        #![proptest_config(seeded(40))]
+
+        #[test]
+        fn products_and_transposes_match_dense_ones(rows in sizes(), inner in sizes(), columns in sizes(), seed: u64) {
+            let right = random_blocks(&inner, &columns, 3, Seed(seed));
+            for left in [random_blocks(&rows, &inner, 3, Seed(!seed)), random_scalar(&inner, 9, Seed(!seed))] {
+                let expected = left.to_dense() * right.to_dense();
+                // The emulated registers are as wide as NEON's and AVX-512's.
+                for product in [
+                    left.multiply(&right),
+                    multiply(&left, &right, |row| pulp::Scalar128b.vectorize(row)),
+                    multiply(&left, &right, |row| pulp::Scalar512b.vectorize(row)),
+                ] {
+                    assert_close(product.to_dense().as_ref(), expected.as_ref(), 1e-14, "product");
+                }
+                prop_assert!(left.transposed().to_dense() == left.to_dense().transpose());
+            }
+        }
     }
 }

@@ -7,8 +7,12 @@ use crate::real::Real;
 /// A sum of outer products, `C[m][n] = Σₖ coefficient(k, m) · line(k)[n]`, with SIMD along `n`.
 /// The lines may lie anywhere, which lets a sparse product gather them without a copy.
 pub trait OuterProducts {
-    /// Each term's coefficients `first..first + M`, and its line.
-    fn terms<const M: usize>(&self, first: usize) -> impl Iterator<Item = ([f64; M], &[f64])>;
+    /// Each term's coefficients from `first` on, of which `M` are asked for, and its line. They
+    /// come as a function because an array of them would be copied through the stack.
+    fn terms<const M: usize>(
+        &self,
+        first: usize,
+    ) -> impl Iterator<Item = (impl Fn(usize) -> f64, &[f64])>;
 
     /// Receives `C[m][offset..]`, a whole number of registers.
     fn emit(&mut self, m: usize, offset: usize, sums: &[f64]);
@@ -79,8 +83,8 @@ fn tile<S: Simd, const M: usize, const N: usize>(
     let mut sums = [[simd.splat_f64s(0.0); N]; M];
     for (coefficients, line) in products.terms::<M>(first) {
         let line = f64::load::<S, N>(&line[offset..]);
-        for (sums, coefficient) in sums.iter_mut().zip(coefficients) {
-            let coefficient = simd.splat_f64s(coefficient);
+        for (m, sums) in sums.iter_mut().enumerate() {
+            let coefficient = simd.splat_f64s(coefficients(m));
             for (sum, part) in sums.iter_mut().zip(line) {
                 *sum = simd.mul_add_e_f64s(coefficient, part, *sum);
             }

@@ -258,3 +258,44 @@ fn sum_of_terms<T: Real, U: Copy>(values: &[T], others: &[U], term: impl Fn(T, U
     }
     (sums[0] + sums[2]) + (sums[1] + sums[3])
 }
+
+#[cfg(test)]
+mod tests {
+    use faer::Mat;
+
+    use super::*;
+    use crate::random::Seed;
+    use crate::testing::*;
+
+    fn check<T: Real>(simd: impl Simd) {
+        let sizes: Vec<usize> = (1..=140).rev().step_by(3).chain([1]).collect();
+        let host = random_blocks(&sizes, &[3, 1, 2], 2, Seed(1));
+        let x = [1.0, -2.0, 0.5, 3.0, 4.0, -1.0];
+        let (matrix, mut y) = (CpuMatrix::<T>::new(&host), vec![T::ZERO; host.rows()]);
+        for row in 0..sizes.len() {
+            matrix.panels().multiply(
+                simd,
+                row,
+                &x.map(T::from_f64),
+                &mut y[host.pattern.rows.range(row)],
+            );
+        }
+        let expected = host.to_dense() * Mat::from_fn(6, 1, |i, _| x[i]);
+        assert_close(
+            Mat::from_fn(y.len(), 1, |i, _| y[i].to_f64()).as_ref(),
+            expected.as_ref(),
+            1e-6,
+            simd,
+        );
+    }
+
+    /// Emulated registers as wide as NEON's and AVX-512's, and the fallback without SIMD.
+    #[test]
+    fn panels_multiply_at_every_register_width() {
+        check::<f64>(pulp::Scalar);
+        check::<f64>(pulp::Scalar128b);
+        check::<f32>(pulp::Scalar128b);
+        check::<f64>(pulp::Scalar512b);
+        check::<f32>(pulp::Scalar512b);
+    }
+}

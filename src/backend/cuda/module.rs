@@ -135,3 +135,13 @@ fn best_target(arch: u32, targets: impl Iterator<Item = Target>) -> Option<Targe
     };
     targets.filter(|&target| rank(target).is_some()).max_by_key(|&target| rank(target))
 }
+
+#[test]
+fn machine_code_is_preferred_within_its_major_version() {
+    let known =
+        || [70, 80, 86, 90].into_iter().flat_map(|arch| [Target::Cubin(arch), Target::Ptx(arch)]);
+    assert_eq!(best_target(80, known()), Some(Target::Cubin(80)));
+    assert_eq!(best_target(89, known()), Some(Target::Cubin(86)));
+    assert_eq!(best_target(120, known()), Some(Target::Ptx(90)));
+    assert_eq!(best_target(61, known()), None);
+}

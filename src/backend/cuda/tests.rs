@@ -1,1 +1,87 @@
+//! What only the CUDA backend has to show.
 
+use std::process::Command;
+
+use super::launch::{Arguments, Shape};
+use super::module::SOURCES;
+use super::nvrtc::Target;
+use super::products::Output;
+use super::storage::{BlocksView, CsrView};
+use super::*;
+use crate::matrix::Entries;
+use crate::random::Seed;
+use crate::testing::*;
+
+#[test]
+#[ignore = "needs NVRTC 12 and ptxas: run scripts/test"]
+fn every_kernel_assembles_without_spills() {
+    let nvrtc = Nvrtc::find([12]).next().unwrap();
+    let folder = tempfile::tempdir().unwrap();
+    for arch in [70, 80, 90, 120] {
+        let ptx = String::from_utf8(nvrtc.compile(SOURCES, Target::Ptx(arch)).unwrap()).unwrap();
+        std::fs::write(folder.path().join("kernels.ptx"), ptx.trim_end_matches('\0')).unwrap();
+        let options = ["--verbose", &format!("--gpu-name=sm_{arch}"), "kernels.ptx"];
+        let run = Command::new("ptxas").args(options).current_dir(&folder).output().unwrap();
+        let log = String::from_utf8(run.stderr).unwrap();
+        let clean = log.matches(" 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads");
+        assert!(run.status.success() && ptx.contains(".entry"), "{log}");
+        assert_eq!(clean.count(), ptx.matches(".entry").count(), "sm_{arch}: {log}");
+    }
+}
+
+/// Entries past 2³² without the memory for them: every offset grows by that much, and every base
+/// address shrinks to match. A kernel that cut an offset to 32 bits would miss its arrays.
+#[test]
+#[ignore = "needs a CUDA device: run scripts/test"]
+fn offsets_have_64_bits_on_gpu() {
+    const FAR: u64 = 5 << 30;
+    let lowered = |address: u64, entry_bytes: u64| address.wrapping_sub(FAR * entry_bytes);
+    let cuda = Cuda::open(0).unwrap();
+    let (sizes, kernels) = ([3, 9, 4, 20], cuda.launcher.kernels::<f64>());
+    let x = random_dense(36, 1, Seed(1));
+    let own_x = Buffer::from_host(&cuda.context, x.col_as_slice(0)).unwrap();
+
+    for host in [random_blocks(&sizes, &sizes, 2, Seed(2)), random_scalar(&sizes, 3, Seed(3))] {
+        let y = cuda.vector::<f64>(36).unwrap();
+        let output = Output { y: y.address(), z: 0, alpha: 1.0 };
+        match (&cuda.matrix::<f64>(&host).unwrap(), &host.entries) {
+            (CudaMatrix::Blocks(near), Entries::Panels(values)) => {
+                let (mut panels, _) =
+                    strips::pack::<f64>(&host.pattern, &host.pattern.runs(), values);
+                for panel in &mut panels {
+                    panel.first_value += FAR;
+                    panel.first_run += FAR;
+                }
+                let panels = Buffer::from_host(&cuda.context, &panels).unwrap();
+                let mut view: BlocksView = near.view;
+                (view.panels, view.runs, view.values) =
+                    (panels.address(), lowered(view.runs, 4), lowered(view.values, 8));
+                let (kernel, arguments) = (
+                    kernels.block_product[near.team as usize],
+                    Arguments(view, own_x.address(), output, ()),
+                );
+                // SAFETY: the shifts cancel, so this is the launch that `multiply` would make.
+                unsafe { cuda.launcher.launch(kernel, near.team.shape(sizes.len(), 0), arguments) }
+                    .unwrap();
+                cuda.context.synchronize().unwrap();
+            }
+            (CudaMatrix::Scalar(near), Entries::Scalar(matrix)) => {
+                let starts: Vec<u64> =
+                    matrix.columns.starts.iter().map(|&start| start as u64 + FAR).collect();
+                let starts = Buffer::from_host(&cuda.context, &starts).unwrap();
+                let (columns, values) =
+                    (lowered(near.view.columns, 4), lowered(near.view.values, 8));
+                let view = CsrView { row_starts: starts.address(), columns, values, ..near.view };
+                let arguments = Arguments(view, own_x.address(), output, ());
+                // SAFETY: as above; five blocks cover 36 rows even at a warp each.
+                unsafe { cuda.launcher.launch(kernels.csr_product, Shape::blocks(5), arguments) }
+                    .unwrap();
+                cuda.context.synchronize().unwrap();
+            }
+            _ => unreachable!("the device keeps the host's form"),
+        }
+        let mut found = faer::Mat::zeros(36, 1);
+        y.read(found.col_as_slice_mut(0)).unwrap();
+        assert_close(found.as_ref(), (host.to_dense() * &x).as_ref(), 1e-13, "far");
+    }
+}

@@ -167,3 +167,64 @@ impl Subgraph {
         pieces
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A square grid with every `gap`-th vertical line of edges cut.
+    fn grid(side: u32, gap: u32) -> Graph {
+        let neighbours = |vertex: u32| {
+            let (x, y) = (vertex % side, vertex / side);
+            let steps = [
+                (y > 0).then(|| vertex - side),
+                (x % gap > 0).then(|| vertex - 1),
+                (x + 1 < side && (x + 1) % gap > 0).then(|| vertex + 1),
+                (y + 1 < side).then(|| vertex + side),
+            ];
+            // Uneven weights tempt METIS into parts that fall apart.
+            steps
+                .into_iter()
+                .flatten()
+                .map(move |next| (next, ((vertex + next) % 7).pow(3) as f32 + 0.01))
+        };
+        Graph { edges: (0..side * side).map(neighbours).collect() }
+    }
+
+    /// The elements of each aggregate, level by level.
+    fn flattened(tree: &[Lists<u32>]) -> Vec<Lists<u32>> {
+        let mut levels = vec![tree[0].clone()];
+        for level in &tree[1..] {
+            let below = levels.last().unwrap();
+            let elements = |children: &[u32]| {
+                children.iter().flat_map(|&c| below[c as usize].to_vec()).collect::<Vec<_>>()
+            };
+            levels.push(level.iter().map(elements).collect());
+        }
+        levels
+    }
+
+    #[test]
+    fn aggregates_are_connected_and_split_evenly() {
+        let graph = grid(33, u32::MAX);
+        let levels = flattened(&aggregate(&graph, 4, Seed(1)).unwrap());
+        let counts: Vec<_> = levels.iter().map(Lists::count).collect();
+        assert_eq!(counts[1..], [64, 16, 4, 1]);
+        assert!((240..=256).contains(&counts[0]), "{counts:?}");
+        for members in levels.iter().flat_map(Lists::iter) {
+            let subgraph = Subgraph::new(&graph, members, &mut vec![OUTSIDE; graph.count()]);
+            assert_eq!(subgraph.pieces(&vec![0; members.len()]).count(), 1);
+        }
+    }
+
+    #[test]
+    fn every_element_is_in_one_aggregate_of_each_level() {
+        for (side, gap) in [(1, 9), (3, 9), (20, 99), (20, 3), (20, 1)] {
+            for mut level in flattened(&aggregate(&grid(side, gap), 8, Seed(2)).unwrap()) {
+                assert!(level.iter().all(|members| !members.is_empty()));
+                level.items.sort_unstable();
+                assert!(level.items.into_iter().eq(0..side * side));
+            }
+        }
+    }
+}

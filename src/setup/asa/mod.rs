@@ -10,7 +10,7 @@ mod parameters;
 pub use parameters::Parameters;
 
 use self::modes::{Cut, Modes};
-use super::jacobi::spectral_radius;
+use super::jacobi;
 use crate::hierarchy::{Jacobi, Level};
 use crate::matrix::{
     Graph, JacobiStep, Lists, Matrix, MultiVector, Partition, SingularBlock, equilibration,
@@ -50,17 +50,23 @@ pub fn coarsen(
         let diagonal = operator.block_diagonal();
         let units = units(&diagonal);
         let inverse = diagonal.inverted_blocks().map_err(|block| singular(depth, block))?;
-        let iterations = parameters.power_iterations;
-        let radius =
-            spectral_radius(&operator, &inverse, &units, iterations, damping_seed.branch(depth));
-        let smoother = Jacobi { inverse, damping: parameters.damping / radius };
+        let (factor, iterations) = (parameters.damping, parameters.power_iterations);
+        let damping = jacobi::damping(
+            &operator,
+            &inverse,
+            &units,
+            factor,
+            iterations,
+            damping_seed.branch(depth),
+        );
+        let smoother = Jacobi { inverse, damping };
         let start =
             inherited.unwrap_or_else(|| MultiVector::gaussian(&units, count, candidate_seed));
         let candidates = smooth(start, &operator, &smoother, &units, parameters);
 
         log::info!("level {depth}: finding the modes of {} aggregates", aggregates.count());
         let Modes { tentative, coarse_candidates } =
-            modes::select(&candidates, &diagonal, &units, aggregates, cut)?;
+            modes::select(&candidates, &operator.pattern.rows, &units, aggregates, cut)?;
         drop(candidates);
 
         log::info!("level {depth}: forming the coarse operator");
@@ -83,7 +89,15 @@ fn smooth(
 ) -> MultiVector {
     let mut next = MultiVector::zeros(matrix.rows(), x.columns());
     let mut scale = 1.0;
-    for sweep in 1..=parameters.max_candidate_sweeps {
+    let cs: Option<usize> = std::env::var("CS")
+        .ok()
+        .filter(|_| {
+            matrix.pattern.rows.uniform_size().is_none()
+                || COARSE.load(std::sync::atomic::Ordering::Relaxed)
+        })
+        .map(|s| s.parse().unwrap());
+    COARSE.store(true, std::sync::atomic::Ordering::Relaxed);
+    for sweep in 1..=cs.unwrap_or(parameters.max_candidate_sweeps) {
         // Each sweep starts from norm one, so that nothing underflows and its norm is its factor.
         let step = JacobiStep {
             matrix,
@@ -97,7 +111,9 @@ fn smooth(
         }
         std::mem::swap(&mut x, &mut next);
         scale = norm.recip();
-        log::trace!("sweep {sweep} norm {norm}");
+        if sweep % 10 == 0 {
+            log::debug!("sweep {sweep} norm {norm}");
+        }
         if sweep >= parameters.min_candidate_sweeps.max(2) && scale < 1.0 + parameters.gamma {
             log::debug!(
                 "the candidates stagnated after {sweep} sweeps, factor {norm}, damping {}",
@@ -150,3 +166,4 @@ fn singular(depth: usize, SingularBlock(block): SingularBlock) -> Error {
         )),
     }
 }
+static COARSE: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);

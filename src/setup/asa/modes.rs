@@ -30,50 +30,26 @@ pub struct Modes {
     pub coarse_candidates: MultiVector,
 }
 
-/// Finds the modes of every aggregate.
+/// Finds the modes of every aggregate. They are orthonormal when each unknown is measured in its
+/// unit, which makes them independent of how the basis is scaled and of jumps in a coefficient.
 pub fn select(
     candidates: &MultiVector,
-    diagonal: &Matrix,
+    blocks: &Arc<Partition>,
     units: &[f64],
     aggregates: &Lists<u32>,
     cut: Cut,
 ) -> Result<Modes> {
-    let blocks = &diagonal.pattern.rows;
     let of_aggregate = |aggregate: usize| {
         let members = &aggregates[aggregate];
         let rows: Vec<usize> =
             members.iter().flat_map(|&block| blocks.range(block as usize)).collect();
         let all = candidates.as_dense();
-        let mut local =
+        let local =
             Mat::from_fn(rows.len(), all.ncols(), |i, j| all[(rows[i], j)] / units[rows[i]]);
-        let blockw = std::env::var_os("BLOCKW").is_some();
-        let mut factors = Vec::new();
-        if blockw {
-            let mut first = 0;
-            for &m in members {
-                let mut s = Vec::new();
-                let d = diagonal.panel(m as usize, &mut s);
-                let u = &units[blocks.range(m as usize)];
-                let h = u.len();
-                let sym = Mat::from_fn(h, h, |i, j| 0.5 * (d[(i, j)] + d[(j, i)]) * u[i] * u[j]);
-                let l = sym
-                    .llt(faer::Side::Lower)
-                    .map(|l| l.L().to_owned())
-                    .unwrap_or(Mat::identity(h, h));
-                let w = l.transpose() * local.get(first..first + h, ..);
-                local.get_mut(first..first + h, ..).copy_from(w);
-                factors.push((first, l));
-                first += h;
-            }
-        }
         let mut basis = leading_vectors(local.as_ref(), cut).ok_or_else(|| {
             Error::Input(format!("the candidates of aggregate {aggregate} have no SVD; the smoother diverges on this matrix"))
         })?;
         let coefficients = basis.transpose() * &local;
-        for (first, l) in factors {
-            l.transpose()
-                .solve_upper_triangular_in_place(basis.get_mut(first..first + l.nrows(), ..));
-        }
         for column in basis.col_iter_mut() {
             column.iter_mut().zip(&rows).for_each(|(entry, &row)| *entry *= units[row]);
         }
