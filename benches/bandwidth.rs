@@ -4,8 +4,9 @@
 //!
 //! Each matrix couples the cells of a cube to their six neighbours, and has about MEGABYTES (1024)
 //! of values. A kernel is credited with the bytes that it cannot avoid: values, column indices, and
-//! each vector once. The yardstick is a sum over an array of the same size on all threads, timed
-//! in turn with the kernel; both take their best of several rounds.
+//! each vector once. The memory's bandwidth is that of a sum over an array of the same size on
+//! all threads, in one stream each or in four, whichever is faster. It is timed in turn with the
+//! kernels, and each takes its best of several rounds.
 
 use std::hint::black_box;
 use std::sync::Arc;
@@ -49,7 +50,9 @@ fn measure<T: Real>((smallest, largest): (usize, usize), stream: &[u64]) -> dgmg
     let smoother_bytes = product_bytes + (diagonal.nonzeros() + b.len()) * size_of::<T>();
     let [mut memory, mut product, mut sweep] = [0.0; 3];
     for _ in 0..ROUNDS {
-        time(&mut memory, size_of_val(stream), || read(stream));
+        for read in [read::<1>, read::<4>] {
+            time(&mut memory, size_of_val(stream), || read(stream));
+        }
         time(&mut product, product_bytes, || cpu.multiply(1.0, &matrix, &x, Addend::Zero, &mut y))?;
         time(&mut sweep, smoother_bytes, || cpu.jacobi(&matrix, &smoother, Some(&b), &x, &mut y))?;
     }
@@ -72,11 +75,23 @@ fn time<R>(best: &mut f64, bytes: usize, work: impl FnOnce() -> R) -> R {
     result
 }
 
-fn read(stream: &[u64]) -> u64 {
+/// Sums the array, each thread at `PLACES` places at once.
+fn read<const PLACES: usize>(stream: &[u64]) -> u64 {
     let sum = |chunk: &[u64]| {
+        let lines = chunk.as_chunks::<8>().0;
+        let length = lines.len() / PLACES;
+        let mut sums = [0; 8];
         pulp::Arch::new().dispatch(
             #[inline(always)]
-            || chunk.iter().sum::<u64>(),
+            || {
+                for line in 0..length {
+                    for place in 0..PLACES {
+                        let values = lines[place * length + line];
+                        sums = std::array::from_fn(|lane| sums[lane] + values[lane]);
+                    }
+                }
+                sums.iter().sum::<u64>()
+            },
         )
     };
     black_box(stream).par_chunks(1 << 17).map(sum).sum()

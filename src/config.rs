@@ -185,8 +185,10 @@ parameters! {
     [help_heading = MULTIGRID, value_name = "X"] gamma: f64,
     /// The fewest smoothing sweeps on the candidates of a level
     [help_heading = MULTIGRID, value_name = "N"] min_candidate_sweeps: usize,
-    /// The most smoothing sweeps on the candidates of a level
+    /// The most smoothing sweeps on the candidates of the finest level
     [help_heading = MULTIGRID, value_name = "N"] max_candidate_sweeps: usize,
+    /// The most smoothing sweeps on the candidates of each coarse level; this overrides the fewest
+    [help_heading = MULTIGRID, value_name = "N"] coarse_candidate_sweeps: usize,
     /// On an h level, an aggregate keeps one mode for this many unknowns
     [help_heading = MULTIGRID, value_name = "X"] n_cut: f64,
     /// The number of h* levels, which coarsen within each element, before the first h level

@@ -103,3 +103,19 @@ impl_real!(f32, f32s, splat_f32s, mul_add_e_f32s, narrowed);
 fn narrowed(values: &[f64]) -> Arc<Vec<f32>> {
     Arc::new(values.par_iter().map(|&value| value as f32).collect())
 }
+
+/// Asks for `count` entries from `first` on to be brought into the cache. They need not exist.
+#[inline(always)]
+#[allow(unsafe_code, unused_variables)]
+pub fn prefetch<T>(first: *const T, count: usize) {
+    const CACHE_LINE: usize = 64;
+    for line in 0..(count * size_of::<T>()).div_ceil(CACHE_LINE) {
+        let address = first.cast::<i8>().wrapping_add(line * CACHE_LINE);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch is a hint, and never faults whatever the address.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address);
+        }
+    }
+}

@@ -91,6 +91,8 @@ impl<R: Read + Seek> Archive<R> {
                 }));
             }
         }
+        // The zeros that fill up a block are no entries of the matrix.
+        entries.retain(|entry| entry.2 != 0.0);
         Ok(CsrMatrix::from_triplets(rows, &entries)?)
     }
 

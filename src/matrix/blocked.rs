@@ -10,7 +10,7 @@ use crate::parallel::{Tasks, coarse_grain};
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
 /// its height, and ignore the lanes beyond it.
-const PADDING: usize = 16;
+const PADDING: usize = 32;
 
 /// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
 /// column indices would, and the products run on dense kernels.

@@ -16,30 +16,46 @@ const SIZE_EXPONENT: f64 = 0.3;
 /// The rows, roughly, in the blocks of one guess whose neighbours are counted.
 const SAMPLED_ROWS: usize = 4096;
 
-/// The likeliest blocks: all of one size, or the runs of rows that have the same columns.
+/// The likeliest blocks: all of one size, or the runs of rows that have much the same columns.
 pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
     let rows = matrix.rows();
     // With only a handful of blocks, few neighbours prove nothing.
     let largest = (rows / 16).clamp(1, MAX_BLOCK_SIZE);
     let sizes = (1..=largest).into_par_iter().filter(|&size| rows.is_multiple_of(size));
-    let guesses = sizes.map(|size| Partition::regular(rows, size)).chain([equal_rows(matrix)]);
+    let guesses = sizes.map(|size| Partition::regular(rows, size)).chain([similar_rows(matrix)]);
     let rated = guesses.map(|guess| (cost(matrix, &guess), guess));
     rated.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a guess").1
 }
 
-fn equal_rows(matrix: &CsrMatrix) -> Partition {
-    let mut sizes = vec![1];
-    for row in 1..matrix.rows() {
-        match sizes.last_mut() {
-            Some(size)
-                if *size < MAX_BLOCK_SIZE && matrix.columns[row] == matrix.columns[row - 1] =>
-            {
-                *size += 1;
-            }
-            _ => sizes.push(1),
+/// Runs of rows in which the columns of each nearly contain, or are nearly contained in, those of
+/// the run's longest so far. "Nearly" allows for entries that vanish by accident.
+fn similar_rows(matrix: &CsrMatrix) -> Partition {
+    let (mut sizes, mut longest) = (vec![1], &matrix.columns[0]);
+    for columns in matrix.columns.iter().skip(1) {
+        let size = sizes.last_mut().expect("there is a first run");
+        let shorter = columns.len().min(longest.len());
+        if *size < MAX_BLOCK_SIZE && 10 * count_common(columns, longest) > 9 * shorter {
+            *size += 1;
+            longest = std::cmp::max_by_key(longest, columns, |list| list.len());
+        } else {
+            sizes.push(1);
+            longest = columns;
         }
     }
     Partition::from_sizes(sizes)
+}
+
+/// The size of the intersection of two ascending lists.
+fn count_common(a: &[u32], b: &[u32]) -> usize {
+    if a == b {
+        return a.len();
+    }
+    let (mut i, mut j, mut common) = (0, 0, 0);
+    while let (Some(x), Some(y)) = (a.get(i), b.get(j)) {
+        common += usize::from(x == y);
+        (i, j) = (i + usize::from(x <= y), j + usize::from(y <= x));
+    }
+    common
 }
 
 fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {

@@ -105,7 +105,7 @@ impl MultiVector {
     }
 }
 
-/// The map `x → keep x + step D⁻¹A x`: a smoothing sweep or a step of the power method.
+/// The map `x → keep x + step D⁻¹A x`: a smoothing sweep on `A x = 0`, scaled.
 pub struct JacobiStep<'a> {
     /// `A`.
     pub matrix: &'a Matrix,
@@ -168,18 +168,19 @@ impl WithSimd for StepRows<'_> {
             };
             sum_outer_products(simd, &mut products, height, length);
 
-            let mut squares = [0.0; LINE];
+            let (keep, step) = (simd.splat_f64s(keep), simd.splat_f64s(step));
+            let mut squares = simd.splat_f64s(0.0);
             for (row, result) in rows.zip(result.chunks_exact_mut(stride)) {
-                let weight = self.units[row].recip();
-                let old = x[row * stride..].as_chunks::<LINE>().0;
-                for (new, old) in result.as_chunks_mut::<LINE>().0.iter_mut().zip(old) {
-                    for lane in 0..LINE {
-                        new[lane] = keep * old[lane] + step * new[lane];
-                        squares[lane] += (weight * new[lane]).powi(2);
-                    }
+                let weight = simd.splat_f64s(self.units[row].recip());
+                let old = S::as_simd_f64s(&x[row * stride..]).0;
+                for (new, &old) in S::as_mut_simd_f64s(result).0.iter_mut().zip(old) {
+                    *new = simd.mul_add_e_f64s(keep, old, simd.mul_f64s(step, *new));
+                    let weighted = simd.mul_f64s(weight, *new);
+                    squares = simd.mul_add_e_f64s(weighted, weighted, squares);
                 }
             }
-            self.squares[block_row].get_or_init(|| squares.iter().sum());
+            let sum = simd.reduce_sum_f64s(squares);
+            self.squares[block_row].get_or_init(|| sum);
         }
     }
 }
@@ -206,6 +207,8 @@ struct PanelRows<'a> {
 }
 
 impl OuterProducts for PanelRows<'_> {
+    const GATHERS: bool = true;
+
     #[inline(always)]
     fn terms<const M: usize>(
         &self,

@@ -2,11 +2,14 @@
 
 use pulp::Simd;
 
-use crate::real::Real;
+use crate::real::{Real, prefetch};
 
 /// A sum of outer products, `C[m][n] = Σₖ coefficient(k, m) · line(k)[n]`, with SIMD along `n`.
 /// The lines may lie anywhere, which lets a sparse product gather them without a copy.
 pub trait OuterProducts {
+    /// Whether the lines are likely to come from outside the cache.
+    const GATHERS: bool = false;
+
     /// Each term's coefficients from `first` on, of which `M` are asked for, and its line. They
     /// come as a function because an array of them would be copied through the stack.
     fn terms<const M: usize>(
@@ -27,17 +30,18 @@ pub fn sum_outer_products<S: Simd>(
     count: usize,
     length: usize,
 ) {
-    // 4 x 3 sums, 3 line registers and a coefficient fill the 16 registers of AVX2.
+    // 6 x 2 sums, their two line registers and a coefficient fit the 16 registers of AVX2. Fewer
+    // than 4 x 2 cannot hide the latency of an addition, so short remainders are avoided.
     let mut first = 0;
-    while count - first >= 4 {
-        tile_row::<S, 4>(simd, products, first, length);
-        first += 4;
-    }
-    match count - first {
-        3 => tile_row::<S, 3>(simd, products, first, length),
-        2 => tile_row::<S, 2>(simd, products, first, length),
-        1 => single_row(simd, products, first, length),
-        _ => {}
+    while first < count {
+        first += match count - first {
+            1 => tile_row::<S, 1>(simd, products, first, length),
+            2 => tile_row::<S, 2>(simd, products, first, length),
+            3 => tile_row::<S, 3>(simd, products, first, length),
+            4 | 7 | 8 => tile_row::<S, 4>(simd, products, first, length),
+            5 | 9 => tile_row::<S, 5>(simd, products, first, length),
+            _ => tile_row::<S, 6>(simd, products, first, length),
+        };
     }
 }
 
@@ -47,41 +51,46 @@ pub fn single_row<S: Simd>(simd: S, products: &mut impl OuterProducts, m: usize,
     let mut offset = 0;
     while offset < length {
         offset += match (length - offset).div_ceil(S::F64_LANES) {
-            1 => tile::<S, 1, 1>(simd, products, m, offset),
-            2..4 => tile::<S, 1, 2>(simd, products, m, offset),
-            4..8 => tile::<S, 1, 4>(simd, products, m, offset),
-            _ => tile::<S, 1, 8>(simd, products, m, offset),
+            1 => tile::<S, _, 1, 1>(simd, products, m, offset),
+            2..4 => tile::<S, _, 1, 2>(simd, products, m, offset),
+            4..8 => tile::<S, _, 1, 4>(simd, products, m, offset),
+            _ => tile::<S, _, 1, 8>(simd, products, m, offset),
         };
     }
 }
 
+/// Computes `M` coefficients by the whole length, and returns `M`.
 #[inline(always)]
 fn tile_row<S: Simd, const M: usize>(
     simd: S,
     products: &mut impl OuterProducts,
     first: usize,
     length: usize,
-) {
+) -> usize {
     let mut offset = 0;
-    while offset < length {
-        offset += match (length - offset).div_ceil(S::F64_LANES) {
-            1 => tile::<S, M, 1>(simd, products, first, offset),
-            2 | 4 => tile::<S, M, 2>(simd, products, first, offset),
-            _ => tile::<S, M, 3>(simd, products, first, offset),
-        };
+    while offset + S::F64_LANES < length {
+        offset += tile::<S, _, M, 2>(simd, products, first, offset);
     }
+    if offset < length {
+        tile::<S, _, M, 1>(simd, products, first, offset);
+    }
+    M
 }
 
 /// Computes `M` coefficients by `N` registers, and returns how many entries of a line that covers.
 #[inline(always)]
-fn tile<S: Simd, const M: usize, const N: usize>(
+fn tile<S: Simd, P: OuterProducts, const M: usize, const N: usize>(
     simd: S,
-    products: &mut impl OuterProducts,
+    products: &mut P,
     first: usize,
     offset: usize,
 ) -> usize {
     let mut sums = [[simd.splat_f64s(0.0); N]; M];
     for (coefficients, line) in products.terms::<M>(first) {
+        if P::GATHERS {
+            // The hardware sees no pattern in gathered lines; ask for the next tile's part.
+            prefetch(line.as_ptr().wrapping_add(offset + N * S::F64_LANES), N * S::F64_LANES);
+        }
         let line = f64::load::<S, N>(&line[offset..]);
         for (m, sums) in sums.iter_mut().enumerate() {
             let coefficient = simd.splat_f64s(coefficients(m));

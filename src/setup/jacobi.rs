@@ -1,6 +1,12 @@
 //! The damping of block Jacobi.
 
-use crate::matrix::{JacobiStep, Matrix, MultiVector};
+use std::ops::Range;
+
+use crate::Result;
+use crate::backend::cpu::Cpu;
+use crate::backend::{Addend, Backend, Storage};
+use crate::matrix::Matrix;
+use crate::parallel::sum_stretches;
 use crate::random::Seed;
 
 /// A few power iterations can fall 40% short of the spectral radius `ρ` of a coarse level, and the
@@ -21,21 +27,28 @@ pub fn damping(
     factor: f64,
     iterations: usize,
     seed: Seed,
-) -> f64 {
-    let mut x = MultiVector::gaussian(units, 1, seed);
-    let mut next = MultiVector::zeros(units.len(), 1);
-    let mut norm = (units.len() as f64).sqrt();
-    let mut radius_after = |steps| {
+) -> Result<f64> {
+    let cpu = Cpu::detect();
+    let (matrix, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
+    let length = |x: &[f64]| {
+        let squares = |range: Range<usize>, []: [&mut [f64]; 0]| {
+            [range.map(|i| (x[i] / units[i]).powi(2)).sum()]
+        };
+        sum_stretches(x.len(), [], squares)[0].sqrt()
+    };
+    let mut x: Vec<f64> =
+        seed.gaussian(units.len()).iter().zip(units).map(|(x, unit)| x * unit).collect();
+    let (mut product, mut norm) = (vec![0.0; x.len()], length(&x));
+    let mut radius_after = |steps| -> Result<f64> {
         for _ in 0..steps {
-            let step = JacobiStep { matrix, inverse, keep: 0.0, step: norm.recip() };
-            norm = next.set_jacobi_step(&step, &x, units);
-            std::mem::swap(&mut x, &mut next);
+            cpu.multiply(norm.recip(), &matrix, &x, Addend::Zero, &mut product)?;
+            cpu.multiply(1.0, &inverse, &product, Addend::Zero, &mut x)?;
+            norm = length(&x);
         }
         // The eigenvalues of D⁻¹A have the mean 1.
-        norm.max(1.0)
+        Ok(norm.max(1.0))
     };
-    let wanted = factor / radius_after(iterations.saturating_add(1));
-    let safe =
-        SAFEGUARD_LIMIT.max(factor) / radius_after(SAFEGUARD_ITERATIONS.saturating_sub(iterations));
-    wanted.min(safe)
+    let wanted = factor / radius_after(iterations.saturating_add(1))?;
+    let radius = radius_after(SAFEGUARD_ITERATIONS.saturating_sub(iterations))?;
+    Ok(wanted.min(SAFEGUARD_LIMIT.max(factor) / radius))
 }

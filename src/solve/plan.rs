@@ -27,7 +27,7 @@ impl Plan {
         let (sweeps, restart) = match config.preset {
             // The paper's GMRES never restarts, and never takes more than 25 iterations.
             Some(Preset::Paper) => (3, 50),
-            None => (3, 30),
+            None => (2, 30),
         };
         let pre_sweeps = config.pre_sweeps.unwrap_or(sweeps);
         let post_sweeps = config.post_sweeps.unwrap_or(sweeps);

@@ -121,11 +121,40 @@ impl<T: Real, M: BlockRows<T>, P: Pass<T>> WithSimd for Task<'_, T, M, P> {
         let mut buffer = [T::ZERO; MAX_BLOCK_SIZE];
         for row in rows {
             let unknowns = matrix.rows().range(row);
-            let (product, own);
-            product = &mut buffer[..unknowns.len()];
-            (own, y) = y.split_at_mut(unknowns.len());
-            matrix.multiply(simd, row, pass.input(), product);
-            pass.finish(simd, row, unknowns, product, own);
+            let own = y.split_off_mut(..unknowns.len()).expect("the task has the rows' stretch");
+            let block_row =
+                BlockRow { matrix, pass, row, first: unknowns.start, buffer: &mut buffer, y: own };
+            // Short loops cost more than their arithmetic. A constant height unrolls them all.
+            match if const { M::DENSE && S::F64_LANES > 1 } { unknowns.len() } else { 0 } {
+                2 => block_row.run(simd, 2),
+                3 => block_row.run(simd, 3),
+                4 => block_row.run(simd, 4),
+                5 => block_row.run(simd, 5),
+                6 => block_row.run(simd, 6),
+                7 => block_row.run(simd, 7),
+                8 => block_row.run(simd, 8),
+                9 => block_row.run(simd, 9),
+                10 => block_row.run(simd, 10),
+                _ => block_row.run(simd, unknowns.len()),
+            }
         }
+    }
+}
+
+struct BlockRow<'a, T, M, P> {
+    matrix: &'a M,
+    pass: &'a P,
+    row: usize,
+    first: usize,
+    buffer: &'a mut [T; MAX_BLOCK_SIZE],
+    y: &'a mut [T],
+}
+
+impl<T: Real, M: BlockRows<T>, P: Pass<T>> BlockRow<'_, T, M, P> {
+    #[inline(always)]
+    fn run<S: Simd>(self, simd: S, height: usize) {
+        let (product, y) = (&mut self.buffer[..height], &mut self.y[..height]);
+        self.matrix.multiply(simd, self.row, self.pass.input(), product);
+        self.pass.finish(simd, self.row, self.first..self.first + height, product, y);
     }
 }

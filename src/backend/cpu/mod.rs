@@ -1,6 +1,7 @@
 //! The CPU backend: rayon's threads, and the widest SIMD that the processor has.
 
 mod kernels;
+mod panel;
 mod storage;
 mod vectors;
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pulp::Simd;
 
+use super::panel::{Inputs, multiply_panel};
 use crate::matrix::{BlockPlace, Entries, Lists, Matrix, Partition, Pattern};
 use crate::real::Real;
 
@@ -94,6 +95,9 @@ impl<T: Real> CpuMatrix<T> {
 
 /// A matrix that is multiplied one block row at a time.
 pub trait BlockRows<T>: Sync {
+    /// Whether the product runs down dense columns, and so gains from knowing their height.
+    const DENSE: bool = false;
+
     /// The block rows.
     fn rows(&self) -> &Partition;
 
@@ -105,6 +109,8 @@ pub trait BlockRows<T>: Sync {
 }
 
 impl<T: Real> BlockRows<T> for Panels<T> {
+    const DENSE: bool = true;
+
     fn rows(&self) -> &Partition {
         &self.pattern.rows
     }
@@ -130,74 +136,6 @@ impl<T: Real> Panels<T> {
     #[inline(always)]
     fn panel(&self, row: usize) -> &[T] {
         &self.values[self.pattern.panel_starts[row]..]
-    }
-}
-
-/// The entries of `x` that the columns of a panel stand for.
-#[derive(Clone, Copy)]
-struct Inputs<'a, T> {
-    x: &'a [T],
-    runs: &'a [u32],
-    run_width: usize,
-}
-
-/// `sums = panel · inputs`. The sums stay in registers while the panel streams past once.
-#[inline(always)]
-fn multiply_panel<S: Simd, T: Real>(simd: S, panel: &[T], inputs: Inputs<T>, sums: &mut [T]) {
-    let (height, lanes) = (sums.len(), T::lanes::<S>());
-    for (number, sums) in sums.chunks_mut(8 * lanes).enumerate() {
-        let band = &panel[number * 8 * lanes..];
-        match sums.len().div_ceil(lanes) {
-            1 => multiply_band::<S, T, 1>(simd, band, height, inputs, sums),
-            2 => multiply_band::<S, T, 2>(simd, band, height, inputs, sums),
-            3 => multiply_band::<S, T, 3>(simd, band, height, inputs, sums),
-            4 => multiply_band::<S, T, 4>(simd, band, height, inputs, sums),
-            5 => multiply_band::<S, T, 5>(simd, band, height, inputs, sums),
-            6 => multiply_band::<S, T, 6>(simd, band, height, inputs, sums),
-            7 => multiply_band::<S, T, 7>(simd, band, height, inputs, sums),
-            _ => multiply_band::<S, T, 8>(simd, band, height, inputs, sums),
-        }
-    }
-}
-
-/// The same for rows that fill `N` registers. The last may reach into the next column, or into the
-/// padding; those lanes are dropped.
-#[inline(always)]
-fn multiply_band<S: Simd, T: Real, const N: usize>(
-    simd: S,
-    band: &[T],
-    height: usize,
-    inputs: Inputs<T>,
-    sums: &mut [T],
-) {
-    let mut totals = [T::splat(simd, T::ZERO); N];
-    let mut position = 0;
-    if inputs.run_width == 1 {
-        for &unknown in inputs.runs {
-            add_column(simd, &mut totals, &band[position..], inputs.x[unknown as usize]);
-            position += height;
-        }
-    } else {
-        for &first in inputs.runs {
-            for &input in &inputs.x[first as usize..][..inputs.run_width] {
-                add_column(simd, &mut totals, &band[position..], input);
-                position += height;
-            }
-        }
-    }
-    sums.copy_from_slice(&bytemuck::cast_slice(&totals)[..sums.len()]);
-}
-
-#[inline(always)]
-fn add_column<S: Simd, T: Real, const N: usize>(
-    simd: S,
-    totals: &mut [T::Lanes<S>; N],
-    column: &[T],
-    weight: T,
-) {
-    let weight = T::splat(simd, weight);
-    for (total, part) in totals.iter_mut().zip(T::load::<S, N>(column)) {
-        *total = T::multiply_add(simd, part, weight, *total);
     }
 }
 

@@ -7,6 +7,8 @@ mod aggregates;
 mod modes;
 mod parameters;
 
+use std::ops::RangeInclusive;
+
 pub use parameters::Parameters;
 
 use self::modes::{Cut, Modes};
@@ -58,11 +60,12 @@ pub fn coarsen(
             factor,
             iterations,
             damping_seed.branch(depth),
-        );
+        )?;
         let smoother = Jacobi { inverse, damping };
         let start =
             inherited.unwrap_or_else(|| MultiVector::gaussian(&units, count, candidate_seed));
-        let candidates = smooth(start, &operator, &smoother, &units, parameters);
+        let sweeps = parameters.candidate_sweeps(depth);
+        let candidates = smooth(start, &operator, &smoother, &units, sweeps, parameters.gamma);
 
         log::info!("level {depth}: finding the modes of {} aggregates", aggregates.count());
         let Modes { tentative, coarse_candidates } =
@@ -79,46 +82,29 @@ pub fn coarsen(
     Ok((levels, operator))
 }
 
-/// Smooths `A x = 0` from `x` until a sweep hardly shrinks the vectors any more.
+/// Smooths `A x = 0` from `x` until a sweep shrinks the vectors by a factor below `1 + gamma`, with
+/// a number of sweeps within the bounds.
 fn smooth(
     mut x: MultiVector,
     matrix: &Matrix,
-    smoother: &Jacobi,
+    Jacobi { inverse, damping }: &Jacobi,
     units: &[f64],
-    parameters: &Parameters,
+    sweeps: RangeInclusive<usize>,
+    gamma: f64,
 ) -> MultiVector {
     let mut next = MultiVector::zeros(matrix.rows(), x.columns());
     let mut scale = 1.0;
-    let cs: Option<usize> = std::env::var("CS")
-        .ok()
-        .filter(|_| {
-            matrix.pattern.rows.uniform_size().is_none()
-                || COARSE.load(std::sync::atomic::Ordering::Relaxed)
-        })
-        .map(|s| s.parse().unwrap());
-    COARSE.store(true, std::sync::atomic::Ordering::Relaxed);
-    for sweep in 1..=cs.unwrap_or(parameters.max_candidate_sweeps) {
-        // Each sweep starts from norm one, so that nothing underflows and its norm is its factor.
-        let step = JacobiStep {
-            matrix,
-            inverse: &smoother.inverse,
-            keep: scale,
-            step: -smoother.damping * scale,
-        };
+    for sweep in 1..=*sweeps.end() {
+        // All sweeps but the first start from norm one: nothing underflows, and `scale` is the factor.
+        let step = JacobiStep { matrix, inverse, keep: scale, step: -damping * scale };
         let norm = next.set_jacobi_step(&step, &x, units);
         if !norm.is_normal() {
             break;
         }
         std::mem::swap(&mut x, &mut next);
         scale = norm.recip();
-        if sweep % 10 == 0 {
-            log::debug!("sweep {sweep} norm {norm}");
-        }
-        if sweep >= parameters.min_candidate_sweeps.max(2) && scale < 1.0 + parameters.gamma {
-            log::debug!(
-                "the candidates stagnated after {sweep} sweeps, factor {norm}, damping {}",
-                smoother.damping
-            );
+        if sweep > 1 && sweep >= *sweeps.start() && scale < 1.0 + gamma {
+            log::debug!("the candidates stagnated after {sweep} sweeps");
             break;
         }
     }
@@ -166,4 +152,3 @@ fn singular(depth: usize, SingularBlock(block): SingularBlock) -> Error {
         )),
     }
 }
-static COARSE: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);

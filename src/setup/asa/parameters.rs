@@ -1,5 +1,7 @@
 //! The values that αSA runs with.
 
+use std::ops::RangeInclusive;
+
 use crate::{Config, Preset};
 
 /// The parameters of [`Config`] that concern αSA, all settled.
@@ -11,8 +13,9 @@ pub struct Parameters {
     /// `None` for the median number of unknowns in an aggregate of the first h level.
     pub candidates: Option<usize>,
     pub gamma: f64,
-    pub min_candidate_sweeps: usize,
-    pub max_candidate_sweeps: usize,
+    min_candidate_sweeps: usize,
+    max_candidate_sweeps: usize,
+    coarse_candidate_sweeps: usize,
     pub n_cut: f64,
     pub h_star_levels: usize,
     pub delta: f64,
@@ -37,11 +40,22 @@ impl Parameters {
             max_candidate_sweeps: config
                 .max_candidate_sweeps
                 .unwrap_or(base.max_candidate_sweeps.max(min_candidate_sweeps)),
+            coarse_candidate_sweeps: config
+                .coarse_candidate_sweeps
+                .unwrap_or(base.coarse_candidate_sweeps),
             n_cut: config.n_cut.unwrap_or(base.n_cut),
             h_star_levels: config.h_star_levels.unwrap_or(base.h_star_levels),
             delta: config.delta.unwrap_or(base.delta),
             coarsest_rows: config.coarsest_rows.unwrap_or(base.coarsest_rows),
         }
+    }
+
+    /// The bounds on the sweeps over the candidates of a level. Those of a coarse level are smooth
+    /// from the start, and many more sweeps would only make them linearly dependent.
+    pub fn candidate_sweeps(&self, depth: usize) -> RangeInclusive<usize> {
+        let most =
+            if depth == 0 { self.max_candidate_sweeps } else { self.coarse_candidate_sweeps };
+        self.min_candidate_sweeps..=most
     }
 
     /// These never change. The paper has no bounds on the candidates' sweeps; without them the
@@ -56,6 +70,7 @@ impl Parameters {
             gamma: 0.03,
             min_candidate_sweeps: 30,
             max_candidate_sweeps: 100,
+            coarse_candidate_sweeps: 30,
             n_cut: (split - dimension + 1) as f64,
             h_star_levels: 0,
             delta: 1e-3,
@@ -63,7 +78,14 @@ impl Parameters {
         }
     }
 
+    /// Fewer candidates, smoothed for longer, which large penalties and jumps need.
     fn standard(dimension: usize) -> Self {
-        Self { coarsest_rows: 600, ..Self::paper(dimension) }
+        Self {
+            candidates: Some(32),
+            min_candidate_sweeps: 50,
+            coarse_candidate_sweeps: 15,
+            coarsest_rows: 600,
+            ..Self::paper(dimension)
+        }
     }
 }

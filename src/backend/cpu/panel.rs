@@ -1,0 +1,131 @@
+//! A dense panel times a vector: the loop in which a solve on the CPU spends its time.
+
+use pulp::Simd;
+
+use crate::real::{Real, prefetch};
+
+/// The most registers that hold sums.
+const BAND: usize = 8;
+
+/// How far ahead of their use values are requested, in bytes. The hardware's own prefetcher stops
+/// at every page boundary.
+const LOOKAHEAD: usize = 2048;
+
+/// The entries of `x` that the columns of a panel stand for.
+#[derive(Clone, Copy)]
+pub struct Inputs<'a, T> {
+    pub x: &'a [T],
+    /// The first entry of each run of adjacent ones.
+    pub runs: &'a [u32],
+    pub run_width: usize,
+}
+
+/// `sums = panel · inputs`, reading the column-major panel once from front to back.
+///
+/// The register at the foot of a column may reach into the next column, or into the padding after
+/// the last; those lanes are dropped.
+#[inline(always)]
+pub fn multiply_panel<S: Simd, T: Real>(simd: S, panel: &[T], inputs: Inputs<T>, sums: &mut [T]) {
+    match sums.len().div_ceil(T::lanes::<S>()) {
+        1 => in_registers::<S, T, 1>(simd, panel, inputs, sums),
+        2 => in_registers::<S, T, 2>(simd, panel, inputs, sums),
+        3 => in_registers::<S, T, 3>(simd, panel, inputs, sums),
+        4 => in_registers::<S, T, 4>(simd, panel, inputs, sums),
+        5 => in_registers::<S, T, 5>(simd, panel, inputs, sums),
+        6 => in_registers::<S, T, 6>(simd, panel, inputs, sums),
+        7 => in_registers::<S, T, 7>(simd, panel, inputs, sums),
+        BAND => in_registers::<S, T, BAND>(simd, panel, inputs, sums),
+        _ => in_cache(simd, panel, inputs, sums),
+    }
+}
+
+/// For columns that fill `N` registers.
+#[inline(always)]
+fn in_registers<S: Simd, T: Real, const N: usize>(
+    simd: S,
+    panel: &[T],
+    inputs: Inputs<T>,
+    sums: &mut [T],
+) {
+    let Inputs { x, runs, run_width } = inputs;
+    let height = sums.len();
+    // The first two arms repeat the last with a width that the compiler may know.
+    let totals: [_; N] = if run_width == height && N <= 3 {
+        sum_runs(simd, panel, height, Inputs { x, runs, run_width: height })
+    } else if run_width == 1 {
+        sum_runs(simd, panel, height, Inputs { x, runs, run_width: 1 })
+    } else {
+        sum_runs(simd, panel, height, inputs)
+    };
+    sums.copy_from_slice(&bytemuck::cast_slice(&totals)[..height]);
+}
+
+#[inline(always)]
+fn sum_runs<S: Simd, T: Real, const N: usize>(
+    simd: S,
+    mut panel: &[T],
+    height: usize,
+    inputs: Inputs<T>,
+) -> [T::Lanes<S>; N] {
+    let Inputs { x, runs, run_width } = inputs;
+    let (zero, one) = (T::splat(simd, T::ZERO), T::splat(simd, T::from_f64(1.0)));
+    let mut totals = [zero; N];
+    for &first in runs {
+        let weights = &x[first as usize..][..run_width];
+        let columns = &panel[..(run_width - 1) * height + N * T::lanes::<S>()];
+        // In few registers, one chain of dependent additions would be slower than the memory.
+        let own_chain = N <= 2 && run_width > 1;
+        let mut parts = if own_chain { [zero; N] } else { totals };
+        for (k, &weight) in weights.iter().enumerate() {
+            let (column, weight) = (&columns[k * height..], T::splat(simd, weight));
+            if N > 1 || k % 2 == 0 {
+                look_ahead(column, N * T::lanes::<S>());
+            }
+            for (part, values) in parts.iter_mut().zip(T::load::<S, N>(column)) {
+                *part = T::multiply_add(simd, values, weight, *part);
+            }
+        }
+        for (total, part) in totals.iter_mut().zip(parts) {
+            *total = if own_chain { T::multiply_add(simd, part, one, *total) } else { part };
+        }
+        panel = &panel[run_width * height..];
+    }
+    totals
+}
+
+/// For taller columns, whose sums stay in the first-level cache.
+#[inline(always)]
+fn in_cache<S: Simd, T: Real>(simd: S, mut panel: &[T], inputs: Inputs<T>, sums: &mut [T]) {
+    let (height, step) = (sums.len(), 2 * T::lanes::<S>());
+    let whole = height / step * step;
+    sums.fill(T::ZERO);
+    let mut foot = [T::splat(simd, T::ZERO); 2];
+    for &first in inputs.runs {
+        for &weight in &inputs.x[first as usize..][..inputs.run_width] {
+            let weight = T::splat(simd, weight);
+            for (sums, values) in sums.chunks_exact_mut(step).zip(panel.chunks_exact(step)) {
+                look_ahead(values, step);
+                let ([a, b], [upper, lower]) = (T::load::<S, 2>(values), T::load::<S, 2>(sums));
+                let updated = [
+                    T::multiply_add(simd, a, weight, upper),
+                    T::multiply_add(simd, b, weight, lower),
+                ];
+                sums.copy_from_slice(bytemuck::cast_slice(&updated));
+            }
+            if whole < height {
+                look_ahead(&panel[whole..], step);
+                for (sum, values) in foot.iter_mut().zip(T::load::<S, 2>(&panel[whole..])) {
+                    *sum = T::multiply_add(simd, values, weight, *sum);
+                }
+            }
+            panel = &panel[height..];
+        }
+    }
+    sums[whole..].copy_from_slice(&bytemuck::cast_slice(&foot)[..height - whole]);
+}
+
+/// Requests the `count` entries that lie [`LOOKAHEAD`] bytes after the start of `values`.
+#[inline(always)]
+fn look_ahead<T>(values: &[T], count: usize) {
+    prefetch(values.as_ptr().wrapping_byte_add(LOOKAHEAD), count);
+}

@@ -1,0 +1,132 @@
+//! Systems and helpers that the integration tests share.
+
+#![allow(dead_code, reason = "each test program uses a part")]
+
+use std::path::Path;
+use std::process::Command;
+
+use dgmg::{Backend, Config, CsrMatrix, Elements, Report, Solver};
+use serde_json::Value;
+
+/// MFEM, interior penalty, 512 trilinear nodal cubes.
+pub const POISSON: &str = "examples/data/poisson.npz";
+/// NGSolve, interior penalty, 64 cubes in a modal basis whose blocks are mostly empty.
+pub const MODAL: &str = "tests/data/modal.npz";
+/// NGSolve, convection-dominated, on triangles.
+pub const CONVECTION: &str = "tests/data/convection.npz";
+/// NGSolve, interior penalty, on triangles and quadrilaterals.
+pub const MIXED: &str = "tests/data/mixed.npz";
+pub const MIXED_BLOCKS: &str = "tests/data/mixed-blocks.txt";
+
+pub fn load(path: &str) -> (CsrMatrix, Elements) {
+    let elements = match path {
+        POISSON => Elements::uniform(8),
+        MODAL => Elements::uniform(27),
+        CONVECTION => Elements::uniform(6),
+        _ => Elements::with_sizes(dgmg::io::read_block_sizes(MIXED_BLOCKS).unwrap()),
+    };
+    (dgmg::io::read_matrix(path).unwrap(), elements)
+}
+
+pub fn on_cpu() -> Config {
+    Config::new().backend(Backend::Cpu)
+}
+
+pub fn solver(path: &str, config: &Config) -> Solver {
+    let (matrix, elements) = load(path);
+    Solver::new(&matrix, &elements, config).unwrap()
+}
+
+/// A vector with no structure that a solver could profit from.
+pub fn rough(length: usize, phase: f64) -> Vec<f64> {
+    (0..length).map(|i| (phase + (i * i) as f64).sin()).collect()
+}
+
+pub fn solve(solver: &mut Solver) -> (Vec<f64>, Report) {
+    let rows = solver.summary().levels[0].rows;
+    let mut x = vec![0.0; rows];
+    let report = solver.solve(&rough(rows, 1.0), &mut x).unwrap();
+    (x, report)
+}
+
+pub fn precondition(solver: &mut Solver, phase: f64) -> Vec<f64> {
+    let rows = solver.summary().levels[0].rows;
+    let mut z = vec![f64::NAN; rows];
+    solver.precondition(&rough(rows, phase), &mut z).unwrap();
+    z
+}
+
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+/// `‖a - b‖ / ‖b‖`.
+pub fn distance(a: &[f64], b: &[f64]) -> f64 {
+    assert_eq!(a.len(), b.len());
+    let difference: Vec<f64> = a.iter().zip(b).map(|(a, b)| a - b).collect();
+    (dot(&difference, &difference) / dot(b, b)).sqrt()
+}
+
+/// The entries of a bundled matrix, read without any of dgmg's code.
+pub fn triplets(path: &str) -> Vec<(u32, u32, f64)> {
+    fn array<T: npyz::Deserialize>(path: &str, name: &str) -> Vec<T> {
+        let mut archive = zip::ZipArchive::new(std::fs::File::open(path).unwrap()).unwrap();
+        npyz::NpyFile::new(archive.by_name(name).unwrap()).unwrap().into_vec().unwrap()
+    }
+    let (starts, columns) = (array::<i32>(path, "indptr.npy"), array::<i32>(path, "indices.npy"));
+    let rows =
+        starts.windows(2).zip(0..).flat_map(|(pair, row)| (pair[0]..pair[1]).map(move |_| row));
+    let entries = rows.zip(columns).zip(array(path, "data.npy"));
+    entries.map(|((row, column), value)| (row, column as u32, value)).collect()
+}
+
+/// `‖b - A x‖ / ‖b‖`, by plain arithmetic.
+pub fn residual(entries: &[(u32, u32, f64)], b: &[f64], x: &[f64]) -> f64 {
+    let mut product = vec![0.0; b.len()];
+    for &(row, column, value) in entries {
+        product[row as usize] += value * x[column as usize];
+    }
+    distance(&product, b)
+}
+
+/// A finished run of the command.
+pub struct Run {
+    pub code: i32,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Run {
+    #[track_caller]
+    pub fn json(&self, code: i32) -> Value {
+        assert_eq!(self.code, code, "{}{}", self.stdout, self.stderr);
+        serde_json::from_str(&self.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn assert_failed(&self, code: i32, message: &str) {
+        assert!(
+            self.code == code && self.stderr.contains(message),
+            "exit {}: {}",
+            self.code,
+            self.stderr
+        );
+        assert_eq!(self.stdout, "");
+    }
+}
+
+/// Runs `dgmg` with the words of `line`, in which `@` stands for `folder`.
+pub fn dgmg(line: &str, folder: &Path, environment: &[(&str, &str)]) -> Run {
+    let expand = |word: &str| word.replace('@', folder.to_str().unwrap());
+    let output = Command::new(env!("CARGO_BIN_EXE_dgmg"))
+        .args(line.split_whitespace().map(expand))
+        .envs(environment.iter().map(|(name, value)| (name, expand(value))))
+        .output()
+        .unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Run {
+        code: output.status.code().unwrap(),
+        stdout: text(output.stdout),
+        stderr: text(output.stderr),
+    }
+}

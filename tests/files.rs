@@ -1,0 +1,157 @@
+//! The readers, on files that SciPy and NumPy wrote and on broken ones.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use dgmg::io::{VectorFile, read_block_sizes, read_config, read_graph, read_matrix, read_vector};
+use dgmg::{Config, CsrMatrix};
+
+const DENSE: [[f64; 4]; 4] =
+    [[4., -1., 0., 0.], [-2., 5., 0., 1.], [0., 0., 6., -3.], [7., 0., -1., 8.]];
+const VECTOR: [f64; 4] = [1.0, 0.0, -2.5, 4.0];
+const BANNER: &str = "%%MatrixMarket matrix coordinate real general\n";
+
+fn sample(name: &str) -> PathBuf {
+    Path::new("tests/data/formats").join(name)
+}
+
+fn matrix(entry: impl Fn(usize, usize) -> f64) -> CsrMatrix {
+    let all = (0..16).map(|k| (k as u32 / 4, k as u32 % 4, entry(k / 4, k % 4)));
+    CsrMatrix::from_triplets(4, &all.filter(|entry| entry.2 != 0.0).collect::<Vec<_>>()).unwrap()
+}
+
+fn read<T>(
+    content: impl AsRef<[u8]>,
+    reader: impl Fn(PathBuf) -> dgmg::Result<T>,
+) -> dgmg::Result<T> {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("input"), content).unwrap();
+    reader(folder.path().join("input"))
+}
+
+#[track_caller]
+fn assert_refused<T: std::fmt::Debug>(outcome: dgmg::Result<T>, message: &str) {
+    let error = outcome.unwrap_err();
+    assert!(
+        matches!(error, dgmg::Error::File { .. }) && error.to_string().contains(message),
+        "{error}"
+    );
+}
+
+#[test]
+fn every_form_of_a_matrix_reads_the_same() {
+    for name in [
+        "csr.npz",
+        "csc.npz",
+        "coo.npz",
+        "bsr.npz",
+        "stored-f32.npz",
+        "coordinate.mtx",
+        "array.mtx",
+    ] {
+        assert_eq!(read_matrix(sample(name)).unwrap(), matrix(|i, j| DENSE[i][j] / 2.0), "{name}");
+    }
+    assert_eq!(
+        read_matrix(sample("symmetric.mtx")).unwrap(),
+        matrix(|i, j| DENSE[i][j] + DENSE[j][i])
+    );
+    assert_eq!(read_matrix(sample("skew.mtx")).unwrap(), matrix(|i, j| DENSE[i][j] - DENSE[j][i]));
+}
+
+#[test]
+fn every_form_of_a_vector_reads_the_same() {
+    for name in
+        ["f64.npy", "big-endian-f32-column.npy", "vector.txt", "array-vector.mtx", "sparse-row.mtx"]
+    {
+        assert_eq!(read_vector(sample(name)).unwrap(), VECTOR, "{name}");
+    }
+}
+
+#[test]
+fn text_reads_as_editors_and_fortran_write_it() {
+    let utf16: Vec<u8> =
+        "\u{feff}1\r\n0\r\n-2.5\r\n4".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for content in
+        [&utf16[..], b"\xef\xbb\xbf1 0\t-2.5 4\n\n", b"# caf\xe9\r1.0D0\r0\r-0.25d+01\r+4\r"]
+    {
+        assert_eq!(read(content, read_vector).unwrap(), VECTOR);
+    }
+    let config = read("\u{feff}tol = 1\r\nmemory-limit = '2 MiB'\r\n", read_config).unwrap();
+    assert_eq!(config, Config::new().tol(1.0).memory_limit(2 << 20));
+}
+
+#[test]
+fn graphs_read_from_tables_and_adjacency_matrices() {
+    let path = [(0, 1), (1, 2), (2, 3)];
+    assert_eq!(read_graph(sample("faces.npy")).unwrap(), path);
+    assert_eq!(read("0 1\n1 2\n2 3\n", read_graph).unwrap(), path);
+    let adjacency = "%%MatrixMarket matrix coordinate pattern general\n4 4 3\n1 2\n2 3\n3 4\n";
+    assert_eq!(read(adjacency, read_graph).unwrap(), path);
+    assert_refused(read(adjacency, read_matrix), "pattern without values");
+    assert_refused(read("0 1 2\n", read_graph), "2 columns");
+}
+
+#[test]
+fn written_vectors_read_back_exactly() {
+    let folder = tempfile::tempdir().unwrap();
+    let vector = [0.1 + 0.2, -1e-310, f64::MAX, 0.0];
+    for name in ["x.npy", "x.mtx", "x.TXT"] {
+        let path = folder.path().join(name);
+        let file = VectorFile::new(&path).unwrap();
+        assert!(!path.exists());
+        file.write(&vector).unwrap();
+        assert_eq!(read_vector(&path).unwrap(), vector);
+    }
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 3);
+    assert_refused(VectorFile::new(folder.path().join("x.csv")), "extension must be");
+    assert_refused(VectorFile::new(folder.path().join("missing/x.npy")), "cannot be written");
+}
+
+#[test]
+fn faults_are_named_with_their_place() {
+    for (body, message) in [
+        ("", "ends before the line with the sizes"),
+        ("2 3 0\n", "2 x 3, but must be square"),
+        ("2 2 2\n1 1 1\n", "ends after 1 of the 2 entries"),
+        ("2 2 1\n1 1 1\n2 2 1\n", "line 4: there are more than the 1 entries"),
+        ("2 2 1\n0 1 1\n", "line 3: the row is 0"),
+        ("2 2 1\n1 3 1\n", "line 3: the column is \"3\""),
+        ("2 2 1\n1 1 nan\n", "line 3: \"nan\" is not finite"),
+        ("2 2 1\n1 1 1,5\n", "use a decimal point"),
+        ("2 2 1\n1 1 1 0\n", "line 3: expected a row, a column and a value"),
+        ("9 9 1000000000000\n", "ends after 0 of"),
+        ("2000000000 2000000000 1\n1 1 1\n", "has only 1 entries"),
+    ] {
+        assert_refused(read(format!("{BANNER}{body}"), read_matrix), message);
+    }
+    let both = BANNER.replace("general", "symmetric") + "2 2 2\n2 1 1\n1 2 1\n";
+    assert_refused(read(both, read_matrix), "line 4: a symmetric file holds one triangle");
+    assert_refused(read(BANNER.replace("real", "complex"), read_matrix), "\"complex\"");
+    assert_refused(read_matrix(sample("complex.npz")), "array data: the entries are complex");
+    assert_refused(read_matrix(sample("dia.npz")), "tocsr");
+    assert_refused(read_matrix(sample("f64.npy")), "dense NumPy array");
+    assert_refused(read_matrix("missing.mtx"), "missing.mtx");
+    assert_refused(read_vector(sample("faces.npy")), "3 x 2");
+    assert_refused(read("", read_vector), "no numbers");
+    assert_refused(read("1\n2 3\n", read_vector), "line 2 has 2 numbers");
+    assert_refused(read("4\n2.5\n", read_block_sizes), "entry 1 is 2.5");
+    assert_refused(read("\ntolerance = 1", read_config), "line 2");
+}
+
+#[test]
+fn a_damaged_binary_file_is_never_misread() {
+    let whole = fs::read(sample("stored-f32.npz")).unwrap();
+    for position in 0..whole.len() {
+        let mut damaged = whole.clone();
+        damaged[position] ^= 0x15;
+        for content in [&damaged[..], &whole[..position]] {
+            // Some bytes, such as those of a date, mean nothing to the matrix.
+            assert!(
+                read(content, read_matrix)
+                    .map_or(true, |found| found == matrix(|i, j| DENSE[i][j] / 2.0))
+            );
+        }
+    }
+    let whole = fs::read(sample("f64.npy")).unwrap();
+    assert_refused(read(&whole[..whole.len() - 1], read_vector), "end after 3 of 4 entries");
+}

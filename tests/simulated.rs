@@ -1,0 +1,152 @@
+//! What only the simulated device can show: its counters, and other GPUs and drivers.
+//! `scripts/test` embeds kernels for sm_75, and installs NVRTC 12.9 and 13.0 under .cuda.
+
+#![cfg(feature = "cli")]
+
+mod common;
+
+use std::fs;
+
+use common::*;
+use serde_json::Value;
+use tempfile::{TempDir, tempdir};
+
+const TINY: &str = "solve tests/data/formats/csr.npz --json";
+
+/// Runs the command, and returns the device's counters too.
+fn counted(line: &str, environment: &[(&str, &str)]) -> (Run, Value) {
+    let folder = tempdir().unwrap();
+    let run =
+        dgmg(line, folder.path(), &[environment, &[("CUDA_SIM_REPORT", "@/counters")]].concat());
+    let counters: Value =
+        serde_json::from_slice(&fs::read(folder.path().join("counters")).unwrap()).unwrap();
+    assert!(
+        counters["faults"] == 0 && counters["live_bytes"] == 0 && counters["leaked_bytes"] == 0,
+        "{counters}"
+    );
+    (run, counters)
+}
+
+/// The words about the backend, with a kernel cache in `folder`.
+fn details(folder: &TempDir, environment: &[(&str, &str)]) -> String {
+    let json =
+        dgmg(TINY, folder.path(), &[&[("DGMG_CACHE_DIR", "@")], environment].concat()).json(0);
+    format!("{} {}", json["backend"], json["backend_details"])
+}
+
+#[track_caller]
+fn assert_has(text: String, parts: &[&str]) {
+    assert!(parts.iter().all(|part| text.contains(part)), "{text}");
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn an_iteration_stays_on_the_device() {
+    for (krylov, scalars) in [("cg", 4), ("bicgstab", 6), ("none", 1), ("gmres", 9)] {
+        let [before, after] = [2, 4].map(|count| {
+            let (run, counters) =
+                counted(&format!("solve {MIXED} --json --krylov {krylov} --max-iter {count}"), &[]);
+            assert_eq!(run.json(1)["backend"], "cuda");
+            counters
+        });
+        let each =
+            |key: &str| (after[key].as_u64().unwrap() - before[key].as_u64().unwrap()).div_ceil(2);
+        assert!(each("launches") > 0 && each("synchronisations") <= 2, "{krylov}");
+        assert_eq!(
+            each("host_to_device_bytes") + each("device_to_device_bytes") + each("blocking_copies"),
+            0
+        );
+        assert!(each("device_to_host_bytes") <= 8 * scalars, "{krylov}");
+        // GMRES allocates its two bases, before it starts, for as many steps as it may take.
+        assert_eq!(each("allocations"), if krylov == "gmres" { 2 } else { 0 });
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn the_reported_memory_is_the_devices_peak() {
+    for flags in [
+        format!("{POISSON} --precision f32"),
+        format!("{MODAL} --method block-jacobi"),
+        format!("{CONVECTION} --matrix-free-levels 2 --preset paper"),
+    ] {
+        let (run, counters) = counted(&format!("solve {flags} --json --max-iter 1"), &[]);
+        assert_eq!(run.json(1)["memory_bytes"], counters["peak_bytes"], "{flags}");
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_small_device_gets_matrix_free_levels_or_a_refusal_before_any_upload() {
+    let line = format!("solve {POISSON} --preset paper --json --max-iter 1");
+    assert_eq!(
+        counted(&line, &[("CUDA_SIM_MEMORY", "6000000")]).0.json(1)["matrix_free_levels"],
+        1
+    );
+    let (run, counters) = counted(&line, &[("CUDA_SIM_MEMORY", "2000000")]);
+    run.assert_failed(3, "the solver needs");
+    assert_eq!(counters["host_to_device_bytes"], 0);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn kernels_are_compiled_once_and_again_if_the_cache_is_damaged() {
+    let cache = tempdir().unwrap();
+    let compiled = ["\"cuda\"", "a GPU was found", "compiled for sm_80 by NVRTC 12.9"];
+    assert_has(details(&cache, &[]), &compiled);
+    assert_has(details(&cache, &[("DGMG_NVRTC", "@/none")]), &["\"cuda\"", "from the cache"]);
+
+    let file = fs::read_dir(&cache).unwrap().next().unwrap().unwrap().path();
+    fs::write(&file, &fs::read(&file).unwrap()[..5000]).unwrap();
+    assert_has(details(&cache, &[]), &compiled);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_node_with_only_a_driver_runs_embedded_kernels() {
+    let cache = tempdir().unwrap();
+    let on = |arch| details(&cache, &[("DGMG_NVRTC", "@/none"), ("CUDA_SIM_ARCH", arch)]);
+    assert_has(on("75"), &["\"cuda\"", "embedded for sm_75"]);
+    assert_has(on("90"), &["\"cuda\"", "embedded for compute_75"]);
+    assert_has(
+        on("70"),
+        &["\"cpu\"", "no kernels for sm_70", "NVRTC (libnvrtc.so.12 or .13) was not found"],
+    );
+    assert_has(on("61"), &["\"cpu\"", "too old"]);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn the_compiler_is_matched_to_the_driver_and_the_gpu() {
+    for (nvrtc, driver, arch, parts) in [
+        (12, "12000", "70", ["\"cuda\"", "sm_70 by NVRTC 12.9"]),
+        (12, "13000", "130", ["\"cuda\"", "compute_121 by NVRTC 12.9"]),
+        (13, "13000", "120", ["\"cuda\"", "sm_120 by NVRTC 13.0"]),
+        (13, "13000", "70", ["\"cpu\"", "no longer supports this GPU"]),
+        (13, "12040", "70", ["\"cpu\"", "install NVRTC 12 or a newer driver"]),
+        (12, "11080", "80", ["\"cpu\"", "12.0 or later is needed"]),
+    ] {
+        let nvrtc = format!(".cuda/{nvrtc}/lib");
+        let environment =
+            [("DGMG_NVRTC", &*nvrtc), ("CUDA_SIM_DRIVER", driver), ("CUDA_SIM_ARCH", arch)];
+        assert_has(details(&tempdir().unwrap(), &environment), &parts);
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn devices_are_listed_and_chosen() {
+    let two = &[("CUDA_SIM_DEVICES", "2")];
+    let json = dgmg("devices --json", "".as_ref(), two).json(0);
+    assert!(
+        json["gpus"][1]["compute_capability"][0] == 8
+            && json["driver"] == "12.9"
+            && json["nvrtc"][0] == "12.9"
+    );
+    let solve = |flags, environment| {
+        dgmg(&format!("{TINY} --backend cuda {flags}"), "".as_ref(), environment)
+    };
+    assert_eq!(solve("--device 1", two).json(0)["backend"], "cuda");
+    solve("--device 2", two).assert_failed(3, "there is no GPU 2");
+    solve("", &[("CUDA_SIM_DEVICES", "0")]).assert_failed(3, "CUDA_ERROR_NO_DEVICE");
+}
