@@ -45,7 +45,7 @@ fn generate() -> Result<()> {
     Ok(fs::write(out.join("kernels.rs"), code)?)
 }
 
-/// Writes machine code for each architecture, and PTX from which drivers can serve later ones.
+/// Writes machine code for each architecture, and PTX from which drivers can serve all others.
 /// Returns the entries of the table of embedded images.
 fn compile(sources: &[(&str, &str)], archs: &str, out: &Path) -> Result<String> {
     println!("cargo::rerun-if-env-changed=DGMG_NVRTC");
@@ -60,9 +60,9 @@ fn compile(sources: &[(&str, &str)], archs: &str, out: &Path) -> Result<String> 
             })?
         }
     };
-    let newest = archs.iter().max().map(|&arch| Target::Ptx(arch));
+    let oldest = archs.iter().min().map(|&arch| Target::Ptx(arch));
     let mut table = String::new();
-    for target in archs.iter().map(|&arch| Target::Cubin(arch)).chain(newest) {
+    for target in archs.iter().map(|&arch| Target::Cubin(arch)).chain(oldest) {
         let path = out.join(target.to_string());
         fs::write(&path, nvrtc.compile(sources, target)?)?;
         write!(table, "(Target::{target:?}, include_bytes!({path:?})),")?;

@@ -7,7 +7,6 @@ use serde::Serialize;
 
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::{Driver, Nvrtc, embedded_targets};
-use crate::parallel::Threads;
 
 /// The processors that were found, and the means to run kernels on them.
 #[derive(Clone, Debug, Serialize)]
@@ -49,7 +48,7 @@ pub fn devices() -> Devices {
     let gpus = driver.and_then(|driver| driver.gpus());
     let newest = version.map_or(13, |(major, _)| major + 1);
     Devices {
-        cpu: Cpu::detect().describe(&Threads::default()),
+        cpu: Cpu::detect().describe(),
         driver: version.map(dotted),
         cuda_error: gpus.as_ref().err().map(ToString::to_string),
         gpus: gpus.unwrap_or_default(),

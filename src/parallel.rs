@@ -8,7 +8,6 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::{Error, Result};
 
 /// The threads that a solver computes on.
-#[derive(Clone, Default)]
 pub struct Threads(Option<Arc<ThreadPool>>);
 
 impl Threads {
@@ -29,11 +28,6 @@ impl Threads {
             Some(pool) => pool.install(work),
             None => rayon::scope(|_| work()),
         }
-    }
-
-    /// The number of threads.
-    pub fn count(&self) -> usize {
-        self.0.as_ref().map_or_else(rayon::current_num_threads, |pool| pool.current_num_threads())
     }
 }
 

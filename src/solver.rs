@@ -11,8 +11,8 @@ use crate::hierarchy::Hierarchy;
 use crate::parallel::Threads;
 use crate::solve::{Outcome, Plan, Workspace};
 use crate::{
-    Backend, Config, CsrMatrix, Elements, LevelSummary, Progress, Report, Result, Status, Summary,
-    setup,
+    Backend, Config, CsrMatrix, Elements, Error, LevelSummary, Progress, Report, Result, Status,
+    Summary, setup,
 };
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
@@ -35,17 +35,14 @@ impl Solver {
         config.check()?;
         let threads = Threads::new(config.threads)?;
         // A missing device is reported before the setup, which may take long.
-        let (gpu, backend_details) = choose_backend(config, &threads)?;
-        let backend = if gpu.is_some() { Backend::Cuda } else { Backend::Cpu };
+        let (gpu, reason) = find_gpu(config)?;
 
         let (engine, mut summary) = threads.run(|| -> Result<_> {
             let setup::Setup { hierarchy, method, dimension } =
                 setup::build(matrix, elements, config)?;
             log::info!("uploading the hierarchy");
-            let (engine, plan, memory_bytes) = match gpu {
-                Some(gpu) => upload(gpu, &hierarchy, config)?,
-                None => upload(Cpu::detect(), &hierarchy, config)?,
-            };
+            let Placed { engine, plan, memory_bytes, backend, backend_details } =
+                place(gpu, reason, &hierarchy, config)?;
             let levels = level_summaries(matrix, &hierarchy);
             let complexity = |size: fn(&LevelSummary) -> usize| {
                 levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
@@ -76,8 +73,9 @@ impl Solver {
     ///
     /// # Errors
     ///
-    /// If a vector has the wrong length or an entry that is not finite, or if the device fails. A
-    /// solve that does not converge is no error: see [`Report::converged`].
+    /// If a vector has the wrong length or an entry that is not finite, if the solution is
+    /// outside the range of `f64`, or if the device fails. A solve that does not converge is no
+    /// error: see [`Report::converged`].
     pub fn solve(&mut self, b: &[f64], x: &mut [f64]) -> Result<Report> {
         self.solve_observed(b, x, |_| {})
     }
@@ -153,19 +151,48 @@ impl fmt::Debug for Solver {
     }
 }
 
-/// The GPU to use, if any, and the words that describe the choice.
-fn choose_backend(config: &Config, threads: &Threads) -> Result<(Option<Cuda>, String)> {
+/// The GPU to use, if any, and the reason.
+fn find_gpu(config: &Config) -> Result<(Option<Cuda>, String)> {
     let open = || Cuda::open(config.device.unwrap_or(0));
-    let (gpu, reason) = match config.backend.unwrap_or(Backend::Auto) {
+    Ok(match config.backend.unwrap_or(Backend::Auto) {
         Backend::Cpu => (None, "as requested".into()),
         Backend::Cuda => (Some(open()?), "as requested".into()),
         Backend::Auto => match open() {
             Ok(gpu) => (Some(gpu), "a GPU was found".into()),
             Err(cause) => (None, format!("no usable GPU: {cause}")),
         },
-    };
-    let processor = gpu.as_ref().map_or_else(|| Cpu::detect().describe(threads), Cuda::describe);
-    Ok((gpu, format!("{processor}; {reason}")))
+    })
+}
+
+/// A hierarchy on its backend.
+struct Placed {
+    engine: Box<dyn Engine>,
+    plan: Plan,
+    memory_bytes: u64,
+    backend: Backend,
+    backend_details: String,
+}
+
+/// Uploads to the GPU if there is one. Where nobody asked for it and it is too small, the CPU serves.
+fn place(
+    gpu: Option<Cuda>,
+    mut reason: String,
+    hierarchy: &Hierarchy,
+    config: &Config,
+) -> Result<Placed> {
+    if let Some(gpu) = gpu {
+        let optional = config.backend != Some(Backend::Cuda) && config.memory_limit.is_none();
+        let details = format!("{}; {reason}", gpu.describe());
+        match upload(gpu, Backend::Cuda, details, hierarchy, config) {
+            Err(cause @ Error::Memory { .. }) if optional => {
+                reason = format!("the GPU is too small: {cause}")
+            }
+            placed => return placed,
+        }
+    }
+    let cpu = Cpu::detect();
+    let details = format!("{}; {reason}", cpu.describe());
+    upload(cpu, Backend::Cpu, details, hierarchy, config)
 }
 
 fn level_summaries(matrix: &CsrMatrix, hierarchy: &Hierarchy) -> Vec<LevelSummary> {
@@ -200,13 +227,16 @@ struct Loaded<B: backend::Backend> {
 }
 
 fn upload<B: backend::Backend + 'static>(
-    backend: B,
+    own: B,
+    backend: Backend,
+    backend_details: String,
     hierarchy: &Hierarchy,
     config: &Config,
-) -> Result<(Box<dyn Engine>, Plan, u64)> {
-    let (plan, bytes) = Plan::new(config, hierarchy)?.fit(&backend, hierarchy, config)?;
-    let workspace = Workspace::upload(&backend, hierarchy, &plan)?;
-    Ok((Box::new(Loaded { workspace, backend, plan }), plan, bytes))
+) -> Result<Placed> {
+    let (plan, memory_bytes) = Plan::new(config, hierarchy)?.fit(&own, hierarchy, config)?;
+    let workspace = Workspace::upload(&own, hierarchy, &plan)?;
+    let engine = Box::new(Loaded { workspace, backend: own, plan });
+    Ok(Placed { engine, plan, memory_bytes, backend, backend_details })
 }
 
 impl<B: backend::Backend> Engine for Loaded<B> {

@@ -51,7 +51,8 @@ fn an_iteration_stays_on_the_device() {
         });
         let each =
             |key: &str| (after[key].as_u64().unwrap() - before[key].as_u64().unwrap()).div_ceil(2);
-        assert!(each("launches") > 0 && each("synchronisations") <= 2, "{krylov}");
+        // Each release of memory waits once, too.
+        assert!(each("launches") > 0 && each("synchronisations") - each("frees") <= 2, "{krylov}");
         assert_eq!(
             each("host_to_device_bytes") + each("device_to_device_bytes") + each("blocking_copies"),
             0
@@ -83,7 +84,9 @@ fn a_small_device_gets_matrix_free_levels_or_a_refusal_before_any_upload() {
         counted(&line, &[("CUDA_SIM_MEMORY", "6000000")]).0.json(1)["matrix_free_levels"],
         1
     );
-    let (run, counters) = counted(&line, &[("CUDA_SIM_MEMORY", "2000000")]);
+    let tiny = &[("CUDA_SIM_MEMORY", "2000000")];
+    assert_has(counted(&line, tiny).0.json(1).to_string(), &["\"cpu\"", "the GPU is too small"]);
+    let (run, counters) = counted(&format!("{line} --backend cuda"), tiny);
     run.assert_failed(3, "the solver needs");
     assert_eq!(counters["host_to_device_bytes"], 0);
 }

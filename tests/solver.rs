@@ -286,6 +286,7 @@ fn bad_input_is_refused_by_name() {
         (Elements::with_sizes(vec![8, 0]), on_cpu(), "element 1 has 0 unknowns"),
         (Elements::with_sizes(vec![8, 8]), on_cpu(), "add up to 16"),
         (Elements::uniform(8).graph(vec![(0, 512)]), on_cpu(), "joins elements 0 and 512"),
+        (Elements::uniform(8).graph(vec![(0, 1)]), on_cpu(), "element 2 has no neighbour"),
         (Elements::uniform(8), on_cpu().tol(f64::NAN), "tol is NaN"),
         (Elements::uniform(8), on_cpu().dim(4), "dim is 4"),
         (Elements::uniform(8), on_cpu().threads(0), "threads is 0"),
@@ -302,6 +303,18 @@ fn bad_input_is_refused_by_name() {
             "element 12 is singular",
         );
     }
+
+    let tiny = CsrMatrix::from_triplets(1, &[(0, 0, 1e-40)]).unwrap();
+    let build = |config| Solver::new(&tiny, &Elements::uniform(1), &config);
+    assert_refused(build(on_cpu().precision(Precision::F32)), "too extreme for the precision f32");
+    assert_refused(
+        build(on_cpu()).unwrap().solve(&[1e300], &mut [0.0]),
+        "outside the range of f64",
+    );
+    assert_refused(
+        build(on_cpu()).unwrap().solve(&[1e-200], &mut [1e200]),
+        "initial guess overflows",
+    );
 
     let mut solver = solver(POISSON, &on_cpu());
     let (mut b, mut x) = (vec![1.0; 4096], vec![0.0; 4096]);

@@ -51,9 +51,8 @@ pub fn write_whole(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    // Through a symbolic link, replace its target and not the link.
-    let path = path.canonicalize().unwrap_or_else(|_| path.into());
-    let mut file = BufWriter::new(draft(&path)?);
+    let (path, draft) = draft(path)?;
+    let mut file = BufWriter::new(draft);
     write(&mut file)?;
     let file = file.into_inner()?;
     file.as_file().sync_all()?;
@@ -61,10 +60,20 @@ pub fn write_whole(
     Ok(())
 }
 
-fn draft(path: &Path) -> io::Result<NamedTempFile> {
+/// The file that `path` stands for, and an empty one that can take its place.
+fn draft(path: &Path) -> io::Result<(PathBuf, NamedTempFile)> {
+    // Through a symbolic link, replace its target and not the link.
+    let path = path.canonicalize().unwrap_or_else(|_| path.into());
     // Opened as any file is, and not for the owner alone as temporary ones are.
     let create = |draft: &Path| std::fs::File::create_new(draft);
-    tempfile::Builder::new().prefix(".dgmg").make_in(path.parent().unwrap_or(path), create)
+    let draft =
+        tempfile::Builder::new().prefix(".dgmg").make_in(path.parent().unwrap_or(&path), create)?;
+    match path.metadata().map(|old| old.permissions()) {
+        Ok(old) if old.readonly() => return Err(io::ErrorKind::PermissionDenied.into()),
+        Ok(old) => draft.as_file().set_permissions(old)?,
+        Err(_) => {}
+    }
+    Ok((path, draft))
 }
 
 fn unwritable(path: &Path, cause: impl std::fmt::Display) -> Error {

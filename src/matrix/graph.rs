@@ -1,6 +1,8 @@
 //! The element graph, weighted by how strongly the matrix couples the elements.
 
 use super::{CsrMatrix, Lists, Pattern};
+use crate::Result;
+use crate::error::refuse;
 
 /// An undirected graph with no loops.
 pub struct Graph {
@@ -16,7 +18,7 @@ impl Graph {
         pattern: &Pattern,
         equilibration: &[f64],
         faces: Option<&[(u32, u32)]>,
-    ) -> Self {
+    ) -> Result<Self> {
         let norms = block_norms(matrix, pattern, equilibration);
         let norm = |from: usize, to: u32| {
             let position = pattern.blocks[from].binary_search(&to);
@@ -45,7 +47,17 @@ impl Graph {
                 *weight = norm(from, *to) + norm(*to as usize, from as u32);
             }
         };
-        Self { edges: Lists::build(count, || (), weigh) }
+        let edges = Lists::build(count, || (), weigh);
+        // The graph of another mesh would otherwise only show as a poor hierarchy.
+        for from in (0..count).filter(|&from| edges[from].is_empty()) {
+            let mut coupled = pattern.blocks[from].iter().filter(|&&to| to as usize != from);
+            if let Some(to) = coupled.find(|&&to| norm(from, to) > 0.0) {
+                refuse!(
+                    "element {from} has no neighbour in the graph, but the matrix couples it to element {to}"
+                );
+            }
+        }
+        Ok(Self { edges })
     }
 
     /// The number of vertices.

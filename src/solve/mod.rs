@@ -15,6 +15,7 @@ use self::gmres::Gmres;
 use self::monitor::{Monitor, Pause};
 use self::system::{Operators, System, Vector};
 use crate::backend::{Backend, Storage};
+use crate::error::require;
 use crate::hierarchy::Hierarchy;
 use crate::{Krylov, Progress, Result, Status};
 
@@ -61,8 +62,11 @@ impl<B: Storage> Workspace<B> {
 impl<B: Backend> Workspace<B> {
     /// Sets `z` to one cycle on `r`.
     pub fn precondition(&mut self, backend: &B, r: &[f64], z: &mut [f64]) -> Result<()> {
+        let scale = normalising_factor(largest(r));
         backend.write(r, &mut self.r)?;
+        backend.combine(scale, &mut self.r, [])?;
         System { backend, operators: &mut self.operators }.precondition(&self.r, &mut self.x)?;
+        backend.combine(scale.recip(), &mut self.x, [])?;
         backend.read(&self.x, z)
     }
 
@@ -75,13 +79,11 @@ impl<B: Backend> Workspace<B> {
         x: &mut [f64],
         observer: &mut dyn FnMut(Progress),
     ) -> Result<Outcome> {
-        let largest = b.iter().fold(0.0, |largest, entry| entry.abs().max(largest));
-        if largest == 0.0 {
+        if largest(b) == 0.0 {
             x.fill(0.0);
             return Ok(Outcome { status: Status::Converged, history: vec![0.0] });
         }
-        // A power of two rounds nothing, and keeps squares and f32 copies within their range.
-        let scale = (-largest.log2().round()).clamp(-1000.0, 1000.0).exp2();
+        let scale = normalising_factor(largest(b));
         for (host, own) in [(b, &mut self.b), (x, &mut self.x)] {
             backend.write(host, own)?;
             backend.combine(scale, own, [])?;
@@ -89,7 +91,8 @@ impl<B: Backend> Workspace<B> {
         let [squares] = backend.dot([(&self.b, &self.b)])?;
         let Plan { tol, max_iter, .. } = *plan;
         let history = Vec::with_capacity(max_iter.min(1 << 16) + 1);
-        let mut monitor = Monitor { reference: squares.sqrt(), tol, max_iter, history, observer };
+        let mut monitor =
+            Monitor { reference: squares.sqrt(), tol, aim: tol, max_iter, history, observer };
 
         let status = self.iterate(backend, &mut monitor)?;
         let mut history = monitor.history;
@@ -99,6 +102,13 @@ impl<B: Backend> Workspace<B> {
         } else {
             backend.combine(scale.recip(), &mut self.x, [])?;
             backend.read(&self.x, x)?;
+            // The residual is that of the scaled solution, so scaling back must have been exact.
+            require!(
+                status != Status::Converged
+                    || tol >= 1.0
+                    || (1e-290..f64::INFINITY).contains(&largest(x)),
+                "the solution is outside the range of f64; rescale the right-hand side"
+            );
         }
         Ok(Outcome { status, history })
     }
@@ -108,6 +118,7 @@ impl<B: Backend> Workspace<B> {
         let Self { operators, method, b, x, r } = self;
         let system = &mut System { backend, operators };
         let mut norm = system.residual(b, x, r)?;
+        require!(norm.is_finite(), "the residual of the initial guess overflows");
         monitor.history.push(norm / monitor.reference);
         let (mut previous, mut pause) = (f64::INFINITY, Pause::Restart);
         loop {
@@ -121,6 +132,9 @@ impl<B: Backend> Workspace<B> {
                 return Ok(status);
             }
             previous = norm;
+            if pause == Pause::Reached {
+                monitor.aim = monitor.aim.min(0.25 * norm / monitor.reference);
+            }
             pause = match method {
                 Method::Cg(vectors) => cg::run(system, vectors, x, r, monitor)?,
                 Method::Gmres(gmres) => gmres.run(system, x, r, norm, monitor)?,
@@ -137,4 +151,14 @@ impl<B: Backend> Workspace<B> {
             monitor.correct(norm);
         }
     }
+}
+
+fn largest(vector: &[f64]) -> f64 {
+    vector.iter().fold(0.0, |largest, entry| entry.abs().max(largest))
+}
+
+/// The power of two that brings `size` near one. It rounds nothing, and keeps squares and `f32`
+/// copies within their range.
+fn normalising_factor(size: f64) -> f64 {
+    (-size.log2().round()).clamp(-1000.0, 1000.0).exp2()
 }

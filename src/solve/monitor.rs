@@ -18,6 +18,8 @@ pub struct Monitor<'a> {
     /// `‖b‖`.
     pub reference: f64,
     pub tol: f64,
+    /// What the method's own estimate must reach: less than `tol` once that has proved too hopeful.
+    pub aim: f64,
     pub max_iter: usize,
     /// The relative residual before the first iteration and after each.
     pub history: Vec<f64>,
@@ -28,11 +30,6 @@ impl Monitor<'_> {
     /// The iterations so far.
     fn iterations(&self) -> usize {
         self.history.len() - 1
-    }
-
-    /// Whether a residual of this norm is small enough.
-    fn accepts(&self, norm: f64) -> bool {
-        norm / self.reference <= self.tol
     }
 
     /// Whether a residual of this norm is beyond hope.
@@ -46,7 +43,7 @@ impl Monitor<'_> {
         self.history.push(relative_residual);
         let iteration = self.iterations();
         (self.observer)(Progress { iteration, relative_residual });
-        if self.accepts(norm) {
+        if relative_residual <= self.aim {
             Some(Pause::Reached)
         } else {
             (iteration >= self.max_iter || self.has_diverged(norm)).then_some(Pause::Restart)
@@ -62,7 +59,7 @@ impl Monitor<'_> {
     /// Whether the solve is over, now that the true residual has this norm.
     pub fn verdict(&self, norm: f64, pause: Pause, stalled: bool) -> Option<Status> {
         let endings = [
-            (self.accepts(norm), Status::Converged),
+            (norm / self.reference <= self.tol, Status::Converged),
             (self.has_diverged(norm), Status::Diverged),
             (pause == Pause::Breakdown, Status::Breakdown),
             (self.iterations() >= self.max_iter, Status::IterationLimit),

@@ -37,10 +37,6 @@ impl Plan {
             Krylov::Auto => Krylov::Gmres,
             Krylov::Cg => {
                 require!(
-                    hierarchy.symmetric,
-                    "CG needs a symmetric matrix, and this one is not; use gmres or bicgstab"
-                );
-                require!(
                     symmetric_cycle,
                     "CG needs as many post-sweeps as pre-sweeps, not {post_sweeps} and {pre_sweeps}; use gmres or bicgstab"
                 );
@@ -84,6 +80,11 @@ impl Plan {
             let plan = Self { matrix_free_levels, ..self };
             let bytes = Tally::<B>::of(|tally| Workspace::upload(tally, hierarchy, &plan))?;
             if bytes <= available {
+                if matrix_free_levels > self.matrix_free_levels.max(1) {
+                    log::warn!(
+                        "to fit the memory, {matrix_free_levels} levels are matrix-free; each about triples the time of a cycle"
+                    );
+                }
                 return Ok((plan, bytes));
             }
             least = least.min((bytes, matrix_free_levels));

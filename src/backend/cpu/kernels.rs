@@ -101,7 +101,8 @@ impl<T: Real> CpuMatrix<T> {
 }
 
 fn run<T: Real>(arch: Arch, matrix: &impl BlockRows<T>, pass: &impl Pass<T>, y: &mut [T]) {
-    let tasks = Tasks { work: matrix.work(), grain: GRAIN, start: |row| matrix.rows().start(row) };
+    let tasks =
+        Tasks { work: matrix.work(), grain: GRAIN, start: |row| matrix.partition().start(row) };
     tasks.run(y, |rows, y| arch.dispatch(Task { matrix, pass, rows, y }));
 }
 
@@ -120,7 +121,7 @@ impl<T: Real, M: BlockRows<T>, P: Pass<T>> WithSimd for Task<'_, T, M, P> {
         let Self { matrix, pass, rows, mut y } = self;
         let mut buffer = [T::ZERO; MAX_BLOCK_SIZE];
         for row in rows {
-            let unknowns = matrix.rows().range(row);
+            let unknowns = matrix.partition().range(row);
             let own = y.split_off_mut(..unknowns.len()).expect("the task has the rows' stretch");
             let block_row =
                 BlockRow { matrix, pass, row, first: unknowns.start, buffer: &mut buffer, y: own };

@@ -12,7 +12,6 @@ use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Storage, batches};
 use crate::hierarchy::Jacobi;
 use crate::matrix::Matrix;
-use crate::parallel::Threads;
 use crate::real::Real;
 use crate::{Error, Result};
 
@@ -28,7 +27,7 @@ impl Cpu {
     }
 
     /// The threads and the instruction set, in words.
-    pub fn describe(&self, threads: &Threads) -> String {
+    pub fn describe(&self) -> String {
         let instructions = match self.arch {
             #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
             Arch::V4(_) => "AVX-512",
@@ -38,7 +37,7 @@ impl Cpu {
             Arch::Neon(_) => "NEON",
             _ => "no SIMD",
         };
-        let count = threads.count();
+        let count = rayon::current_num_threads();
         format!("{count} thread{}, {instructions}", if count == 1 { "" } else { "s" })
     }
 }

@@ -99,7 +99,7 @@ pub trait BlockRows<T>: Sync {
     const DENSE: bool = false;
 
     /// The block rows.
-    fn rows(&self) -> &Partition;
+    fn partition(&self) -> &Partition;
 
     /// The entries before each block row, and after the last.
     fn work(&self) -> &[usize];
@@ -111,7 +111,7 @@ pub trait BlockRows<T>: Sync {
 impl<T: Real> BlockRows<T> for Panels<T> {
     const DENSE: bool = true;
 
-    fn rows(&self) -> &Partition {
+    fn partition(&self) -> &Partition {
         &self.pattern.rows
     }
 
@@ -140,7 +140,7 @@ impl<T: Real> Panels<T> {
 }
 
 impl<T: Real> BlockRows<T> for Transposed<T> {
-    fn rows(&self) -> &Partition {
+    fn partition(&self) -> &Partition {
         &self.original.pattern.columns
     }
 
@@ -163,7 +163,7 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
 }
 
 impl<T: Real> BlockRows<T> for Scalar<T> {
-    fn rows(&self) -> &Partition {
+    fn partition(&self) -> &Partition {
         &self.rows
     }
 

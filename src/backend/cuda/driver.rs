@@ -42,7 +42,13 @@ impl Driver {
         if !unsafe { sys::is_culib_present() } {
             return Err(Error::Resource("no NVIDIA driver (libcuda.so.1) was found".into()));
         }
-        result::init().during("start")?;
+        let started = result::init();
+        if started == Err(DriverError(CUresult::CUDA_ERROR_STUB_LIBRARY)) {
+            let cause =
+                "libcuda.so is the toolkit's stub; take its stubs folder off the library path";
+            return Err(Error::Resource(cause.into()));
+        }
+        started.during("start")?;
         let mut number = 0;
         // SAFETY: the pointer is to a live integer.
         unsafe { sys::cuDriverGetVersion(&mut number) }.during("tell its version")?;

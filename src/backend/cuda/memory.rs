@@ -80,8 +80,11 @@ impl<T: Pod> Buffer<T> {
 impl<T> Drop for Buffer<T> {
     fn drop(&mut self) {
         if self.address != 0 {
-            // SAFETY: the memory is ours, and the driver waits for kernels that still use it.
-            self.context.release("free memory", || unsafe { result::free_sync(self.address) });
+            // SAFETY: the memory is ours, and no kernel uses it once the stream is idle.
+            self.context.release("free memory", || unsafe {
+                let idle = result::stream::synchronize(self.context.stream);
+                result::free_sync(self.address).and(idle)
+            });
         }
     }
 }

@@ -129,8 +129,11 @@ impl Search<'_> {
 /// The newest machine code that runs on `arch`, or else the newest PTX. Machine code needs no
 /// compiler in the driver, and so works with an NVRTC of a later minor version than the driver's.
 fn best_target(arch: u32, targets: impl Iterator<Item = Target>) -> Option<Target> {
+    // Code for a Tegra chip runs on that chip alone, and that chip runs no other machine code.
+    let compatible =
+        |own: u32| own / 10 == arch / 10 && ![own, arch].iter().any(|a| [72, 87, 101].contains(a));
     let rank = |target| match target {
-        Target::Cubin(own) => (own <= arch && own / 10 == arch / 10).then_some((true, own)),
+        Target::Cubin(own) => (own == arch || own < arch && compatible(own)).then_some((true, own)),
         Target::Ptx(own) => (own <= arch).then_some((false, own)),
     };
     targets.filter(|&target| rank(target).is_some()).max_by_key(|&target| rank(target))
@@ -138,8 +141,9 @@ fn best_target(arch: u32, targets: impl Iterator<Item = Target>) -> Option<Targe
 
 #[test]
 fn machine_code_is_preferred_within_its_major_version() {
-    let known =
-        || [70, 80, 86, 90].into_iter().flat_map(|arch| [Target::Cubin(arch), Target::Ptx(arch)]);
+    let known = || {
+        [70, 80, 86, 87, 90].into_iter().flat_map(|arch| [Target::Cubin(arch), Target::Ptx(arch)])
+    };
     assert_eq!(best_target(80, known()), Some(Target::Cubin(80)));
     assert_eq!(best_target(89, known()), Some(Target::Cubin(86)));
     assert_eq!(best_target(120, known()), Some(Target::Ptx(90)));

@@ -20,7 +20,7 @@ pub fn aggregate(graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Lists<u3
         depth = depth.max(1);
     }
     let mut levels = Vec::new();
-    let mut groups: Lists<u32> = [0..count as u32].into_iter().collect();
+    let mut groups: Lists<u32> = std::iter::once(0..count as u32).collect();
     let mut local = vec![OUTSIDE; count];
     for level in 0..depth {
         let (mut parts, mut children) = (Lists::default(), Lists::default());
