@@ -24,6 +24,9 @@ mod backend;
 mod config;
 mod devices;
 mod error;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod gallery;
 mod hierarchy;
 pub mod io;
 mod matrix;

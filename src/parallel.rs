@@ -8,6 +8,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::{Error, Result};
 
 /// The threads that a solver computes on.
+#[derive(Clone)]
 pub struct Threads(Option<Arc<ThreadPool>>);
 
 impl Threads {

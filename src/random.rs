@@ -30,4 +30,11 @@ impl Seed {
         self.fill_gaussian(&mut values);
         values
     }
+
+    /// Normal values with these standard deviations.
+    pub fn gaussian_in(self, deviations: &[f64]) -> Vec<f64> {
+        let mut values = self.gaussian(deviations.len());
+        values.iter_mut().zip(deviations).for_each(|(value, deviation)| *value *= deviation);
+        values
+    }
 }

@@ -1,6 +1,7 @@
 //! The public solver: setup, the choice of a backend, and the upload.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Instant;
 
 use crate::backend;
@@ -8,6 +9,7 @@ use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
 use crate::error::{refuse, require};
 use crate::hierarchy::Hierarchy;
+use crate::matrix::Matrix;
 use crate::parallel::Threads;
 use crate::solve::{Outcome, Plan, Workspace};
 use crate::{
@@ -21,6 +23,8 @@ pub struct Solver {
     engine: Box<dyn Engine>,
     threads: Threads,
     summary: Summary,
+    /// For each block of each level but the last, its block on the next.
+    aggregates: Vec<Vec<u32>>,
 }
 
 impl Solver {
@@ -31,19 +35,32 @@ impl Solver {
     /// If the elements do not fit the matrix, a diagonal block is singular, a parameter is out of
     /// range, the backend that was asked for cannot be used, or the solver does not fit in memory.
     pub fn new(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result<Self> {
+        let in_blocks = || Ok(Matrix::from_csr(matrix, &Arc::new(elements.partition(matrix)?)));
+        let mut solver = Self::from_blocks(in_blocks, matrix.nonzeros(), elements.faces(), config)?;
+        solver.summary.blocks_detected = elements.is_detected();
+        Ok(solver)
+    }
+
+    /// `matrix` is called on the solver's threads, as part of the setup.
+    pub(crate) fn from_blocks(
+        matrix: impl FnOnce() -> Result<Matrix> + Send,
+        nonzeros: usize,
+        faces: Option<&[(u32, u32)]>,
+        config: &Config,
+    ) -> Result<Self> {
         let start = Instant::now();
         config.check()?;
         let threads = Threads::new(config.threads)?;
         // A missing device is reported before the setup, which may take long.
         let (gpu, reason) = find_gpu(config)?;
 
-        let (engine, mut summary) = threads.run(|| -> Result<_> {
+        let (engine, mut summary, aggregates) = threads.run(|| -> Result<_> {
             let setup::Setup { hierarchy, method, dimension } =
-                setup::build(matrix, elements, config)?;
+                setup::build(matrix()?, faces, config)?;
             log::info!("uploading the hierarchy");
             let Placed { engine, plan, memory_bytes, backend, backend_details } =
                 place(gpu, reason, &hierarchy, config)?;
-            let levels = level_summaries(matrix, &hierarchy);
+            let levels = level_summaries(nonzeros, &hierarchy);
             let complexity = |size: fn(&LevelSummary) -> usize| {
                 levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
             };
@@ -54,7 +71,7 @@ impl Solver {
                 backend_details,
                 precision: plan.precision,
                 symmetric: hierarchy.symmetric,
-                blocks_detected: elements.is_detected(),
+                blocks_detected: false,
                 dim: dimension,
                 operator_complexity: complexity(|level| level.nonzeros),
                 grid_complexity: complexity(|level| level.rows),
@@ -63,10 +80,12 @@ impl Solver {
                 memory_bytes,
                 setup_seconds: 0.0,
             };
-            Ok((engine, summary))
+            let aggregates =
+                hierarchy.levels.iter().map(|level| level.tentative.pattern.blocks.items.clone());
+            Ok((engine, summary, aggregates.collect()))
         })?;
         summary.setup_seconds = start.elapsed().as_secs_f64();
-        Ok(Self { engine, threads, summary })
+        Ok(Self { engine, threads, summary, aggregates })
     }
 
     /// Solves `A x = b`. On entry `x` is the initial guess.
@@ -122,6 +141,15 @@ impl Solver {
     /// What setup built.
     pub fn summary(&self) -> &Summary {
         &self.summary
+    }
+
+    /// For each level from the first coarse one on, the aggregate that holds each element.
+    pub fn aggregates(&self) -> Vec<Vec<u32>> {
+        let mut levels: Vec<Vec<u32>> = self.aggregates.iter().take(1).cloned().collect();
+        for (finer, parents) in self.aggregates.iter().skip(1).enumerate() {
+            levels.push(levels[finer].iter().map(|&block| parents[block as usize]).collect());
+        }
+        levels
     }
 
     fn check_length(&self, name: &str, vector: &[f64]) -> Result<()> {
@@ -195,12 +223,12 @@ fn place(
     upload(cpu, Backend::Cpu, details, hierarchy, config)
 }
 
-fn level_summaries(matrix: &CsrMatrix, hierarchy: &Hierarchy) -> Vec<LevelSummary> {
+fn level_summaries(nonzeros: usize, hierarchy: &Hierarchy) -> Vec<LevelSummary> {
     let levels = hierarchy.operators().enumerate().map(|(depth, operator)| {
         let blocks = &operator.pattern.rows;
         LevelSummary {
             rows: operator.rows(),
-            nonzeros: if depth == 0 { matrix.nonzeros() } else { operator.nonzeros() },
+            nonzeros: if depth == 0 { nonzeros } else { operator.nonzeros() },
             blocks: blocks.count(),
             min_block_size: blocks.min_size(),
             max_block_size: blocks.max_size(),

@@ -1,24 +1,24 @@
 //! Reads and writes the files of the command line. Inputs are recognised by their content.
 
 mod market;
-mod npy;
-mod npz;
+pub(crate) mod npy;
+pub(crate) mod npz;
 mod output;
-mod text;
+pub(crate) mod text;
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-pub use output::VectorFile;
 pub(crate) use output::write_whole;
+pub use output::{OutputFile, VectorFile};
 
 use crate::{Config, CsrMatrix, Error, Result};
 
 /// What is wrong within a file whose name the caller knows.
-type Parsed<T> = std::result::Result<T, Fault>;
+pub(crate) type Parsed<T> = std::result::Result<T, Fault>;
 
-struct Fault(String);
+pub(crate) struct Fault(pub String);
 
 impl<E: std::error::Error> From<E> for Fault {
     fn from(cause: E) -> Self {
@@ -32,7 +32,7 @@ macro_rules! fault {
         return Err($crate::io::Fault(format!($($text)+)))
     };
 }
-use fault;
+pub(crate) use fault;
 
 /// Reads a square matrix: Matrix Market, or SciPy's `.npz` in CSR, CSC, COO or BSR form.
 ///

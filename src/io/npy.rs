@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use npyz::{DType, Deserialize, NpyFile, Order, TypeChar, WriterBuilder};
+use npyz::{AutoSerialize, DType, Deserialize, NpyFile, Order, TypeChar, WriterBuilder};
 
 use super::{Parsed, Table, fault};
 
@@ -97,10 +97,16 @@ pub(super) fn read_word(source: impl Read) -> Parsed<String> {
     Ok(words.concat())
 }
 
-pub(super) fn write_vector(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
-    let options = npyz::WriteOptions::new().default_dtype().shape(&[vector.len() as u64]);
-    let mut writer = options.writer(file).begin_nd()?;
-    writer.extend(vector.iter().copied())?;
+/// Writes an array whose entries come in row-major order.
+pub(crate) fn write<T: AutoSerialize>(
+    file: &mut dyn Write,
+    shape: &[usize],
+    entries: impl IntoIterator<Item = T>,
+) -> io::Result<()> {
+    let shape: Vec<u64> = shape.iter().map(|&length| length as u64).collect();
+    let mut writer =
+        npyz::WriteOptions::new().default_dtype().shape(&shape).writer(file).begin_nd()?;
+    writer.extend(entries)?;
     writer.finish()
 }
 

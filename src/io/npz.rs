@@ -29,6 +29,45 @@ pub(super) fn read_matrix(source: impl Read + Seek) -> Parsed<CsrMatrix> {
     }
 }
 
+/// Writes the CSR form, uncompressed.
+#[cfg(feature = "cli")]
+pub(crate) fn write_matrix(
+    file: &mut dyn std::io::Write,
+    matrix: &CsrMatrix,
+) -> std::io::Result<()> {
+    use npyz::WriterBuilder;
+
+    let mut archive = zip::ZipWriter::new_stream(file);
+    let options = zip::write::SimpleFileOptions::default()
+        .compression_method(zip::CompressionMethod::Stored)
+        .large_file(true);
+    let mut member =
+        |name: &str, content: &dyn Fn(&mut dyn std::io::Write) -> std::io::Result<()>| {
+            archive.start_file(format!("{name}.npy"), options)?;
+            let mut buffered = std::io::BufWriter::new(&mut archive);
+            content(&mut buffered)?;
+            std::io::Write::flush(&mut buffered)
+        };
+    let (rows, entries, columns) = (matrix.rows(), [matrix.nonzeros()], &matrix.columns);
+    member("shape", &|file| npy::write(file, &[2], [rows as i64; 2]))?;
+    member("indptr", &|file| {
+        npy::write(file, &[rows + 1], columns.starts.iter().map(|&start| start as i64))
+    })?;
+    member("indices", &|file| {
+        npy::write(file, &entries, columns.items.iter().map(|&column| column as i32))
+    })?;
+    member("data", &|file| npy::write(file, &entries, matrix.values.iter().copied()))?;
+    member("format", &|file| {
+        let kind = npyz::DType::Plain("|S3".parse().expect("this is a NumPy type"));
+        let mut writer =
+            npyz::WriteOptions::<str>::new().dtype(kind).shape(&[]).writer(file).begin_nd()?;
+        writer.push("csr")?;
+        writer.finish()
+    })?;
+    archive.finish()?;
+    Ok(())
+}
+
 struct Archive<R>(ZipArchive<R>);
 
 impl<R: Read + Seek> Archive<R> {

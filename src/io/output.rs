@@ -8,31 +8,25 @@ use tempfile::NamedTempFile;
 use super::{market, npy, text};
 use crate::{Error, Result};
 
-/// A place to write a vector to, checked before the work that makes the vector.
+/// A place to write to, checked before the work that makes the content.
 #[derive(Debug)]
-pub struct VectorFile {
+pub struct OutputFile {
     path: PathBuf,
-    format: fn(&mut dyn Write, &[f64]) -> io::Result<()>,
 }
 
-impl VectorFile {
-    /// The format follows the extension: `.npy`, `.mtx` or `.txt`. Nothing is written yet.
+impl OutputFile {
+    /// Nothing is written yet.
     ///
     /// # Errors
     ///
-    /// If the extension is another, or no file can be created there.
+    /// If no file can be created there.
     pub fn new(path: impl Into<PathBuf>) -> Result<Self> {
         let path = path.into();
-        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        let format = match extension.to_str() {
-            _ if path.is_dir() => return Err(unwritable(&path, "it is a folder")),
-            Some("npy") => npy::write_vector,
-            Some("mtx") => market::write_vector,
-            Some("txt") => text::write_vector,
-            _ => return Err(unwritable(&path, "the extension must be .npy, .mtx or .txt")),
-        };
+        if path.is_dir() {
+            return Err(unwritable(&path, "it is a folder"));
+        }
         draft(&path).map_err(|cause| unwritable(&path, cause.kind()))?;
-        Ok(Self { path, format })
+        Ok(Self { path })
     }
 
     /// Writes the file. One that is already there stays as it is until the new one is complete.
@@ -40,9 +34,44 @@ impl VectorFile {
     /// # Errors
     ///
     /// If the file cannot be written.
+    pub fn write(&self, content: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+        write_whole(&self.path, content).map_err(|cause| unwritable(&self.path, cause.kind()))
+    }
+}
+
+/// An [`OutputFile`] for a vector.
+#[derive(Debug)]
+pub struct VectorFile {
+    file: OutputFile,
+    format: fn(&mut dyn Write, &[f64]) -> io::Result<()>,
+}
+
+impl VectorFile {
+    /// The format follows the extension: `.npy`, `.mtx` or `.txt`.
+    ///
+    /// # Errors
+    ///
+    /// If the extension is another, or no file can be created there.
+    pub fn new(path: impl Into<PathBuf>) -> Result<Self> {
+        let path = path.into();
+        let format = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+            Some("npy") => |file: &mut dyn Write, vector: &[f64]| {
+                npy::write(file, &[vector.len()], vector.iter().copied())
+            },
+            Some("mtx") => market::write_vector,
+            Some("txt") => text::write_vector,
+            _ => return Err(unwritable(&path, "the extension must be .npy, .mtx or .txt")),
+        };
+        Ok(Self { file: OutputFile::new(path)?, format })
+    }
+
+    /// Writes the vector, as [`OutputFile::write`] does.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be written.
     pub fn write(&self, vector: &[f64]) -> Result<()> {
-        write_whole(&self.path, |file| (self.format)(file, vector))
-            .map_err(|cause| unwritable(&self.path, cause.kind()))
+        self.file.write(|file| (self.format)(file, vector))
     }
 }
 

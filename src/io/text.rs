@@ -6,7 +6,7 @@ use super::{Parsed, Table, fault};
 
 /// The whole file. A byte-order mark selects UTF-8 or UTF-16. Other bytes that are not UTF-8 are
 /// replaced, which is harmless in a comment and an error in a number.
-pub(super) fn decode(mut file: impl Read) -> Parsed<String> {
+pub(crate) fn decode(mut file: impl Read) -> Parsed<String> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes)?;
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
@@ -48,7 +48,7 @@ pub(super) fn number(word: &str, line: usize) -> Parsed<f64> {
 }
 
 /// The start of some text from a file, fit for a message.
-pub(super) fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     format!("{:?}", text.chars().take(60).collect::<String>())
 }
 

@@ -38,12 +38,114 @@ impl Matrix {
     /// The user's matrix in blocks, stored as suits their fill.
     pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
         let pattern = Arc::new(Pattern::covering(matrix, partition));
-        let full = matrix.nonzeros() as f64 >= DENSE_FILL * pattern.entries() as f64;
-        if full && partition.max_size() > 1 {
+        if suits_panels(&pattern, matrix.nonzeros()) {
             let fill = |_: &mut (), row, panel: &mut [f64]| scatter(matrix, &pattern, row, panel);
             Self::build(pattern.clone(), || (), fill)
         } else {
             Self { pattern, entries: Entries::Scalar(matrix.clone()) }
+        }
+    }
+
+    /// Calls `visit` with the row, the column and the value of each stored entry of a block row,
+    /// and with the position of its block in that block row. Within a row, columns ascend.
+    #[inline]
+    pub fn for_each_entry(
+        &self,
+        block_row: usize,
+        mut visit: impl FnMut(usize, usize, f64, usize),
+    ) {
+        let Pattern { rows, columns, blocks, panel_starts } = &*self.pattern;
+        let (rows, blocks) = (rows.range(block_row), &blocks[block_row]);
+        match &self.entries {
+            Entries::Panels(values) => {
+                let mut values = values[panel_starts[block_row]..].chunks_exact(rows.len());
+                for (position, &block) in blocks.iter().enumerate() {
+                    for (column, values) in columns.range(block as usize).zip(&mut values) {
+                        rows.clone()
+                            .zip(values)
+                            .for_each(|(row, &value)| visit(row, column, value, position));
+                    }
+                }
+            }
+            Entries::Scalar(matrix) => {
+                for row in rows {
+                    let mut position = 0;
+                    for (column, value) in matrix.entries(row) {
+                        while column >= columns.starts()[blocks[position] as usize + 1] {
+                            position += 1;
+                        }
+                        visit(row, column as usize, value, position);
+                    }
+                }
+            }
+        }
+    }
+
+    /// For each unknown, the value at which its basis function has unit energy: the factor that
+    /// scales its row and column to a diagonal entry of magnitude one. The row's largest entry
+    /// stands in for a zero diagonal.
+    pub fn units(&self) -> Vec<f64> {
+        let partition = &self.pattern.rows;
+        let measure = |scratch: &mut Vec<f64>, block_row, units: &mut Vec<f64>| {
+            let rows = partition.range(block_row);
+            match &self.entries {
+                Entries::Panels(_) => {
+                    let (panel, own) =
+                        (self.panel(block_row, scratch), self.pattern.locate(block_row, block_row));
+                    units.extend(
+                        own.enumerate()
+                            .map(|(i, j)| unit(panel[(i, j)], panel.row(i).iter().copied())),
+                    );
+                }
+                Entries::Scalar(matrix) => units.extend(rows.map(|row| {
+                    let diagonal = matrix.entries(row).find(|entry| entry.0 as usize == row);
+                    unit(
+                        diagonal.map_or(0.0, |entry| entry.1),
+                        matrix.entries(row).map(|entry| entry.1),
+                    )
+                })),
+            }
+        };
+        Lists::build(partition.count(), Vec::new, measure).items
+    }
+
+    /// The entries of a square matrix that are not zero.
+    #[cfg(feature = "cli")]
+    pub fn to_csr(&self) -> CsrMatrix {
+        let partition = &self.pattern.rows;
+        let values = match &self.entries {
+            Entries::Panels(values) => values,
+            Entries::Scalar(matrix) => return matrix.clone(),
+        };
+        let gather = |_: &mut (), row: usize, list: &mut Vec<(u32, f64)>| {
+            let block_row = partition.block_of(row as u32);
+            let first = self.pattern.panel_starts[block_row] + row - partition.start(block_row);
+            let columns = self.pattern.blocks[block_row]
+                .iter()
+                .flat_map(|&block| partition.range(block as usize));
+            let entries = columns.zip(values[first..].iter().step_by(partition.size(block_row)));
+            list.extend(
+                entries
+                    .filter(|entry| *entry.1 != 0.0)
+                    .map(|(column, &value)| (column as u32, value)),
+            );
+        };
+        CsrMatrix::from_entries(Lists::build(self.rows(), || (), gather))
+    }
+
+    /// A square matrix that was built in panels, stored as suits their fill, and the number of its
+    /// entries that are not zero.
+    #[cfg(feature = "cli")]
+    pub fn compacted(self) -> (Self, usize) {
+        let nonzeros = match &self.entries {
+            Entries::Panels(values) => values.iter().filter(|value| **value != 0.0).count(),
+            Entries::Scalar(matrix) => matrix.nonzeros(),
+        };
+        match suits_panels(&self.pattern, nonzeros) {
+            true => (self, nonzeros),
+            false => {
+                (Self { entries: Entries::Scalar(self.to_csr()), pattern: self.pattern }, nonzeros)
+            }
         }
     }
 
@@ -173,6 +275,15 @@ impl Matrix {
         }
         dense
     }
+}
+
+fn suits_panels(pattern: &Pattern, nonzeros: usize) -> bool {
+    nonzeros as f64 >= DENSE_FILL * pattern.entries() as f64 && pattern.rows.max_size() > 1
+}
+
+fn unit(diagonal: f64, row: impl Iterator<Item = f64>) -> f64 {
+    let size = if diagonal == 0.0 { row.map(f64::abs).fold(0.0, f64::max) } else { diagonal.abs() };
+    if size > 0.0 { size.sqrt().recip() } else { 1.0 }
 }
 
 /// A column-major panel of this height as a matrix.

@@ -7,8 +7,6 @@ use rayon::prelude::*;
 use super::Lists;
 use crate::Result;
 use crate::error::{refuse, require};
-use crate::parallel::sum_stretches;
-use crate::random::Seed;
 
 /// The most rows that a matrix may have. The number of entries has no such limit.
 const MAX_ROWS: usize = i32::MAX as usize;
@@ -94,41 +92,6 @@ impl CsrMatrix {
         Self::from_entries(Lists::group(self.rows(), numbered))
     }
 
-    /// For each unknown, the factor that scales its row and column to a diagonal entry of
-    /// magnitude one. The row's largest entry stands in for a zero diagonal.
-    pub(crate) fn equilibration(&self) -> Vec<f64> {
-        let factor = |row| {
-            let position = self.columns[row].binary_search(&(row as u32));
-            let diagonal = position.map_or(0.0, |k| self.values[self.columns.starts[row] + k]);
-            super::equilibration(diagonal, self.entries(row).map(|(_, value)| value))
-        };
-        (0..self.rows()).into_par_iter().map(factor).collect()
-    }
-
-    /// Whether the matrix is symmetric up to the round-off of assembly.
-    ///
-    /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`,
-    /// so one pass over the equilibrated matrix decides it.
-    pub(crate) fn is_symmetric(&self, equilibration: &[f64], seed: Seed) -> bool {
-        const TOLERANCE: f64 = 1e-10;
-        let mut probes = seed.gaussian(2 * self.rows());
-        let probes = probes.as_chunks_mut::<2>().0;
-        for (probe, factor) in probes.iter_mut().zip(equilibration) {
-            *probe = probe.map(|value| value * factor);
-        }
-        let [skew, squares] = sum_stretches::<f64, 0, 2>(self.rows(), [], |rows, []| {
-            rows.fold([0.0; 2], |[skew, squares], row| {
-                let [au, av] = self.entries(row).fold([0.0; 2], |[au, av], (column, value)| {
-                    let [u, v] = probes[column as usize];
-                    [au + value * u, av + value * v]
-                });
-                let [u, v] = probes[row];
-                [skew + (u * av - v * au), squares + (u * av).powi(2) + (v * au).powi(2)]
-            })
-        });
-        skew.abs() <= TOLERANCE * squares.sqrt()
-    }
-
     pub(crate) fn check_rows(rows: usize) -> Result<()> {
         require!(rows > 0, "the matrix has no rows");
         require!(rows <= MAX_ROWS, "the matrix has {rows} rows; at most {MAX_ROWS} are supported");
@@ -139,7 +102,7 @@ impl CsrMatrix {
         Self { columns: Arc::new(columns), values: Arc::new(values) }
     }
 
-    fn from_entries(entries: Lists<(u32, f64)>) -> Self {
+    pub(super) fn from_entries(entries: Lists<(u32, f64)>) -> Self {
         let (items, values) = entries.items.into_iter().unzip();
         Self::from_parts(Lists { starts: entries.starts, items }, values)
     }

@@ -1,6 +1,6 @@
 //! The element graph, weighted by how strongly the matrix couples the elements.
 
-use super::{CsrMatrix, Lists, Pattern};
+use super::{Lists, Matrix};
 use crate::Result;
 use crate::error::refuse;
 
@@ -14,12 +14,11 @@ impl Graph {
     /// The graph of `faces`, or without them of the blocks that are not zero. An edge weighs the
     /// Frobenius norms of its two blocks in the equilibrated matrix.
     pub fn of_elements(
-        matrix: &CsrMatrix,
-        pattern: &Pattern,
-        equilibration: &[f64],
+        matrix: &Matrix,
+        units: &[f64],
         faces: Option<&[(u32, u32)]>,
     ) -> Result<Self> {
-        let norms = block_norms(matrix, pattern, equilibration);
+        let (pattern, norms) = (&matrix.pattern, block_norms(matrix, units));
         let norm = |from: usize, to: u32| {
             let position = pattern.blocks[from].binary_search(&to);
             position.map_or(0.0, |position| norms[from][position])
@@ -102,21 +101,13 @@ impl Graph {
 }
 
 /// The Frobenius norm of each block of the equilibrated matrix, in the order of the pattern.
-fn block_norms(matrix: &CsrMatrix, pattern: &Pattern, equilibration: &[f64]) -> Lists<f32> {
+fn block_norms(matrix: &Matrix, units: &[f64]) -> Lists<f32> {
     let measure = |_: &mut (), element, norms: &mut Vec<f32>| {
-        let blocks = &pattern.blocks[element];
-        norms.resize(blocks.len(), 0.0);
-        for row in pattern.rows.range(element) {
-            let mut entries = matrix.entries(row).peekable();
-            for (&block, squares) in blocks.iter().zip(norms.iter_mut()) {
-                let end = pattern.columns.starts()[block as usize + 1];
-                while let Some((column, value)) = entries.next_if(|entry| entry.0 < end) {
-                    let scaled = equilibration[row] * value * equilibration[column as usize];
-                    *squares += (scaled as f32).powi(2);
-                }
-            }
-        }
+        norms.resize(matrix.pattern.blocks[element].len(), 0.0);
+        matrix.for_each_entry(element, |row, column, value, position| {
+            norms[position] += ((units[row] * value * units[column]) as f32).powi(2);
+        });
         norms.iter_mut().for_each(|squares| *squares = squares.sqrt());
     };
-    Lists::build(pattern.rows.count(), || (), measure)
+    Lists::build(matrix.pattern.rows.count(), || (), measure)
 }

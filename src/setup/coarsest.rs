@@ -6,7 +6,7 @@ use faer::linalg::solvers::DenseSolveCore;
 use crate::Result;
 use crate::error::refuse;
 use crate::hierarchy::{Coarsest, CoarsestSolver};
-use crate::matrix::{Matrix, equilibration};
+use crate::matrix::Matrix;
 
 /// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
 const SINGULAR: f64 = 1e12;
@@ -16,8 +16,7 @@ pub fn direct(operator: Matrix) -> Result<Coarsest> {
     let rows = operator.rows();
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
-    let factors: Vec<f64> =
-        (0..rows).map(|i| equilibration(dense[(i, i)], dense.row(i).iter().copied())).collect();
+    let factors = operator.units();
     let scale = |matrix: &mut Mat<f64>| {
         for (column, factor) in matrix.col_iter_mut().zip(&factors) {
             column.iter_mut().zip(&factors).for_each(|(entry, own)| *entry = *entry * own * factor);

@@ -36,8 +36,7 @@ pub fn damping(
         };
         sum_stretches(x.len(), [], squares)[0].sqrt()
     };
-    let mut x: Vec<f64> =
-        seed.gaussian(units.len()).iter().zip(units).map(|(x, unit)| x * unit).collect();
+    let mut x = seed.gaussian_in(units);
     let (mut product, mut norm) = (vec![0.0; x.len()], length(&x));
     let mut radius_after = |steps| -> Result<f64> {
         for _ in 0..steps {

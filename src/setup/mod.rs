@@ -3,12 +3,11 @@
 mod asa;
 mod coarsest;
 mod jacobi;
-
-use std::sync::Arc;
+mod symmetry;
 
 use crate::error::{refuse, require};
 use crate::hierarchy::{Coarsest, CoarsestSolver, Hierarchy};
-use crate::matrix::{CsrMatrix, Elements, Graph, Matrix};
+use crate::matrix::{Graph, Matrix};
 use crate::random::Seed;
 use crate::{Config, Krylov, Method, Precision, Result};
 
@@ -23,13 +22,11 @@ pub struct Setup {
 }
 
 /// Builds the hierarchy that `config` asks for.
-pub fn build(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result<Setup> {
+pub fn build(operator: Matrix, faces: Option<&[(u32, u32)]>, config: &Config) -> Result<Setup> {
     let seed = Seed(config.seed.unwrap_or(0));
-    let operator = Matrix::from_csr(matrix, &Arc::new(elements.partition(matrix)?));
-    let equilibration = matrix.equilibration();
-    // Which Krylov method runs should not hang on the user's seed.
-    let symmetric = matrix.is_symmetric(&equilibration, Seed(0));
-    check_suitability(config, symmetric, &equilibration)?;
+    let units = operator.units();
+    let symmetric = symmetry::is_symmetric(&operator, &units)?;
+    check_suitability(config, symmetric, &units)?;
 
     if config.method == Some(Method::BlockJacobi) {
         let solver = CoarsestSolver::Diagonal(operator.block_diagonal());
@@ -39,7 +36,7 @@ pub fn build(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result
     }
 
     log::info!("building the element graph");
-    let graph = Graph::of_elements(matrix, &operator.pattern, &equilibration, elements.faces())?;
+    let graph = Graph::of_elements(&operator, &units, faces)?;
     let dimension = config.dim.unwrap_or_else(|| graph.estimate_dimension());
     let parameters = asa::Parameters::new(config, dimension);
     let (levels, last) = asa::coarsen(operator, &graph, &parameters, seed)?;
@@ -48,18 +45,18 @@ pub fn build(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result
 }
 
 /// Refuses, before the long work, what the solve could not do with this matrix.
-fn check_suitability(config: &Config, symmetric: bool, equilibration: &[f64]) -> Result<()> {
+fn check_suitability(config: &Config, symmetric: bool, units: &[f64]) -> Result<()> {
     require!(
         symmetric || config.krylov != Some(Krylov::Cg),
         "CG needs a symmetric matrix, and this one is not; use gmres or bicgstab"
     );
     // f32 reaches 1e±38, and inverses and iterates need some of that room.
     if config.precision == Some(Precision::F32)
-        && let Some(row) = equilibration.iter().position(|factor| !(1e-13..1e13).contains(factor))
+        && let Some(row) = units.iter().position(|factor| !(1e-13..1e13).contains(factor))
     {
         refuse!(
             "row {row} has entries near {:.0e}, too extreme for the precision f32",
-            equilibration[row].powi(-2)
+            units[row].powi(-2)
         );
     }
     Ok(())

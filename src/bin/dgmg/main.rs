@@ -1,6 +1,9 @@
 //! The `dgmg` command.
 
+mod model;
+mod plot;
 mod progress;
+mod run;
 mod solve;
 
 use std::fmt::Display;
@@ -23,6 +26,8 @@ const RESOURCE_FAILURE: u8 = 3;
 enum Command {
     /// Solve A x = b
     Solve(Box<solve::Arguments>),
+    /// Assemble a model problem on a mesh, and solve it
+    Model(Box<model::Arguments>),
     /// Show the CPU, the GPUs and the CUDA software that were found
     Devices {
         /// Print one JSON object
@@ -34,6 +39,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Solve(arguments) => solve::run(*arguments),
+        Command::Model(arguments) => model::run(*arguments),
         Command::Devices { json } => show_devices(json),
     };
     outcome.unwrap_or_else(|error| {

@@ -3,27 +3,19 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use dgmg::io::{self, VectorFile};
-use dgmg::{Config, Elements, Report, Solver, Summary};
-use serde::Serialize;
+use dgmg::{Elements, Solver, io};
 
-use crate::progress::StatusLine;
-use crate::{NOT_CONVERGED, print};
+use crate::run::{self, Run};
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
+#[group(skip)]
 pub struct Arguments {
     /// The matrix A, as Matrix Market or SciPy .npz
     matrix: PathBuf,
     /// The right-hand side b, as .npy, Matrix Market or text (default: all ones)
     #[arg(long, value_name = "FILE")]
     rhs: Option<PathBuf>,
-    /// The initial guess (default: zero)
-    #[arg(long, value_name = "FILE")]
-    x0: Option<PathBuf>,
-    /// Write the solution, as .npy, .mtx or .txt
-    #[arg(long, short, value_name = "FILE")]
-    output: Option<PathBuf>,
     /// The number of unknowns in every element (default: detected from the pattern)
     #[arg(long, value_name = "N", conflicts_with = "blocks")]
     block_size: Option<usize>,
@@ -33,57 +25,23 @@ pub struct Arguments {
     /// The element graph, as an adjacency matrix or pairs of elements (default: from the matrix)
     #[arg(long, value_name = "FILE")]
     graph: Option<PathBuf>,
-    /// Take the parameters that no flag sets from this file
-    #[arg(long, value_name = "FILE.toml")]
-    config: Option<PathBuf>,
-    /// Print one JSON object and nothing else
-    #[arg(long)]
-    json: bool,
-    /// Print every step and iteration on standard error
-    #[arg(long, short)]
-    verbose: bool,
     #[command(flatten)]
-    parameters: Config,
-}
-
-#[derive(Serialize)]
-struct Json<'a> {
-    #[serde(flatten)]
-    report: &'a Report,
-    #[serde(flatten)]
-    summary: &'a Summary,
+    run: run::Arguments,
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let status = StatusLine::start(arguments.verbose);
-    // Whatever can be refused is refused before the setup.
-    let output = arguments.output.as_ref().map(VectorFile::new).transpose()?;
-    let from_file = arguments.config.as_ref().map(io::read_config).transpose()?;
-    let config = arguments.parameters.clone().or(&from_file.unwrap_or_default());
     let elements = arguments.elements()?;
+    let run = Run::start(arguments.run)?;
     log::info!("reading {}", arguments.matrix.display());
     let matrix = io::read_matrix(&arguments.matrix)?;
-    let b = vector(&arguments.rhs, matrix.rows(), 1.0)?;
-    let mut x = vector(&arguments.x0, matrix.rows(), 0.0)?;
+    let b = run::vector(&arguments.rhs, matrix.rows(), 1.0)?;
+    let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
-    let mut solver = Solver::new(&matrix, &elements, &config)?;
+    let mut solver = Solver::new(&matrix, &elements, &run.config)?;
     drop(matrix);
-    if !arguments.json {
-        status.aside(|| print(&solver))?;
-    }
-    let report = solver.solve_observed(&b, &mut x, |progress| {
-        log::info!("iteration {}: residual {:.2e}", progress.iteration, progress.relative_residual);
-    })?;
-    drop(status);
-
-    output.map(|file| file.write(&x)).transpose()?;
-    if arguments.json {
-        print(serde_json::to_string(&Json { report: &report, summary: solver.summary() })?)?;
-    } else {
-        print(&report)?;
-    }
-    Ok(if report.converged { ExitCode::SUCCESS } else { ExitCode::from(NOT_CONVERGED) })
+    let report = run.solve(&mut solver, &b, &mut x)?;
+    run.finish(&solver, &report, ())
 }
 
 impl Arguments {
@@ -98,16 +56,4 @@ impl Arguments {
             None => elements,
         })
     }
-}
-
-fn vector(path: &Option<PathBuf>, rows: usize, default: f64) -> dgmg::Result<Vec<f64>> {
-    let Some(path) = path else { return Ok(vec![default; rows]) };
-    let vector = io::read_vector(path)?;
-    if vector.len() != rows {
-        let (path, length) = (path.display(), vector.len());
-        return Err(dgmg::Error::Input(format!(
-            "{path}: the vector has {length} entries, but the matrix has {rows} rows"
-        )));
-    }
-    Ok(vector)
 }

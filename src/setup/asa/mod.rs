@@ -14,9 +14,7 @@ pub use parameters::Parameters;
 use self::modes::{Cut, Modes};
 use super::jacobi;
 use crate::hierarchy::{Jacobi, Level};
-use crate::matrix::{
-    Graph, JacobiStep, Lists, Matrix, MultiVector, Partition, SingularBlock, equilibration,
-};
+use crate::matrix::{Graph, JacobiStep, Lists, Matrix, MultiVector, Partition, SingularBlock};
 use crate::random::Seed;
 use crate::{Error, Result};
 
@@ -50,7 +48,7 @@ pub fn coarsen(
         }
         log::info!("level {depth}: smoothing {count} candidates of {} rows", operator.rows());
         let diagonal = operator.block_diagonal();
-        let units = units(&diagonal);
+        let units = operator.units();
         let inverse = diagonal.inverted_blocks().map_err(|block| singular(depth, block))?;
         let (factor, iterations) = (parameters.damping, parameters.power_iterations);
         let damping = jacobi::damping(
@@ -123,18 +121,6 @@ fn smoothed(tentative: &Matrix, operator: &Matrix, smoother: &Jacobi) -> Matrix 
         let own = &mut panel[own.start * height..own.end * height];
         own.iter_mut().zip(tentative.padded_panel(row, scratch)).for_each(|(entry, p)| *entry += p);
     })
-}
-
-/// For each unknown, the value at which its basis function has unit energy.
-fn units(diagonal: &Matrix) -> Vec<f64> {
-    let (mut units, mut scratch) = (Vec::with_capacity(diagonal.rows()), Vec::new());
-    for row in 0..diagonal.pattern.rows.count() {
-        let block = diagonal.panel(row, &mut scratch);
-        units.extend(
-            (0..block.nrows()).map(|i| equilibration(block[(i, i)], block.row(i).iter().copied())),
-        );
-    }
-    units
 }
 
 fn median_size(aggregates: &Lists<u32>, blocks: &Partition) -> usize {

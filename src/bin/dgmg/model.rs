@@ -1,0 +1,52 @@
+//! `dgmg model`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use dgmg::gallery::{ModelOptions, Problem};
+use serde_json::json;
+
+use crate::run::{self, Run};
+
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true)]
+#[group(skip)]
+pub struct Arguments {
+    /// Write the system into this folder: A.npz, b.npy, blocks.npy and graph.npy
+    #[arg(long, value_name = "DIR")]
+    export: Option<PathBuf>,
+    /// Write the solution and the aggregates for ParaView
+    #[arg(long, value_name = "FILE.vtu")]
+    vtu: Option<PathBuf>,
+    #[command(flatten)]
+    model: ModelOptions,
+    #[command(flatten)]
+    run: run::Arguments,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    let run = Run::start(arguments.run)?;
+    let vtu = run::output_file(arguments.vtu, "vtu")?;
+    let problem = Problem::new(&arguments.model, &run.config)?;
+    run.say(&problem)?;
+    if let Some(folder) = &arguments.export {
+        problem.export(folder)?;
+    }
+    let mut x = run.initial_guess(problem.rhs.len())?;
+
+    log::info!("setting up");
+    let mut solver = problem.solver(&run.config)?;
+    let report = run.solve(&mut solver, &problem.rhs, &mut x)?;
+    let error = problem.l2_error(&x);
+    if let Some(error) = error {
+        run.say(format_args!("L2 error {error:.3e}"))?;
+    }
+    if let Some(file) = vtu {
+        file.write(|file| problem.write_vtu(file, &x, &solver))?;
+    }
+    run.finish(
+        &solver,
+        &report,
+        json!({ "l2_error": error, "assembly_seconds": problem.assembly_seconds }),
+    )
+}

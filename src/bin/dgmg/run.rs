@@ -1,0 +1,138 @@
+//! What `solve` and `model` share: the solver's options, the solve, and its outputs.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use dgmg::io::{self, OutputFile, VectorFile};
+use dgmg::{Config, Report, Solver, Summary};
+use serde::Serialize;
+
+use crate::progress::StatusLine;
+use crate::{NOT_CONVERGED, plot, print};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Files and output")]
+pub struct Arguments {
+    /// The initial guess (default: zero)
+    #[arg(long, value_name = "FILE")]
+    x0: Option<PathBuf>,
+    /// Write the solution, as .npy, .mtx or .txt
+    #[arg(long, short, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Draw the convergence history
+    #[arg(long, value_name = "FILE.svg")]
+    plot: Option<PathBuf>,
+    /// Take the parameters that no flag sets from this file
+    #[arg(long, value_name = "FILE.toml")]
+    config: Option<PathBuf>,
+    /// Print one JSON object and nothing else
+    #[arg(long)]
+    json: bool,
+    /// Print every step and iteration on standard error
+    #[arg(long, short)]
+    verbose: bool,
+    #[command(flatten)]
+    parameters: Config,
+}
+
+/// One run of the solver. Whatever can be refused is refused when this is made, before any work.
+pub struct Run {
+    pub config: Config,
+    x0: Option<PathBuf>,
+    output: Option<VectorFile>,
+    plot: Option<OutputFile>,
+    json: bool,
+    status: StatusLine,
+}
+
+#[derive(Serialize)]
+struct Json<'a, More> {
+    #[serde(flatten)]
+    report: &'a Report,
+    #[serde(flatten)]
+    summary: &'a Summary,
+    #[serde(flatten)]
+    more: More,
+}
+
+impl Run {
+    pub fn start(arguments: Arguments) -> dgmg::Result<Self> {
+        let from_file = arguments.config.map(io::read_config).transpose()?;
+        Ok(Self {
+            config: arguments.parameters.or(&from_file.unwrap_or_default()),
+            x0: arguments.x0,
+            output: arguments.output.map(VectorFile::new).transpose()?,
+            plot: output_file(arguments.plot, "svg")?,
+            json: arguments.json,
+            status: StatusLine::start(arguments.verbose),
+        })
+    }
+
+    /// Prints for a person; not under `--json`.
+    pub fn say(&self, text: impl std::fmt::Display) -> anyhow::Result<()> {
+        if self.json { Ok(()) } else { self.status.aside(|| print(text)) }
+    }
+
+    pub fn initial_guess(&self, rows: usize) -> dgmg::Result<Vec<f64>> {
+        vector(&self.x0, rows, 0.0)
+    }
+
+    /// Solves, and writes the solution and the plot.
+    pub fn solve(&self, solver: &mut Solver, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
+        self.say(&*solver)?;
+        let report = solver.solve_observed(b, x, |progress| {
+            log::info!(
+                "iteration {}: residual {:.2e}",
+                progress.iteration,
+                progress.relative_residual
+            );
+        })?;
+        self.say(&report)?;
+        if let Some(file) = &self.output {
+            file.write(x)?;
+        }
+        if let Some(file) = &self.plot {
+            file.write(|file| plot::write(file, solver.summary(), &report))?;
+        }
+        Ok(report)
+    }
+
+    /// Prints the JSON object, with the keys of `more` too.
+    pub fn finish(
+        self,
+        solver: &Solver,
+        report: &Report,
+        more: impl Serialize,
+    ) -> anyhow::Result<ExitCode> {
+        drop(self.status);
+        if self.json {
+            print(serde_json::to_string(&Json { report, summary: solver.summary(), more })?)?;
+        }
+        Ok(if report.converged { ExitCode::SUCCESS } else { ExitCode::from(NOT_CONVERGED) })
+    }
+}
+
+/// The vector in a file, or without one a constant.
+pub fn vector(path: &Option<PathBuf>, rows: usize, default: f64) -> dgmg::Result<Vec<f64>> {
+    let Some(path) = path else { return Ok(vec![default; rows]) };
+    let vector = io::read_vector(path)?;
+    if vector.len() != rows {
+        let (path, length) = (path.display(), vector.len());
+        return Err(dgmg::Error::Input(format!(
+            "{path}: the vector has {length} entries, but the matrix has {rows} rows"
+        )));
+    }
+    Ok(vector)
+}
+
+/// A file for a format that has this extension.
+pub fn output_file(path: Option<PathBuf>, extension: &str) -> dgmg::Result<Option<OutputFile>> {
+    let Some(path) = path else { return Ok(None) };
+    if !path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension)) {
+        return Err(dgmg::Error::Input(format!(
+            "{}: the extension must be .{extension}",
+            path.display()
+        )));
+    }
+    OutputFile::new(path).map(Some)
+}

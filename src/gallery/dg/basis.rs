@@ -1,0 +1,133 @@
+//! Polynomial bases on the reference cells.
+
+use faer::Mat;
+use faer::linalg::solvers::DenseSolveCore;
+use glam::DVec3;
+
+use super::polynomials::{jacobi, lobatto, quadrature};
+use crate::gallery::dual::Dual;
+use crate::gallery::mesh::Shape;
+
+/// The polynomials on quadrilaterals and hexahedra. Simplices always take the total degree.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Polynomials {
+    /// Up to the degree in each coordinate
+    Tensor,
+    /// Up to the degree in all coordinates together
+    Total,
+}
+
+/// The basis of each element.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum BasisKind {
+    /// Lagrange polynomials at Gauss-Lobatto points
+    Nodal,
+    /// Legendre or Dubiner polynomials
+    Orthogonal,
+}
+
+/// The values of all basis functions at some points, and their derivatives along each axis of the
+/// reference cell: a row for each point.
+#[derive(Clone)]
+pub struct Tabulation {
+    pub values: Mat<f64>,
+    pub derivatives: Vec<Mat<f64>>,
+}
+
+pub struct Basis {
+    shape: Shape,
+    /// The degree of each orthogonal polynomial along each axis.
+    modes: Vec<[usize; 3]>,
+    /// The basis functions in terms of those, by columns.
+    coefficients: Mat<f64>,
+}
+
+impl Basis {
+    pub fn new(shape: Shape, degree: usize, polynomials: Polynomials, kind: BasisKind) -> Self {
+        let mut modes = shape.lattice(degree);
+        modes.retain(|mode| {
+            polynomials == Polynomials::Tensor || mode.iter().sum::<usize>() <= degree
+        });
+        let size = modes.len();
+        let mut basis = Self { shape, modes, coefficients: Mat::identity(size, size) };
+        basis.coefficients = match kind {
+            BasisKind::Nodal => {
+                basis.tabulate(&basis.nodes(degree, polynomials)).values.partial_piv_lu().inverse()
+            }
+            BasisKind::Orthogonal => {
+                let (points, weights): (Vec<_>, Vec<_>) =
+                    quadrature(shape.dimension(), shape.is_simplex(), degree + 2)
+                        .into_iter()
+                        .unzip();
+                let (values, volume) =
+                    (basis.tabulate(&points).values, weights.iter().sum::<f64>());
+                let mean_square = |j| {
+                    values.col(j).iter().zip(&weights).map(|(v, w)| w * v * v).sum::<f64>() / volume
+                };
+                Mat::from_fn(
+                    size,
+                    size,
+                    |i, j| if i == j { mean_square(j).sqrt().recip() } else { 0.0 },
+                )
+            }
+        };
+        basis
+    }
+
+    pub fn size(&self) -> usize {
+        self.modes.len()
+    }
+
+    pub fn tabulate(&self, points: &[DVec3]) -> Tabulation {
+        let all: Vec<Dual> = points
+            .iter()
+            .flat_map(|&point| self.modes.iter().map(move |mode| self.orthogonal(mode, point)))
+            .collect();
+        let table = |part: &dyn Fn(Dual) -> f64| {
+            Mat::from_fn(points.len(), self.size(), |point, mode| {
+                part(all[point * self.size() + mode])
+            }) * &self.coefficients
+        };
+        let derivatives =
+            (0..self.shape.dimension()).map(|axis| table(&|dual| dual.gradient[axis]));
+        Tabulation { values: table(&|dual| dual.value), derivatives: derivatives.collect() }
+    }
+
+    /// A product of Legendre polynomials on a cube, and Dubiner's polynomial on a simplex.
+    fn orthogonal(&self, mode: &[usize; 3], point: DVec3) -> Dual {
+        let (coordinates, simplex) = (Dual::coordinates(point), self.shape.is_simplex());
+        let (mut product, mut length) = (Dual::ONE, Dual::ONE);
+        for axis in (0..self.shape.dimension()).rev() {
+            let alpha = if simplex { 2 * mode[..axis].iter().sum::<usize>() + axis } else { 0 };
+            product = product * jacobi(mode[axis], alpha, coordinates[axis] * 2.0 - length, length);
+            if simplex {
+                length = length - coordinates[axis];
+            }
+        }
+        product
+    }
+
+    /// One node for each mode.
+    fn nodes(&self, degree: usize, polynomials: Polynomials) -> Vec<DVec3> {
+        let mut line = lobatto(degree);
+        if self.shape.is_simplex() {
+            // Barycentric coordinates from the line's points, which the edges then carry.
+            let node = |mode: &[usize; 3]| {
+                let own = DVec3::from_array(mode.map(|k| line[k]));
+                own / (own.element_sum() + line[degree - mode.iter().sum::<usize>()])
+            };
+            return self.modes.iter().map(node).collect();
+        }
+        if polynomials == Polynomials::Total {
+            // Any order is unisolvent. Leja's, each point far from those before, is well conditioned.
+            for k in 1..degree {
+                let spread =
+                    |x: f64| line[..k].iter().map(|earlier| (x - earlier).abs()).product::<f64>();
+                let best =
+                    (k..=degree).max_by(|&a, &b| spread(line[a]).total_cmp(&spread(line[b])));
+                line.swap(k, best.expect("there are points left"));
+            }
+        }
+        self.modes.iter().map(|mode| DVec3::from_array(mode.map(|k| line[k]))).collect()
+    }
+}

@@ -1,0 +1,247 @@
+//! The broken polynomial space on a mesh, sampled at the quadrature points of cells and faces.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use faer::{Mat, MatRef};
+use glam::{DMat3, DVec3};
+use rayon::prelude::*;
+
+use super::basis::{Basis, BasisKind, Polynomials, Tabulation};
+use super::polynomials::quadrature;
+use crate::Result;
+use crate::gallery::dual::Dual;
+use crate::gallery::mesh::{Cell, Link, Mesh, Shape};
+use crate::matrix::{CsrMatrix, Partition};
+
+pub struct Space {
+    pub mesh: Mesh,
+    pub degree: usize,
+    /// The unknowns of each cell.
+    pub partition: Arc<Partition>,
+    /// The volume of each cell.
+    pub volumes: Vec<f64>,
+    polynomials: Polynomials,
+    bases: HashMap<Shape, Basis>,
+    /// For each shape, the rule of its interior (no corners) and of each face, by the order in
+    /// which the face's corners are taken.
+    rules: HashMap<(Shape, Corners), Rule>,
+}
+
+type Corners = ArrayVec<u8, 4>;
+
+/// Points of a reference cell, with all that does not depend on the cell.
+pub struct Rule {
+    weights: Vec<f64>,
+    /// On a face, its outward normal times its area for each unit of the weights.
+    area: Option<DVec3>,
+    hats: Vec<ArrayVec<Dual, 8>>,
+    basis: Tabulation,
+}
+
+/// The basis of one cell at the points of a rule.
+pub struct Samples<'a> {
+    pub points: Vec<DVec3>,
+    /// The weights of the integral over the cell or its face.
+    pub weights: Vec<f64>,
+    /// On a face, the outward unit normals.
+    pub normals: Vec<DVec3>,
+    /// The derivative of the basis's coordinates by the physical ones.
+    inverse_jacobians: Vec<DMat3>,
+    basis: Cow<'a, Tabulation>,
+}
+
+impl Space {
+    pub fn new(
+        mesh: Mesh,
+        degree: usize,
+        polynomials: Polynomials,
+        kind: BasisKind,
+    ) -> Result<Self> {
+        let mut bases = HashMap::new();
+        let mut size = |cell: &Cell| {
+            bases
+                .entry(cell.shape)
+                .or_insert_with(|| Basis::new(cell.shape, degree, polynomials, kind))
+                .size()
+        };
+        let sizes: Vec<usize> = mesh.cells.iter().map(&mut size).collect();
+        CsrMatrix::check_rows(sizes.iter().sum())?;
+        let partition = Arc::new(Partition::from_sizes(sizes));
+        let mut space = Self {
+            mesh,
+            degree,
+            partition,
+            volumes: Vec::new(),
+            polynomials,
+            bases,
+            rules: HashMap::new(),
+        };
+
+        let mut rules = HashMap::new();
+        let mut add = |key: (Shape, Corners)| {
+            rules
+                .entry(key)
+                .or_insert_with_key(|(shape, corners)| space.quadrature_rule(*shape, corners));
+        };
+        for (cell, links) in space.mesh.cells.iter().zip(space.mesh.links.iter()) {
+            add((cell.shape, Corners::new()));
+            for (face, link) in links.iter().enumerate() {
+                add(seen_from(cell, cell, face));
+                if let Link::Neighbour(other) = *link {
+                    add(seen_from(&space.mesh.cells[other as usize], cell, face));
+                }
+            }
+        }
+        space.rules = rules;
+        let volume = |cell| space.interior(cell).weights.iter().sum();
+        space.volumes = (0..space.mesh.cells.len()).into_par_iter().map(volume).collect();
+        Ok(space)
+    }
+
+    pub fn interior(&self, cell: usize) -> Samples<'_> {
+        let cell = &self.mesh.cells[cell];
+        self.sample(cell, &self.rules[&(cell.shape, Corners::new())])
+    }
+
+    pub fn face(&self, cell: usize, face: usize) -> Samples<'_> {
+        self.trace(cell, cell, face)
+    }
+
+    /// The basis of cell `of` at the points of a face of `cell`, which it shares.
+    pub fn trace(&self, of: usize, cell: usize, face: usize) -> Samples<'_> {
+        let of = &self.mesh.cells[of];
+        self.sample(of, &self.rules[&seen_from(of, &self.mesh.cells[cell], face)])
+    }
+
+    /// A rule for sampling at points of the reference cell, each with its weight.
+    pub fn rule(&self, shape: Shape, points: Vec<(DVec3, f64)>) -> Rule {
+        let (points, weights): (Vec<_>, Vec<_>) = points.into_iter().unzip();
+        let hats = |&point: &DVec3| {
+            (0..shape.vertex_count()).map(|vertex| shape.hat(vertex, point)).collect()
+        };
+        Rule {
+            weights,
+            area: None,
+            hats: points.iter().map(hats).collect(),
+            basis: self.bases[&shape].tabulate(&points),
+        }
+    }
+
+    pub fn sample<'a>(&self, cell: &Cell, rule: &'a Rule) -> Samples<'a> {
+        let count = rule.weights.len();
+        let mut samples = Samples {
+            points: Vec::with_capacity(count),
+            weights: Vec::with_capacity(count),
+            normals: Vec::with_capacity(if rule.area.is_some() { count } else { 0 }),
+            inverse_jacobians: Vec::with_capacity(count),
+            basis: Cow::Borrowed(&rule.basis),
+        };
+        for (hats, weight) in rule.hats.iter().zip(&rule.weights) {
+            let (point, jacobian) = self.mesh.map_by(cell, hats.iter().copied());
+            let (inverse, mut measure) = (jacobian.inverse(), jacobian.determinant().abs());
+            if let Some(area) = rule.area {
+                // Nanson's formula. It points outward whichever way round the cell is.
+                let (normal, stretch) = (inverse.transpose() * area).normalize_and_length();
+                samples.normals.push(normal);
+                measure *= stretch;
+            }
+            samples.points.push(point);
+            samples.weights.push(weight * measure);
+            samples.inverse_jacobians.push(inverse);
+        }
+        if self.polynomials == Polynomials::Total && !cell.shape.is_simplex() {
+            self.straighten(cell, &mut samples);
+        }
+        samples
+    }
+
+    /// Under a multilinear map, polynomials of a total degree are no longer polynomials, and lose
+    /// their order. So on a distorted cube the basis follows the nearest affine map.
+    fn straighten(&self, cell: &Cell, samples: &mut Samples) {
+        let (centre, jacobian) = self.mesh.map(cell, cell.shape.centre());
+        let inverse = jacobian.inverse();
+        let is_affine = |own: &DMat3| (*own * jacobian).abs_diff_eq(DMat3::IDENTITY, 1e-12);
+        if !samples.inverse_jacobians.iter().all(is_affine) {
+            let local = |point: &DVec3| cell.shape.centre() + inverse * (*point - centre);
+            let points: Vec<_> = samples.points.iter().map(local).collect();
+            samples.basis = Cow::Owned(self.bases[&cell.shape].tabulate(&points));
+            samples.inverse_jacobians.fill(inverse);
+        }
+    }
+
+    /// Exact for the product of two basis functions, with a point to spare for the data.
+    fn quadrature_rule(&self, shape: Shape, corners: &[u8]) -> Rule {
+        let points = |dimension| quadrature(dimension, shape.is_simplex(), self.degree + 2);
+        let corner = |k: usize| corners.get(k).map(|&vertex| shape.vertex(vertex as usize));
+        let (Some(origin), Some(next)) = (corner(0), corner(1)) else {
+            return self.rule(shape, points(shape.dimension()));
+        };
+        let (u, v) = (next - origin, corner(2).map_or(DVec3::Z, |third| third - origin));
+        let on_face = |(point, weight): (DVec3, f64)| (origin + point.x * u + point.y * v, weight);
+        let area = u.cross(v) * u.cross(v).dot(origin - shape.centre()).signum();
+        Rule {
+            area: Some(area),
+            ..self.rule(shape, points(shape.dimension() - 1).into_iter().map(on_face).collect())
+        }
+    }
+}
+
+/// A face of `cell`, by the numbers that its corners have in the cell `of`.
+fn seen_from(of: &Cell, cell: &Cell, face: usize) -> (Shape, Corners) {
+    let local = |vertex| {
+        of.vertices.iter().position(|&own| own == vertex).expect("the cells share the face") as u8
+    };
+    (of.shape, cell.face_vertices(face).map(local).collect())
+}
+
+impl Samples<'_> {
+    /// The basis functions by columns.
+    pub fn values(&self) -> MatRef<'_, f64> {
+        self.basis.values.as_ref()
+    }
+
+    /// Their derivatives along a direction, given for each point.
+    pub fn derivatives(&self, direction: impl Fn(usize) -> DVec3) -> Mat<f64> {
+        let local: Vec<DVec3> = self
+            .inverse_jacobians
+            .iter()
+            .enumerate()
+            .map(|(q, inverse)| *inverse * direction(q))
+            .collect();
+        let along = |q: usize, j| {
+            self.basis
+                .derivatives
+                .iter()
+                .enumerate()
+                .map(|(axis, table)| local[q][axis] * table[(q, j)])
+                .sum()
+        };
+        Mat::from_fn(local.len(), self.basis.values.ncols(), along)
+    }
+
+    /// The function with these coefficients, at each point.
+    pub fn evaluate<'s>(&'s self, coefficients: &'s [f64]) -> impl Iterator<Item = f64> + 's {
+        self.values().row_iter().map(move |row| row.iter().zip(coefficients).map(|(a, b)| a * b).sum())
+    }
+
+    /// `∫ factor test_i trial_j`, with the factor given for each point.
+    pub fn integrate(
+        &self,
+        test: MatRef<f64>,
+        factor: impl Fn(usize) -> f64,
+        trial: MatRef<f64>,
+    ) -> Mat<f64> {
+        let weights: Vec<f64> =
+            self.weights.iter().enumerate().map(|(q, weight)| weight * factor(q)).collect();
+        test.transpose()
+            * Mat::from_fn(trial.nrows(), trial.ncols(), |q, j| weights[q] * trial[(q, j)])
+    }
+
+    /// `∫ factor test_i`, as one column.
+    pub fn load(&self, test: MatRef<f64>, factor: impl Fn(usize) -> f64) -> Mat<f64> {
+        test.transpose() * Mat::from_fn(self.weights.len(), 1, |q, _| self.weights[q] * factor(q))
+    }
+}

@@ -1,0 +1,365 @@
+//! Gmsh's MSH files, versions 2.2 and 4.1, as text or binary.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+
+use arrayvec::ArrayVec;
+use glam::DVec3;
+
+use super::scanner::{Binary, Scanner};
+use super::{Cell, Group, Mesh, Shape, face_key};
+use crate::io::text::{decode, quoted};
+use crate::io::{Fault, Parsed, fault};
+use crate::{Error, Result};
+
+impl Mesh {
+    /// The elements of the highest dimension are the cells; those of the next give faces their groups.
+    pub fn read(path: &Path) -> Result<Self> {
+        let read = || {
+            let mut bytes = std::fs::read(path)?;
+            // Only an editor adds a byte-order mark, and then the file is text.
+            if matches!(bytes[..], [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
+                bytes = decode(&*bytes)?.into_bytes();
+            }
+            Contents::parse(&mut Scanner::new(&bytes))?.into_mesh()
+        };
+        read().map_err(|Fault(cause)| Error::File { path: path.into(), cause })
+    }
+}
+
+/// What a file says, before any tag is looked up.
+#[derive(Default)]
+struct Contents {
+    /// By dimension and number.
+    names: HashMap<(usize, u32), String>,
+    /// The physical groups of each entity, by its dimension and tag.
+    entities: HashMap<(usize, i32), Vec<u32>>,
+    node_numbers: HashMap<u64, u32>,
+    nodes: Vec<DVec3>,
+    elements: Vec<Element>,
+}
+
+struct Element {
+    tag: u64,
+    kind: Kind,
+    nodes: ArrayVec<u64, 8>,
+    groups: Vec<u32>,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Point,
+    Line,
+    Cell(Shape),
+}
+
+impl Kind {
+    fn parse(file: &mut Scanner) -> Parsed<Self> {
+        let number = file.int()?;
+        let name = match number {
+            15 => return Ok(Self::Point),
+            1 => return Ok(Self::Line),
+            2 => return Ok(Self::Cell(Shape::Triangle)),
+            3 => return Ok(Self::Cell(Shape::Quadrilateral)),
+            4 => return Ok(Self::Cell(Shape::Tetrahedron)),
+            5 => return Ok(Self::Cell(Shape::Hexahedron)),
+            6 => "prism",
+            7 => "pyramid",
+            8 => "second-order line",
+            9 => "second-order triangle",
+            10 | 16 => "second-order quadrilateral",
+            11 => "second-order tetrahedron",
+            12 | 17 => "second-order hexahedron",
+            13 | 18 => "second-order prism",
+            14 | 19 => "second-order pyramid",
+            20..=25 => "high-order triangle",
+            26..=28 | 62..=66 => "high-order line",
+            29..=33 => "high-order tetrahedron",
+            _ => "high-order or unknown element",
+        };
+        Err(file.fault(format!(
+            "element type {number} ({name}) is not supported; use first-order triangles, quadrilaterals, tetrahedra and hexahedra"
+        )))
+    }
+
+    fn dimension(self) -> usize {
+        match self {
+            Self::Point => 0,
+            Self::Line => 1,
+            Self::Cell(shape) => shape.dimension(),
+        }
+    }
+
+    fn node_count(self) -> usize {
+        match self {
+            Self::Cell(shape) => shape.vertex_count(),
+            _ => self.dimension() + 1,
+        }
+    }
+}
+
+impl Contents {
+    fn parse(file: &mut Scanner) -> Parsed<Self> {
+        let (mut contents, mut version) = (Self::default(), None);
+        while let Some(line) = file.line() {
+            let section = line.strip_prefix('$').unwrap_or_default();
+            let end = format!("$End{section}");
+            match (section, version) {
+                ("MeshFormat", _) => version = Some(parse_format(file)?),
+                ("Comments", _) => file.skip_to(&end)?,
+                (_, None) => fault!(
+                    "this is no Gmsh mesh of version 2.2 or 4.1, which starts with $MeshFormat"
+                ),
+                ("", _) => {
+                    return Err(file.fault(format!("expected a section, not {}", quoted(&line))));
+                }
+                ("PhysicalNames", _) => contents.parse_names(file)?,
+                ("Nodes", Some(2)) => contents.parse_nodes_2(file, false)?,
+                ("ParametricNodes", Some(2)) => contents.parse_nodes_2(file, true)?,
+                ("Elements", Some(2)) => contents.parse_elements_2(file)?,
+                ("Entities", _) => contents.parse_entities(file)?,
+                ("Nodes", _) => contents.parse_nodes_4(file)?,
+                ("Elements", _) => contents.parse_elements_4(file)?,
+                ("PartitionedEntities", _) => fault!("the mesh is partitioned; save it whole"),
+                _ => file.skip_to(&end)?,
+            }
+            match file.line() {
+                Some(line) if line == end => {}
+                Some(line) => {
+                    return Err(file.fault(format!("expected {end}, not {}", quoted(&line))));
+                }
+                None => fault!("the file is cut short: {end} is missing"),
+            }
+        }
+        Ok(contents)
+    }
+
+    fn parse_names(&mut self, file: &mut Scanner) -> Parsed<()> {
+        for _ in 0..file.count_line()? {
+            let line = file.line().unwrap_or_default();
+            let entry = || {
+                let (numbers, name) = line.strip_suffix('"')?.split_once('"')?;
+                let mut numbers = numbers.split_whitespace();
+                Some((
+                    (numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?),
+                    name.to_string(),
+                ))
+            };
+            let fault = || {
+                file.fault(format!(
+                    "expected a dimension, a number and a quoted name, not {}",
+                    quoted(&line)
+                ))
+            };
+            self.names.extend([entry().ok_or_else(fault)?]);
+        }
+        Ok(())
+    }
+
+    fn parse_nodes_2(&mut self, file: &mut Scanner, parametric: bool) -> Parsed<()> {
+        for _ in 0..file.count_line()? {
+            let tag = file.natural()?;
+            self.parse_node(file, tag)?;
+            if parametric {
+                let (dimension, _entity) = (file.natural()?, file.int()?);
+                // Nodes on points and in volumes have no parameters.
+                skip_reals(file, if dimension < 3 { dimension } else { 0 })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_elements_2(&mut self, file: &mut Scanner) -> Parsed<()> {
+        let mut left = file.count_line()? as u64;
+        while left > 0 {
+            // Binary files give the type once for a run of elements, and text files after each tag.
+            let first_tag = if file.binary.is_none() { Some(file.natural()?) } else { None };
+            let kind = Kind::parse(file)?;
+            let count = if first_tag.is_none() { file.natural()? } else { 1 };
+            let labels = file.natural()?;
+            for _ in 0..count {
+                let tag = first_tag.map_or_else(|| file.natural(), Ok)?;
+                let labels = repeat(labels, || file.int())?;
+                let groups =
+                    labels.first().map(|label| label.unsigned_abs()).filter(|&group| group != 0);
+                let nodes =
+                    (0..kind.node_count()).map(|_| file.natural()).collect::<Parsed<_>>()?;
+                self.elements.push(Element {
+                    tag,
+                    kind,
+                    nodes,
+                    groups: groups.into_iter().collect(),
+                });
+            }
+            left = left.saturating_sub(count);
+        }
+        Ok(())
+    }
+
+    fn parse_entities(&mut self, file: &mut Scanner) -> Parsed<()> {
+        for (dimension, count) in repeat(4, || file.size())?.into_iter().enumerate() {
+            for _ in 0..count {
+                let tag = file.int()?;
+                skip_reals(file, if dimension == 0 { 3 } else { 6 })?;
+                // A negative number asks for the opposite orientation, which means nothing here.
+                let groups = repeat(file.size()?, || file.int().map(i32::unsigned_abs))?;
+                self.entities.insert((dimension, tag), groups);
+                if dimension > 0 {
+                    repeat(file.size()?, || file.int())?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_nodes_4(&mut self, file: &mut Scanner) -> Parsed<()> {
+        for _ in 0..repeat(4, || file.size())?[0] {
+            let (dimension, _entity, parametric) = (file.natural()?, file.int()?, file.int()? != 0);
+            for tag in repeat(file.size()?, || file.size())? {
+                self.parse_node(file, tag)?;
+                skip_reals(file, if parametric { dimension } else { 0 })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_elements_4(&mut self, file: &mut Scanner) -> Parsed<()> {
+        for _ in 0..repeat(4, || file.size())?[0] {
+            let entity = (file.natural()? as usize, file.int()?);
+            let kind = Kind::parse(file)?;
+            for _ in 0..file.size()? {
+                let tag = file.size()?;
+                let nodes = (0..kind.node_count()).map(|_| file.size()).collect::<Parsed<_>>()?;
+                let groups = self.entities.get(&entity).cloned().unwrap_or_default();
+                self.elements.push(Element { tag, kind, nodes, groups });
+            }
+        }
+        Ok(())
+    }
+
+    fn parse_node(&mut self, file: &mut Scanner, tag: u64) -> Parsed<()> {
+        let point = DVec3::new(file.real()?, file.real()?, file.real()?);
+        if !point.is_finite() {
+            return Err(file.fault(format!("node {tag} is at {point}")));
+        }
+        if self.node_numbers.insert(tag, self.nodes.len() as u32).is_some() {
+            return Err(file.fault(format!("node {tag} is defined twice")));
+        }
+        self.nodes.push(point);
+        Ok(())
+    }
+
+    fn into_mesh(mut self) -> Parsed<Mesh> {
+        let dimension =
+            self.elements.iter().map(|element| element.kind.dimension()).max().unwrap_or(0);
+        if dimension < 2 {
+            fault!(
+                "there are no surface or volume elements; with physical groups, Gmsh saves only their members"
+            );
+        }
+        let (mut cells, mut known) = (Vec::new(), HashMap::new());
+        let (mut cell_groups, mut face_groups) = (BTreeMap::new(), BTreeMap::new());
+        for element in &self.elements {
+            let number = |tag| match self.node_numbers.get(tag) {
+                Some(&number) => Ok(number),
+                None => fault!("element {} has the node {tag}, which is not defined", element.tag),
+            };
+            let mut vertices: ArrayVec<u32, 8> =
+                element.nodes.iter().map(number).collect::<Parsed<_>>()?;
+            match element.kind {
+                Kind::Cell(shape) if shape.dimension() == dimension => {
+                    if !shape.is_simplex() {
+                        // Gmsh goes round each square.
+                        vertices.chunks_mut(4).for_each(|square| square.swap(2, 3));
+                    }
+                    // Version 2.2 lists an element once for each of its groups.
+                    let mut key = vertices.clone();
+                    key.sort_unstable();
+                    let cell = *known.entry(key).or_insert_with(|| {
+                        cells.push(Cell { shape, vertices, tag: element.tag });
+                        cells.len() as u32 - 1
+                    });
+                    join(&mut cell_groups, &element.groups, cell);
+                }
+                kind if kind.dimension() == dimension - 1 => {
+                    join(&mut face_groups, &element.groups, face_key(vertices))
+                }
+                _ => {}
+            }
+        }
+        if dimension == 2 {
+            flatten(&mut self.nodes, &cells)?;
+        }
+        let (cell_groups, face_groups) =
+            (self.named(dimension, cell_groups), self.named(dimension - 1, face_groups));
+        Ok(Mesh::new(self.nodes, cells, cell_groups, face_groups)?)
+    }
+
+    fn named<M>(&self, dimension: usize, groups: BTreeMap<u32, Vec<M>>) -> Vec<Group<M>> {
+        let name = |(number, members)| Group {
+            number,
+            name: self.names.get(&(dimension, number)).cloned(),
+            members,
+        };
+        groups.into_iter().map(name).collect()
+    }
+}
+
+/// Reads the version, and tells the scanner how numbers are stored. Returns the major version.
+fn parse_format(file: &mut Scanner) -> Parsed<u8> {
+    let line = file.line().unwrap_or_default();
+    let (version, binary, size) = match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [
+            version @ ("2" | "2.0" | "2.1" | "2.2" | "4.1"),
+            binary @ ("0" | "1"),
+            size @ ("4" | "8"),
+        ] => (if version == "4.1" { 4 } else { 2 }, binary == "1", if size == "4" { 4 } else { 8 }),
+        _ => {
+            return Err(file.fault(format!(
+                "the format {} is not supported; save as MSH 4.1 or 2.2",
+                quoted(&line)
+            )));
+        }
+    };
+    if binary {
+        file.binary = Some(Binary { big_endian: false, size });
+        match file.int()? {
+            1 => {}
+            0x0100_0000 => file.binary = Some(Binary { big_endian: true, size }),
+            _ => return Err(file.fault("the byte-order mark of the binary data is damaged")),
+        }
+    }
+    Ok(version)
+}
+
+/// A file may claim any count, so the list grows with what is really there.
+fn repeat<T>(count: u64, mut read: impl FnMut() -> Parsed<T>) -> Parsed<Vec<T>> {
+    (0..count).map(|_| read()).collect()
+}
+
+fn skip_reals(file: &mut Scanner, count: u64) -> Parsed<()> {
+    (0..count).try_for_each(|_| file.real().map(drop))
+}
+
+fn join<M: Clone>(groups: &mut BTreeMap<u32, Vec<M>>, numbers: &[u32], member: M) {
+    for &number in numbers {
+        groups.entry(number).or_default().push(member.clone());
+    }
+}
+
+/// Moves a plane mesh to `z = 0`.
+fn flatten(nodes: &mut [DVec3], cells: &[Cell]) -> Parsed<()> {
+    let first = nodes[cells[0].vertices[0] as usize];
+    for cell in cells {
+        let mut offsets = cell.vertices.iter().map(|&vertex| nodes[vertex as usize] - first);
+        if offsets.any(|offset| offset.z.abs() > 1e-9 * offset.length()) {
+            fault!(
+                "element {} leaves the plane z = {}; for a volume, mesh it in 3D and put it in a physical group",
+                cell.tag,
+                first.z
+            );
+        }
+    }
+    nodes.iter_mut().for_each(|node| node.z = 0.0);
+    Ok(())
+}

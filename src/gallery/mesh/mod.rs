@@ -1,0 +1,225 @@
+//! Conforming meshes of straight-sided cells, with named groups of cells and of boundary faces.
+
+mod boxes;
+mod gmsh;
+mod scanner;
+mod shape;
+
+use std::collections::BTreeMap;
+
+use arrayvec::ArrayVec;
+use glam::{DMat3, DVec3};
+use rayon::prelude::*;
+
+pub use self::shape::Shape;
+use super::dual::Dual;
+use crate::error::refuse;
+use crate::matrix::Lists;
+
+/// A mesh in two or three dimensions. In two, every `z` is zero.
+pub struct Mesh {
+    pub vertices: Vec<DVec3>,
+    pub cells: Vec<Cell>,
+    /// For each cell, what lies beyond each of its faces.
+    pub links: Lists<Link>,
+    /// The cell and the face of each boundary face.
+    pub boundary: Vec<(u32, u8)>,
+    cell_groups: Vec<Group>,
+    boundary_groups: Vec<Group>,
+}
+
+pub struct Cell {
+    pub shape: Shape,
+    pub vertices: ArrayVec<u32, 8>,
+    /// The number by which the user knows it.
+    pub tag: u64,
+}
+
+#[derive(Clone, Copy)]
+pub enum Link {
+    Neighbour(u32),
+    /// A position in [`Mesh::boundary`].
+    Boundary(u32),
+}
+
+/// A physical group, with its members as `M`.
+#[derive(Default)]
+struct Group<M = u32> {
+    number: u32,
+    name: Option<String>,
+    members: Vec<M>,
+}
+
+/// The vertices of a face, ascending.
+type FaceKey = ArrayVec<u32, 4>;
+
+fn face_key(vertices: impl IntoIterator<Item = u32>) -> FaceKey {
+    let mut key: FaceKey = vertices.into_iter().collect();
+    key.sort_unstable();
+    key
+}
+
+impl Cell {
+    /// The mesh's numbers of the vertices of a face, in the face's order.
+    pub fn face_vertices(&self, face: usize) -> impl Iterator<Item = u32> {
+        self.shape.faces()[face].iter().map(|&local| self.vertices[local as usize])
+    }
+}
+
+impl Mesh {
+    /// Finds the neighbours. Members of `face_groups` that are not on the boundary are dropped.
+    fn new(
+        vertices: Vec<DVec3>,
+        cells: Vec<Cell>,
+        cell_groups: Vec<Group>,
+        face_groups: Vec<Group<FaceKey>>,
+    ) -> crate::Result<Self> {
+        let unset = |cell: &Cell| cell.shape.faces().iter().map(|_| Link::Boundary(0));
+        let mut links: Lists<Link> = cells.iter().map(unset).collect();
+        let mut faces: Vec<(FaceKey, u32, u8)> = Vec::with_capacity(links.items.len());
+        for (number, cell) in (0..).zip(&cells) {
+            let count = cell.shape.faces().len();
+            faces.extend(
+                (0..count).map(|face| (face_key(cell.face_vertices(face)), number, face as u8)),
+            );
+        }
+        faces.par_sort_unstable();
+
+        let (mut boundary, mut on_boundary) = (Vec::new(), BTreeMap::new());
+        let mut set = |cell: u32, face: u8, link| {
+            links.items[links.starts[cell as usize] + face as usize] = link
+        };
+        for sides in faces.chunk_by(|a, b| a.0 == b.0) {
+            match *sides {
+                [(ref key, cell, face)] => {
+                    set(cell, face, Link::Boundary(boundary.len() as u32));
+                    on_boundary.insert(key, boundary.len() as u32);
+                    boundary.push((cell, face));
+                }
+                [(_, cell, face), (_, other, other_face)] => {
+                    set(cell, face, Link::Neighbour(other));
+                    set(other, other_face, Link::Neighbour(cell));
+                }
+                _ => {
+                    let tags: Vec<_> =
+                        sides.iter().map(|side| cells[side.1 as usize].tag).collect();
+                    refuse!("the elements {tags:?} all share one face");
+                }
+            }
+        }
+        let locate = |Group { number, name, members }: Group<FaceKey>| Group {
+            number,
+            name,
+            members: members.iter().filter_map(|key| on_boundary.get(key).copied()).collect(),
+        };
+        let boundary_groups =
+            face_groups.into_iter().map(locate).filter(|group| !group.members.is_empty()).collect();
+        let mesh = Self { vertices, cells, links, boundary, cell_groups, boundary_groups };
+        match mesh.cells.par_iter().find_first(|cell| !mesh.is_proper(cell)) {
+            Some(cell) => refuse!("element {} is flat, twisted or not convex", cell.tag),
+            None => Ok(mesh),
+        }
+    }
+
+    pub fn dimension(&self) -> usize {
+        self.cells[0].shape.dimension()
+    }
+
+    /// The lowest and the highest corner of the box around the cells.
+    pub fn bounds(&self) -> (DVec3, DVec3) {
+        let points = self
+            .cells
+            .iter()
+            .flat_map(|cell| &cell.vertices)
+            .map(|&vertex| self.vertices[vertex as usize]);
+        points.fold((DVec3::INFINITY, DVec3::NEG_INFINITY), |(low, high), point| {
+            (low.min(point), high.max(point))
+        })
+    }
+
+    /// The image of a point of the reference cell, and the Jacobian there, from the values of the
+    /// vertices' hat functions at that point.
+    pub fn map_by(&self, cell: &Cell, hats: impl IntoIterator<Item = Dual>) -> (DVec3, DMat3) {
+        let (mut point, mut jacobian) = (DVec3::ZERO, DMat3::ZERO);
+        // Relative to a vertex, so that a mesh far from the origin loses no digits.
+        let origin = self.vertices[cell.vertices[0] as usize];
+        for (&vertex, Dual { value, gradient }) in cell.vertices.iter().zip(hats) {
+            let vertex = self.vertices[vertex as usize] - origin;
+            point += value * vertex;
+            jacobian +=
+                DMat3::from_cols(gradient.x * vertex, gradient.y * vertex, gradient.z * vertex);
+        }
+        if cell.shape.dimension() == 2 {
+            jacobian.z_axis = DVec3::Z;
+        }
+        (origin + point, jacobian)
+    }
+
+    /// The image of a point of the reference cell, and the Jacobian there.
+    pub fn map(&self, cell: &Cell, point: DVec3) -> (DVec3, DMat3) {
+        self.map_by(
+            cell,
+            (0..).map(|vertex| cell.shape.hat(vertex, point)).take(cell.vertices.len()),
+        )
+    }
+
+    pub fn centre(&self, cell: &Cell) -> DVec3 {
+        self.map(cell, cell.shape.centre()).0
+    }
+
+    /// The pairs of cells that share a face.
+    pub fn faces(&self) -> Vec<(u32, u32)> {
+        let of_cell = |(cell, links): (u32, &[Link])| -> ArrayVec<_, 6> {
+            let neighbours = links.iter().filter_map(|link| match *link {
+                Link::Neighbour(other) if cell < other => Some((cell, other)),
+                _ => None,
+            });
+            neighbours.collect()
+        };
+        (0..).zip(self.links.iter()).flat_map(of_cell).collect()
+    }
+
+    /// The cells of the group with this name or number.
+    pub fn cell_group(&self, name: &str) -> crate::Result<&[u32]> {
+        find_group(&self.cell_groups, name, "elements")
+    }
+
+    /// The boundary faces of the group with this name or number.
+    pub fn boundary_group(&self, name: &str) -> crate::Result<&[u32]> {
+        find_group(&self.boundary_groups, name, "boundary faces")
+    }
+
+    /// Whether the Jacobian has one sign at all vertices. Either will do: cells may be clockwise.
+    fn is_proper(&self, cell: &Cell) -> bool {
+        let sign = |vertex| {
+            let jacobian = self.map(cell, cell.shape.vertex(vertex)).1;
+            let lengths =
+                jacobian.x_axis.length() * jacobian.y_axis.length() * jacobian.z_axis.length();
+            let volume = jacobian.determinant();
+            (volume.abs() > 1e-13 * lengths).then_some(volume > 0.0)
+        };
+        let first = sign(0);
+        first.is_some()
+            && (cell.shape.is_simplex()
+                || (1..cell.vertices.len()).all(|vertex| sign(vertex) == first))
+    }
+}
+
+fn find_group<'a>(groups: &'a [Group], name: &str, kind: &str) -> crate::Result<&'a [u32]> {
+    let by_name = groups.iter().find(|group| group.name.as_deref() == Some(name));
+    if let Some(group) =
+        by_name.or_else(|| groups.iter().find(|group| name.parse() == Ok(group.number)))
+    {
+        return Ok(&group.members);
+    }
+    let describe = |group: &Group| match &group.name {
+        Some(name) => format!("{name:?} ({})", group.number),
+        None => group.number.to_string(),
+    };
+    let known = if groups.is_empty() {
+        "none".into()
+    } else {
+        groups.iter().map(describe).collect::<Vec<_>>().join(", ")
+    };
+    refuse!("the mesh has no group {name:?} of {kind}; it has {known}")
+}

@@ -1,0 +1,174 @@
+//! The equations of the model problems.
+
+use std::f64::consts::PI;
+
+use glam::DVec3;
+
+use super::dg::{Boundary, Condition, Equation, Field};
+use super::mesh::Mesh;
+use super::options::{Model, ModelOptions, Setting};
+use super::random_field::RandomField;
+use crate::Result;
+use crate::error::require;
+use crate::random::Seed;
+
+/// The coefficient by the parities of a tile's position (Bastian, Blatt and Scheichl, example 4.1).
+const CHECKERBOARD: [f64; 8] = [20.0, 0.002, 0.2, 2000.0, 1000.0, 0.001, 0.1, 10.0];
+
+/// The interval that the model's box spans along each axis.
+pub fn extent(model: Model) -> (f64, f64) {
+    match model {
+        Model::Poisson | Model::ConvectionDiffusion => (-1.0, 1.0),
+        _ => (0.0, 1.0),
+    }
+}
+
+/// The equation on this mesh, and its solution where that is known.
+pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option<Field>)> {
+    let (dimension, (low, high)) = (mesh.dimension(), mesh.bounds());
+    // Patterns of coefficients stretch over the box around the mesh.
+    let relative =
+        move |point: DVec3| (point - low) / (high - low).max(DVec3::splat(f64::MIN_POSITIVE));
+    let centres = || mesh.cells.iter().map(|cell| relative(mesh.centre(cell)));
+    let mut equation = Equation {
+        diffusion: None,
+        velocity: None,
+        absorption: None,
+        source: Box::new(|_| 0.0),
+        boundary_value: Box::new(|_| 0.0),
+        boundary_flux: Box::new(|_| DVec3::ZERO),
+        conditions: vec![Condition { kind: Boundary::Dirichlet, value: None }; mesh.boundary.len()],
+    };
+    let mut solution = None;
+    match options.model {
+        Model::Poisson | Model::ConvectionDiffusion => {
+            let peclet =
+                options.peclet.unwrap_or(if options.model == Model::Poisson { 0.0 } else { 100.0 });
+            let direction =
+                DVec3::new(1.0, 2.0, if dimension == 3 { 3.0 } else { 0.0 }).normalize();
+            let (k, b) = if peclet == 0.0 { (1.0, DVec3::ZERO) } else { (2.0 / peclet, direction) };
+            let exact = move |point| manufactured(point, dimension);
+            equation.diffusion = (k > 0.0).then(|| vec![k; mesh.cells.len()]);
+            equation.velocity = (peclet > 0.0).then(|| Box::new(move |_| b) as Field<DVec3>);
+            equation.source = Box::new(move |point| {
+                let (_, gradient, laplacian) = exact(point);
+                b.dot(gradient) - k * laplacian
+            });
+            equation.boundary_value = Box::new(move |point| exact(point).0);
+            equation.boundary_flux = Box::new(move |point| k * exact(point).1);
+            solution = Some(Box::new(move |point| exact(point).0) as Field);
+        }
+        Model::Transport => {
+            let (sin, cos) = options.angle.unwrap_or(3.0 * PI / 16.0).sin_cos();
+            let b = if dimension == 2 {
+                DVec3::new(cos, sin, 0.0)
+            } else {
+                DVec3::new(sin * cos, sin * sin, cos)
+            };
+            let in_inset =
+                |centre: DVec3| (0..dimension).all(|axis| (centre[axis] - 0.5).abs() < 0.25);
+            equation.velocity = Some(Box::new(move |_| b));
+            equation.absorption =
+                Some(centres().map(|centre| if in_inset(centre) { 1e4 } else { 1e-4 }).collect());
+            equation.boundary_value = Box::new(|_| 1.0);
+        }
+        Model::Checkerboard => {
+            let tile = |centre: DVec3| {
+                (0..dimension)
+                    .map(|axis| ((8.0 * centre[axis]) as usize % 2) << axis)
+                    .sum::<usize>()
+            };
+            equation.diffusion = Some(centres().map(|centre| CHECKERBOARD[tile(centre)]).collect());
+            equation.source = Box::new(|_| 1.0);
+        }
+        Model::Lognormal | Model::ClippedLognormal => {
+            equation.diffusion = Some(random_medium(options, mesh, centres()));
+            equation.boundary_value = Box::new(move |point| 1.0 - relative(point).x);
+            for (condition, &(cell, face)) in equation.conditions.iter_mut().zip(&mesh.boundary) {
+                let positions = || {
+                    mesh.cells[cell as usize]
+                        .face_vertices(face as usize)
+                        .map(|vertex| relative(mesh.vertices[vertex as usize]).x)
+                };
+                if !(positions().all(|x| x < 1e-9) || positions().all(|x| x > 1.0 - 1e-9)) {
+                    condition.kind = Boundary::Neumann;
+                }
+            }
+        }
+    }
+    let settings = [&options.dirichlet, &options.neumann, &options.inflow, &options.coefficient];
+    let changed = settings.into_iter().flatten().any(|setting| setting.value.is_some());
+    apply_groups(options, mesh, &mut equation)?;
+    Ok((equation, solution.filter(|_| !changed)))
+}
+
+/// `exp(Π sin πxᵢ) - 1`, its gradient and its Laplacian.
+fn manufactured(point: DVec3, dimension: usize) -> (f64, DVec3, f64) {
+    let [x, y, z] = point.to_array().map(|x| (PI * x).sin_cos());
+    let z = if dimension == 3 { z } else { (1.0, 0.0) };
+    let product = x.0 * y.0 * z.0;
+    let slope = PI * DVec3::new(x.1 * y.0 * z.0, x.0 * y.1 * z.0, x.0 * y.0 * z.1);
+    let laplacian = slope.length_squared() - dimension as f64 * PI * PI * product;
+    (product.exp_m1(), product.exp() * slope, product.exp() * laplacian)
+}
+
+/// Examples 4.2 and 4.3 of Bastian, Blatt and Scheichl.
+fn random_medium(
+    options: &ModelOptions,
+    mesh: &Mesh,
+    centres: impl Iterator<Item = DVec3>,
+) -> Vec<f64> {
+    let dimension = mesh.dimension();
+    // One sample for each square or cube of a box, and about as many on any other mesh.
+    let cubes: f64 = mesh.cells.iter().map(|cell| 1.0 / cell.shape.tiling(1).count() as f64).sum();
+    let side = (cubes.powf(1.0 / dimension as f64).round() as usize).max(1);
+    let length = options.correlation_length.map_or(4.0, |length| length * side as f64);
+    let field = RandomField::new(dimension, side, length, Seed(options.field_seed.unwrap_or(0)));
+    let deviation = options.variance.unwrap_or(8.0).sqrt();
+    let mut values: Vec<f64> = centres.map(|centre| (deviation * field.at(centre)).exp()).collect();
+    if options.model == Model::ClippedLognormal {
+        let mean = |chosen: &dyn Fn(f64) -> bool| {
+            let chosen = values.iter().filter(|&&value| chosen(value));
+            chosen.clone().sum::<f64>() / chosen.count() as f64
+        };
+        let threshold = mean(&|_| true);
+        let (high, low) = (mean(&|value| value > threshold), mean(&|value| value <= threshold));
+        values.iter_mut().for_each(|value| *value = if *value > threshold { high } else { low });
+    }
+    values
+}
+
+/// Where options overlap, inflow overrides Neumann, that Dirichlet, and a later group an earlier one.
+fn apply_groups(options: &ModelOptions, mesh: &Mesh, equation: &mut Equation) -> Result<()> {
+    if !options.dirichlet.is_empty() {
+        equation.conditions.fill(Condition { kind: Boundary::Neumann, value: None });
+    }
+    for (kind, settings) in [
+        (Boundary::Dirichlet, &options.dirichlet),
+        (Boundary::Neumann, &options.neumann),
+        (Boundary::Inflow, &options.inflow),
+    ] {
+        for Setting { group, value } in settings {
+            for &face in mesh.boundary_group(group)? {
+                equation.conditions[face as usize] = Condition { kind, value: *value };
+            }
+        }
+    }
+    require!(
+        equation.conditions.iter().any(|condition| condition.kind != Boundary::Neumann),
+        "the whole boundary is Neumann, which fixes no solution; name a group with --dirichlet"
+    );
+    let least = if equation.diffusion.is_some() { 1e-100 } else { 0.0 };
+    if let Some(coefficients) = equation.diffusion.as_mut().or(equation.absorption.as_mut()) {
+        for (group, value) in
+            options.coefficient.iter().filter_map(|setting| Some((&setting.group, setting.value?)))
+        {
+            require!(
+                (least..=1e100).contains(&value),
+                "the coefficient of {group:?} is {value}, but must be from {least:e} to 1e100"
+            );
+            mesh.cell_group(group)?.iter().for_each(|&cell| coefficients[cell as usize] = value);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,148 @@
+//! The solution as a VTK unstructured grid, for ParaView.
+//!
+//! Each element is divided `degree` times along each edge into linear cells and has points of its
+//! own, so that both the polynomials and the jumps between them show.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use base64::engine::general_purpose::STANDARD;
+use base64::write::EncoderWriter;
+use glam::DVec3;
+
+use super::dg::Space;
+use super::mesh::Shape;
+
+/// Values for each element, under a name that is ours and so needs no escaping.
+pub enum ElementData<'a> {
+    Real(&'a str, &'a [f64]),
+    Whole(String, Vec<u32>),
+}
+
+pub fn write(
+    file: &mut dyn Write,
+    space: &Space,
+    solution: &[f64],
+    data: &[ElementData],
+) -> io::Result<()> {
+    let (mut points, mut values) = (Vec::<DVec3>::new(), Vec::new());
+    let (mut connectivity, mut offsets, mut types, mut elements) =
+        (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut divisions = HashMap::new();
+    for (element, cell) in space.mesh.cells.iter().enumerate() {
+        let (rule, pieces) = divisions.entry(cell.shape).or_insert_with(|| {
+            let (lattice, pieces) = divide(cell.shape, space.degree);
+            (
+                space.rule(cell.shape, lattice.into_iter().map(|point| (point, 0.0)).collect()),
+                pieces,
+            )
+        });
+        let (samples, first) = (space.sample(cell, rule), points.len());
+        points.extend(&samples.points);
+        values.extend(samples.evaluate(&solution[space.partition.range(element)]));
+        for piece in pieces.iter() {
+            let corners: Vec<usize> = piece.iter().map(|corner| first + corner).collect();
+            connectivity
+                .extend(in_vtk_order(cell.shape, corners, &points).map(|corner| corner as i64));
+            offsets.push(connectivity.len() as i64);
+            types.push(vtk_type(cell.shape));
+            elements.push(element);
+        }
+    }
+
+    let order = if cfg!(target_endian = "little") { "LittleEndian" } else { "BigEndian" };
+    writeln!(file, r#"<?xml version="1.0"?>"#)?;
+    writeln!(
+        file,
+        r#"<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{order}" header_type="UInt64">"#
+    )?;
+    writeln!(
+        file,
+        r#"<UnstructuredGrid><Piece NumberOfPoints="{}" NumberOfCells="{}">"#,
+        points.len(),
+        types.len()
+    )?;
+    writeln!(file, "<Points>")?;
+    let coordinates: Vec<f64> = points.iter().flat_map(DVec3::to_array).collect();
+    array(file, r#"type="Float64" NumberOfComponents="3""#, &coordinates)?;
+    writeln!(file, "</Points><Cells>")?;
+    array(file, r#"type="Int64" Name="connectivity""#, &connectivity)?;
+    array(file, r#"type="Int64" Name="offsets""#, &offsets)?;
+    array(file, r#"type="UInt8" Name="types""#, &types)?;
+    writeln!(file, r#"</Cells><PointData Scalars="u">"#)?;
+    array(file, r#"type="Float64" Name="u""#, &values)?;
+    writeln!(file, "</PointData><CellData>")?;
+    for data in data {
+        match data {
+            ElementData::Real(name, own) => {
+                array(file, &format!(r#"type="Float64" Name="{name}""#), &spread(own, &elements))
+            }
+            ElementData::Whole(name, own) => {
+                array(file, &format!(r#"type="UInt32" Name="{name}""#), &spread(own, &elements))
+            }
+        }?;
+    }
+    writeln!(file, "</CellData></Piece></UnstructuredGrid></VTKFile>")
+}
+
+/// Evenly spaced points of the reference cell, and the cells between them.
+fn divide(shape: Shape, parts: usize) -> (Vec<DVec3>, Vec<Vec<usize>>) {
+    let lattice = shape.lattice(parts);
+    let position = |&[i, j, k]: &[usize; 3]| {
+        // Kuhn's simplices with i ≥ j ≥ k fill one simplex, which this shears onto the reference cell.
+        let point =
+            if shape.is_simplex() { [i.checked_sub(j)?, j.checked_sub(k)?, k] } else { [i, j, k] };
+        lattice.iter().position(|&own| own == point)
+    };
+    let pieces =
+        shape.tiling(parts).filter_map(|corners| corners.iter().map(position).collect()).collect();
+    (
+        lattice
+            .iter()
+            .map(|point| DVec3::from_array(point.map(|k| k as f64 / parts as f64)))
+            .collect(),
+        pieces,
+    )
+}
+
+/// VTK goes round each square, and wants positive volumes.
+fn in_vtk_order(
+    shape: Shape,
+    mut corners: Vec<usize>,
+    points: &[DVec3],
+) -> impl Iterator<Item = usize> {
+    let edge = |corner: usize| points[corners[corner]] - points[corners[0]];
+    let height = match shape {
+        Shape::Tetrahedron => edge(3),
+        Shape::Hexahedron => edge(4),
+        _ => DVec3::Z,
+    };
+    if edge(1).cross(edge(2)).dot(height) < 0.0 {
+        corners.chunks_mut(4).for_each(|base| base.swap(1, 2));
+    }
+    if !shape.is_simplex() {
+        corners.chunks_mut(4).for_each(|square| square.swap(2, 3));
+    }
+    corners.into_iter()
+}
+
+fn vtk_type(shape: Shape) -> u8 {
+    match shape {
+        Shape::Triangle => 5,
+        Shape::Quadrilateral => 9,
+        Shape::Tetrahedron => 10,
+        Shape::Hexahedron => 12,
+    }
+}
+
+fn spread<T: Copy>(values: &[T], elements: &[usize]) -> Vec<T> {
+    elements.iter().map(|&element| values[element]).collect()
+}
+
+fn array<T: bytemuck::Pod>(file: &mut dyn Write, attributes: &str, values: &[T]) -> io::Result<()> {
+    write!(file, r#"<DataArray {attributes} format="binary">"#)?;
+    let mut encoder = EncoderWriter::new(file, &STANDARD);
+    encoder.write_all(&(size_of_val(values) as u64).to_ne_bytes())?;
+    encoder.write_all(bytemuck::cast_slice(values))?;
+    writeln!(encoder.finish()?, "</DataArray>")
+}
