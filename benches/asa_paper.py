@@ -1,7 +1,6 @@
 """Regenerates Figures 4 to 9 of the αSA paper with `--preset paper`, as Markdown tables.
 
-    pip install gmsh
-    cargo build --release && python benches/asa_paper.py [--smallest] [--figures 4 9]
+    cargo build --release && scripts/python benches/asa_paper.py [--smallest] [--figures 4 9]
 
 Cells hold our figure, then the paper's in brackets. A count that exceeds the paper's by more than
 2, and by more than 20%, is bold and makes the exit status 1.
@@ -55,7 +54,6 @@ class Bench:
     program: Path
     meshes: Path
     smallest: bool
-    baseline_refinements: int
     misses: int = 0
     results: dict[str, Result] = field(default_factory=dict)
 
@@ -148,7 +146,9 @@ def figure_4(bench: Bench) -> None:
 def figures_5_and_6(bench: Bench) -> None:
     def run(degree: int, kind: str, krylov: str) -> Result:
         levels = f"--h-star-levels {int(kind == 'h*')} --krylov {krylov}"
-        return bench.run(f"poisson --cells 16 --dirichlet left --flux ldg --degree {degree} {levels}")
+        return bench.run(
+            f"poisson --cells 16 --dirichlet left --flux ldg --degree {degree} {levels}"
+        )
 
     cases = [(kind, krylov) for krylov in ("none", "cg") for kind in ("h*", "h")]
     table(
@@ -186,10 +186,10 @@ def figure_9(bench: Bench) -> None:
     def row(peclet: str, refinement: int) -> list[str]:
         model = f"convection-diffusion --peclet {peclet} --krylov gmres"
         ours, paper = bench.run(model, refinement), FIGURE_9[peclet][refinement]
-        baseline = f"not run ({paper[1]})"
-        if refinement <= bench.baseline_refinements:
-            long = f"{model} --method block-jacobi --restart 1000 --max-iter 5000"
-            baseline = bench.count(bench.run(long, refinement), paper[1], judged=False)
+        # The paper restarts after 1,000 steps, whose vectors would take 27 GB on the finest mesh.
+        restart = 1000 if refinement < 3 else 200
+        slow = f"{model} --method block-jacobi --restart {restart} --max-iter 5000"
+        baseline = bench.count(bench.run(slow, refinement), paper[1], judged=False)
         return [peclet, f"{ours['levels'][0]['rows']:,}", bench.count(ours, paper[0]), baseline]
 
     table(
@@ -205,9 +205,8 @@ def main() -> int:
     parser.add_argument("--meshes", type=Path, default=ROOT / "target/meshes")
     parser.add_argument("--smallest", action="store_true", help="the first row of each table")
     parser.add_argument("--figures", type=int, nargs="+", default=range(4, 10))
-    parser.add_argument("--baseline-refinements", type=int, default=3)
     options = parser.parse_args()
-    bench = Bench(options.dgmg, options.meshes, options.smallest, options.baseline_refinements)
+    bench = Bench(options.dgmg, options.meshes, options.smallest)
     figures = {(4,): figure_4, (5, 6): figures_5_and_6, (7, 8): figures_7_and_8, (9,): figure_9}
     for numbers, figure in figures.items():
         if set(numbers) & set(options.figures):

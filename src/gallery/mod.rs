@@ -7,6 +7,8 @@ mod mesh;
 mod models;
 mod options;
 mod random_field;
+#[cfg(test)]
+mod tests;
 mod vtu;
 
 use std::fmt;
@@ -48,19 +50,30 @@ impl Problem {
         options.check()?;
         config.check()?;
         let threads = Threads::new(config.threads)?;
-        threads.clone().run(|| {
-            let mesh = mesh(options, config.dim)?;
-            log::info!("assembling on {} elements", mesh.cells.len());
-            let (equation, solution) = models::equation(options, &mesh)?;
-            let space = Space::new(mesh, options.degree.into(), options.space, options.basis)?;
-            let usual =
-                if options.model == Model::ConvectionDiffusion { Flux::Ldg } else { Flux::Sipg };
-            let flux = options.flux.unwrap_or(usual);
-            let alpha = options.penalty.unwrap_or(if flux == Flux::Ldg { 0.5 } else { 2.0 });
-            let (matrix, rhs) = dg::assemble(&space, &equation, flux, alpha);
-            let (matrix, nonzeros) = matrix.compacted();
-            let assembly_seconds = start.elapsed().as_secs_f64();
-            Ok(Self { space, equation, solution, matrix, nonzeros, rhs, assembly_seconds, threads })
+        let assemble = || Self::on_mesh(options, mesh(options, config.dim)?, threads.clone());
+        let problem = threads.run(assemble)?;
+        Ok(Self { assembly_seconds: start.elapsed().as_secs_f64(), ..problem })
+    }
+
+    fn on_mesh(options: &ModelOptions, mesh: Mesh, threads: Threads) -> Result<Self> {
+        log::info!("assembling on {} elements", mesh.cells.len());
+        let (equation, solution) = models::equation(options, &mesh)?;
+        let space = Space::new(mesh, options.degree.into(), options.space, options.basis)?;
+        let usual =
+            if options.model == Model::ConvectionDiffusion { Flux::Ldg } else { Flux::Sipg };
+        let flux = options.flux.unwrap_or(usual);
+        let alpha = options.penalty.unwrap_or(if flux == Flux::Ldg { 0.5 } else { 2.0 });
+        let (matrix, rhs) = dg::assemble(&space, &equation, flux, alpha);
+        let (matrix, nonzeros) = matrix.compacted();
+        Ok(Self {
+            space,
+            equation,
+            solution,
+            matrix,
+            nonzeros,
+            rhs,
+            assembly_seconds: 0.0,
+            threads,
         })
     }
 

@@ -224,7 +224,9 @@ impl Samples<'_> {
 
     /// The function with these coefficients, at each point.
     pub fn evaluate<'s>(&'s self, coefficients: &'s [f64]) -> impl Iterator<Item = f64> + 's {
-        self.values().row_iter().map(move |row| row.iter().zip(coefficients).map(|(a, b)| a * b).sum())
+        self.values()
+            .row_iter()
+            .map(move |row| row.iter().zip(coefficients).map(|(a, b)| a * b).sum())
     }
 
     /// `∫ factor test_i trial_j`, with the factor given for each point.
