@@ -12,9 +12,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dgmg::internals::{
-    Addend, Backend, Cpu, Jacobi, Lists, Matrix, Partition, Pattern, Real, Storage,
-};
+use dgmg::internals::{Addend, Backend, Cpu, Lists, Matrix, Partition, Pattern, Real, Storage};
 use rayon::prelude::*;
 
 const ROUNDS: usize = 9;
@@ -42,7 +40,7 @@ fn measure<T: Real>((smallest, largest): (usize, usize), stream: &[u64]) -> dgmg
     let host = stencil(smallest, largest, size_of_val(stream) / size_of::<T>());
     let diagonal = host.block_diagonal();
     let matrix = cpu.matrix::<T>(&host)?;
-    let smoother = Jacobi { inverse: cpu.matrix(&diagonal)?, damping: 0.7 };
+    let smoother = (0.7, &cpu.matrix(&diagonal)?);
     let [x, b, mut y] = [(); 3].map(|()| vec![T::from_f64(1.0); host.rows()]);
 
     let product_bytes =
@@ -54,7 +52,7 @@ fn measure<T: Real>((smallest, largest): (usize, usize), stream: &[u64]) -> dgmg
             time(&mut memory, size_of_val(stream), || read(stream));
         }
         time(&mut product, product_bytes, || cpu.multiply(1.0, &matrix, &x, Addend::Zero, &mut y))?;
-        time(&mut sweep, smoother_bytes, || cpu.jacobi(&matrix, &smoother, Some(&b), &x, &mut y))?;
+        time(&mut sweep, smoother_bytes, || cpu.jacobi(&matrix, smoother, Some(&b), &x, &mut y))?;
     }
     let sizes =
         if smallest == largest { largest.to_string() } else { format!("{smallest} to {largest}") };

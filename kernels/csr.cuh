@@ -10,6 +10,10 @@ template <class T> struct Csr {
   u32 lane_shift; // 2^lane_shift adjacent lanes share a row; at most a warp
 
   __device__ u32 lanes() const { return 1u << lane_shift; }
+  // The number of this thread's group of lanes within the grid.
+  __device__ u32 group() const {
+    return blockIdx.x * (THREADS >> lane_shift) + (threadIdx.x >> lane_shift);
+  }
 };
 
 // Row `row` times x, in every lane of the row's group. All lanes of the team must call this; a

@@ -1,63 +1,124 @@
 //! What setup hands to a backend: plain host data.
 
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Triangle};
 
-/// The levels of a multigrid method, from the finest down.
+/// The levels of a multigrid method.
 pub struct Hierarchy {
-    /// The levels that are smoothed and have a coarser one.
+    /// From the finest down. The last one, and no other, has no transfer.
     pub levels: Vec<Level>,
-    /// The last level.
-    pub coarsest: Coarsest,
-    /// Whether the operators are symmetric.
+    /// Whether the user's matrix is symmetric, and with it each level that has factors.
     pub symmetric: bool,
+    /// Whether the cycle is symmetric too.
+    pub symmetric_cycle: bool,
 }
 
 /// A level with its way to the next.
 pub struct Level {
     /// `A`.
     pub operator: Matrix,
-    /// Its smoother.
-    pub smoother: Jacobi,
-    /// `P`, with one block in each block row: block-diagonal over the aggregates.
-    pub tentative: Matrix,
-    /// `T = (I - ωD⁻¹A) P`.
-    pub prolongation: Matrix,
-    /// `Tᵀ`.
-    pub restriction: Matrix,
+    pub relaxation: Relaxation,
+    /// The sweeps before the coarse correction.
+    pub pre: Vec<Sweep>,
+    /// The sweeps after it.
+    pub post: Vec<Sweep>,
+    pub transfer: Option<Transfer>,
 }
 
-/// Damped block Jacobi: `x ← x + ωD⁻¹(b - Ax)`.
-pub struct Jacobi<M = Matrix> {
-    /// `D⁻¹`.
-    pub inverse: M,
+/// The maps between a level and the next.
+pub struct Transfer {
+    pub prolongation: Matrix,
+    pub restriction: Matrix,
+    /// Where they can be applied without being stored.
+    pub factors: Option<Factors>,
+}
+
+/// The prolongation as `T = (I - ωD⁻¹A) P`. The restriction is then `Tᵀ`, and the next level `TᵀAT`.
+pub struct Factors {
+    /// `P`, with one block in each block row: block-diagonal over the aggregates.
+    pub tentative: Matrix,
     /// `ω`.
     pub damping: f64,
 }
 
-/// The last level.
-pub struct Coarsest {
-    /// `A`.
-    pub operator: Matrix,
-    /// How it is solved.
-    pub solver: CoarsestSolver,
+/// What the sweeps of a level are made with.
+pub enum Relaxation {
+    /// Nothing: the level only changes variables, and has no sweeps.
+    None,
+    /// No sweeps, but an exact solve by this dense inverse. One product suits a GPU better than
+    /// two triangular solves.
+    Inverse(Matrix),
+    /// No sweeps, but a rough solve by these diagonal blocks, which the backend inverts.
+    Diagonal(Matrix),
+    /// `x += ωD⁻¹(b - A x)`. Chebyshev's polynomials are such sweeps with several `ω`.
+    Jacobi {
+        /// `D⁻¹`.
+        inverse: Matrix,
+        /// In place of `A`, where only some rows are relaxed: those rows. `inverse` is zero in
+        /// the others.
+        rows: Option<Matrix>,
+    },
+    /// With `A = L + D + U`, `x = (D + L)⁻¹(b - U x)` forward and `(D + U)⁻¹(b - L x)` backward.
+    GaussSeidel(Splitting),
+    /// `x += M⁻¹(b - A x)` with `M = (I + L)(D + U)`.
+    Ilu(Splitting),
+    /// The same on overlapping subdomains, one colour after the other.
+    Schwarz(Vec<Colour>),
 }
 
-/// How the last level is solved.
-pub enum CoarsestSolver {
-    /// Exactly, by this dense inverse. One product suits a GPU better than two triangular solves.
-    Inverse(Matrix),
-    /// Roughly, by these diagonal blocks, which the backend inverts.
-    Diagonal(Matrix),
+/// `L`, `D⁻¹` and `U`.
+pub struct Splitting<M = Matrix, T = Triangle> {
+    pub lower: T,
+    pub inverse: M,
+    pub upper: T,
+}
+
+/// Subdomains that neither overlap nor touch, as one system.
+pub struct Colour<M = Matrix, T = Triangle> {
+    /// `G`, which picks their unknowns.
+    pub gather: M,
+    /// `Gᵀ`.
+    pub scatter: M,
+    /// `G A`.
+    pub rows: M,
+    /// The incomplete factors of `G A Gᵀ`.
+    pub factors: Splitting<M, T>,
+}
+
+/// One step of a smoother.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sweep {
+    /// All unknowns at once, with this `ω`.
+    Weighted(f64),
+    Forward,
+    Backward,
 }
 
 impl Hierarchy {
-    /// The operator of each level, the coarsest included.
-    pub fn operators(&self) -> impl Iterator<Item = &Matrix> {
-        self.levels.iter().map(|level| &level.operator).chain([&self.coarsest.operator])
-    }
-
     /// The user's matrix.
     pub fn finest(&self) -> &Matrix {
-        self.levels.first().map_or(&self.coarsest.operator, |level| &level.operator)
+        &self.levels[0].operator
+    }
+
+    /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it,
+    /// and both must be relaxed without their entries.
+    pub fn factored_levels(&self) -> usize {
+        let is_jacobi = |own: &Level| matches!(own.relaxation, Relaxation::Jacobi { .. });
+        let pairs = self.levels.iter().zip(&self.levels[1..]);
+        let possible = |(fine, coarse): &(&Level, &Level)| {
+            fine.factors().is_some() && is_jacobi(fine) && (is_jacobi(coarse) || coarse.is_direct())
+        };
+        pairs.take_while(possible).count()
+    }
+}
+
+impl Level {
+    /// The factors of the transfer, if it has any.
+    pub fn factors(&self) -> Option<&Factors> {
+        self.transfer.as_ref()?.factors.as_ref()
+    }
+
+    /// Whether one product solves the level.
+    pub fn is_direct(&self) -> bool {
+        matches!(self.relaxation, Relaxation::Inverse(_) | Relaxation::Diagonal(_))
     }
 }

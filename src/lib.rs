@@ -46,12 +46,13 @@ mod testing;
 pub mod internals {
     pub use crate::backend::cpu::Cpu;
     pub use crate::backend::{Addend, Backend, Storage};
-    pub use crate::hierarchy::Jacobi;
     pub use crate::matrix::{Lists, Matrix, Partition, Pattern};
     pub use crate::real::Real;
 }
 
-pub use config::{Backend, Config, Krylov, Method, Precision, Preset};
+pub use config::{
+    Backend, Config, Cycle, Krylov, Method, Precision, Preset, Smoother, SweepDirection, SweepOrder,
+};
 pub use devices::{Devices, Gpu, devices};
 pub use error::{Error, Result};
 pub use matrix::{CsrMatrix, Elements};

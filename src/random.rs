@@ -16,6 +16,12 @@ impl Seed {
         Self(xxh3_64_with_seed(&(number as u64).to_le_bytes(), self.0))
     }
 
+    /// A number from 0 up to 1.
+    #[cfg(feature = "cli")]
+    pub fn uniform(self) -> f64 {
+        Pcg64Mcg::seed_from_u64(self.0).random()
+    }
+
     /// Fills `values` from the standard normal distribution.
     pub fn fill_gaussian(self, values: &mut [f64]) {
         values.par_chunks_mut(4096).enumerate().for_each(|(number, chunk)| {

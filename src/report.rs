@@ -5,7 +5,7 @@ use std::fmt;
 use bytesize::ByteSize;
 use serde::Serialize;
 
-use crate::{Backend, Krylov, Method, Precision};
+use crate::{Backend, Cycle, Krylov, Method, Precision, Smoother};
 
 /// What setup built. Printing it shows the level table.
 #[derive(Clone, Debug, Serialize)]
@@ -15,6 +15,10 @@ pub struct Summary {
     pub method: Method,
     /// The Krylov method in use; never `Auto`.
     pub krylov: Krylov,
+    /// The cycle in use.
+    pub cycle: Cycle,
+    /// What was chosen or left aside that you may not expect, and why, in words.
+    pub notes: Vec<String>,
     /// The backend in use; never `Auto`.
     pub backend: Backend,
     /// The processor behind it, and why it was chosen, in words.
@@ -35,6 +39,8 @@ pub struct Summary {
     pub operator_complexity: f64,
     /// The rows of all levels over those of the finest.
     pub grid_complexity: f64,
+    /// The matrix entries that one cycle reads, with no level matrix-free, over those of the finest.
+    pub cycle_complexity: f64,
     /// The bytes that the backend holds for the solve.
     pub memory_bytes: u64,
     /// The time from the CSR matrix to a solver that is ready to iterate.
@@ -55,6 +61,10 @@ pub struct LevelSummary {
     pub min_block_size: usize,
     /// The unknowns of the largest.
     pub max_block_size: usize,
+    /// The method that made the next level from it; none on the last.
+    pub coarsening: Option<Method>,
+    /// Its smoother; none if it is solved directly, or only changes the variables.
+    pub smoother: Option<Smoother>,
 }
 
 /// How a solve went.
@@ -115,27 +125,27 @@ impl fmt::Display for Summary {
         if self.blocks_detected {
             write!(f, ", blocks of {} detected from the pattern", self.levels[0].block_sizes())?;
         }
-        writeln!(
-            f,
-            "\nmethod   {} in {}, Krylov method {}\n",
-            self.method, self.precision, self.krylov
-        )?;
+        let Self { method, precision, krylov, .. } = self;
+        let cycle = self.cycle.to_string().to_uppercase();
+        writeln!(f, "\nmethod   {method} in {precision}, {cycle}-cycle, Krylov method {krylov}")?;
+        self.notes.iter().try_for_each(|note| writeln!(f, "note     {note}"))?;
 
-        writeln!(f, "level {:>11} {:>13} {:>10}  block size", "rows", "nonzeros", "blocks")?;
+        write!(f, "\nlevel {:>11} {:>13} {:>10}  block size", "rows", "nonzeros", "blocks")?;
+        writeln!(f, "  coarsening   smoother")?;
         for (depth, level) in self.levels.iter().enumerate() {
-            let LevelSummary { rows, nonzeros, blocks, .. } = level;
-            write!(
-                f,
-                "{depth:>5} {rows:>11} {nonzeros:>13} {blocks:>10}  {:>10}",
-                level.block_sizes()
-            )?;
+            let LevelSummary { rows, nonzeros, blocks, coarsening, smoother, .. } = level;
+            let (sizes, word) =
+                (level.block_sizes(), |own: Option<String>| own.unwrap_or("-".into()));
+            write!(f, "{depth:>5} {rows:>11} {nonzeros:>13} {blocks:>10}  {sizes:>10}")?;
+            write!(f, "  {:<11}", word(coarsening.map(|own| own.to_string())))?;
+            write!(f, "  {}", word(smoother.map(|own| own.to_string())))?;
             let matrix_free = (1..=self.matrix_free_levels).contains(&depth);
-            writeln!(f, "{}", if matrix_free { "  matrix-free" } else { "" })?;
+            writeln!(f, "{}", if matrix_free { "  (matrix-free)" } else { "" })?;
         }
         writeln!(
             f,
-            "\noperator complexity {:.2}, grid complexity {:.2}",
-            self.operator_complexity, self.grid_complexity
+            "\noperator complexity {:.2}, grid complexity {:.2}, cycle complexity {:.2}",
+            self.operator_complexity, self.grid_complexity, self.cycle_complexity
         )?;
         write!(f, "memory {}, setup {:.3} s", ByteSize(self.memory_bytes), self.setup_seconds)
     }

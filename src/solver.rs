@@ -8,13 +8,14 @@ use crate::backend;
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
 use crate::error::{refuse, require};
-use crate::hierarchy::Hierarchy;
-use crate::matrix::Matrix;
+use crate::hierarchy::{Hierarchy, Level};
+use crate::matrix::{Hints, Matrix};
 use crate::parallel::Threads;
-use crate::solve::{Outcome, Plan, Workspace};
+use crate::setup::Setup;
+use crate::solve::{Outcome, Plan, Workspace, cycle_entries};
 use crate::{
-    Backend, Config, CsrMatrix, Elements, Error, LevelSummary, Progress, Report, Result, Status,
-    Summary, setup,
+    Backend, Config, CsrMatrix, Elements, Error, LevelSummary, Method, Progress, Report, Result,
+    Smoother, Status, Summary, setup,
 };
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
@@ -23,7 +24,7 @@ pub struct Solver {
     engine: Box<dyn Engine>,
     threads: Threads,
     summary: Summary,
-    /// For each block of each level but the last, its block on the next.
+    /// For each block of each level that aggregates whole blocks, its block on the next.
     aggregates: Vec<Vec<u32>>,
 }
 
@@ -36,7 +37,7 @@ impl Solver {
     /// range, the backend that was asked for cannot be used, or the solver does not fit in memory.
     pub fn new(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result<Self> {
         let in_blocks = || Ok(Matrix::from_csr(matrix, &Arc::new(elements.partition(matrix)?)));
-        let mut solver = Self::from_blocks(in_blocks, matrix.nonzeros(), elements.faces(), config)?;
+        let mut solver = Self::from_blocks(in_blocks, matrix.nonzeros(), &elements.hints, config)?;
         solver.summary.blocks_detected = elements.is_detected();
         Ok(solver)
     }
@@ -45,7 +46,7 @@ impl Solver {
     pub(crate) fn from_blocks(
         matrix: impl FnOnce() -> Result<Matrix> + Send,
         nonzeros: usize,
-        faces: Option<&[(u32, u32)]>,
+        hints: &Hints,
         config: &Config,
     ) -> Result<Self> {
         let start = Instant::now();
@@ -55,18 +56,20 @@ impl Solver {
         let (gpu, reason) = find_gpu(config)?;
 
         let (engine, mut summary, aggregates) = threads.run(|| -> Result<_> {
-            let setup::Setup { hierarchy, method, dimension } =
-                setup::build(matrix()?, faces, config)?;
+            let Setup { hierarchy, labels, method, dimension, notes } =
+                setup::build(matrix()?, hints, config, gpu.is_some())?;
             log::info!("uploading the hierarchy");
             let Placed { engine, plan, memory_bytes, backend, backend_details } =
                 place(gpu, reason, &hierarchy, config)?;
-            let levels = level_summaries(nonzeros, &hierarchy);
+            let levels = level_summaries(nonzeros, &hierarchy, &labels);
             let complexity = |size: fn(&LevelSummary) -> usize| {
                 levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
             };
             let summary = Summary {
                 method,
                 krylov: plan.krylov,
+                cycle: plan.cycle,
+                notes,
                 backend,
                 backend_details,
                 precision: plan.precision,
@@ -75,13 +78,15 @@ impl Solver {
                 dim: dimension,
                 operator_complexity: complexity(|level| level.nonzeros),
                 grid_complexity: complexity(|level| level.rows),
+                cycle_complexity: cycle_entries(&hierarchy.levels, plan.cycle, true)
+                    / nonzeros.max(1) as f64,
                 levels,
                 matrix_free_levels: plan.matrix_free_levels,
                 memory_bytes,
                 setup_seconds: 0.0,
             };
-            let aggregates =
-                hierarchy.levels.iter().map(|level| level.tentative.pattern.blocks.items.clone());
+            let factors = hierarchy.levels.iter().map_while(|level| level.factors());
+            let aggregates = factors.map(|factors| factors.tentative.pattern.blocks.items.clone());
             Ok((engine, summary, aggregates.collect()))
         })?;
         summary.setup_seconds = start.elapsed().as_secs_f64();
@@ -127,7 +132,7 @@ impl Solver {
     }
 
     /// Applies the preconditioner: sets `z` to one cycle on `A z = r` from zero. This is linear in
-    /// `r`, and symmetric if the matrix is and the cycle has as many sweeps after as before.
+    /// `r`, and symmetric if the matrix is and [`Krylov::Cg`](crate::Krylov::Cg) would be allowed.
     ///
     /// # Errors
     ///
@@ -143,7 +148,8 @@ impl Solver {
         &self.summary
     }
 
-    /// For each level from the first coarse one on, the aggregate that holds each element.
+    /// For each level from the first coarse one on, the aggregate that holds each element. The list
+    /// ends at the first level that is not made of whole elements.
     pub fn aggregates(&self) -> Vec<Vec<u32>> {
         let mut levels: Vec<Vec<u32>> = self.aggregates.iter().take(1).cloned().collect();
         for (finer, parents) in self.aggregates.iter().skip(1).enumerate() {
@@ -223,8 +229,13 @@ fn place(
     upload(cpu, Backend::Cpu, details, hierarchy, config)
 }
 
-fn level_summaries(nonzeros: usize, hierarchy: &Hierarchy) -> Vec<LevelSummary> {
-    let levels = hierarchy.operators().enumerate().map(|(depth, operator)| {
+fn level_summaries(
+    nonzeros: usize,
+    hierarchy: &Hierarchy,
+    labels: &[(Option<Method>, Option<Smoother>)],
+) -> Vec<LevelSummary> {
+    let levels = hierarchy.levels.iter().zip(labels).enumerate();
+    let levels = levels.map(|(depth, (Level { operator, .. }, &(coarsening, smoother)))| {
         let blocks = &operator.pattern.rows;
         LevelSummary {
             rows: operator.rows(),
@@ -232,6 +243,8 @@ fn level_summaries(nonzeros: usize, hierarchy: &Hierarchy) -> Vec<LevelSummary> 
             blocks: blocks.count(),
             min_block_size: blocks.min_size(),
             max_block_size: blocks.max_size(),
+            coarsening,
+            smoother,
         }
     });
     levels.collect()

@@ -37,6 +37,19 @@ pub fn random_scalar(sizes: &[usize], rarity: u64, seed: Seed) -> Matrix {
     Matrix { pattern: Pattern::covering(&matrix, &blocks).into(), entries: Entries::Scalar(matrix) }
 }
 
+/// The five-point Laplacian of a square grid, from the weight of each edge. It is singular.
+pub fn grid_laplacian(side: u32, weight: impl Fn(u32, u32) -> f64) -> CsrMatrix {
+    let mut entries = Vec::new();
+    for a in 0..side * side {
+        let edges = [(a + 1, (a + 1) % side > 0), (a + side, a + side < side * side)];
+        for (b, _) in edges.into_iter().filter(|edge| edge.1) {
+            let own = weight(a, b);
+            entries.extend([(a, a, own), (b, b, own), (a, b, -own), (b, a, -own)]);
+        }
+    }
+    CsrMatrix::from_triplets((side * side) as usize, &entries).unwrap()
+}
+
 pub fn random_diagonal(sizes: &[usize], seed: Seed) -> Matrix {
     random_blocks(sizes, sizes, 1, seed).block_diagonal()
 }

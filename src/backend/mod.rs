@@ -1,5 +1,6 @@
 //! The few operations that cycles and Krylov methods are written in, and where they run.
 
+#[allow(unsafe_code)]
 pub mod cpu;
 #[allow(unsafe_code)]
 pub mod cuda;
@@ -12,16 +13,17 @@ use std::marker::PhantomData;
 use arrayvec::ArrayVec;
 
 use crate::Result;
-use crate::hierarchy::Jacobi;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Triangle};
 use crate::real::Real;
 
 /// Holds vectors and matrices.
-pub trait Storage {
+pub trait Storage: Sized {
     /// A vector. Its entries are undefined until written.
     type Vector<T: Real>: Send;
     /// A matrix. Clones share their data.
     type Matrix<T: Real>: Clone + Send;
+    /// The order in which a triangular matrix is substituted.
+    type Schedule: Send;
 
     /// Allocates a vector.
     fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
@@ -34,6 +36,27 @@ pub trait Storage {
 
     /// Uploads a block-diagonal matrix and inverts it.
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<Self::Matrix<T>>;
+
+    /// Finds what of a substitution can run at once.
+    fn schedule(&self, host: &Triangle) -> Result<Self::Schedule>;
+}
+
+/// A triangular matrix with its own schedule, and never another's.
+pub struct Triangular<B: Storage, T: Real> {
+    matrix: B::Matrix<T>,
+    schedule: B::Schedule,
+}
+
+impl<B: Storage, T: Real> Triangular<B, T> {
+    /// Uploads and schedules it.
+    pub fn upload(storage: &B, host: &Triangle) -> Result<Self> {
+        Ok(Self { matrix: storage.matrix(&host.matrix)?, schedule: storage.schedule(host)? })
+    }
+
+    /// The matrix, for products.
+    pub fn matrix(&self) -> &B::Matrix<T> {
+        &self.matrix
+    }
 }
 
 /// Computes with them. No operation allocates, and results never vary from run to run. Only those
@@ -71,14 +94,23 @@ pub trait Backend: Storage + Send {
         y: &mut Self::Vector<T>,
     ) -> Result<()>;
 
-    /// `y = x + ωD⁻¹(b - A x)` in one pass; no `b` stands for zero.
+    /// `y = x + ωD⁻¹(b - A x)` in one pass, from `(ω, D⁻¹)`. No `b` stands for zero.
     fn jacobi<T: Real>(
         &self,
         a: &Self::Matrix<T>,
-        smoother: &Jacobi<Self::Matrix<T>>,
+        weighted_inverse: (f64, &Self::Matrix<T>),
         b: Option<&Self::Vector<T>>,
         x: &Self::Vector<T>,
         y: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// `x = (D + A)⁻¹ b`, from `D⁻¹`. If `A` has dense blocks or points, none stands for the identity.
+    fn substitute<T: Real>(
+        &self,
+        a: &Triangular<Self, T>,
+        inverse: Option<&Self::Matrix<T>>,
+        b: &Self::Vector<T>,
+        x: &mut Self::Vector<T>,
     ) -> Result<()>;
 
     /// `y = keep y + Σ weight x`. With `keep` zero, `y` is not read.
@@ -175,6 +207,7 @@ impl<B: Backend> Tally<B> {
 impl<B: Backend> Storage for Tally<B> {
     type Vector<T: Real> = ();
     type Matrix<T: Real> = ();
+    type Schedule = ();
 
     fn vector<T: Real>(&self, length: usize) -> Result<()> {
         self.add(length * size_of::<T>())
@@ -190,5 +223,9 @@ impl<B: Backend> Storage for Tally<B> {
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<()> {
         self.matrix::<T>(diagonal)
+    }
+
+    fn schedule(&self, host: &Triangle) -> Result<()> {
+        self.add(size_of_val(&host.runs.items[..]))
     }
 }

@@ -4,9 +4,8 @@ use faer::Mat;
 
 use super::cpu::Cpu;
 use super::cuda::Cuda;
-use super::{Addend, Backend, CgStep};
-use crate::hierarchy::Jacobi;
-use crate::matrix::{Matrix, Pattern};
+use super::{Addend, Backend, CgStep, Triangular};
+use crate::matrix::{CsrMatrix, Entries, Matrix, Pattern, Triangle};
 use crate::random::Seed;
 use crate::real::Real;
 use crate::testing::*;
@@ -89,6 +88,7 @@ fn all_matrices(sizes: &[usize]) -> impl Iterator<Item = Matrix> {
     square_matrices(sizes).into_iter().chain([
         random_blocks(sizes, &coarse, 2, SEED),
         random_blocks(&coarse, sizes, 2, SEED),
+        random_blocks(&[2, 1], sizes, 2, SEED).to_points().transposed(),
         random_blocks(sizes, &coarse[..3], u64::MAX, SEED),
         Matrix::from_dense(random_dense(rows, rows, SEED).as_ref()),
     ])
@@ -121,25 +121,63 @@ fn transposed_products<B: Backend, T: Real>(backend: &B) {
     }
 }
 
+/// Each square matrix, also as points, with random blocks of the form that its inverse has.
+fn with_inverses(sizes: &[usize]) -> impl Iterator<Item = (Matrix, Matrix)> {
+    let matrices =
+        square_matrices(sizes).into_iter().chain([random_scalar(sizes, 40, SEED).to_points()]);
+    matrices.map(|matrix| {
+        let inverse = match matrix.points() {
+            Some(_) => Matrix::of_points(CsrMatrix::from_diagonal(Seed(3).gaussian(matrix.rows()))),
+            None => random_diagonal(sizes, Seed(3)),
+        };
+        (matrix, inverse)
+    })
+}
+
 fn sweeps<B: Backend, T: Real>(backend: &B) {
     for sizes in block_sizes() {
-        let inverse = random_diagonal(&sizes, Seed(3));
-        let smoother = Jacobi { inverse: backend.matrix::<T>(&inverse).unwrap(), damping: 0.75 };
-        let rows = inverse.rows();
+        let rows = sizes.iter().sum();
         let (x, b) = (random_dense(rows, 1, Seed(1)), random_dense(rows, 1, Seed(2)));
-        let (own_x, own_b) = (upload(backend, &x), upload(backend, &b));
-        for host in square_matrices(&sizes) {
+        let (own_x, own_b) = (upload::<B, T>(backend, &x), upload(backend, &b));
+        for (host, inverse) in with_inverses(&sizes) {
             let (matrix, product) = (backend.matrix(&host).unwrap(), host.to_dense() * &x);
+            let weighted = (0.75, &backend.matrix(&inverse).unwrap());
             for (own_b, residual) in [(Some(&own_b), &b - &product), (None, -&product)] {
                 let mut y = poisoned(backend, rows);
-                backend.jacobi(&matrix, &smoother, own_b, &own_x, &mut y).unwrap();
+                backend.jacobi(&matrix, weighted, own_b, &own_x, &mut y).unwrap();
                 let expected = &x + 0.75 * inverse.to_dense() * residual;
-                assert_close(
-                    download(backend, &y, rows).as_ref(),
-                    expected.as_ref(),
-                    tolerance::<T>(),
-                    &sizes,
-                );
+                let found = download(backend, &y, rows);
+                assert_close(found.as_ref(), expected.as_ref(), tolerance::<T>(), &sizes);
+            }
+        }
+    }
+}
+
+/// The result must satisfy `x = D⁻¹(b - A x)`, in an order that is neither ascending nor descending.
+fn substitutions<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes() {
+        let rows = sizes.iter().sum();
+        let b = random_dense(rows, 1, Seed(2));
+        for (host, inverse) in with_inverses(&sizes) {
+            let rank = |row: usize| SEED.branch(row).0;
+            let mut order: Vec<u32> = (0..host.pattern.rows.count() as u32).collect();
+            order.sort_by_key(|&row| rank(row as usize));
+            let runs = order.chunks(3).map(<[u32]>::to_vec).collect();
+            let matrix = host.filtered(|row, column, _| rank(column) < rank(row));
+            let may_be_unit =
+                matrix.points().is_some() || matches!(matrix.entries, Entries::Panels(_));
+            let (dense, own_inverse) = (matrix.to_dense(), backend.matrix(&inverse).unwrap());
+            let triangular =
+                Triangular::<B, T>::upload(backend, &Triangle { matrix, runs }).unwrap();
+            let identity = may_be_unit.then(|| (None, Mat::identity(rows, rows)));
+            for (own, inverse) in
+                identity.into_iter().chain([(Some(&own_inverse), inverse.to_dense())])
+            {
+                let mut x = poisoned(backend, rows);
+                backend.substitute(&triangular, own, &upload(backend, &b), &mut x).unwrap();
+                let x = download(backend, &x, rows);
+                let expected = inverse * (&b - &dense * &x);
+                assert_close(x.as_ref(), expected.as_ref(), 10.0 * tolerance::<T>(), &sizes);
             }
         }
     }
@@ -307,6 +345,7 @@ on_every_backend!(
     products,
     transposed_products,
     sweeps,
+    substitutions,
     inversion,
     combinations,
     inner_products,

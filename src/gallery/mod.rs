@@ -1,37 +1,46 @@
 //! Model problems, from a mesh to a linear system. This serves the `dgmg model` command and is not
 //! part of the library's interface. The solver never imports it.
 
+mod continuous;
 mod dg;
+mod domain;
 mod dual;
+mod equation;
+mod export;
+mod finite_volume;
 mod mesh;
 mod models;
 mod options;
 mod random_field;
 #[cfg(test)]
 mod tests;
+mod vertices;
 mod vtu;
 
 use std::fmt;
-use std::io::Write;
-use std::path::Path;
 use std::time::Instant;
 
 use rayon::prelude::*;
 
-use self::dg::{Equation, Field, Flux, Space};
-use self::mesh::{Mesh, Shape};
-use self::options::Model;
+use self::dg::{BasisKind, Flux, Polynomials, Space};
+use self::domain::Domain;
+use self::equation::{Equation, Field};
 pub use self::options::ModelOptions;
-use self::vtu::ElementData;
+use self::options::{ConformingBoundary, Model, Scheme};
+use self::vertices::Vertices;
 use crate::error::require;
-use crate::io::{OutputFile, npy, npz};
-use crate::matrix::Matrix;
+use crate::matrix::{GivenLevel, Hints, Matrix};
 use crate::parallel::Threads;
-use crate::{Config, Error, Result, Solver};
+use crate::setup::Recipe;
+use crate::{Config, Method, Result, Solver};
 
 /// An assembled model problem.
 pub struct Problem {
-    space: Space,
+    model: Model,
+    domain: Domain,
+    unknowns: Unknowns,
+    /// The continuous functions: the unknowns themselves, or the conforming space of a DG problem.
+    vertices: Vertices,
     equation: Equation,
     solution: Option<Field>,
     matrix: Matrix,
@@ -43,6 +52,13 @@ pub struct Problem {
     threads: Threads,
 }
 
+enum Unknowns {
+    Dg(Space),
+    /// With `u` at the vertices that have none.
+    Vertices(Vec<f64>),
+    Cells,
+}
+
 impl Problem {
     /// Makes or reads the mesh, and assembles on the threads that `config` asks for.
     pub fn new(options: &ModelOptions, config: &Config) -> Result<Self> {
@@ -50,149 +66,174 @@ impl Problem {
         options.check()?;
         config.check()?;
         let threads = Threads::new(config.threads)?;
-        let assemble = || Self::on_mesh(options, mesh(options, config.dim)?, threads.clone());
+        let assemble = || Self::on(Domain::new(options, config.dim)?, options, threads.clone());
         let problem = threads.run(assemble)?;
         Ok(Self { assembly_seconds: start.elapsed().as_secs_f64(), ..problem })
     }
 
-    fn on_mesh(options: &ModelOptions, mesh: Mesh, threads: Threads) -> Result<Self> {
+    fn on(domain: Domain, options: &ModelOptions, threads: Threads) -> Result<Self> {
+        let (mesh, model) = (&domain.mesh, options.model);
         log::info!("assembling on {} elements", mesh.cells.len());
-        let (equation, solution) = models::equation(options, &mesh)?;
-        let space = Space::new(mesh, options.degree.into(), options.space, options.basis)?;
-        let usual =
-            if options.model == Model::ConvectionDiffusion { Flux::Ldg } else { Flux::Sipg };
-        let flux = options.flux.unwrap_or(usual);
-        let alpha = options.penalty.unwrap_or(if flux == Flux::Ldg { 0.5 } else { 2.0 });
-        let (matrix, rhs) = dg::assemble(&space, &equation, flux, alpha);
-        let (matrix, nonzeros) = matrix.compacted();
+        let (equation, solution) = models::equation(options, mesh)?;
+        let flux = options.flux.unwrap_or(match model {
+            Model::ConvectionDiffusion => Flux::Ldg,
+            _ => Flux::Sipg,
+        });
+        let weak = match options.conforming_boundary {
+            Some(boundary) => boundary == ConformingBoundary::Weak,
+            None => options.scheme() == Scheme::Dg && flux != Flux::BaumannOden,
+        };
+        let vertices = Vertices::new(mesh, if weak { &[] } else { &equation.conditions });
+
+        let (unknowns, matrix, rhs) = match options.scheme() {
+            Scheme::Dg => {
+                let space = Space::new(
+                    mesh.clone(),
+                    options.degree.map_or(1, usize::from),
+                    options.space.unwrap_or(Polynomials::Tensor),
+                    options.basis.unwrap_or(BasisKind::Nodal),
+                )?;
+                let alpha = options.penalty.unwrap_or(if flux == Flux::Ldg { 0.5 } else { 2.0 });
+                let (matrix, rhs) = dg::assemble(&space, &equation, flux, alpha);
+                (Unknowns::Dg(space), matrix, rhs)
+            }
+            Scheme::Continuous => {
+                require!(!vertices.free.is_empty(), "every vertex is on the Dirichlet boundary");
+                let known = continuous::boundary_values(mesh, &equation);
+                let (matrix, mut rhs) = continuous::assemble(mesh, &equation, &vertices, &known);
+                continuous::add_fluxes(mesh, &equation, &vertices, &mut rhs);
+                (Unknowns::Vertices(known), Matrix::of_points(matrix), rhs)
+            }
+            Scheme::FiniteVolume => {
+                let (matrix, rhs) = finite_volume::assemble(mesh, &equation);
+                (Unknowns::Cells, Matrix::of_points(matrix), rhs)
+            }
+        };
+        let ((matrix, nonzeros), assembly_seconds) = (matrix.compacted(), 0.0);
         Ok(Self {
-            space,
+            model,
+            domain,
+            unknowns,
+            vertices,
             equation,
             solution,
             matrix,
             nonzeros,
             rhs,
-            assembly_seconds: 0.0,
+            assembly_seconds,
             threads,
         })
     }
 
-    /// A solver for the matrix, which knows the mesh's faces and dimension.
+    /// A solver for the matrix, which gets whatever its methods can use of the meshes.
     pub fn solver(&self, config: &Config) -> Result<Solver> {
-        let (mesh, config) = (&self.space.mesh, config.clone().dim(self.space.mesh.dimension()));
-        Solver::from_blocks(|| Ok(self.matrix.clone()), self.nonzeros, Some(&mesh.faces()), &config)
+        let methods = Recipe::methods(config)?;
+        let hints = self.threads.run(|| self.hints(&methods));
+        let config = config.clone().dim(self.domain.mesh.dimension());
+        Solver::from_blocks(|| Ok(self.matrix.clone()), self.nonzeros, &hints, &config)
+    }
+
+    fn hints(&self, methods: &[Method]) -> Hints {
+        let (mesh, uses) = (&self.domain.mesh, |method| methods.contains(&method));
+        let mut hints = Hints::default();
+        if uses(Method::Hyga) && !matches!(self.unknowns, Unknowns::Cells) {
+            hints.levels = self.geometric_levels();
+        }
+        match &self.unknowns {
+            Unknowns::Dg(space) => {
+                hints.faces = Some(mesh.faces());
+                let embedding = || self.vertices.embedding(space);
+                match methods[0] {
+                    _ if self.vertices.free.is_empty() => {}
+                    Method::Conforming => hints.embedding = Some(embedding()),
+                    Method::Hyga => hints
+                        .levels
+                        .insert(0, GivenLevel { prolongation: embedding(), operator: None }),
+                    _ => hints.levels.clear(),
+                }
+            }
+            // On long cells the entries no longer tell which neighbours are near.
+            Unknowns::Vertices(_)
+                if methods[0] == Method::Sa
+                    && matches!(self.model, Model::PerturbedCube | Model::StretchedCube) =>
+            {
+                let along = |axis| {
+                    self.vertices.free.iter().map(move |&own| mesh.vertices[own as usize][axis])
+                };
+                hints.coordinates =
+                    (0..mesh.dimension()).map(|axis| along(axis).collect()).collect();
+            }
+            _ => {}
+        }
+        hints
+    }
+
+    /// The vertex spaces of the coarser meshes. Continuous elements are discretised on each again.
+    fn geometric_levels(&self) -> Vec<GivenLevel> {
+        let (mut levels, mut finer) = (Vec::new(), None);
+        for (mesh, parents) in &self.domain.coarser {
+            let (vertices, prolongation) =
+                finer.as_ref().unwrap_or(&self.vertices).coarser(mesh, parents);
+            if vertices.free.is_empty() {
+                break;
+            }
+            let assemble = || continuous::assemble(mesh, &self.equation, &vertices, &[]).0;
+            let operator = matches!(self.unknowns, Unknowns::Vertices(_)).then(assemble);
+            levels.push(GivenLevel { prolongation, operator });
+            finer = Some(vertices);
+        }
+        levels
+    }
+
+    /// Calls `visit` with the solution `x` as a function of a DG space, which holds every scheme's.
+    fn with_field<R>(&self, x: &[f64], visit: impl FnOnce(&Space, &[f64]) -> R) -> Result<R> {
+        let mesh = &self.domain.mesh;
+        let corners = mesh.cells.iter().enumerate();
+        let corners = corners.flat_map(|(cell, own)| {
+            own.vertices.iter().map(move |&vertex| (cell, vertex as usize))
+        });
+        let values: Vec<f64> = match &self.unknowns {
+            Unknowns::Dg(space) => return Ok(visit(space, x)),
+            Unknowns::Vertices(known) => {
+                let at = |vertex: usize| {
+                    self.vertices.numbers[vertex].map_or(known[vertex], |row| x[row as usize])
+                };
+                corners.map(|(_, vertex)| at(vertex)).collect()
+            }
+            Unknowns::Cells => corners.map(|(cell, _)| x[cell]).collect(),
+        };
+        let linear = || Space::new(mesh.clone(), 1, Polynomials::Tensor, BasisKind::Nodal);
+        Ok(visit(&self.threads.run(linear)?, &values))
     }
 
     /// The L2 norm of the error of `x`, if the exact solution is known.
-    pub fn l2_error(&self, x: &[f64]) -> Option<f64> {
-        let exact = self.solution.as_ref()?;
-        let of_cell = |cell| {
-            let samples = self.space.interior(cell);
-            let values = samples.evaluate(&x[self.space.partition.range(cell)]).enumerate();
-            values
-                .map(|(q, value)| samples.weights[q] * (value - exact(samples.points[q])).powi(2))
-                .sum()
-        };
-        let squares: Vec<f64> = self
-            .threads
-            .run(|| (0..self.space.mesh.cells.len()).into_par_iter().map(of_cell).collect());
-        Some(squares.iter().sum::<f64>().sqrt())
-    }
-
-    /// Writes `A.npz`, `b.npy`, `blocks.npy` and `graph.npy` into a folder, which it creates.
-    pub fn export(&self, folder: &Path) -> Result<()> {
-        std::fs::create_dir_all(folder).map_err(|cause| Error::File {
-            path: folder.into(),
-            cause: format!("cannot be created: {cause}"),
-        })?;
-        let files = ["A.npz", "b.npy", "blocks.npy", "graph.npy"]
-            .map(|name| OutputFile::new(folder.join(name)));
-        let [matrix, rhs, blocks, graph] = files;
-        let (matrix, rhs, blocks, graph) = (matrix?, rhs?, blocks?, graph?);
-        let (partition, faces) = (&self.space.partition, self.space.mesh.faces());
-        let csr = self.threads.run(|| self.matrix.to_csr());
-        matrix.write(|file| npz::write_matrix(file, &csr))?;
-        rhs.write(|file| npy::write(file, &[self.rhs.len()], self.rhs.iter().copied()))?;
-        blocks.write(|file| {
-            npy::write(
-                file,
-                &[partition.count()],
-                (0..partition.count()).map(|cell| partition.size(cell) as i32),
-            )
-        })?;
-        graph.write(|file| {
-            npy::write(
-                file,
-                &[faces.len(), 2],
-                faces.iter().flat_map(|&(a, b)| [a as i32, b as i32]),
-            )
+    pub fn l2_error(&self, x: &[f64]) -> Result<Option<f64>> {
+        let Some(exact) = &self.solution else { return Ok(None) };
+        self.with_field(x, |space, x| {
+            let of_cell = |cell| {
+                let samples = space.interior(cell);
+                let values = samples.evaluate(&x[space.partition.range(cell)]).enumerate();
+                values
+                    .map(|(q, value)| {
+                        samples.weights[q] * (value - exact(samples.points[q])).powi(2)
+                    })
+                    .sum()
+            };
+            let cells = (0..space.mesh.cells.len()).into_par_iter();
+            let squares: Vec<f64> = self.threads.run(|| cells.map(of_cell).collect());
+            Some(squares.iter().sum::<f64>().sqrt())
         })
-    }
-
-    /// Writes the solution `x`, the coefficients and the solver's aggregates for ParaView.
-    pub fn write_vtu(
-        &self,
-        file: &mut dyn Write,
-        x: &[f64],
-        solver: &Solver,
-    ) -> std::io::Result<()> {
-        let mut data = vec![ElementData::Whole(
-            "element".into(),
-            (0..self.space.mesh.cells.len() as u32).collect(),
-        )];
-        data.extend(
-            self.equation.diffusion.as_deref().map(|values| ElementData::Real("diffusion", values)),
-        );
-        data.extend(
-            self.equation
-                .absorption
-                .as_deref()
-                .map(|values| ElementData::Real("absorption", values)),
-        );
-        data.extend(
-            (1..)
-                .zip(solver.aggregates())
-                .map(|(level, own)| ElementData::Whole(format!("aggregate_{level}"), own)),
-        );
-        vtu::write(file, &self.space, x, &data)
     }
 }
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Space { mesh, degree, .. } = &self.space;
-        write!(
-            f,
-            "model    {} elements of degree {degree}, assembled in {:.3} s",
-            mesh.cells.len(),
-            self.assembly_seconds
-        )
+        write!(f, "model    {} ", self.domain.mesh.cells.len())?;
+        match &self.unknowns {
+            Unknowns::Dg(space) => write!(f, "DG elements of degree {}", space.degree),
+            Unknowns::Vertices(_) => write!(f, "continuous elements"),
+            Unknowns::Cells => write!(f, "finite volumes"),
+        }?;
+        write!(f, ", assembled in {:.3} s", self.assembly_seconds)
     }
-}
-
-fn mesh(options: &ModelOptions, dimension: Option<usize>) -> Result<Mesh> {
-    let mesh = if let Some(path) = &options.mesh {
-        log::info!("reading {}", path.display());
-        Mesh::read(path)?
-    } else {
-        let shape = options.shape.unwrap_or(if dimension == Some(2) {
-            Shape::Quadrilateral
-        } else {
-            Shape::Hexahedron
-        });
-        let count = options.cells.map_or(if shape.dimension() == 2 { 64 } else { 16 }, usize::from);
-        let cells = count.pow(shape.dimension() as u32) * shape.tiling(1).count();
-        require!(
-            cells <= 1 << 27,
-            "--cells {count} makes {cells} elements; at most {} are supported",
-            1 << 27
-        );
-        Mesh::of_box(shape, count, models::extent(options.model))?
-    };
-    let own = mesh.dimension();
-    require!(
-        dimension.is_none_or(|given| given == own),
-        "--dim contradicts the mesh, which is {own}D"
-    );
-    Ok(mesh)
 }

@@ -4,9 +4,9 @@ use std::f64::consts::PI;
 
 use glam::DVec3;
 
-use super::dg::{Boundary, Condition, Equation, Field};
+use super::equation::{Boundary, Condition, Equation, Field};
 use super::mesh::Mesh;
-use super::options::{Model, ModelOptions, Setting};
+use super::options::{Flow, Model, ModelOptions, Setting};
 use super::random_field::RandomField;
 use crate::Result;
 use crate::error::require;
@@ -14,14 +14,6 @@ use crate::random::Seed;
 
 /// The coefficient by the parities of a tile's position (Bastian, Blatt and Scheichl, example 4.1).
 const CHECKERBOARD: [f64; 8] = [20.0, 0.002, 0.2, 2000.0, 1000.0, 0.001, 0.1, 10.0];
-
-/// The interval that the model's box spans along each axis.
-pub fn extent(model: Model) -> (f64, f64) {
-    match model {
-        Model::Poisson | Model::ConvectionDiffusion => (-1.0, 1.0),
-        _ => (0.0, 1.0),
-    }
-}
 
 /// The equation on this mesh, and its solution where that is known.
 pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option<Field>)> {
@@ -39,6 +31,16 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
         boundary_flux: Box::new(|_| DVec3::ZERO),
         conditions: vec![Condition { kind: Boundary::Dirichlet, value: None }; mesh.boundary.len()],
     };
+    let velocity = move |straight: DVec3| {
+        let flow = options.flow.unwrap_or(Flow::Straight);
+        move |point| {
+            if flow == Flow::Straight {
+                straight
+            } else {
+                curved(flow, relative(point), high - low)
+            }
+        }
+    };
     let mut solution = None;
     match options.model {
         Model::Poisson | Model::ConvectionDiffusion => {
@@ -47,12 +49,13 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
             let direction =
                 DVec3::new(1.0, 2.0, if dimension == 3 { 3.0 } else { 0.0 }).normalize();
             let (k, b) = if peclet == 0.0 { (1.0, DVec3::ZERO) } else { (2.0 / peclet, direction) };
+            let b = velocity(b);
             let exact = move |point| manufactured(point, dimension);
             equation.diffusion = (k > 0.0).then(|| vec![k; mesh.cells.len()]);
-            equation.velocity = (peclet > 0.0).then(|| Box::new(move |_| b) as Field<DVec3>);
+            equation.velocity = (peclet > 0.0).then(|| Box::new(b) as Field<DVec3>);
             equation.source = Box::new(move |point| {
                 let (_, gradient, laplacian) = exact(point);
-                b.dot(gradient) - k * laplacian
+                b(point).dot(gradient) - k * laplacian
             });
             equation.boundary_value = Box::new(move |point| exact(point).0);
             equation.boundary_flux = Box::new(move |point| k * exact(point).1);
@@ -67,7 +70,7 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
             };
             let in_inset =
                 |centre: DVec3| (0..dimension).all(|axis| (centre[axis] - 0.5).abs() < 0.25);
-            equation.velocity = Some(Box::new(move |_| b));
+            equation.velocity = Some(Box::new(velocity(b)));
             equation.absorption =
                 Some(centres().map(|centre| if in_inset(centre) { 1e4 } else { 1e-4 }).collect());
             equation.boundary_value = Box::new(|_| 1.0);
@@ -81,7 +84,25 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
             equation.diffusion = Some(centres().map(|centre| CHECKERBOARD[tile(centre)]).collect());
             equation.source = Box::new(|_| 1.0);
         }
-        Model::Lognormal | Model::ClippedLognormal => {
+        Model::PerturbedCube | Model::StretchedCube => {
+            let harmonic = |point: DVec3| (1.0 + point).element_product();
+            equation.diffusion = Some(vec![1.0; mesh.cells.len()]);
+            equation.boundary_value = Box::new(harmonic);
+            equation.boundary_flux = Box::new(move |point| harmonic(point) / (1.0 + point));
+            if options.model == Model::PerturbedCube {
+                solution = Some(Box::new(harmonic) as Field);
+            } else {
+                equation.absorption =
+                    Some(vec![options.reaction.unwrap_or(1e3).recip(); mesh.cells.len()]);
+            }
+        }
+        Model::Disc | Model::SlottedSphere => {
+            equation.diffusion = Some(vec![1.0; mesh.cells.len()]);
+            equation.source = Box::new(move |point| {
+                dimension as f64 * PI * PI * point.map(|x| (PI * x).sin()).element_sum()
+            });
+        }
+        Model::Lognormal | Model::ClippedLognormal | Model::Layered => {
             equation.diffusion = Some(random_medium(options, mesh, centres()));
             equation.boundary_value = Box::new(move |point| 1.0 - relative(point).x);
             for (condition, &(cell, face)) in equation.conditions.iter_mut().zip(&mesh.boundary) {
@@ -102,6 +123,17 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
     Ok((equation, solution.filter(|_| !changed)))
 }
 
+/// A flow with no divergence, at a relative position in a box of this size. Its speed is about one.
+fn curved(flow: Flow, point: DVec3, size: DVec3) -> DVec3 {
+    let [(sin_x, cos_x), (sin_y, cos_y)] = [point.x, point.y].map(|own| (PI * own).sin_cos());
+    let relative = match flow {
+        Flow::Bend => DVec3::new(point.y.powi(4), 0.5 + 0.5 * cos_x, 0.5),
+        Flow::Vortex => DVec3::new(sin_x * cos_y, -cos_x * sin_y, 0.5),
+        _ => DVec3::new(cos_y * cos_y, cos_x * cos_x, 0.5),
+    };
+    relative * size / size.max_element()
+}
+
 /// `exp(Π sin πxᵢ) - 1`, its gradient and its Laplacian.
 fn manufactured(point: DVec3, dimension: usize) -> (f64, DVec3, f64) {
     let [x, y, z] = point.to_array().map(|x| (PI * x).sin_cos());
@@ -112,7 +144,7 @@ fn manufactured(point: DVec3, dimension: usize) -> (f64, DVec3, f64) {
     (product.exp_m1(), product.exp() * slope, product.exp() * laplacian)
 }
 
-/// Examples 4.2 and 4.3 of Bastian, Blatt and Scheichl.
+/// Examples 4.2 and 4.3 of Bastian, Blatt and Scheichl, or the layers.
 fn random_medium(
     options: &ModelOptions,
     mesh: &Mesh,
@@ -123,7 +155,22 @@ fn random_medium(
     let cubes: f64 = mesh.cells.iter().map(|cell| 1.0 / cell.shape.tiling(1).count() as f64).sum();
     let side = (cubes.powf(1.0 / dimension as f64).round() as usize).max(1);
     let length = options.correlation_length.map_or(4.0, |length| length * side as f64);
-    let field = RandomField::new(dimension, side, length, Seed(options.field_seed.unwrap_or(0)));
+    let seed = Seed(options.field_seed.unwrap_or(0));
+    let field = RandomField::new(dimension, side, length, seed);
+    if options.model == Model::Layered {
+        // Layers of three cells, each with a mean within eight orders and a spread of one around it.
+        let layer = |centre: DVec3| (centre[dimension - 1] * side as f64) as usize / 3;
+        let orders =
+            centres.map(|centre| 8.0 * seed.branch(layer(centre)).uniform() + field.at(centre));
+        let orders: Vec<f64> = orders.collect();
+        let [least, most] =
+            [f64::min, f64::max].map(|pick| orders.iter().copied().fold(orders[0], pick));
+        let span = (most - least).max(f64::MIN_POSITIVE);
+        return orders
+            .iter()
+            .map(|order| 10f64.powf(12.0 * ((order - least) / span) - 6.0))
+            .collect();
+    }
     let deviation = options.variance.unwrap_or(8.0).sqrt();
     let mut values: Vec<f64> = centres.map(|centre| (deviation * field.at(centre)).exp()).collect();
     if options.model == Model::ClippedLognormal {

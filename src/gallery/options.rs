@@ -21,6 +21,49 @@ pub enum Model {
     Lognormal,
     /// The same with the medium clipped to two values
     ClippedLognormal,
+    /// The same flow through synthetic layers that span twelve orders
+    Layered,
+    /// Diffusion in a 1 x 1 x 100 box whose planes are moved at random
+    PerturbedCube,
+    /// Reaction and diffusion in a box whose cells widen along each axis
+    StretchedCube,
+    /// Diffusion in three quarters of a disc
+    Disc,
+    /// Diffusion in a ball with a slot
+    SlottedSphere,
+}
+
+/// A discretisation.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Scheme {
+    /// Discontinuous Galerkin
+    Dg,
+    /// Continuous linear or multilinear elements
+    Continuous,
+    /// Finite volumes with two-point fluxes
+    FiniteVolume,
+}
+
+/// The velocity, in coordinates from 0 to 1. In 3D each curved flow also rises steadily.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Flow {
+    /// Constant
+    Straight,
+    /// (cos² πy, cos² πx)
+    Wave,
+    /// (y⁴, cos² πx/2)
+    Bend,
+    /// (sin πx cos πy, -cos πx sin πy), whose lines are closed
+    Vortex,
+}
+
+/// The continuous functions of a DG problem on the Dirichlet boundary.
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum ConformingBoundary {
+    /// They are free there, and the penalty holds them
+    Weak,
+    /// They vanish there
+    Zero,
 }
 
 /// A model problem and its discretisation.
@@ -36,18 +79,29 @@ pub struct ModelOptions {
     /// The elements of the box (default: hex, or quad with --dim 2)
     #[arg(long)]
     pub(super) shape: Option<Shape>,
-    /// The squares or cubes along each side of the box (default: 64 in 2D, 16 in 3D)
+    /// The squares or cubes along each side of the box (default: 64 in 2D, 16 in 3D, and 60 for
+    /// layered and the two cubes)
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     pub(super) cells: Option<u16>,
-    /// The degree of the polynomials, 1 to 6
-    #[arg(long, value_name = "P", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=6))]
-    pub(super) degree: u8,
-    /// The polynomials on quadrilaterals and hexahedra
-    #[arg(long, default_value = "tensor")]
-    pub(super) space: Polynomials,
-    /// The basis of each element
-    #[arg(long, default_value = "nodal")]
-    pub(super) basis: BasisKind,
+    /// Halve the edges of a simplex mesh this often; hyga gets the coarser meshes (default: 0; 3 for
+    /// disc, 2 for slotted-sphere)
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(..=14))]
+    pub(super) refine: Option<u8>,
+    /// The discretisation (default: dg; finite-volume for layered, continuous for the models after it)
+    #[arg(long)]
+    scheme: Option<Scheme>,
+    /// The degree of the polynomials, 1 to 6 (default: 1)
+    #[arg(long, value_name = "P", value_parser = clap::value_parser!(u8).range(1..=6))]
+    pub(super) degree: Option<u8>,
+    /// The polynomials on quadrilaterals and hexahedra (default: tensor)
+    #[arg(long)]
+    pub(super) space: Option<Polynomials>,
+    /// The basis of each element (default: nodal)
+    #[arg(long)]
+    pub(super) basis: Option<BasisKind>,
+    /// The continuous space for the method conforming (default: zero for baumann-oden, else weak)
+    #[arg(long, value_name = "KIND")]
+    pub(super) conforming_boundary: Option<ConformingBoundary>,
     /// The flux of the diffusion (default: ldg for convection-diffusion, else sipg)
     #[arg(long)]
     pub(super) flux: Option<Flux>,
@@ -60,13 +114,22 @@ pub struct ModelOptions {
     /// transport: the angle of the flow, in radians (default: 3π/16)
     #[arg(long, value_name = "X")]
     pub(super) angle: Option<f64>,
+    /// transport and convection-diffusion: the velocity (default: straight)
+    #[arg(long)]
+    pub(super) flow: Option<Flow>,
+    /// stretched-cube: the widest cell over the narrowest, along each axis (default: 1,5,10)
+    #[arg(long, value_name = "X,Y,Z", value_delimiter = ',')]
+    pub(super) stretch: Vec<f64>,
+    /// stretched-cube: σ in u/σ - Δu = 0 (default: 1000)
+    #[arg(long, value_name = "SIGMA")]
+    pub(super) reaction: Option<f64>,
     /// Random media: the variance of log k (default: 8)
     #[arg(long, value_name = "X")]
     pub(super) variance: Option<f64>,
     /// Random media: the correlation length, over the length of the domain (default: 4 cells)
     #[arg(long, value_name = "X")]
     pub(super) correlation_length: Option<f64>,
-    /// Random media: the seed of the realisation (default: 0)
+    /// Random media, layered and perturbed-cube: the seed of the realisation (default: 0)
     #[arg(long, value_name = "N")]
     pub(super) field_seed: Option<u64>,
     /// Give u on a boundary group; faces that no option names then get a Neumann condition
@@ -105,6 +168,16 @@ impl FromStr for Setting {
 }
 
 impl ModelOptions {
+    pub(super) fn scheme(&self) -> Scheme {
+        self.scheme.unwrap_or(match self.model {
+            Model::Layered => Scheme::FiniteVolume,
+            Model::PerturbedCube | Model::StretchedCube | Model::Disc | Model::SlottedSphere => {
+                Scheme::Continuous
+            }
+            _ => Scheme::Dg,
+        })
+    }
+
     /// Refuses values out of range, and options that the model would ignore.
     pub(super) fn check(&self) -> crate::Result<()> {
         use crate::error::require;
@@ -113,17 +186,36 @@ impl ModelOptions {
         let diffusive = self.model != Model::Transport && self.peclet != Some(f64::INFINITY);
         let flowing = matches!(self.model, Model::Transport | Model::ConvectionDiffusion)
             && self.peclet != Some(0.0);
+        let dg = self.scheme() == Scheme::Dg;
+        let round = matches!(self.model, Model::Disc | Model::SlottedSphere);
+        let stretched = self.model == Model::StretchedCube;
+        let straight = self.flow.is_none_or(|flow| flow == Flow::Straight);
+        require!(dg || !flowing, "a flow needs --scheme dg");
         for (flag, given, applies) in [
+            ("mesh", self.mesh.is_some(), !round),
+            ("shape", self.shape.is_some(), !round),
+            ("cells", self.cells.is_some(), !round),
+            ("degree", self.degree.is_some(), dg),
+            ("space", self.space.is_some(), dg),
+            ("basis", self.basis.is_some(), dg),
+            ("conforming-boundary", self.conforming_boundary.is_some(), dg),
+            ("flow", self.flow.is_some(), flowing),
+            ("stretch", !self.stretch.is_empty(), stretched && self.mesh.is_none()),
+            ("reaction", self.reaction.is_some(), stretched),
             ("peclet", self.peclet.is_some(), self.model == Model::ConvectionDiffusion),
-            ("angle", self.angle.is_some(), self.model == Model::Transport),
+            ("angle", self.angle.is_some(), self.model == Model::Transport && straight),
             ("variance", self.variance.is_some(), random),
             ("correlation-length", self.correlation_length.is_some(), random),
-            ("field-seed", self.field_seed.is_some(), random),
-            ("flux", self.flux.is_some(), self.model != Model::Transport),
+            (
+                "field-seed",
+                self.field_seed.is_some(),
+                random || matches!(self.model, Model::Layered | Model::PerturbedCube),
+            ),
+            ("flux", self.flux.is_some(), dg && self.model != Model::Transport),
             (
                 "penalty",
                 self.penalty.is_some(),
-                self.model != Model::Transport && self.flux != Some(Flux::BaumannOden),
+                dg && self.model != Model::Transport && self.flux != Some(Flux::BaumannOden),
             ),
             ("dirichlet", !self.dirichlet.is_empty(), diffusive),
             ("neumann", !self.neumann.is_empty(), diffusive),
@@ -142,7 +234,11 @@ impl ModelOptions {
             ("variance", self.variance, 0.0..=100.0),
             ("correlation-length", self.correlation_length, 1e-9..=1.0),
             ("penalty", self.penalty, 0.0..=1e12),
-        ] {
+            ("reaction", self.reaction, 1e-12..=f64::INFINITY),
+        ]
+        .into_iter()
+        .chain(self.stretch.iter().map(|&own| ("stretch", Some(own), 1e-3..=1e3)))
+        {
             let (value, (low, high)) =
                 (value.unwrap_or(*range.start()), range.clone().into_inner());
             require!(
@@ -150,13 +246,18 @@ impl ModelOptions {
                 "--{flag} is {value}, but must be from {low} to {high}"
             );
         }
+        require!(self.stretch.len() <= 3, "--stretch takes one number for each axis");
+        require!(
+            self.flow != Some(Flow::Vortex) || diffusive,
+            "the lines of --flow vortex are closed, so it needs diffusion"
+        );
         for (flag, settings) in [("inflow", &self.inflow), ("coefficient", &self.coefficient)] {
             for Setting { group, value } in settings {
                 require!(value.is_some(), "--{flag} {group} needs a value, as in {group}=1");
             }
         }
         require!(
-            self.flux != Some(Flux::BaumannOden) || self.degree >= 2,
+            self.flux != Some(Flux::BaumannOden) || self.degree >= Some(2),
             "the Baumann-Oden method is unstable at degree 1; use --degree 2 or more"
         );
         Ok(())

@@ -2,6 +2,7 @@
 
 use clap::Parser;
 
+use super::mesh::{Mesh, Shape};
 use super::*;
 use crate::{Backend, Krylov};
 
@@ -11,19 +12,23 @@ struct Line {
     options: ModelOptions,
 }
 
+fn options(line: &str) -> ModelOptions {
+    Line::parse_from(format!("model {line}").split_whitespace()).options
+}
+
 fn error(line: &str, mesh: Mesh) -> f64 {
-    let options = Line::parse_from(format!("model {line}").split_whitespace()).options;
-    let problem = Problem::on_mesh(&options, mesh, Threads::new(None).unwrap()).unwrap();
+    let domain = Domain { mesh: mesh.into(), coarser: Vec::new() };
+    let problem = Problem::on(domain, &options(line), Threads::new(None).unwrap()).unwrap();
     // Block Jacobi is no smoother for the Baumann-Oden method, which therefore needs the long restart.
     let config = Config::new().backend(Backend::Cpu).krylov(Krylov::Gmres).restart(1000).tol(1e-11);
     let mut x = vec![0.0; problem.rhs.len()];
     let report = problem.solver(&config).unwrap().solve(&problem.rhs, &mut x).unwrap();
     assert!(report.converged, "{line}: {report}");
-    problem.l2_error(&x).unwrap()
+    problem.l2_error(&x).unwrap().unwrap()
 }
 
 fn small_box(shape: Shape, count: usize) -> Mesh {
-    Mesh::of_box(shape, count, (0.1, 0.3)).unwrap()
+    Mesh::of_box(shape, count, |_, plane| 0.1 + 0.2 * plane as f64 / count as f64).unwrap()
 }
 
 /// The L2 order is `p + 1`, but `p` for the nonsymmetric methods at an even degree.
@@ -34,6 +39,7 @@ fn check_orders(shape: Shape, counts: [usize; 2]) {
         ("poisson --flux baumann-oden", false),
         ("poisson --flux ldg --dirichlet left", true),
         ("convection-diffusion --peclet inf", true),
+        ("convection-diffusion --peclet 5 --flow vortex", true),
         ("convection-diffusion --peclet 50 --flux sipg --neumann right", true),
     ] {
         for degree in if model.contains("baumann") { 2..=3 } else { 1..=3 } {
@@ -108,4 +114,76 @@ fn both_bases_span_one_space_that_improves_with_each_degree() {
             previous = nodal;
         }
     }
+}
+
+#[test]
+fn orders_of_continuous_elements_and_finite_volumes() {
+    let continuous = [Shape::Triangle, Shape::Quadrilateral, Shape::Tetrahedron, Shape::Hexahedron];
+    let continuous = continuous.map(|shape| (shape, "continuous", 2.0));
+    let volumes =
+        [Shape::Quadrilateral, Shape::Hexahedron].map(|shape| (shape, "finite-volume", 1.0));
+    for (shape, scheme, theory) in continuous.into_iter().chain(volumes) {
+        let line = format!("poisson --scheme {scheme} --neumann right");
+        let [coarse, fine] = [6, 12].map(|count| error(&line, small_box(shape, count)));
+        assert!(
+            ((coarse / fine).log2() - theory).abs() < 0.15,
+            "{shape:?} {scheme}: {coarse} {fine}"
+        );
+    }
+}
+
+#[test]
+fn rediscretised_operators_are_the_galerkin_ones_on_flat_meshes_alone() {
+    for (line, flat) in [
+        ("lognormal --scheme continuous --mesh tests/data/meshes/triangles.msh --refine 3", true),
+        (
+            "lognormal --scheme continuous --mesh tests/data/meshes/tetrahedra-4.1.msh --refine 2",
+            true,
+        ),
+        ("stretched-cube --shape tet --cells 3 --reaction 0.01 --refine 2", true),
+        ("slotted-sphere --refine 1 --neumann curved", false),
+    ] {
+        let problem = Problem::new(&options(line), &Config::new()).unwrap();
+        let (levels, mut fine) = (problem.geometric_levels(), problem.matrix.to_csr());
+        assert_eq!(levels.len(), problem.domain.coarser.len());
+        for GivenLevel { prolongation, operator } in levels {
+            let galerkin = prolongation.transposed().multiply(&fine).multiply(&prolongation);
+            fine = operator.unwrap();
+            let (difference, diagonal) = (fine.plus(-1.0, &galerkin), fine.diagonal());
+            let off = difference.filtered(|row, _, value| value.abs() > 1e-12 * diagonal[row]);
+            assert_eq!(off.nonzeros() == 0, flat, "{line}");
+        }
+    }
+}
+
+/// Straight edges miss a share of the volume that falls with the square of their length.
+#[test]
+fn refinement_follows_the_curved_boundary() {
+    use std::f64::consts::PI;
+
+    // The slot takes half of the slab |x| < 0.2.
+    let ball = 4.0 / 3.0 * PI - PI * (0.2 - 0.008 / 3.0);
+    for (model, exact) in [("disc", 0.75 * PI), ("slotted-sphere", ball)] {
+        let [coarse, fine] = [0, 1].map(|count| {
+            let domain = Domain::new(&options(&format!("{model} --refine {count}")), None).unwrap();
+            let space = Space::new(domain.mesh, 1, Polynomials::Total, BasisKind::Nodal).unwrap();
+            exact - space.volumes.iter().sum::<f64>()
+        });
+        assert!((3.9..4.1).contains(&(coarse / fine)), "{model}: {coarse} {fine}");
+    }
+}
+
+#[test]
+fn refined_tetrahedra_keep_their_shape() {
+    let worst = |count: usize| {
+        let line = format!("poisson --mesh tests/data/meshes/tetrahedra-4.1.msh --refine {count}");
+        let mesh = Domain::new(&options(&line), None).unwrap().mesh;
+        let aspect = |cell: &mesh::Cell| {
+            let at = |k: usize| mesh.vertices[cell.vertices[k] as usize];
+            let squares: f64 = (0..16).map(|k| at(k / 4).distance_squared(at(k % 4))).sum();
+            squares / mesh.map(cell, at(0)).1.determinant().abs().powf(2.0 / 3.0)
+        };
+        mesh.cells.iter().map(aspect).fold(0.0, f64::max)
+    };
+    assert!(worst(3) <= worst(1) * (1.0 + 1e-9));
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::text::{data_lines, number, quoted};
-use super::{Parsed, check_matrix_shape, check_vector_shape, fault};
+use super::{Parsed, Shape, Table, fault};
 use crate::CsrMatrix;
 
 pub(super) fn has_banner(text: &str) -> bool {
@@ -11,29 +11,33 @@ pub(super) fn has_banner(text: &str) -> bool {
     word.starts_with('%') && word.trim_start_matches('%').eq_ignore_ascii_case("MatrixMarket")
 }
 
-pub(super) fn read_matrix(text: &str) -> Parsed<CsrMatrix> {
+pub(super) fn read_matrix(text: &str, allowed: Shape) -> Parsed<CsrMatrix> {
     let header = Header::parse(text)?;
     header.require_values()?;
-    header.matrix(text)
+    header.matrix(text, allowed)
 }
 
 /// Reads a matrix that need not have values; those that are missing are ones.
 pub(super) fn read_pattern(text: &str) -> Parsed<CsrMatrix> {
-    Header::parse(text)?.matrix(text)
+    Header::parse(text)?.matrix(text, Shape::Square)
 }
 
-pub(super) fn read_vector(text: &str) -> Parsed<Vec<f64>> {
+/// Reads a few vectors side by side, or one above the other.
+pub(super) fn read_table(text: &str) -> Parsed<Table> {
+    const MOST: usize = 64;
     let header = Header::parse(text)?;
     header.require_values()?;
-    check_vector_shape(header.rows, header.columns)?;
-    let length = header.rows * header.columns;
-    CsrMatrix::check_rows(length)?;
-    let entries = header.entries(text)?;
-    let mut vector = vec![0.0; length];
-    for (row, column, value) in entries {
-        vector[row.max(column) as usize] += value;
+    let Header { rows, columns, .. } = header;
+    if rows.min(columns) > MOST {
+        fault!("this is a {rows} x {columns} matrix, and not a vector or a few of them");
     }
-    Ok(vector)
+    CsrMatrix::check_shape(rows.saturating_mul(columns), 1)?;
+    let entries = header.entries(text)?;
+    let mut values = vec![0.0; rows * columns];
+    for (row, column, value) in entries {
+        values[row as usize * columns + column as usize] += value;
+    }
+    Ok(Table { columns, values })
 }
 
 pub(super) fn write_vector(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
@@ -129,11 +133,11 @@ impl Header {
         Ok(())
     }
 
-    fn matrix(&self, text: &str) -> Parsed<CsrMatrix> {
-        check_matrix_shape(self.rows, self.columns)?;
-        let entries = self.entries(text)?;
-        super::check_filled(self.rows, entries.len())?;
-        Ok(CsrMatrix::from_triplets(self.rows, &entries)?)
+    fn matrix(&self, text: &str, allowed: Shape) -> Parsed<CsrMatrix> {
+        allowed.check(self.rows, self.columns)?;
+        let (shape, entries) = ((self.rows, self.columns), self.entries(text)?);
+        super::check_filled(shape, entries.len())?;
+        Ok(CsrMatrix::assemble(shape, &entries)?)
     }
 
     /// The entries, zero-based, with their mirror images where the file leaves those out.

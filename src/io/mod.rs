@@ -40,12 +40,33 @@ pub(crate) use fault;
 ///
 /// If the file cannot be read or holds no such matrix.
 pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
-    read(path.as_ref(), |format, file| match format {
-        Format::Npz => npz::read_matrix(file),
-        Format::Npy => {
-            fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
-        }
-        Format::Text => market::read_matrix(&text::decode(file)?),
+    read(path.as_ref(), |format, file| matrix(format, file, Shape::Square))
+}
+
+/// Reads a matrix of any shape, such as a prolongation, from any file that [`read_matrix`] takes.
+///
+/// # Errors
+///
+/// If the file cannot be read or holds no matrix.
+pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
+    read(path.as_ref(), |format, file| matrix(format, file, Shape::Any))
+}
+
+/// Reads a few long vectors, such as coordinates, from a table in any format that [`read_vector`]
+/// takes. They are its columns, or its rows if it is wider than it is high.
+///
+/// # Errors
+///
+/// If the file cannot be read or holds no such table.
+pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
+    read(path.as_ref(), |format, file| {
+        let Table { columns, values } = table(format, file)?;
+        Ok(match columns * columns <= values.len() {
+            true => (0..columns)
+                .map(|k| values[k..].iter().step_by(columns).copied().collect())
+                .collect(),
+            false => values.chunks(columns).map(<[f64]>::to_vec).collect(),
+        })
     })
 }
 
@@ -89,7 +110,7 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
     };
     read(path.as_ref(), |format, file| {
         let table = match format {
-            Format::Npz => return npz::read_matrix(file).map(edges),
+            Format::Npz => return npz::read_matrix(file, Shape::Square).map(edges),
             Format::Npy => npy::read_table(file)?,
             Format::Text => match text::decode(file)? {
                 text if market::has_banner(&text) => return market::read_pattern(&text).map(edges),
@@ -118,6 +139,13 @@ enum Format {
     Text,
 }
 
+/// The shapes that a matrix may have.
+#[derive(Clone, Copy)]
+enum Shape {
+    Square,
+    Any,
+}
+
 /// Numbers in rows of equal length, one row after the other.
 struct Table {
     columns: usize,
@@ -138,35 +166,48 @@ fn read<T>(path: &Path, parse: impl FnOnce(Format, BufReader<File>) -> Parsed<T>
     open_and_parse().map_err(|Fault(cause)| Error::File { path: path.into(), cause })
 }
 
-fn vector(format: Format, file: impl Read) -> Parsed<Vec<f64>> {
-    let Table { columns, values } = match format {
+fn matrix(format: Format, file: BufReader<File>, allowed: Shape) -> Parsed<CsrMatrix> {
+    match format {
+        Format::Npz => npz::read_matrix(file, allowed),
+        Format::Npy => {
+            fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
+        }
+        Format::Text => market::read_matrix(&text::decode(file)?, allowed),
+    }
+}
+
+fn table(format: Format, file: impl Read) -> Parsed<Table> {
+    let table = match format {
         Format::Npz => fault!("this is an archive; save a vector with numpy.save"),
         Format::Npy => npy::read_table(file)?,
         Format::Text => match text::decode(file)? {
-            text if market::has_banner(&text) => return market::read_vector(&text),
+            text if market::has_banner(&text) => market::read_table(&text)?,
             text => text::read_table(&text)?,
         },
     };
-    if values.is_empty() {
+    if table.values.is_empty() {
         fault!("the file holds no numbers");
     }
-    check_vector_shape(values.len() / columns, columns)?;
-    Ok(values)
+    Ok(table)
 }
 
-fn check_vector_shape(rows: usize, columns: usize) -> Parsed<()> {
+fn vector(format: Format, file: impl Read) -> Parsed<Vec<f64>> {
+    let Table { columns, values } = table(format, file)?;
+    let rows = values.len() / columns;
     if rows != 1 && columns != 1 {
         fault!("a vector has one row or one column, but this is {rows} x {columns}");
     }
-    Ok(())
+    Ok(values)
 }
 
-/// Checks the size of a matrix before anything is allocated for it.
-fn check_matrix_shape(rows: usize, columns: usize) -> Parsed<()> {
-    if rows != columns {
-        fault!("the matrix is {rows} x {columns}, but must be square");
+impl Shape {
+    /// Checks the size of a matrix before anything is allocated for it.
+    fn check(self, rows: usize, columns: usize) -> Parsed<()> {
+        if let Self::Square = self {
+            CsrMatrix::check_square((rows, columns))?;
+        }
+        Ok(CsrMatrix::check_shape(rows, columns)?)
     }
-    Ok(CsrMatrix::check_rows(rows)?)
 }
 
 fn whole_numbers(values: &[f64]) -> Parsed<Vec<u32>> {
@@ -178,9 +219,9 @@ fn whole_numbers(values: &[f64]) -> Parsed<Vec<u32>> {
 }
 
 /// Refuses a size that the entries do not bear out, before gigabytes of empty rows are allocated.
-fn check_filled(rows: usize, entries: usize) -> Parsed<()> {
-    if rows > entries.saturating_add(1 << 20) {
-        fault!("the matrix is said to have {rows} rows, but has only {entries} entries");
+fn check_filled((rows, columns): (usize, usize), entries: usize) -> Parsed<()> {
+    if rows.max(columns) > entries.saturating_add(1 << 20) {
+        fault!("the matrix is said to be {rows} x {columns}, but has only {entries} entries");
     }
     Ok(())
 }

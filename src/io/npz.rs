@@ -7,10 +7,10 @@ use zip::result::ZipError;
 
 use super::npy::{self, Array, Entry};
 use super::text::quoted;
-use super::{Fault, Parsed, check_filled, check_matrix_shape, fault};
+use super::{Fault, Parsed, Shape, check_filled, fault};
 use crate::CsrMatrix;
 
-pub(super) fn read_matrix(source: impl Read + Seek) -> Parsed<CsrMatrix> {
+pub(super) fn read_matrix(source: impl Read + Seek, allowed: Shape) -> Parsed<CsrMatrix> {
     let mut archive = match ZipArchive::new(source) {
         Ok(archive) => Archive(archive),
         Err(cause) => fault!("the archive is damaged or cut short: {cause}"),
@@ -19,12 +19,12 @@ pub(super) fn read_matrix(source: impl Read + Seek) -> Parsed<CsrMatrix> {
     let [rows, columns] = archive.array("shape")?.values[..] else {
         fault!("the matrix does not have two dimensions");
     };
-    check_matrix_shape(rows, columns)?;
+    allowed.check(rows, columns)?;
     match &*format {
-        "csr" => archive.compressed(rows),
-        "csc" => Ok(archive.compressed(rows)?.transposed()),
-        "coo" => archive.coordinates(rows),
-        "bsr" => archive.blocks(rows),
+        "csr" => archive.compressed((rows, columns)),
+        "csc" => Ok(archive.compressed((columns, rows))?.transposed()),
+        "coo" => archive.coordinates((rows, columns)),
+        "bsr" => archive.blocks((rows, columns)),
         _ => fault!("the matrix has the format {}; convert it with .tocsr()", quoted(&format)),
     }
 }
@@ -49,7 +49,7 @@ pub(crate) fn write_matrix(
             std::io::Write::flush(&mut buffered)
         };
     let (rows, entries, columns) = (matrix.rows(), [matrix.nonzeros()], &matrix.columns);
-    member("shape", &|file| npy::write(file, &[2], [rows as i64; 2]))?;
+    member("shape", &|file| npy::write(file, &[2], [rows as i64, matrix.width() as i64]))?;
     member("indptr", &|file| {
         npy::write(file, &[rows + 1], columns.starts.iter().map(|&start| start as i64))
     })?;
@@ -71,12 +71,13 @@ pub(crate) fn write_matrix(
 struct Archive<R>(ZipArchive<R>);
 
 impl<R: Read + Seek> Archive<R> {
-    fn compressed(&mut self, rows: usize) -> Parsed<CsrMatrix> {
-        let starts = self.starts(rows)?;
-        Ok(CsrMatrix::new(starts, self.array("indices")?.values, self.array("data")?.values)?)
+    fn compressed(&mut self, (rows, columns): (usize, usize)) -> Parsed<CsrMatrix> {
+        let (starts, indices) = (self.starts(rows)?, self.array("indices")?.values);
+        check_filled((rows, columns), indices.len().max(rows))?;
+        Ok(CsrMatrix::rectangular(columns, starts, indices, self.array("data")?.values)?)
     }
 
-    fn coordinates(&mut self, rows: usize) -> Parsed<CsrMatrix> {
+    fn coordinates(&mut self, size: (usize, usize)) -> Parsed<CsrMatrix> {
         let (i, j) = (self.array::<u32>("row")?.values, self.array::<u32>("col")?.values);
         let values = self.array::<f64>("data")?.values;
         if i.len() != values.len() || j.len() != values.len() {
@@ -87,20 +88,20 @@ impl<R: Read + Seek> Archive<R> {
                 values.len()
             );
         }
-        check_filled(rows, values.len())?;
+        check_filled(size, values.len())?;
         let entries: Vec<_> =
             i.into_iter().zip(j).zip(values).map(|((i, j), value)| (i, j, value)).collect();
-        Ok(CsrMatrix::from_triplets(rows, &entries)?)
+        Ok(CsrMatrix::assemble(size, &entries)?)
     }
 
-    fn blocks(&mut self, rows: usize) -> Parsed<CsrMatrix> {
+    fn blocks(&mut self, size @ (rows, columns): (usize, usize)) -> Parsed<CsrMatrix> {
         let Array { shape, values } = self.array::<f64>("data")?;
         let block_columns = self.array::<usize>("indices")?.values;
         let (height, width) = match shape[..] {
             [count, height, width]
                 if count == block_columns.len()
                     && rows.is_multiple_of(height)
-                    && rows.is_multiple_of(width) =>
+                    && columns.is_multiple_of(width) =>
             {
                 (height, width)
             }
@@ -109,7 +110,7 @@ impl<R: Read + Seek> Archive<R> {
                 block_columns.len()
             ),
         };
-        check_filled(rows, values.len())?;
+        check_filled(size, values.len())?;
         let starts = self.starts(rows / height)?;
         if !starts.is_sorted() || starts[0] != 0 || starts[rows / height] != block_columns.len() {
             fault!(
@@ -117,7 +118,7 @@ impl<R: Read + Seek> Archive<R> {
                 block_columns.len()
             );
         }
-        if let Some(column) = block_columns.iter().find(|&&column| column >= rows / width) {
+        if let Some(column) = block_columns.iter().find(|&&column| column >= columns / width) {
             fault!("array indices has the block column {column}, outside the matrix");
         }
         let mut entries = Vec::with_capacity(values.len());
@@ -132,7 +133,7 @@ impl<R: Read + Seek> Archive<R> {
         }
         // The zeros that fill up a block are no entries of the matrix.
         entries.retain(|entry| entry.2 != 0.0);
-        Ok(CsrMatrix::from_triplets(rows, &entries)?)
+        Ok(CsrMatrix::assemble(size, &entries)?)
     }
 
     fn starts(&mut self, rows: usize) -> Parsed<Vec<usize>> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use faer::{MatMut, MatRef};
 
-use super::{CsrMatrix, Lists, Partition, Pattern};
+use super::{CsrMatrix, Lists, Partition, Pattern, Row};
 use crate::parallel::{Tasks, coarse_grain};
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
@@ -37,6 +37,9 @@ pub enum Entries {
 impl Matrix {
     /// The user's matrix in blocks, stored as suits their fill.
     pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
+        if partition.max_size() == 1 {
+            return Self::of_points(matrix.clone());
+        }
         let pattern = Arc::new(Pattern::covering(matrix, partition));
         if suits_panels(&pattern, matrix.nonzeros()) {
             let fill = |_: &mut (), row, panel: &mut [f64]| scatter(matrix, &pattern, row, panel);
@@ -44,6 +47,24 @@ impl Matrix {
         } else {
             Self { pattern, entries: Entries::Scalar(matrix.clone()) }
         }
+    }
+
+    /// A matrix in which every unknown is a block of its own.
+    pub fn of_points(matrix: CsrMatrix) -> Self {
+        Self { pattern: Arc::new(Pattern::of_points(&matrix)), entries: Entries::Scalar(matrix) }
+    }
+
+    /// The entries, if this is a matrix [of points](Self::of_points).
+    pub fn points(&self) -> Option<&CsrMatrix> {
+        match &self.entries {
+            Entries::Scalar(matrix) if self.pattern.rows.max_size() == 1 => Some(matrix),
+            _ => None,
+        }
+    }
+
+    /// The same entries with no blocks.
+    pub fn to_points(&self) -> Self {
+        if self.points().is_some() { self.clone() } else { Self::of_points(self.to_csr()) }
     }
 
     /// Calls `visit` with the row, the column and the value of each stored entry of a block row,
@@ -90,51 +111,46 @@ impl Matrix {
             let rows = partition.range(block_row);
             match &self.entries {
                 Entries::Panels(_) => {
-                    let (panel, own) =
-                        (self.panel(block_row, scratch), self.pattern.locate(block_row, block_row));
-                    units.extend(
-                        own.enumerate()
-                            .map(|(i, j)| unit(panel[(i, j)], panel.row(i).iter().copied())),
-                    );
+                    let panel = self.panel(block_row, scratch);
+                    let own = self.pattern.find(block_row, block_row);
+                    units.extend((0..rows.len()).map(|i| {
+                        let diagonal = own.as_ref().map_or(0.0, |own| panel[(i, own.start + i)]);
+                        unit(diagonal, panel.row(i).iter().copied())
+                    }));
                 }
                 Entries::Scalar(matrix) => units.extend(rows.map(|row| {
-                    let diagonal = matrix.entries(row).find(|entry| entry.0 as usize == row);
-                    unit(
-                        diagonal.map_or(0.0, |entry| entry.1),
-                        matrix.entries(row).map(|entry| entry.1),
-                    )
+                    unit(matrix.get(row, row), matrix.entries(row).map(|entry| entry.1))
                 })),
             }
         };
         Lists::build(partition.count(), Vec::new, measure).items
     }
 
-    /// The entries of a square matrix that are not zero.
-    #[cfg(feature = "cli")]
+    /// The entries, without the zeros within panels.
     pub fn to_csr(&self) -> CsrMatrix {
-        let partition = &self.pattern.rows;
+        let Pattern { rows, columns, blocks, .. } = &*self.pattern;
         let values = match &self.entries {
             Entries::Panels(values) => values,
             Entries::Scalar(matrix) => return matrix.clone(),
         };
-        let gather = |_: &mut (), row: usize, list: &mut Vec<(u32, f64)>| {
-            let block_row = partition.block_of(row as u32);
-            let first = self.pattern.panel_starts[block_row] + row - partition.start(block_row);
-            let columns = self.pattern.blocks[block_row]
-                .iter()
-                .flat_map(|&block| partition.range(block as usize));
-            let entries = columns.zip(values[first..].iter().step_by(partition.size(block_row)));
-            list.extend(
-                entries
-                    .filter(|entry| *entry.1 != 0.0)
-                    .map(|(column, &value)| (column as u32, value)),
-            );
+        let gather = |_: &mut (), row: usize, entries: &mut Row| {
+            let block_row = rows.block_of(row as u32);
+            let mut position = self.pattern.panel_starts[block_row] + row - rows.start(block_row);
+            let height = rows.size(block_row);
+            for &block in &blocks[block_row] {
+                for column in columns.range(block as usize) {
+                    if values[position] != 0.0 {
+                        entries.push((column as u32, values[position]));
+                    }
+                    position += height;
+                }
+            }
         };
-        CsrMatrix::from_entries(Lists::build(self.rows(), || (), gather))
+        CsrMatrix::build((self.rows(), columns.unknowns()), || (), gather)
     }
 
-    /// A square matrix that was built in panels, stored as suits their fill, and the number of its
-    /// entries that are not zero.
+    /// A matrix that was built in panels, stored as suits their fill, and the number of its entries
+    /// that are not zero.
     #[cfg(feature = "cli")]
     pub fn compacted(self) -> (Self, usize) {
         let nonzeros = match &self.entries {
@@ -149,6 +165,26 @@ impl Matrix {
         }
     }
 
+    /// The values of all panels, zeros included, followed by the padding.
+    pub fn expanded(&self) -> Vec<f64> {
+        let copy = |scratch: &mut Vec<f64>, row, panel: &mut [f64]| {
+            panel.copy_from_slice(&self.padded_panel(row, scratch)[..panel.len()]);
+        };
+        fill_panels(&self.pattern, Vec::new, copy)
+    }
+
+    /// The same blocks with other values, which are laid out as [`expanded`](Self::expanded) ones.
+    pub fn with_values(&self, mut values: Vec<f64>) -> Self {
+        let entries = match self.points() {
+            Some(own) => {
+                values.truncate(own.nonzeros());
+                Entries::Scalar(CsrMatrix::from_parts(own.width(), own.columns.clone(), values))
+            }
+            None => Entries::Panels(Arc::new(values)),
+        };
+        Self { pattern: self.pattern.clone(), entries }
+    }
+
     /// Builds a matrix on all threads. `fill` writes the panel of a block row, which starts as
     /// zeros, with a workspace that it shares with some of the other block rows.
     pub fn build<W>(
@@ -157,18 +193,7 @@ impl Matrix {
         fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
     ) -> Self {
         let pattern = pattern.into();
-        let starts = &pattern.panel_starts;
-        let mut values = vec![0.0; pattern.entries() + PADDING];
-        let tasks =
-            Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
-        tasks.run(&mut values, |rows: Range<usize>, mut panels| {
-            let mut workspace = workspace();
-            for row in rows {
-                let panel;
-                (panel, panels) = panels.split_at_mut(pattern.panel_range(row).len());
-                fill(&mut workspace, row, panel);
-            }
-        });
+        let values = fill_panels(&pattern, workspace, fill);
         Self { pattern, entries: Entries::Panels(Arc::new(values)) }
     }
 
@@ -220,17 +245,31 @@ impl Matrix {
         MatRef::from_column_major_slice(values, height, width)
     }
 
-    /// The diagonal blocks of a square matrix, all of which must be in its pattern.
+    /// The diagonal blocks of a square matrix, as panels.
     pub fn block_diagonal(&self) -> Self {
-        let copy = |scratch: &mut Vec<f64>, row, block: &mut [f64]| {
-            let first = self.pattern.locate(row, row).start * self.pattern.rows.size(row);
+        Self::build(Pattern::diagonal(&self.pattern.rows), Vec::new, |scratch, row, block| {
+            self.copy_diagonal_block(row, scratch, block);
+        })
+    }
+
+    /// `block` must start as zeros.
+    pub(super) fn copy_diagonal_block(
+        &self,
+        row: usize,
+        scratch: &mut Vec<f64>,
+        block: &mut [f64],
+    ) {
+        if let Some(own) = self.pattern.find(row, row) {
+            let first = own.start * self.pattern.rows.size(row);
             block.copy_from_slice(&self.padded_panel(row, scratch)[first..][..block.len()]);
-        };
-        Self::build(Pattern::diagonal(&self.pattern.rows), Vec::new, copy)
+        }
     }
 
     /// The transpose, stored in the same way.
     pub fn transposed(&self) -> Self {
+        if let Some(matrix) = self.points() {
+            return Self::of_points(matrix.transposed());
+        }
         let Pattern { rows, columns, .. } = &*self.pattern;
         let places = self.pattern.by_column();
         let blocks: Lists<u32> = places.iter().map(|list| list.iter().map(|p| p.panel)).collect();
@@ -277,8 +316,27 @@ impl Matrix {
     }
 }
 
+fn fill_panels<W>(
+    pattern: &Pattern,
+    workspace: impl Fn() -> W + Sync,
+    fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
+) -> Vec<f64> {
+    let starts = &pattern.panel_starts;
+    let mut values = vec![0.0; pattern.entries() + PADDING];
+    let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
+    tasks.run(&mut values, |rows: Range<usize>, mut panels| {
+        let mut workspace = workspace();
+        for row in rows {
+            let panel;
+            (panel, panels) = panels.split_at_mut(pattern.panel_range(row).len());
+            fill(&mut workspace, row, panel);
+        }
+    });
+    values
+}
+
 fn suits_panels(pattern: &Pattern, nonzeros: usize) -> bool {
-    nonzeros as f64 >= DENSE_FILL * pattern.entries() as f64 && pattern.rows.max_size() > 1
+    nonzeros as f64 >= DENSE_FILL * pattern.entries() as f64
 }
 
 fn unit(diagonal: f64, row: impl Iterator<Item = f64>) -> f64 {

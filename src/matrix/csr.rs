@@ -1,4 +1,4 @@
-//! The matrix as the user gives it: scalar, square, checked.
+//! The matrix as the user gives it: scalar and checked.
 
 use std::sync::Arc;
 
@@ -8,27 +8,42 @@ use super::Lists;
 use crate::Result;
 use crate::error::{refuse, require};
 
-/// The most rows that a matrix may have. The number of entries has no such limit.
+/// The most rows or columns that a matrix may have. The number of entries has no such limit.
 const MAX_ROWS: usize = i32::MAX as usize;
 
-/// A square sparse matrix in compressed sparse row form. Clones share their data.
+/// A sparse matrix in compressed sparse row form. Clones share their data.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CsrMatrix {
     /// The columns of each row, ascending and distinct.
     pub(crate) columns: Arc<Lists<u32>>,
     pub(crate) values: Arc<Vec<f64>>,
+    width: usize,
 }
 
 impl CsrMatrix {
-    /// Takes the three zero-based CSR arrays. Row `i` holds the entries from `row_starts[i]` up to
-    /// `row_starts[i + 1]`, in any order; repeated columns are added up.
+    /// A square matrix from the three zero-based CSR arrays. Row `i` holds the entries from
+    /// `row_starts[i]` up to `row_starts[i + 1]`, in any order; repeated columns are added up.
     ///
     /// # Errors
     ///
     /// If the lengths disagree, an index is out of range or a value is not finite.
     pub fn new(row_starts: Vec<usize>, columns: Vec<u32>, values: Vec<f64>) -> Result<Self> {
+        Self::rectangular(row_starts.len().saturating_sub(1), row_starts, columns, values)
+    }
+
+    /// The same with `width` columns, as for a prolongation.
+    ///
+    /// # Errors
+    ///
+    /// As for [`CsrMatrix::new`].
+    pub fn rectangular(
+        width: usize,
+        row_starts: Vec<usize>,
+        columns: Vec<u32>,
+        values: Vec<f64>,
+    ) -> Result<Self> {
         let rows = row_starts.len().saturating_sub(1);
-        Self::check_rows(rows)?;
+        Self::check_shape(rows, width)?;
         require!(
             columns.len() == values.len(),
             "the matrix has {} column indices but {} values",
@@ -45,37 +60,52 @@ impl CsrMatrix {
         if let Some(row) = row_starts.windows(2).position(|pair| pair[0] > pair[1]) {
             refuse!("row {row} ends before it starts: the row starts must not decrease");
         }
-        let mut matrix = Self::from_parts(Lists { starts: row_starts, items: columns }, values);
+        let columns = Lists { starts: row_starts, items: columns };
+        let mut matrix = Self::from_parts(width, columns, values);
         if !(0..rows).into_par_iter().all(|row| matrix.columns[row].is_sorted_by(|a, b| a < b)) {
-            matrix = Self::merged(rows, |row| matrix.entries(row));
+            matrix = Self::merged((rows, width), |row| matrix.entries(row));
         }
         matrix.checked()
     }
 
-    /// Assembles a matrix with `rows` rows from zero-based `(row, column, value)` entries, in any
-    /// order; repeated positions are added up.
+    /// Assembles a square matrix with `rows` rows from zero-based `(row, column, value)` entries,
+    /// in any order; repeated positions are added up.
     ///
     /// # Errors
     ///
     /// If an index is out of range or a value is not finite.
     pub fn from_triplets(rows: usize, entries: &[(u32, u32, f64)]) -> Result<Self> {
-        Self::check_rows(rows)?;
+        Self::assemble((rows, rows), entries)
+    }
+
+    pub(crate) fn assemble(shape: (usize, usize), entries: &[(u32, u32, f64)]) -> Result<Self> {
+        let (rows, width) = shape;
+        Self::check_shape(rows, width)?;
         if let Some((row, column, _)) = entries.iter().find(|entry| entry.0 as usize >= rows) {
-            refuse!("entry ({row}, {column}) is outside the {rows} x {rows} matrix");
+            refuse!("entry ({row}, {column}) is outside the {rows} x {width} matrix");
         }
         let numbered = entries.iter().map(|&(row, column, value)| (row as usize, (column, value)));
         let by_row = Lists::group(rows, numbered);
-        Self::merged(rows, |row| by_row[row].iter().copied()).checked()
+        Self::merged(shape, |row| by_row[row].iter().copied()).checked()
     }
 
-    /// The number of rows, and of columns.
+    /// The number of rows.
     pub fn rows(&self) -> usize {
         self.columns.count()
+    }
+
+    /// The number of columns.
+    pub fn width(&self) -> usize {
+        self.width
     }
 
     /// The number of stored entries.
     pub fn nonzeros(&self) -> usize {
         self.values.len()
+    }
+
+    pub(crate) fn shape(&self) -> (usize, usize) {
+        (self.rows(), self.width)
     }
 
     /// The columns and values of a row.
@@ -85,31 +115,33 @@ impl CsrMatrix {
         self.columns.items[range.clone()].iter().copied().zip(self.values[range].iter().copied())
     }
 
-    pub(crate) fn transposed(&self) -> Self {
-        let numbered = (0..self.rows()).flat_map(|row| {
-            self.entries(row).map(move |(column, value)| (column as usize, (row as u32, value)))
-        });
-        Self::from_entries(Lists::group(self.rows(), numbered))
-    }
-
-    pub(crate) fn check_rows(rows: usize) -> Result<()> {
-        require!(rows > 0, "the matrix has no rows");
-        require!(rows <= MAX_ROWS, "the matrix has {rows} rows; at most {MAX_ROWS} are supported");
+    pub(crate) fn check_shape(rows: usize, width: usize) -> Result<()> {
+        for (count, name) in [(rows, "rows"), (width, "columns")] {
+            require!(count > 0, "the matrix has no {name}");
+            require!(
+                count <= MAX_ROWS,
+                "the matrix has {count} {name}; at most {MAX_ROWS} are supported"
+            );
+        }
         Ok(())
     }
 
-    fn from_parts(columns: Lists<u32>, values: Vec<f64>) -> Self {
-        Self { columns: Arc::new(columns), values: Arc::new(values) }
+    pub(crate) fn check_square((rows, width): (usize, usize)) -> Result<()> {
+        require!(rows == width, "the matrix is {rows} x {width}, but must be square");
+        Ok(())
     }
 
-    pub(super) fn from_entries(entries: Lists<(u32, f64)>) -> Self {
-        let (items, values) = entries.items.into_iter().unzip();
-        Self::from_parts(Lists { starts: entries.starts, items }, values)
+    pub(crate) fn from_parts(
+        width: usize,
+        columns: impl Into<Arc<Lists<u32>>>,
+        values: Vec<f64>,
+    ) -> Self {
+        Self { columns: columns.into(), values: Arc::new(values), width }
     }
 
     /// The matrix with these rows, each sorted and with its repeated columns added up.
     fn merged<Row: Iterator<Item = (u32, f64)>>(
-        rows: usize,
+        shape: (usize, usize),
         entries: impl Fn(usize) -> Row + Sync,
     ) -> Self {
         let merge = |_: &mut (), row, list: &mut Vec<(u32, f64)>| {
@@ -123,20 +155,20 @@ impl CsrMatrix {
                 repeated
             });
         };
-        Self::from_entries(Lists::build(rows, || (), merge))
+        Self::build(shape, || (), merge)
     }
 
     fn checked(self) -> Result<Self> {
-        let rows = self.rows();
+        let (rows, width) = self.shape();
         let fault = (0..rows).into_par_iter().find_map_first(|row| {
             let mut entries = self.entries(row);
             let entry =
-                entries.find(|&(column, value)| column as usize >= rows || !value.is_finite());
+                entries.find(|&(column, value)| column as usize >= width || !value.is_finite());
             Some((row, entry?))
         });
         if let Some((row, (column, value))) = fault {
             require!(value.is_finite(), "entry ({row}, {column}) of the matrix is {value}");
-            refuse!("entry ({row}, {column}) is outside the {rows} x {rows} matrix");
+            refuse!("entry ({row}, {column}) is outside the {rows} x {width} matrix");
         }
         Ok(self)
     }

@@ -5,11 +5,30 @@ use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
 use crate::Result;
 use crate::error::{refuse, require};
 
-/// How the unknowns belong to elements. Those of one element must be adjacent.
+/// How the unknowns belong to elements, and whatever else you know of the discretisation. The
+/// unknowns of one element must be adjacent.
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct Elements {
     sizes: Sizes,
-    faces: Option<Vec<(u32, u32)>>,
+    pub(crate) hints: Hints,
+}
+
+/// What some methods can use beside the matrix and its blocks. See [`Elements`] for each.
+#[derive(Clone, Debug, Default)]
+pub struct Hints {
+    pub faces: Option<Vec<(u32, u32)>>,
+    pub embedding: Option<CsrMatrix>,
+    pub coordinates: Vec<Vec<f64>>,
+    pub near_null: Vec<Vec<f64>>,
+    pub levels: Vec<GivenLevel>,
+}
+
+/// A coarse level of the user's.
+#[derive(Clone, Debug)]
+pub struct GivenLevel {
+    pub prolongation: CsrMatrix,
+    pub operator: Option<CsrMatrix>,
 }
 
 #[derive(Clone, Debug)]
@@ -22,37 +41,63 @@ enum Sizes {
 impl Elements {
     /// Every element has `block_size` unknowns.
     pub fn uniform(block_size: usize) -> Self {
-        Self { sizes: Sizes::Uniform(block_size), faces: None }
+        Self { sizes: Sizes::Uniform(block_size), hints: Hints::default() }
     }
 
     /// The number of unknowns of each element, in order.
     pub fn with_sizes(block_sizes: Vec<usize>) -> Self {
-        Self { sizes: Sizes::Listed(block_sizes), faces: None }
+        Self { sizes: Sizes::Listed(block_sizes), hints: Hints::default() }
     }
 
     /// The elements are guessed from the pattern of the matrix; [`crate::Summary`] tells the
     /// outcome.
     pub fn detect() -> Self {
-        Self { sizes: Sizes::Detect, faces: None }
+        Self { sizes: Sizes::Detect, hints: Hints::default() }
     }
 
     /// Adds the element graph: the pairs of elements that share a face, in either order or both.
     /// Without it, elements are neighbours if the matrix couples them.
-    #[must_use]
-    pub fn graph(self, faces: Vec<(u32, u32)>) -> Self {
-        Self { faces: Some(faces), ..self }
+    pub fn graph(mut self, faces: Vec<(u32, u32)>) -> Self {
+        self.hints.faces = Some(faces);
+        self
+    }
+
+    /// Adds the continuous space for [`Method::Conforming`](crate::Method::Conforming): each column
+    /// holds the coefficients of one of its basis functions.
+    pub fn embedding(mut self, embedding: CsrMatrix) -> Self {
+        self.hints.embedding = Some(embedding);
+        self
+    }
+
+    /// Adds positions, by which [`Method::Sa`](crate::Method::Sa) then judges strength: one vector
+    /// for each axis, with an entry for each unknown or for each element.
+    pub fn coordinates(mut self, axes: Vec<Vec<f64>>) -> Self {
+        self.hints.coordinates = axes;
+        self
+    }
+
+    /// Adds vectors that the matrix nearly maps to zero, such as rigid motions, for
+    /// [`Method::Sa`](crate::Method::Sa) and [`Method::Asa`](crate::Method::Asa).
+    pub fn near_null(mut self, vectors: Vec<Vec<f64>>) -> Self {
+        self.hints.near_null = vectors;
+        self
+    }
+
+    /// Adds the next coarser level for [`Method::Hyga`](crate::Method::Hyga): the prolongation from
+    /// it, and its operator unless that is to be the Galerkin product.
+    pub fn coarse_level(mut self, prolongation: CsrMatrix, operator: Option<CsrMatrix>) -> Self {
+        self.hints.levels.push(GivenLevel { prolongation, operator });
+        self
     }
 
     pub(crate) fn is_detected(&self) -> bool {
         matches!(self.sizes, Sizes::Detect)
     }
 
-    pub(crate) fn faces(&self) -> Option<&[(u32, u32)]> {
-        self.faces.as_deref()
-    }
-
     /// The blocks of `matrix`, once they and the graph are known to fit it.
     pub(crate) fn partition(&self, matrix: &CsrMatrix) -> Result<Partition> {
+        CsrMatrix::check_square(matrix.shape())?;
+        self.hints.check_vectors()?;
         let rows = matrix.rows();
         let allowed = 1..=MAX_BLOCK_SIZE;
         let partition = match self.sizes {
@@ -85,10 +130,30 @@ impl Elements {
             Sizes::Detect => detect_blocks(matrix),
         };
         let count = partition.count();
-        if let Some((a, b)) = self.faces.iter().flatten().find(|(a, b)| *a.max(b) as usize >= count)
-        {
+        let mut faces = self.hints.faces.iter().flatten();
+        if let Some((a, b)) = faces.find(|(a, b)| *a.max(b) as usize >= count) {
             refuse!("the graph joins elements {a} and {b}, but the last element is {}", count - 1);
         }
         Ok(partition)
+    }
+}
+
+impl Hints {
+    /// Their lengths are checked by the level that uses them.
+    fn check_vectors(&self) -> Result<()> {
+        let axes = self.coordinates.len();
+        require!(axes <= 3, "the coordinates have {axes} axes, but may have at most 3");
+        for (name, vectors) in [("axis", &self.coordinates), ("near-null vector", &self.near_null)]
+        {
+            for (number, vector) in vectors.iter().enumerate() {
+                if let Some(index) = vector.iter().position(|entry| !entry.is_finite()) {
+                    refuse!("entry {index} of {name} {number} is {}", vector[index]);
+                }
+            }
+        }
+        if let Some(zero) = self.near_null.iter().position(|own| own.iter().all(|&x| x == 0.0)) {
+            refuse!("near-null vector {zero} is zero");
+        }
+        Ok(())
     }
 }

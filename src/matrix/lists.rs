@@ -61,7 +61,11 @@ impl<T: Copy + Default + Send> Lists<T> {
             }
             part
         };
-        let parts: Vec<Self> = coarse_ranges(count).into_par_iter().map(build_part).collect();
+        Self::joined(coarse_ranges(count).into_par_iter().map(build_part).collect())
+    }
+
+    /// The lists of all parts, one part after the other.
+    pub fn joined(parts: Vec<Self>) -> Self {
         let mut lists = Self::default();
         lists.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
         for part in parts {
@@ -86,6 +90,15 @@ impl<T: Copy + Default + Send> Lists<T> {
             next[list] += 1;
         });
         Self { starts, items }
+    }
+}
+
+impl Lists<u32> {
+    /// For each number below `count`, the lists that hold it, ascending.
+    pub fn transposed(&self, count: usize) -> Self {
+        let pairs = (0..self.count())
+            .flat_map(|list| self[list].iter().map(move |&item| (item as usize, list as u32)));
+        Self::group(count, pairs)
     }
 }
 

@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use faer::{MatMut, MatRef};
+use faer::{Col, ColRef, MatMut, MatRef};
 use pulp::{Arch, Simd, WithSimd};
 use rayon::prelude::*;
 
@@ -39,6 +39,23 @@ impl MultiVector {
             row[columns..].fill(0.0);
         });
         vectors
+    }
+
+    /// These vectors and some more, which are each made as long as all of these together, or else
+    /// of length one. Lengths are taken in `units`.
+    pub fn with_vectors(&self, more: &[Vec<f64>], units: &[f64]) -> Self {
+        let length = |vector: ColRef<f64>| {
+            Col::from_fn(units.len(), |row| vector[row] / units[row]).norm_l2()
+        };
+        let own = self.as_dense().col_iter().map(length).fold(0.0, f64::hypot);
+        let mut all = Self::zeros(self.rows, self.columns + more.len());
+        let (mut front, back) = all.as_dense_mut().split_at_col_mut(self.columns);
+        front.copy_from(self.as_dense());
+        for (mut column, vector) in back.col_iter_mut().zip(more) {
+            let vector = ColRef::from_slice(vector);
+            column.copy_from(vector * (if own > 0.0 { own } else { 1.0 } / length(vector)));
+        }
+        all
     }
 
     /// The number of vectors.

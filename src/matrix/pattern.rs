@@ -16,7 +16,7 @@ pub struct Pattern {
     /// The block columns.
     pub columns: Arc<Partition>,
     /// The block columns of each block row, ascending.
-    pub blocks: Lists<u32>,
+    pub blocks: Arc<Lists<u32>>,
     /// The number of entries in the panels before each block row, and in all of them.
     pub panel_starts: Vec<usize>,
 }
@@ -39,7 +39,16 @@ impl Pattern {
             let width: usize = list.iter().map(|&column| columns.size(column as usize)).sum();
             panel_starts.push(panel_starts[row] + rows.size(row) * width);
         }
-        Self { rows, columns, blocks, panel_starts }
+        Self { rows, columns, blocks: Arc::new(blocks), panel_starts }
+    }
+
+    /// Each entry of `matrix` as a block of its own. The indices are shared.
+    pub fn of_points(matrix: &CsrMatrix) -> Self {
+        let points = |count| Arc::new(Partition::regular(count, 1));
+        let (rows, blocks) = (points(matrix.rows()), matrix.columns.clone());
+        let columns =
+            if matrix.width() == matrix.rows() { rows.clone() } else { points(matrix.width()) };
+        Self { rows, columns, panel_starts: blocks.starts.clone(), blocks }
     }
 
     /// The diagonal blocks alone.
@@ -98,10 +107,9 @@ impl Pattern {
         })
     }
 
-    /// The columns of a block within its panel. The block must be in the pattern.
-    pub fn locate(&self, row: usize, column: usize) -> Range<usize> {
-        let found = self.blocks_in(row).find(|(block, _)| *block == column);
-        found.expect("the block is in the pattern").1
+    /// The columns of a block within its panel, if it is in the pattern.
+    pub fn find(&self, row: usize, column: usize) -> Option<Range<usize>> {
+        self.blocks_in(row).find(|(block, _)| *block == column).map(|(_, within)| within)
     }
 
     /// The blocks of each block column, from the top.

@@ -8,8 +8,11 @@ use super::tile::{OuterProducts, sum_outer_products};
 use super::{Lists, Matrix, Pattern};
 
 impl Matrix {
-    /// `self · right`.
+    /// `self · right`; entry by entry where the blocks of the factors do not match.
     pub fn multiply(&self, right: &Matrix) -> Matrix {
+        if right.points().is_some() || self.pattern.columns != right.pattern.rows {
+            return Matrix::of_points(self.to_csr().multiply(&right.to_csr()));
+        }
         let arch = Arch::new();
         multiply(self, right, |row| arch.dispatch(row))
     }
@@ -25,7 +28,6 @@ fn multiply(left: &Matrix, right: &Matrix, compute: impl Fn(RowProduct) + Sync) 
 }
 
 fn product_pattern(left: &Pattern, right: &Pattern) -> Pattern {
-    assert_eq!(left.columns, right.rows, "the inner blocks of a product agree");
     let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
         for &inner in &left.blocks[row] {
             for &column in &right.blocks[inner as usize] {

@@ -5,21 +5,19 @@ use faer::linalg::solvers::DenseSolveCore;
 
 use crate::Result;
 use crate::error::refuse;
-use crate::hierarchy::{Coarsest, CoarsestSolver};
 use crate::matrix::Matrix;
 
 /// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
 const SINGULAR: f64 = 1e12;
 
 /// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.
-pub fn direct(operator: Matrix) -> Result<Coarsest> {
+pub fn inverse(operator: &Matrix, units: &[f64]) -> Result<Matrix> {
     let rows = operator.rows();
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
-    let factors = operator.units();
     let scale = |matrix: &mut Mat<f64>| {
-        for (column, factor) in matrix.col_iter_mut().zip(&factors) {
-            column.iter_mut().zip(&factors).for_each(|(entry, own)| *entry = *entry * own * factor);
+        for (column, factor) in matrix.col_iter_mut().zip(units) {
+            column.iter_mut().zip(units).for_each(|(entry, own)| *entry = *entry * own * factor);
         }
     };
     scale(&mut dense);
@@ -34,5 +32,5 @@ pub fn direct(operator: Matrix) -> Result<Coarsest> {
         inverse = right * svd.U().get(.., ..rank).transpose();
     }
     scale(&mut inverse);
-    Ok(Coarsest { operator, solver: CoarsestSolver::Inverse(Matrix::from_dense(inverse.as_ref())) })
+    Ok(Matrix::from_dense(inverse.as_ref()))
 }

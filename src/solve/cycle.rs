@@ -1,103 +1,151 @@
-//! The V-cycle.
+//! The V-, W- and F-cycles, and full multigrid.
 
-use std::mem::swap;
+use std::mem::take;
 
 use super::Plan;
-use super::levels::{Levels, Scratch};
-use crate::Result;
+use super::levels::{Level, OnLevel, Scratch, Work};
+use super::smoother::{Iterate, Smoother};
 use crate::backend::{Addend, Backend, Storage};
-use crate::hierarchy::{CoarsestSolver, Hierarchy};
+use crate::hierarchy::Hierarchy;
 use crate::real::Real;
+use crate::{Cycle, Result};
 
-/// A V-cycle in the precision `T`, with all the vectors that it works in.
-pub struct Cycle<B: Storage, T: Real> {
-    operators: Operators<B, T>,
+/// A hierarchy in the precision `T`, with all the vectors that its cycles work in.
+pub struct Multigrid<B: Storage, T: Real> {
+    levels: Vec<Level<B, T>>,
     vectors: Vec<Vectors<B::Vector<T>>>,
     work: Vec<Scratch<B::Vector<T>>>,
-}
-
-struct Operators<B: Storage, T: Real> {
-    levels: Levels<B, T>,
-    coarsest_inverse: B::Matrix<T>,
-    pre_sweeps: usize,
-    post_sweeps: usize,
+    cycle: Cycle,
 }
 
 struct Vectors<V> {
     spare: V,
-    coarse_b: V,
-    coarse_x: V,
+    /// The smoother's.
+    own: Vec<V>,
+    /// The right-hand side and the solution of the next level, if there is one.
+    coarse: Option<[V; 2]>,
 }
 
-impl<B: Storage, T: Real> Cycle<B, T> {
-    /// Uploads a hierarchy. `finest` gives its first operator.
+/// What is applied to a residual.
+#[derive(Clone, Copy)]
+pub enum Application {
+    Cycle,
+    FullMultigrid,
+}
+
+impl Cycle {
+    /// The cycle that follows this one on the next level, if any does.
+    pub(super) fn second_visit(self) -> Option<Self> {
+        match self {
+            Self::V => None,
+            Self::W => Some(Self::W),
+            Self::F => Some(Self::V),
+        }
+    }
+}
+
+impl<B: Storage, T: Real> Multigrid<B, T> {
+    /// Uploads a hierarchy. `finest` gives its first operator, which the caller may hold already.
     pub fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
         finest: impl Fn() -> Result<B::Matrix<T>>,
         plan: &Plan,
     ) -> Result<Self> {
-        let (levels, work) = Levels::upload(storage, hierarchy, finest, plan.matrix_free_levels)?;
-        let coarsest_inverse = match &hierarchy.coarsest.solver {
-            CoarsestSolver::Inverse(inverse) => storage.matrix(inverse)?,
-            CoarsestSolver::Diagonal(blocks) => storage.inverse(blocks)?,
-        };
-        let vectors = hierarchy.levels.iter().map(|level| {
-            Ok(Vectors {
-                spare: storage.vector(level.operator.rows())?,
-                coarse_b: storage.vector(level.restriction.rows())?,
-                coarse_x: storage.vector(level.restriction.rows())?,
-            })
-        });
-        let Plan { pre_sweeps, post_sweeps, .. } = *plan;
-        let operators = Operators { levels, coarsest_inverse, pre_sweeps, post_sweeps };
-        Ok(Self { operators, vectors: vectors.collect::<Result<_>>()?, work })
+        let (mut levels, mut vectors, mut work) = (Vec::new(), Vec::new(), Vec::new());
+        for (depth, host) in hierarchy.levels.iter().enumerate() {
+            let (smoother, own) = Smoother::upload(storage, &host.relaxation)?;
+            let operator = || if depth == 0 { finest() } else { storage.matrix(&host.operator) };
+            levels.push(Level::upload(storage, (hierarchy, depth), plan, smoother, operator)?);
+
+            let (rows, mut coarse) = (host.operator.rows(), None);
+            if let Some(next) = hierarchy.levels.get(depth + 1).map(|next| next.operator.rows()) {
+                coarse = Some([storage.vector(next)?, storage.vector(next)?]);
+                if depth < plan.matrix_free_levels {
+                    work.push(Scratch::new(|length| storage.vector(length), [rows, next])?);
+                }
+            }
+            let spare = storage.vector(if host.is_direct() { 0 } else { rows })?;
+            vectors.push(Vectors { spare, own, coarse });
+        }
+        Ok(Self { levels, vectors, work, cycle: plan.cycle })
     }
 }
 
-impl<B: Backend, T: Real> Cycle<B, T> {
-    /// Sets `x` to one cycle on `A x = b` from zero.
-    pub fn apply(&mut self, backend: &B, b: &B::Vector<T>, x: &mut B::Vector<T>) -> Result<()> {
-        self.operators.descend(backend, 0, &mut self.vectors, &mut self.work, b, x)
-    }
-}
-
-impl<B: Backend, T: Real> Operators<B, T> {
-    /// Reads `A` once for each sweep but the first, and once for the residual.
-    fn descend(
-        &self,
+impl<B: Backend, T: Real> Multigrid<B, T> {
+    /// Sets `x` to an approximate solution of `A x = b`, from zero.
+    pub fn apply(
+        &mut self,
         backend: &B,
-        depth: usize,
-        vectors: &mut [Vectors<B::Vector<T>>],
-        work: &mut [Scratch<B::Vector<T>>],
+        application: Application,
         b: &B::Vector<T>,
         x: &mut B::Vector<T>,
     ) -> Result<()> {
-        let (Some(level), [Vectors { spare, coarse_b, coarse_x }, below @ ..]) =
-            (self.levels.at(backend, depth), vectors)
-        else {
-            return backend.multiply(1.0, &self.coarsest_inverse, b, Addend::Zero, x);
-        };
-        // Sweeps go back and forth between two vectors. Start so that the last one lands in x.
-        let swaps = self.pre_sweeps.saturating_sub(1) + self.post_sweeps;
-        let (mut x, mut spare) = if swaps.is_multiple_of(2) { (x, spare) } else { (spare, x) };
+        let finest = OnLevel { backend, levels: &self.levels, depth: 0 };
+        let (cycle, vectors, work) = (self.cycle, &mut self.vectors, &mut self.work);
+        match application {
+            Application::Cycle => finest.cycle(cycle, true, vectors, work, b, x),
+            Application::FullMultigrid => finest.full_multigrid(cycle, vectors, work, b, x),
+        }
+    }
+}
 
-        match self.pre_sweeps {
-            0 => backend.combine(0.0, x, [])?,
-            _ => level.first_sweep(b, x)?,
+impl<B: Backend, T: Real> OnLevel<'_, B, T> {
+    /// Improves `x`, or with `zero` starts from that.
+    fn cycle(
+        &self,
+        cycle: Cycle,
+        zero: bool,
+        vectors: &mut [Vectors<B::Vector<T>>],
+        work: &mut Work<B, T>,
+        b: &B::Vector<T>,
+        x: &mut B::Vector<T>,
+    ) -> Result<()> {
+        let smoother = &self.level().smoother;
+        if let Smoother::Direct(inverse) = smoother {
+            return match zero {
+                true => self.backend.multiply(1.0, inverse, b, Addend::Zero, x),
+                false => Ok(()),
+            };
         }
-        for _ in 1..self.pre_sweeps {
-            level.sweep(work, Some(b), x, spare)?;
-            swap(&mut x, &mut spare);
+        let [Vectors { spare, own, coarse }, below @ ..] = vectors else {
+            unreachable!("each level has its vectors");
+        };
+        let mut iterate = Iterate::new(x, spare, own, zero);
+        self.presmooth(work, b, &mut iterate)?;
+        if let Some([coarse_b, coarse_x]) = coarse {
+            let residual = self.residual(work, b, &mut iterate)?;
+            self.restrict(work, residual, coarse_b)?;
+            self.coarser().cycle(cycle, true, below, work, coarse_b, coarse_x)?;
+            // Below a change of variables lies the same level again, not a coarser one.
+            if let Some(again) =
+                cycle.second_visit().filter(|_| !matches!(smoother, Smoother::None))
+            {
+                self.coarser().cycle(again, false, below, work, coarse_b, coarse_x)?;
+            }
+            self.prolong(work, coarse_x, take(&mut iterate.zero), iterate.x)?;
         }
-        level.residual(work, b, x, spare)?;
-        level.restrict(work, spare, coarse_b)?;
-        self.descend(backend, depth + 1, below, work, coarse_b, coarse_x)?;
-        level.prolong(work, coarse_x, x)?;
-        for _ in 0..self.post_sweeps {
-            level.sweep(work, Some(b), x, spare)?;
-            swap(&mut x, &mut spare);
+        self.postsmooth(work, b, iterate)
+    }
+
+    /// Solves on the coarsest level first, and starts each level's cycle from the one below.
+    fn full_multigrid(
+        &self,
+        cycle: Cycle,
+        vectors: &mut [Vectors<B::Vector<T>>],
+        work: &mut Work<B, T>,
+        b: &B::Vector<T>,
+        x: &mut B::Vector<T>,
+    ) -> Result<()> {
+        let [Vectors { coarse: Some([coarse_b, coarse_x]), .. }, below @ ..] = vectors else {
+            return self.cycle(cycle, true, vectors, work, b, x);
+        };
+        self.restrict(work, b, coarse_b)?;
+        self.coarser().full_multigrid(cycle, below, work, coarse_b, coarse_x)?;
+        self.prolong(work, coarse_x, true, x)?;
+        match self.level().smoother {
+            Smoother::None => Ok(()),
+            _ => self.cycle(cycle, false, vectors, work, b, x),
         }
-        Ok(())
     }
 }

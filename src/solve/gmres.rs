@@ -33,6 +33,11 @@ impl<B: Storage> Gmres<B> {
             projections: [vec![0.0; restart + 1], vec![0.0; restart + 1]],
         })
     }
+
+    /// A vector that holds nothing between runs.
+    pub fn spare(&mut self) -> &mut Vector<B> {
+        &mut self.directions[0]
+    }
 }
 
 impl<B: Backend> Gmres<B> {

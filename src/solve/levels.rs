@@ -8,20 +8,22 @@
 //!
 //! factor by factor. One product on a matrix-free level therefore costs three on the level above.
 
-use crate::Result;
+use super::Plan;
+use super::smoother::Smoother;
 use crate::backend::{Addend, Backend, Storage};
-use crate::hierarchy::{Hierarchy, Jacobi};
+use crate::hierarchy::{self, Hierarchy, Relaxation, Sweep};
 use crate::matrix::Matrix;
 use crate::real::Real;
+use crate::{Cycle, Result};
 
-/// Every level but the coarsest.
-pub struct Levels<B: Storage, T: Real>(Vec<Level<B::Matrix<T>>>);
-
-struct Level<M> {
-    /// `None` below a matrix-free transfer.
-    operator: Option<M>,
-    smoother: Jacobi<M>,
-    transfer: Transfer<M>,
+/// What a backend holds of one level, but for its vectors.
+pub struct Level<B: Storage, T: Real> {
+    /// `None` where it is matrix-free, or never needed.
+    operator: Option<B::Matrix<T>>,
+    pub smoother: Smoother<B, T>,
+    pub pre: Vec<Sweep>,
+    pub post: Vec<Sweep>,
+    transfer: Option<Transfer<B::Matrix<T>>>,
 }
 
 enum Transfer<M> {
@@ -30,6 +32,7 @@ enum Transfer<M> {
 }
 
 struct Factors<M> {
+    damping: f64,
     tentative: M,
     tentative_transpose: M,
     inverse_transpose: M,
@@ -50,96 +53,108 @@ enum Side {
 }
 
 /// The scratch of every matrix-free transfer, from the finest down.
-type Work<B, T> = [Scratch<<B as Storage>::Vector<T>>];
+pub type Work<B, T> = [Scratch<<B as Storage>::Vector<T>>];
 
-impl<B: Storage, T: Real> Levels<B, T> {
-    /// Uploads the levels, the first `matrix_free` of them with factored transfers. `finest` is
-    /// the first operator, which the caller may have uploaded for itself already.
-    #[expect(clippy::type_complexity)]
+impl<V> Scratch<V> {
+    pub fn new(mut vector: impl FnMut(usize) -> Result<V>, rows: [usize; 2]) -> Result<Self> {
+        Ok(Self { fine: [vector(rows[0])?, vector(rows[0])?], coarse: vector(rows[1])? })
+    }
+}
+
+impl<B: Storage, T: Real> Level<B, T> {
+    /// Uploads the level at `depth` around its smoother. `operator` uploads that, if it is needed.
     pub fn upload(
         storage: &B,
-        hierarchy: &Hierarchy,
-        finest: impl Fn() -> Result<B::Matrix<T>>,
-        matrix_free: usize,
-    ) -> Result<(Self, Vec<Scratch<B::Vector<T>>>)> {
+        (hierarchy, depth): (&Hierarchy, usize),
+        plan: &Plan,
+        smoother: Smoother<B, T>,
+        operator: impl FnOnce() -> Result<B::Matrix<T>>,
+    ) -> Result<Self> {
+        let (host, matrix_free) = (&hierarchy.levels[depth], plan.matrix_free_levels);
+        let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, plan);
+        let operator = stored.then(operator).transpose()?;
         let transpose_of_square = |host: &Matrix, own: &B::Matrix<T>| match hierarchy.symmetric {
             true => Ok(own.clone()),
             false => storage.transpose(host, own),
         };
-        let (mut levels, mut work) = (Vec::new(), Vec::new());
-        for (depth, host) in hierarchy.levels.iter().enumerate() {
-            let operator = match depth {
-                0 => Some(finest()?),
-                _ if depth <= matrix_free => None,
-                _ => Some(storage.matrix(&host.operator)?),
-            };
-            let inverse = storage.matrix(&host.smoother.inverse)?;
-            let transfer = if depth < matrix_free {
-                let (rows, coarse_rows) = (host.operator.rows(), host.restriction.rows());
-                let fine = [storage.vector(rows)?, storage.vector(rows)?];
-                work.push(Scratch { fine, coarse: storage.vector(coarse_rows)? });
-                let tentative = storage.matrix(&host.tentative)?;
-                let stored = operator.as_ref();
-                Transfer::Factored(Factors {
-                    tentative_transpose: storage.transpose(&host.tentative, &tentative)?,
+        let transfer = match (&host.transfer, host.factors(), &host.relaxation, &smoother) {
+            (
+                _,
+                Some(factors),
+                Relaxation::Jacobi { inverse, .. },
+                Smoother::Jacobi { inverse: own_inverse, .. },
+            ) if depth < matrix_free => {
+                let tentative = storage.matrix(&factors.tentative)?;
+                let transpose = |own| transpose_of_square(&host.operator, own);
+                Some(Transfer::Factored(Factors {
+                    damping: factors.damping,
+                    tentative_transpose: storage.transpose(&factors.tentative, &tentative)?,
                     tentative,
-                    inverse_transpose: transpose_of_square(&host.smoother.inverse, &inverse)?,
-                    operator_transpose: stored
-                        .map(|own| transpose_of_square(&host.operator, own))
-                        .transpose()?,
-                })
-            } else {
-                let prolongation = storage.matrix(&host.prolongation)?;
-                Transfer::Stored { prolongation, restriction: storage.matrix(&host.restriction)? }
-            };
-            let smoother = Jacobi { inverse, damping: host.smoother.damping };
-            levels.push(Level { operator, smoother, transfer });
-        }
-        Ok((Self(levels), work))
+                    inverse_transpose: transpose_of_square(inverse, own_inverse)?,
+                    operator_transpose: operator.as_ref().map(transpose).transpose()?,
+                }))
+            }
+            (Some(transfer), ..) => Some(Transfer::Stored {
+                prolongation: storage.matrix(&transfer.prolongation)?,
+                restriction: storage.matrix(&transfer.restriction)?,
+            }),
+            (None, ..) => None,
+        };
+        Ok(Self { operator, smoother, pre: host.pre.clone(), post: host.post.clone(), transfer })
+    }
+}
+
+/// Some smoothers bring their own rows, and a cycle from zero with no sweep has its residual already.
+fn needs_operator(level: &hierarchy::Level, plan: &Plan) -> bool {
+    let revisited = plan.cycle != Cycle::V || plan.full_multigrid;
+    let residual = level.transfer.is_some() && (revisited || !level.pre.is_empty());
+    match level.relaxation {
+        Relaxation::Jacobi { rows: None, .. } | Relaxation::Ilu(_) => true,
+        Relaxation::GaussSeidel(_) => residual && level.pre.is_empty(),
+        _ => residual,
     }
 }
 
 /// One level, ready to compute.
 pub struct OnLevel<'a, B: Backend, T: Real> {
-    backend: &'a B,
-    levels: &'a [Level<B::Matrix<T>>],
-    depth: usize,
-}
-
-impl<B: Backend, T: Real> Levels<B, T> {
-    /// The level at `depth`, unless that is the coarsest.
-    pub fn at<'a>(&'a self, backend: &'a B, depth: usize) -> Option<OnLevel<'a, B, T>> {
-        (depth < self.0.len()).then_some(OnLevel { backend, levels: &self.0, depth })
-    }
+    pub backend: &'a B,
+    pub levels: &'a [Level<B, T>],
+    pub depth: usize,
 }
 
 impl<B: Backend, T: Real> OnLevel<'_, B, T> {
-    /// `y = ωD⁻¹b`: a sweep from zero.
-    pub fn first_sweep(&self, b: &B::Vector<T>, y: &mut B::Vector<T>) -> Result<()> {
-        let Jacobi { inverse, damping } = &self.level().smoother;
-        self.backend.multiply(*damping, inverse, b, Addend::Zero, y)
+    pub fn level(&self) -> &Level<B, T> {
+        &self.levels[self.depth]
+    }
+
+    pub fn coarser(&self) -> Self {
+        Self { depth: self.depth + 1, ..*self }
     }
 
     /// `y = x + ωD⁻¹(b - A x)`.
-    pub fn sweep(
+    pub fn jacobi(
         &self,
         work: &mut Work<B, T>,
+        weight: f64,
         b: Option<&B::Vector<T>>,
         x: &B::Vector<T>,
         y: &mut B::Vector<T>,
     ) -> Result<()> {
-        let Level { operator, smoother, .. } = self.level();
+        let Level { operator, smoother: Smoother::Jacobi { inverse, .. }, .. } = self.level()
+        else {
+            unreachable!("the level has Jacobi's smoother");
+        };
         if let Some(operator) = operator {
-            return self.backend.jacobi(operator, smoother, b, x, y);
+            return self.backend.jacobi(operator, (weight, inverse), b, x, y);
         }
         let finer = self.finer();
         let (above, Scratch { fine, coarse: residual }) = finer.own_scratch(work);
         finer.galerkin((above, fine), Side::Plain, -1.0, x, b.into(), residual)?;
-        self.backend.multiply(smoother.damping, &smoother.inverse, residual, Addend::Vector(x), y)
+        self.backend.multiply(weight, inverse, residual, Addend::Vector(x), y)
     }
 
     /// `r = b - A x`.
-    pub fn residual(
+    pub fn subtract_product(
         &self,
         work: &mut Work<B, T>,
         b: &B::Vector<T>,
@@ -149,42 +164,38 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         self.multiply(work, Side::Plain, -1.0, x, Addend::Vector(b), r)
     }
 
-    /// `coarse = Tᵀ r`. May overwrite `r`.
+    /// `coarse = R r`.
     pub fn restrict(
         &self,
         work: &mut Work<B, T>,
-        r: &mut B::Vector<T>,
+        r: &B::Vector<T>,
         coarse: &mut B::Vector<T>,
     ) -> Result<()> {
-        let last_factor = match &self.level().transfer {
-            Transfer::Stored { restriction, .. } => restriction,
-            Transfer::Factored(factors) => {
-                let (above, Scratch { fine: [spare, _], .. }) = self.own_scratch(work);
-                self.transposed_sweep(above, r, spare)?;
-                &factors.tentative_transpose
-            }
-        };
-        self.backend.multiply(1.0, last_factor, r, Addend::Zero, coarse)
+        if let Some(Transfer::Stored { restriction, .. }) = &self.level().transfer {
+            return self.backend.multiply(1.0, restriction, r, Addend::Zero, coarse);
+        }
+        let (above, Scratch { fine: [u, v], .. }) = self.own_scratch(work);
+        self.backend.combine(0.0, u, [(1.0, r)])?;
+        self.transposed_sweep(above, u, v)?;
+        self.backend.multiply(1.0, &self.factors().tentative_transpose, u, Addend::Zero, coarse)
     }
 
-    /// `x += T coarse`.
+    /// `x += T coarse`; from `zero`, `x` is not read.
     pub fn prolong(
         &self,
         work: &mut Work<B, T>,
         coarse: &B::Vector<T>,
+        zero: bool,
         x: &mut B::Vector<T>,
     ) -> Result<()> {
-        match &self.level().transfer {
-            Transfer::Stored { prolongation, .. } => {
-                self.backend.multiply(1.0, prolongation, coarse, Addend::Output, x)
-            }
-            Transfer::Factored(factors) => {
-                let (above, Scratch { fine: [rough, smooth], .. }) = self.own_scratch(work);
-                self.backend.multiply(1.0, &factors.tentative, coarse, Addend::Zero, rough)?;
-                self.sweep(above, None, rough, smooth)?;
-                self.backend.combine(1.0, x, [(1.0, &*smooth)])
-            }
+        if let Some(Transfer::Stored { prolongation, .. }) = &self.level().transfer {
+            let addend = if zero { Addend::Zero } else { Addend::Output };
+            return self.backend.multiply(1.0, prolongation, coarse, addend, x);
         }
+        let (above, Scratch { fine: [rough, smooth], .. }) = self.own_scratch(work);
+        self.backend.multiply(1.0, &self.factors().tentative, coarse, Addend::Zero, rough)?;
+        self.jacobi(above, self.factors().damping, None, rough, smooth)?;
+        self.backend.combine(if zero { 0.0 } else { 1.0 }, x, [(1.0, &*smooth)])
     }
 
     /// `y = alpha A x + addend`, or the same with `Aᵀ`.
@@ -220,7 +231,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         y: &mut B::Vector<T>,
     ) -> Result<()> {
         self.backend.multiply(1.0, &self.factors().tentative, x, Addend::Zero, u)?;
-        self.sweep(above, None, u, v)?;
+        self.jacobi(above, self.factors().damping, None, u, v)?;
         self.multiply(above, side, 1.0, v, Addend::Zero, u)?;
         self.transposed_sweep(above, u, v)?;
         self.backend.multiply(alpha, &self.factors().tentative_transpose, u, addend, y)
@@ -233,13 +244,9 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         r: &mut B::Vector<T>,
         spare: &mut B::Vector<T>,
     ) -> Result<()> {
-        let damping = self.level().smoother.damping;
-        self.backend.multiply(1.0, &self.factors().inverse_transpose, r, Addend::Zero, spare)?;
+        let Factors { damping, inverse_transpose, .. } = self.factors();
+        self.backend.multiply(1.0, inverse_transpose, r, Addend::Zero, spare)?;
         self.multiply(above, Side::Transposed, -damping, spare, Addend::Output, r)
-    }
-
-    fn level(&self) -> &Level<B::Matrix<T>> {
-        &self.levels[self.depth]
     }
 
     fn finer(&self) -> Self {
@@ -248,10 +255,8 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
 
     fn factors(&self) -> &Factors<B::Matrix<T>> {
         match &self.level().transfer {
-            Transfer::Factored(factors) => factors,
-            Transfer::Stored { .. } => {
-                unreachable!("all transfers above a matrix-free one are too")
-            }
+            Some(Transfer::Factored(factors)) => factors,
+            _ => unreachable!("all transfers above a matrix-free one are too"),
         }
     }
 

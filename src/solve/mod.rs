@@ -2,15 +2,19 @@
 
 mod bicgstab;
 mod cg;
+mod cost;
 mod cycle;
 mod gmres;
 mod levels;
 mod monitor;
 mod plan;
+mod smoother;
 mod system;
 
+pub use cost::cycle_entries;
 pub use plan::Plan;
 
+use self::cycle::Application;
 use self::gmres::Gmres;
 use self::monitor::{Monitor, Pause};
 use self::system::{Operators, System, Vector};
@@ -34,6 +38,16 @@ enum Method<B: Storage> {
     Bicgstab([Vector<B>; 6]),
     /// `x += M r`.
     Stationary(Vector<B>),
+}
+
+impl<B: Storage> Method<B> {
+    /// A vector that holds nothing between runs.
+    fn spare(&mut self) -> &mut Vector<B> {
+        match self {
+            Self::Cg([first, ..]) | Self::Bicgstab([first, ..]) | Self::Stationary(first) => first,
+            Self::Gmres(gmres) => gmres.spare(),
+        }
+    }
 }
 
 /// How a solve ended.
@@ -94,7 +108,7 @@ impl<B: Backend> Workspace<B> {
         let mut monitor =
             Monitor { reference: squares.sqrt(), tol, aim: tol, max_iter, history, observer };
 
-        let status = self.iterate(backend, &mut monitor)?;
+        let status = self.iterate(backend, plan, &mut monitor)?;
         let mut history = monitor.history;
         if status == Status::Diverged {
             let (initial, last) = (history[0], history.len() - 1);
@@ -114,13 +128,20 @@ impl<B: Backend> Workspace<B> {
     }
 
     /// Runs the method from the true residual again and again, until that says to stop.
-    fn iterate(&mut self, backend: &B, monitor: &mut Monitor) -> Result<Status> {
+    fn iterate(&mut self, backend: &B, plan: &Plan, monitor: &mut Monitor) -> Result<Status> {
         let Self { operators, method, b, x, r } = self;
         let system = &mut System { backend, operators };
         let mut norm = system.residual(b, x, r)?;
         require!(norm.is_finite(), "the residual of the initial guess overflows");
         monitor.history.push(norm / monitor.reference);
         let (mut previous, mut pause) = (f64::INFINITY, Pause::Restart);
+        if plan.full_multigrid && monitor.verdict(norm, pause, false).is_none() {
+            let z = method.spare();
+            system.apply(Application::FullMultigrid, r, z)?;
+            backend.combine(1.0, x, [(1.0, &*z)])?;
+            norm = system.residual(b, x, r)?;
+            monitor.record(norm);
+        }
         loop {
             let stalled = match (pause, &*method) {
                 // The method believed itself done, yet the true residual has hardly moved.

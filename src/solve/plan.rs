@@ -3,7 +3,7 @@
 use crate::backend::{Backend, Tally};
 use crate::error::require;
 use crate::hierarchy::Hierarchy;
-use crate::{Config, Error, Krylov, Precision, Preset, Result};
+use crate::{Config, Cycle, Error, Krylov, Precision, Preset, Result};
 
 use super::Workspace;
 
@@ -16,34 +16,30 @@ pub struct Plan {
     pub max_iter: usize,
     pub restart: usize,
     pub precision: Precision,
-    pub pre_sweeps: usize,
-    pub post_sweeps: usize,
+    pub cycle: Cycle,
+    pub full_multigrid: bool,
     pub matrix_free_levels: usize,
 }
 
 impl Plan {
     /// What `config` sets, and for the rest its preset's values or ours.
     pub fn new(config: &Config, hierarchy: &Hierarchy) -> Result<Self> {
-        let (sweeps, restart) = match config.preset {
+        let restart = match config.preset {
             // The paper's GMRES never restarts, and never takes more than 25 iterations.
-            Some(Preset::Paper) => (3, 50),
-            None => (2, 30),
+            Some(Preset::Paper) => 50,
+            None => 30,
         };
-        let pre_sweeps = config.pre_sweeps.unwrap_or(sweeps);
-        let post_sweeps = config.post_sweeps.unwrap_or(sweeps);
-        let symmetric_cycle = pre_sweeps == post_sweeps || hierarchy.levels.is_empty();
         let krylov = match config.krylov.unwrap_or(Krylov::Auto) {
-            Krylov::Auto if hierarchy.symmetric && symmetric_cycle => Krylov::Cg,
+            Krylov::Auto if hierarchy.symmetric_cycle => Krylov::Cg,
             Krylov::Auto => Krylov::Gmres,
-            Krylov::Cg => {
-                require!(
-                    symmetric_cycle,
-                    "CG needs as many post-sweeps as pre-sweeps, not {post_sweeps} and {pre_sweeps}; use gmres or bicgstab"
-                );
-                Krylov::Cg
-            }
             other => other,
         };
+        let (wanted, possible) =
+            (config.matrix_free_levels.unwrap_or(0), hierarchy.factored_levels());
+        require!(
+            wanted == 0 || possible > 0 || hierarchy.levels.len() == 1,
+            "matrix-free levels need the method asa, with the smoother jacobi or chebyshev"
+        );
         let max_iter = config.max_iter.unwrap_or(1000);
         Ok(Self {
             krylov,
@@ -55,9 +51,9 @@ impl Plan {
                 .min(max_iter)
                 .clamp(1, hierarchy.finest().rows()),
             precision: config.precision.unwrap_or(Precision::F64),
-            pre_sweeps,
-            post_sweeps,
-            matrix_free_levels: config.matrix_free_levels.unwrap_or(0).min(hierarchy.levels.len()),
+            cycle: config.cycle.unwrap_or(Cycle::V),
+            full_multigrid: config.full_multigrid.unwrap_or(false),
+            matrix_free_levels: wanted.min(possible),
         })
     }
 
@@ -73,7 +69,7 @@ impl Plan {
         let available = free.into_iter().chain(config.memory_limit).min().unwrap_or(u64::MAX);
         let most = match config.matrix_free_levels {
             Some(_) => self.matrix_free_levels,
-            None => hierarchy.levels.len(),
+            None => hierarchy.factored_levels(),
         };
         let mut least = (u64::MAX, 0);
         for matrix_free_levels in self.matrix_free_levels..=most {

@@ -1,7 +1,7 @@
 //! What a Krylov method sees: the matrix and its preconditioner, on `f64` vectors.
 
 use super::Plan;
-use super::cycle::Cycle;
+use super::cycle::{Application, Multigrid};
 use crate::backend::{Addend, Backend, Storage};
 use crate::hierarchy::Hierarchy;
 use crate::{Precision, Result};
@@ -16,8 +16,8 @@ pub struct Operators<B: Storage> {
 }
 
 enum Preconditioner<B: Storage> {
-    Double(Cycle<B, f64>),
-    Single { cycle: Cycle<B, f32>, b: B::Vector<f32>, x: B::Vector<f32> },
+    Double(Multigrid<B, f64>),
+    Single { cycle: Multigrid<B, f32>, b: B::Vector<f32>, x: B::Vector<f32> },
 }
 
 impl<B: Storage> Operators<B> {
@@ -26,14 +26,14 @@ impl<B: Storage> Operators<B> {
         let host = hierarchy.finest();
         let matrix = storage.matrix(host)?;
         let preconditioner = match plan.precision {
-            Precision::F64 => Preconditioner::Double(Cycle::upload(
+            Precision::F64 => Preconditioner::Double(Multigrid::upload(
                 storage,
                 hierarchy,
                 || Ok(matrix.clone()),
                 plan,
             )?),
             Precision::F32 => Preconditioner::Single {
-                cycle: Cycle::upload(storage, hierarchy, || storage.matrix(host), plan)?,
+                cycle: Multigrid::upload(storage, hierarchy, || storage.matrix(host), plan)?,
                 b: storage.vector(host.rows())?,
                 x: storage.vector(host.rows())?,
             },
@@ -65,11 +65,16 @@ impl<B: Backend> System<'_, B> {
 
     /// `z = M r`.
     pub fn precondition(&mut self, r: &Vector<B>, z: &mut Vector<B>) -> Result<()> {
+        self.apply(Application::Cycle, r, z)
+    }
+
+    /// Sets `z` to an approximate solution of `A z = r`.
+    pub fn apply(&mut self, what: Application, r: &Vector<B>, z: &mut Vector<B>) -> Result<()> {
         match &mut self.operators.preconditioner {
-            Preconditioner::Double(cycle) => cycle.apply(self.backend, r, z),
+            Preconditioner::Double(cycle) => cycle.apply(self.backend, what, r, z),
             Preconditioner::Single { cycle, b, x } => {
                 self.backend.convert::<f64, f32>(r, b)?;
-                cycle.apply(self.backend, b, x)?;
+                cycle.apply(self.backend, what, b, x)?;
                 self.backend.convert::<f32, f64>(x, z)
             }
         }

@@ -1,116 +1,151 @@
-//! The passes over a matrix: a product, and a sweep of the smoother.
+//! The passes over a matrix: a product, a sweep of the smoother, and a substitution.
 
 use std::ops::Range;
 
 use pulp::{Arch, Simd, WithSimd};
+use rayon::prelude::*;
 
-use super::storage::{BlockRows, CpuMatrix, Panels};
+use super::storage::{BlockRows, CpuMatrix, Heading};
+use super::view::{Shared, View};
 use crate::backend::Addend;
-use crate::matrix::MAX_BLOCK_SIZE;
+use crate::matrix::{Lists, MAX_BLOCK_SIZE, Triangle};
 use crate::parallel::Tasks;
 use crate::real::Real;
 
 /// The matrix entries of one task: long against a fork, short against a thread's share.
 const GRAIN: usize = 1 << 16;
 
-/// An operation that multiplies each block row by `x` and then finishes it.
-pub trait Pass<T>: Sync {
-    /// `x`.
-    fn input(&self) -> &[T];
+/// A block row whose product with `x` is known.
+pub struct Multiplied<'a, T> {
+    row: usize,
+    heading: Heading,
+    unknowns: Range<usize>,
+    product: &'a mut [T],
+}
 
-    /// Makes `y` of the `product` of a block row, which has these `unknowns`.
-    fn finish<S: Simd>(
-        &self,
-        simd: S,
-        row: usize,
-        unknowns: Range<usize>,
-        product: &mut [T],
-        y: &mut [T],
-    );
+/// What an operation makes of the product of each block row with `x`.
+pub trait Pass<T>: Sync {
+    /// Sets the block row's part of `y`.
+    fn finish<S: Simd>(&self, simd: S, row: Multiplied<T>, y: &mut [T]);
 }
 
 /// `y = alpha A x + addend`.
 pub struct Product<'a, T> {
     pub alpha: T,
-    pub x: &'a [T],
     pub addend: Addend<'a, Vec<T>>,
 }
 
 impl<T: Real> Pass<T> for Product<'_, T> {
-    fn input(&self) -> &[T] {
-        self.x
-    }
-
     #[inline(always)]
-    fn finish<S: Simd>(
-        &self,
-        _: S,
-        _: usize,
-        unknowns: Range<usize>,
-        product: &mut [T],
-        y: &mut [T],
-    ) {
-        let entries = y.iter_mut().zip(product.iter().map(|&sum| self.alpha * sum));
+    fn finish<S: Simd>(&self, _: S, row: Multiplied<T>, y: &mut [T]) {
+        let entries = y.iter_mut().zip(row.product.iter().map(|&sum| self.alpha * sum));
         match self.addend {
             Addend::Zero => entries.for_each(|(y, sum)| *y = sum),
             Addend::Output => entries.for_each(|(y, sum)| *y += sum),
-            Addend::Vector(z) => entries.zip(&z[unknowns]).for_each(|((y, sum), &z)| *y = sum + z),
+            Addend::Vector(z) => {
+                entries.zip(&z[row.unknowns]).for_each(|((y, sum), &z)| *y = sum + z);
+            }
         }
     }
 }
 
-/// `y = x + ωD⁻¹(b - A x)`.
+/// `y = start + ωD⁻¹(b - A x)`. A missing vector is zero, and a missing inverse the identity.
 pub struct Sweep<'a, T> {
-    pub inverse: &'a Panels<T>,
-    pub damping: T,
+    pub start: Option<&'a [T]>,
+    pub weight: T,
+    pub inverse: Option<&'a CpuMatrix<T>>,
     pub b: Option<&'a [T]>,
-    pub x: &'a [T],
 }
 
 impl<T: Real> Pass<T> for Sweep<'_, T> {
-    fn input(&self) -> &[T] {
-        self.x
-    }
-
     #[inline(always)]
-    fn finish<S: Simd>(
-        &self,
-        simd: S,
-        row: usize,
-        unknowns: Range<usize>,
-        product: &mut [T],
-        y: &mut [T],
-    ) {
+    fn finish<S: Simd>(&self, simd: S, row: Multiplied<T>, y: &mut [T]) {
+        let Multiplied { row, heading, unknowns, product } = row;
         if let Some(b) = self.b {
             product.iter_mut().zip(&b[unknowns.clone()]).for_each(|(sum, &b)| *sum = *sum - b);
         }
-        self.inverse.multiply_block(simd, row, product, y);
-        y.iter_mut().zip(&self.x[unknowns]).for_each(|(y, &x)| *y = x - self.damping * *y);
+        match self.inverse {
+            Some(inverse) => inverse.multiply_diagonal(simd, row, heading, product, y),
+            None => y.copy_from_slice(product),
+        }
+        match self.start {
+            Some(x) => y.iter_mut().zip(&x[unknowns]).for_each(|(y, &x)| *y = x - self.weight * *y),
+            None => y.iter_mut().for_each(|y| *y = T::ZERO - self.weight * *y),
+        }
+    }
+}
+
+/// The runs of a triangular matrix, and the stages in which they can go at once.
+pub struct Schedule {
+    runs: Lists<u32>,
+    stages: Lists<u32>,
+}
+
+impl Schedule {
+    pub fn new(host: &Triangle) -> Self {
+        Self { runs: host.runs.clone(), stages: host.stages(host.runs.iter()) }
     }
 }
 
 impl<T: Real> CpuMatrix<T> {
     /// Runs a pass on all threads.
-    pub fn run(&self, arch: Arch, pass: &impl Pass<T>, y: &mut [T]) {
+    pub fn run(&self, arch: Arch, pass: &impl Pass<T>, x: &[T], y: &mut [T]) {
+        let (x, y) = (View::of(x), &Shared::of(y));
+        let tasks = Tasks { work: self.work(), grain: GRAIN, start: |_| 0 };
+        // SAFETY: each block row is in one task, and x and y are different vectors.
+        tasks.run::<()>(&mut [], |all, _| unsafe {
+            self.run_rows(arch, pass, Rows::All(all), x, y)
+        });
+    }
+
+    /// Runs a pass whose input is its own output.
+    ///
+    /// # Safety
+    ///
+    /// The schedule must be that of this matrix.
+    pub unsafe fn substitute(&self, arch: Arch, pass: &Sweep<T>, schedule: &Schedule, x: &mut [T]) {
+        let x = &Shared::of(x);
+        for stage in schedule.stages.iter() {
+            stage.par_iter().with_max_len(1).for_each(|&run| {
+                let rows = Rows::Listed(&schedule.runs[run as usize]);
+                // SAFETY: each block row is in one run. It reads only the unknowns of earlier stages
+                // and of the earlier rows of its run, as `Triangle::stages` has checked.
+                unsafe { self.run_rows(arch, pass, rows, x.view(), x) }
+            });
+        }
+    }
+
+    /// # Safety
+    ///
+    /// No other thread may meanwhile use these rows of `y`, or write what they read of `x`.
+    unsafe fn run_rows(
+        &self,
+        arch: Arch,
+        pass: &impl Pass<T>,
+        rows: Rows,
+        x: View<T>,
+        y: &Shared<T>,
+    ) {
         match self {
-            Self::Panels(matrix) => run(arch, &**matrix, pass, y),
-            Self::Transposed(matrix) => run(arch, &**matrix, pass, y),
-            Self::Scalar(matrix) => run(arch, &**matrix, pass, y),
+            Self::Panels(own) => arch.dispatch(Task { matrix: &**own, pass, rows, x, y }),
+            Self::Transposed(own) => arch.dispatch(Task { matrix: &**own, pass, rows, x, y }),
+            Self::Scalar(own) => arch.dispatch(Task { matrix: &**own, pass, rows, x, y }),
         }
     }
 }
 
-fn run<T: Real>(arch: Arch, matrix: &impl BlockRows<T>, pass: &impl Pass<T>, y: &mut [T]) {
-    let tasks =
-        Tasks { work: matrix.work(), grain: GRAIN, start: |row| matrix.partition().start(row) };
-    tasks.run(y, |rows, y| arch.dispatch(Task { matrix, pass, rows, y }));
+enum Rows<'a> {
+    All(Range<usize>),
+    Listed(&'a [u32]),
 }
 
+/// Made by [`CpuMatrix::run_rows`] alone.
 struct Task<'a, T, M, P> {
     matrix: &'a M,
     pass: &'a P,
-    rows: Range<usize>,
-    y: &'a mut [T],
+    rows: Rows<'a>,
+    x: View<'a, T>,
+    y: &'a Shared<'a, T>,
 }
 
 impl<T: Real, M: BlockRows<T>, P: Pass<T>> WithSimd for Task<'_, T, M, P> {
@@ -118,44 +153,49 @@ impl<T: Real, M: BlockRows<T>, P: Pass<T>> WithSimd for Task<'_, T, M, P> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self { matrix, pass, rows, mut y } = self;
+        let (positions, listed) = match self.rows {
+            Rows::All(ref range) => (range.clone(), None),
+            Rows::Listed(rows) => (0..rows.len(), Some(rows)),
+        };
+        let descends = listed.is_some_and(|rows| rows.first() > rows.last());
+        let heading = if descends { Heading::Up } else { Heading::Down };
         let mut buffer = [T::ZERO; MAX_BLOCK_SIZE];
-        for row in rows {
-            let unknowns = matrix.partition().range(row);
-            let own = y.split_off_mut(..unknowns.len()).expect("the task has the rows' stretch");
-            let block_row =
-                BlockRow { matrix, pass, row, first: unknowns.start, buffer: &mut buffer, y: own };
+        for position in positions {
+            let row = listed.map_or(position, |rows| rows[position] as usize);
+            let unknowns = self.matrix.partition().range(row);
+            let own = (row, unknowns.start, heading);
             // Short loops cost more than their arithmetic. A constant height unrolls them all.
-            match if const { M::DENSE && S::F64_LANES > 1 } { unknowns.len() } else { 0 } {
-                2 => block_row.run(simd, 2),
-                3 => block_row.run(simd, 3),
-                4 => block_row.run(simd, 4),
-                5 => block_row.run(simd, 5),
-                6 => block_row.run(simd, 6),
-                7 => block_row.run(simd, 7),
-                8 => block_row.run(simd, 8),
-                9 => block_row.run(simd, 9),
-                10 => block_row.run(simd, 10),
-                _ => block_row.run(simd, unknowns.len()),
+            let dense = const { M::DENSE && S::F64_LANES > 1 };
+            match unknowns.len() {
+                1 if !M::DENSE => self.block_row(simd, own, &mut buffer[..1]),
+                2 if dense => self.block_row(simd, own, &mut buffer[..2]),
+                3 if dense => self.block_row(simd, own, &mut buffer[..3]),
+                4 if dense => self.block_row(simd, own, &mut buffer[..4]),
+                5 if dense => self.block_row(simd, own, &mut buffer[..5]),
+                6 if dense => self.block_row(simd, own, &mut buffer[..6]),
+                7 if dense => self.block_row(simd, own, &mut buffer[..7]),
+                8 if dense => self.block_row(simd, own, &mut buffer[..8]),
+                9 if dense => self.block_row(simd, own, &mut buffer[..9]),
+                10 if dense => self.block_row(simd, own, &mut buffer[..10]),
+                height => self.block_row(simd, own, &mut buffer[..height]),
             }
         }
     }
 }
 
-struct BlockRow<'a, T, M, P> {
-    matrix: &'a M,
-    pass: &'a P,
-    row: usize,
-    first: usize,
-    buffer: &'a mut [T; MAX_BLOCK_SIZE],
-    y: &'a mut [T],
-}
-
-impl<T: Real, M: BlockRows<T>, P: Pass<T>> BlockRow<'_, T, M, P> {
+impl<T: Real, M: BlockRows<T>, P: Pass<T>> Task<'_, T, M, P> {
+    /// `product` is as long as the block row is high.
     #[inline(always)]
-    fn run<S: Simd>(self, simd: S, height: usize) {
-        let (product, y) = (&mut self.buffer[..height], &mut self.y[..height]);
-        self.matrix.multiply(simd, self.row, self.pass.input(), product);
-        self.pass.finish(simd, self.row, self.first..self.first + height, product, y);
+    fn block_row<S: Simd>(
+        &self,
+        simd: S,
+        (row, first, heading): (usize, usize, Heading),
+        product: &mut [T],
+    ) {
+        let unknowns = first..first + product.len();
+        self.matrix.multiply(simd, row, heading, self.x, product);
+        // SAFETY: the row is this task's, by the promise made to `run_rows`; x is no longer read.
+        let y = unsafe { &mut self.y.part(unknowns.clone())[..product.len()] };
+        self.pass.finish(simd, Multiplied { row, heading, unknowns, product }, y);
     }
 }

@@ -4,14 +4,14 @@ mod kernels;
 mod panel;
 mod storage;
 mod vectors;
+mod view;
 
 use pulp::Arch;
 
-use self::kernels::{Product, Sweep};
+use self::kernels::{Product, Schedule, Sweep};
 use self::storage::CpuMatrix;
-use super::{Addend, Backend, CgStep, Pair, Storage, batches};
-use crate::hierarchy::Jacobi;
-use crate::matrix::Matrix;
+use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
+use crate::matrix::{Matrix, Triangle};
 use crate::real::Real;
 use crate::{Error, Result};
 
@@ -45,6 +45,7 @@ impl Cpu {
 impl Storage for Cpu {
     type Vector<T: Real> = Vec<T>;
     type Matrix<T: Real> = CpuMatrix<T>;
+    type Schedule = Schedule;
 
     fn vector<T: Real>(&self, length: usize) -> Result<Vec<T>> {
         bytemuck::try_zeroed_vec(length).map_err(|()| {
@@ -61,7 +62,11 @@ impl Storage for Cpu {
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CpuMatrix<T>> {
-        self.matrix(&diagonal.inverted_blocks().map_err(|block| Error::singular_block(block.0))?)
+        self.matrix(&diagonal.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?)
+    }
+
+    fn schedule(&self, host: &Triangle) -> Result<Schedule> {
+        Ok(Schedule::new(host))
     }
 }
 
@@ -103,20 +108,33 @@ impl Backend for Cpu {
         addend: Addend<Vec<T>>,
         y: &mut Vec<T>,
     ) -> Result<()> {
-        a.run(self.arch, &Product { alpha: T::from_f64(alpha), x, addend }, y);
+        a.run(self.arch, &Product { alpha: T::from_f64(alpha), addend }, x, y);
         Ok(())
     }
 
     fn jacobi<T: Real>(
         &self,
         a: &CpuMatrix<T>,
-        smoother: &Jacobi<CpuMatrix<T>>,
+        (weight, inverse): (f64, &CpuMatrix<T>),
         b: Option<&Vec<T>>,
         x: &Vec<T>,
         y: &mut Vec<T>,
     ) -> Result<()> {
-        let (inverse, damping) = (smoother.inverse.panels(), T::from_f64(smoother.damping));
-        a.run(self.arch, &Sweep { inverse, damping, b: b.map(Vec::as_slice), x }, y);
+        let (weight, b) = (T::from_f64(weight), b.map(Vec::as_slice));
+        a.run(self.arch, &Sweep { start: Some(x), weight, inverse: Some(inverse), b }, x, y);
+        Ok(())
+    }
+
+    fn substitute<T: Real>(
+        &self,
+        a: &Triangular<Self, T>,
+        inverse: Option<&CpuMatrix<T>>,
+        b: &Vec<T>,
+        x: &mut Vec<T>,
+    ) -> Result<()> {
+        let pass = Sweep { start: None, weight: T::from_f64(1.0), inverse, b: Some(b) };
+        // SAFETY: a `Triangular` holds the schedule of its matrix.
+        unsafe { a.matrix.substitute(self.arch, &pass, &a.schedule, x) };
         Ok(())
     }
 

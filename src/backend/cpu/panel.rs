@@ -2,6 +2,7 @@
 
 use pulp::Simd;
 
+use super::view::View;
 use crate::real::{Real, prefetch};
 
 /// The most registers that hold sums.
@@ -9,15 +10,17 @@ const BAND: usize = 8;
 
 /// How far ahead of their use values are requested, in bytes. The hardware's own prefetcher stops
 /// at every page boundary.
-const LOOKAHEAD: usize = 2048;
+pub const LOOKAHEAD: usize = 2048;
 
 /// The entries of `x` that the columns of a panel stand for.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a, T> {
-    pub x: &'a [T],
+    pub x: View<'a, T>,
     /// The first entry of each run of adjacent ones.
     pub runs: &'a [u32],
     pub run_width: usize,
+    /// From the values in use to those to request, in bytes.
+    pub ahead: isize,
 }
 
 /// `sums = panel · inputs`, reading the column-major panel once from front to back.
@@ -47,13 +50,12 @@ fn in_registers<S: Simd, T: Real, const N: usize>(
     inputs: Inputs<T>,
     sums: &mut [T],
 ) {
-    let Inputs { x, runs, run_width } = inputs;
-    let height = sums.len();
+    let (run_width, height) = (inputs.run_width, sums.len());
     // The first two arms repeat the last with a width that the compiler may know.
     let totals: [_; N] = if run_width == height && N <= 3 {
-        sum_runs(simd, panel, height, Inputs { x, runs, run_width: height })
+        sum_runs(simd, panel, height, Inputs { run_width: height, ..inputs })
     } else if run_width == 1 {
-        sum_runs(simd, panel, height, Inputs { x, runs, run_width: 1 })
+        sum_runs(simd, panel, height, Inputs { run_width: 1, ..inputs })
     } else {
         sum_runs(simd, panel, height, inputs)
     };
@@ -67,11 +69,11 @@ fn sum_runs<S: Simd, T: Real, const N: usize>(
     height: usize,
     inputs: Inputs<T>,
 ) -> [T::Lanes<S>; N] {
-    let Inputs { x, runs, run_width } = inputs;
+    let Inputs { x, runs, run_width, ahead } = inputs;
     let (zero, one) = (T::splat(simd, T::ZERO), T::splat(simd, T::from_f64(1.0)));
     let mut totals = [zero; N];
     for &first in runs {
-        let weights = &x[first as usize..][..run_width];
+        let weights = x.part(first, run_width);
         let columns = &panel[..(run_width - 1) * height + N * T::lanes::<S>()];
         // In few registers, one chain of dependent additions would be slower than the memory.
         let own_chain = N <= 2 && run_width > 1;
@@ -79,7 +81,7 @@ fn sum_runs<S: Simd, T: Real, const N: usize>(
         for (k, &weight) in weights.iter().enumerate() {
             let (column, weight) = (&columns[k * height..], T::splat(simd, weight));
             if N > 1 || k % 2 == 0 {
-                look_ahead(column, N * T::lanes::<S>());
+                look_ahead(column, ahead, N * T::lanes::<S>());
             }
             for (part, values) in parts.iter_mut().zip(T::load::<S, N>(column)) {
                 *part = T::multiply_add(simd, values, weight, *part);
@@ -101,10 +103,10 @@ fn in_cache<S: Simd, T: Real>(simd: S, mut panel: &[T], inputs: Inputs<T>, sums:
     sums.fill(T::ZERO);
     let mut foot = [T::splat(simd, T::ZERO); 2];
     for &first in inputs.runs {
-        for &weight in &inputs.x[first as usize..][..inputs.run_width] {
+        for &weight in inputs.x.part(first, inputs.run_width) {
             let weight = T::splat(simd, weight);
             for (sums, values) in sums.chunks_exact_mut(step).zip(panel.chunks_exact(step)) {
-                look_ahead(values, step);
+                look_ahead(values, inputs.ahead, step);
                 let ([a, b], [upper, lower]) = (T::load::<S, 2>(values), T::load::<S, 2>(sums));
                 let updated = [
                     T::multiply_add(simd, a, weight, upper),
@@ -113,7 +115,7 @@ fn in_cache<S: Simd, T: Real>(simd: S, mut panel: &[T], inputs: Inputs<T>, sums:
                 sums.copy_from_slice(bytemuck::cast_slice(&updated));
             }
             if whole < height {
-                look_ahead(&panel[whole..], step);
+                look_ahead(&panel[whole..], inputs.ahead, step);
                 for (sum, values) in foot.iter_mut().zip(T::load::<S, 2>(&panel[whole..])) {
                     *sum = T::multiply_add(simd, values, weight, *sum);
                 }
@@ -124,8 +126,8 @@ fn in_cache<S: Simd, T: Real>(simd: S, mut panel: &[T], inputs: Inputs<T>, sums:
     sums[whole..].copy_from_slice(&bytemuck::cast_slice(&foot)[..height - whole]);
 }
 
-/// Requests the `count` entries that lie [`LOOKAHEAD`] bytes after the start of `values`.
+/// Requests the `count` entries that lie `ahead` bytes after the start of `values`.
 #[inline(always)]
-fn look_ahead<T>(values: &[T], count: usize) {
-    prefetch(values.as_ptr().wrapping_byte_add(LOOKAHEAD), count);
+fn look_ahead<T>(values: &[T], ahead: isize, count: usize) {
+    prefetch(values.as_ptr().wrapping_byte_offset(ahead), count);
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use pulp::Simd;
 
-use super::panel::{Inputs, multiply_panel};
+use super::panel::{Inputs, LOOKAHEAD, multiply_panel};
+use super::view::View;
 use crate::matrix::{BlockPlace, Entries, Lists, Matrix, Partition, Pattern};
 use crate::real::Real;
 
@@ -32,7 +33,15 @@ pub struct Scalar<T> {
     rows: Arc<Partition>,
     columns: Arc<Lists<u32>>,
     values: Arc<Vec<T>>,
-    work: Vec<usize>,
+    /// The entries before each block row, unless those are points.
+    work: Option<Vec<usize>>,
+}
+
+/// The way that a task goes through the block rows.
+#[derive(Clone, Copy)]
+pub enum Heading {
+    Down,
+    Up,
 }
 
 impl<T: Real> CpuMatrix<T> {
@@ -45,7 +54,8 @@ impl<T: Real> CpuMatrix<T> {
             }
             Entries::Scalar(matrix) => {
                 let (rows, columns) = (pattern.rows.clone(), matrix.columns.clone());
-                let work = rows.starts().iter().map(|&row| columns.starts[row as usize]).collect();
+                let starts = rows.starts().iter().map(|&row| columns.starts[row as usize]);
+                let work = host.points().is_none().then(|| starts.collect());
                 Self::Scalar(Arc::new(Scalar {
                     rows,
                     columns,
@@ -64,10 +74,33 @@ impl<T: Real> CpuMatrix<T> {
         Self::Transposed(Arc::new(Transposed { original: original.clone(), places, work }))
     }
 
-    pub fn panels(&self) -> &Panels<T> {
+    /// The entries before each block row, and after the last.
+    pub fn work(&self) -> &[usize] {
         match self {
-            Self::Panels(panels) => panels,
-            _ => unreachable!("block inverses are stored as panels"),
+            Self::Panels(matrix) => &matrix.pattern.panel_starts,
+            Self::Transposed(matrix) => &matrix.work,
+            Self::Scalar(matrix) => matrix.work.as_ref().unwrap_or(&matrix.columns.starts),
+        }
+    }
+
+    /// Sets `sums` to one block of a block-diagonal matrix times `x`, which is as long.
+    #[inline(always)]
+    pub fn multiply_diagonal<S: Simd>(
+        &self,
+        simd: S,
+        row: usize,
+        heading: Heading,
+        x: &[T],
+        sums: &mut [T],
+    ) {
+        match self {
+            Self::Panels(matrix) => {
+                let (run_width, ahead) = (x.len(), matrix.ahead(row, heading));
+                let inputs = Inputs { x: View::of(x), runs: &[0], run_width, ahead };
+                multiply_panel(simd, matrix.panel(row), inputs, sums);
+            }
+            Self::Scalar(points) => sums[0] = points.values[row] * x[0],
+            Self::Transposed(_) => unreachable!("a smoother's inverse is not a transpose"),
         }
     }
 
@@ -76,6 +109,9 @@ impl<T: Real> CpuMatrix<T> {
         let (words, indices) = match host.entries {
             Entries::Panels(_) => {
                 (3 * pattern.rows.count(), pattern.blocks.items.len() + pattern.run_count())
+            }
+            Entries::Scalar(_) if host.points().is_some() => {
+                (host.rows(), host.rows() + host.nonzeros())
             }
             Entries::Scalar(_) => (host.rows() + pattern.rows.count(), host.nonzeros()),
         };
@@ -101,11 +137,8 @@ pub trait BlockRows<T>: Sync {
     /// The block rows.
     fn partition(&self) -> &Partition;
 
-    /// The entries before each block row, and after the last.
-    fn work(&self) -> &[usize];
-
     /// Sets `sums` to a block row times `x`.
-    fn multiply<S: Simd>(&self, simd: S, row: usize, x: &[T], sums: &mut [T]);
+    fn multiply<S: Simd>(&self, simd: S, row: usize, heading: Heading, x: View<T>, sums: &mut [T]);
 }
 
 impl<T: Real> BlockRows<T> for Panels<T> {
@@ -115,22 +148,24 @@ impl<T: Real> BlockRows<T> for Panels<T> {
         &self.pattern.rows
     }
 
-    fn work(&self) -> &[usize] {
-        &self.pattern.panel_starts
-    }
-
     #[inline(always)]
-    fn multiply<S: Simd>(&self, simd: S, row: usize, x: &[T], sums: &mut [T]) {
-        let inputs = Inputs { x, runs: &self.runs[row], run_width: self.pattern.run_width() };
+    fn multiply<S: Simd>(&self, simd: S, row: usize, heading: Heading, x: View<T>, sums: &mut [T]) {
+        let (run_width, ahead) = (self.pattern.run_width(), self.ahead(row, heading));
+        let inputs = Inputs { x, runs: &self.runs[row], run_width, ahead };
         multiply_panel(simd, self.panel(row), inputs, sums);
     }
 }
 
 impl<T: Real> Panels<T> {
-    /// Sets `sums` to the one block of a block row times `x`, which is as long as that is wide.
+    /// A panel is read from its front either way, so on the way up all of it must be skipped.
     #[inline(always)]
-    pub fn multiply_block<S: Simd>(&self, simd: S, row: usize, x: &[T], sums: &mut [T]) {
-        multiply_panel(simd, self.panel(row), Inputs { x, runs: &[0], run_width: x.len() }, sums);
+    fn ahead(&self, row: usize, heading: Heading) -> isize {
+        match heading {
+            Heading::Down => LOOKAHEAD as isize,
+            Heading::Up => {
+                -(LOOKAHEAD.max(self.pattern.panel_range(row).len() * size_of::<T>()) as isize)
+            }
+        }
     }
 
     #[inline(always)]
@@ -144,15 +179,12 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
         &self.original.pattern.columns
     }
 
-    fn work(&self) -> &[usize] {
-        &self.work
-    }
-
     #[inline(always)]
-    fn multiply<S: Simd>(&self, _: S, row: usize, x: &[T], sums: &mut [T]) {
+    fn multiply<S: Simd>(&self, _: S, row: usize, _: Heading, x: View<T>, sums: &mut [T]) {
         sums.fill(T::ZERO);
         for place in &self.places[row] {
-            let x = &x[self.original.pattern.rows.range(place.panel as usize)];
+            let unknowns = self.original.pattern.rows.range(place.panel as usize);
+            let x = x.part(unknowns.start as u32, unknowns.len());
             let block =
                 &self.original.panel(place.panel as usize)[place.first_column as usize * x.len()..];
             for (sum, column) in sums.iter_mut().zip(block.chunks_exact(x.len())) {
@@ -167,15 +199,11 @@ impl<T: Real> BlockRows<T> for Scalar<T> {
         &self.rows
     }
 
-    fn work(&self) -> &[usize] {
-        &self.work
-    }
-
     #[inline(always)]
-    fn multiply<S: Simd>(&self, _: S, row: usize, x: &[T], sums: &mut [T]) {
-        for (sum, row) in sums.iter_mut().zip(self.rows.range(row)) {
+    fn multiply<S: Simd>(&self, _: S, row: usize, _: Heading, x: View<T>, sums: &mut [T]) {
+        for (sum, row) in sums.iter_mut().zip(self.rows.start(row)..) {
             let values = &self.values[self.columns.range(row)];
-            *sum = sum_of_terms(values, &self.columns[row], |a, column| a * x[column as usize]);
+            *sum = sum_of_terms(values, &self.columns[row], |a, column| a * x.part(column, 1)[0]);
         }
     }
 }
@@ -210,13 +238,10 @@ mod tests {
         let host = random_blocks(&sizes, &[3, 1, 2], 2, Seed(1));
         let x = [1.0, -2.0, 0.5, 3.0, 4.0, -1.0];
         let (matrix, mut y) = (CpuMatrix::<T>::new(&host), vec![T::ZERO; host.rows()]);
+        let (CpuMatrix::Panels(matrix), own_x) = (matrix, x.map(T::from_f64)) else { panic!() };
         for row in 0..sizes.len() {
-            matrix.panels().multiply(
-                simd,
-                row,
-                &x.map(T::from_f64),
-                &mut y[host.pattern.rows.range(row)],
-            );
+            let sums = &mut y[host.pattern.rows.range(row)];
+            matrix.multiply(simd, row, Heading::Down, View::of(&own_x), sums);
         }
         let expected = host.to_dense() * Mat::from_fn(6, 1, |i, _| x[i]);
         assert_close(

@@ -24,11 +24,10 @@ use self::driver::Context;
 use self::launch::Launcher;
 use self::memory::Buffer;
 use self::module::Module;
-use self::storage::CudaMatrix;
+use self::storage::{CudaMatrix, Schedule};
 use self::vectors::Reducer;
-use super::{Addend, Backend, CgStep, Pair, Storage, batches};
-use crate::hierarchy::Jacobi;
-use crate::matrix::Matrix;
+use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
+use crate::matrix::{Matrix, Triangle};
 use crate::real::Real;
 use crate::{Error, Gpu, Result};
 
@@ -78,6 +77,7 @@ impl Cuda {
 impl Storage for Cuda {
     type Vector<T: Real> = Buffer<T>;
     type Matrix<T: Real> = CudaMatrix<T>;
+    type Schedule = Schedule;
 
     fn vector<T: Real>(&self, length: usize) -> Result<Buffer<T>> {
         Buffer::new(&self.context, length)
@@ -101,6 +101,10 @@ impl Storage for Cuda {
             [u32::MAX] => Ok(matrix),
             [element] => Err(Error::singular_block(element as usize)),
         }
+    }
+
+    fn schedule(&self, host: &Triangle) -> Result<Schedule> {
+        Schedule::new(&self.context, host)
     }
 }
 
@@ -148,12 +152,23 @@ impl Backend for Cuda {
     fn jacobi<T: Real>(
         &self,
         a: &CudaMatrix<T>,
-        smoother: &Jacobi<CudaMatrix<T>>,
+        weighted_inverse: (f64, &CudaMatrix<T>),
         b: Option<&Buffer<T>>,
         x: &Buffer<T>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
-        self.launcher.jacobi(a, smoother, b, x, y)
+        self.launcher.jacobi(a, weighted_inverse, b, x, y)
+    }
+
+    fn substitute<T: Real>(
+        &self,
+        a: &Triangular<Self, T>,
+        inverse: Option<&CudaMatrix<T>>,
+        b: &Buffer<T>,
+        x: &mut Buffer<T>,
+    ) -> Result<()> {
+        // SAFETY: a `Triangular` holds the schedule of its matrix.
+        unsafe { self.launcher.substitute((&a.matrix, &a.schedule), inverse, b, x) }
     }
 
     fn combine<'a, T: Real>(

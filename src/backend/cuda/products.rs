@@ -1,11 +1,10 @@
 //! The launches that read a matrix.
 
-use super::launch::{Arguments, Launcher, Shape, THREADS, Team};
+use super::launch::{Arguments, Launcher, Team};
 use super::memory::{Address, Buffer};
-use super::storage::{Blocks, CudaMatrix};
+use super::storage::{Blocks, BlocksView, CudaMatrix, Schedule};
 use crate::Result;
 use crate::backend::Addend;
-use crate::hierarchy::Jacobi;
 use crate::real::Real;
 
 /// `Output` of team.cuh.
@@ -21,8 +20,11 @@ pub struct Output<T> {
 struct Sweep<T> {
     x: Address,
     b: Address,
+    start: Address,
     y: Address,
-    damping: T,
+    rows: Address,
+    count: u32,
+    weight: T,
 }
 
 impl Launcher {
@@ -55,7 +57,7 @@ impl Launcher {
                     )
                 }
                 CudaMatrix::Scalar(a) => {
-                    let shape = Shape::blocks(rows.div_ceil(THREADS >> a.view.lane_shift));
+                    let shape = a.view.shape(rows);
                     self.launch(kernels.csr_product, shape, Arguments(a.view, x, output, ()))
                 }
                 CudaMatrix::Transposed(a) => {
@@ -72,35 +74,79 @@ impl Launcher {
     pub fn jacobi<T: Real>(
         &self,
         a: &CudaMatrix<T>,
-        smoother: &Jacobi<CudaMatrix<T>>,
+        (weight, inverse): (f64, &CudaMatrix<T>),
         b: Option<&Buffer<T>>,
         x: &Buffer<T>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
-        assert_eq!(a.shape(), smoother.inverse.shape());
-        let (rows, inverse) = (a.shape().0, smoother.inverse.blocks().view);
-        let sweep = Sweep {
-            x: x.address_of(rows),
-            b: b.map_or(0, |b| b.address_of(rows)),
-            y: y.address_of(rows),
-            damping: T::from_f64(smoother.damping),
+        let length = a.shape().0;
+        let (x, b) = (x.address_of(length), b.map_or(0, |b| b.address_of(length)));
+        let count = match inverse {
+            CudaMatrix::Blocks(inverse) => inverse.view.panel_count,
+            _ => length as u32,
         };
-        let kernels = self.kernels::<T>();
-        let residual = inverse.max_height as usize * size_of::<T>();
-        let shape = |team: Team| team.shape(inverse.panel_count as usize, residual);
-        // SAFETY: the arguments are those of jacobi.cu, the vectors have the matrix's length, and a
-        // smoother has the blocks of its level's operator.
+        let (y, weight) = (y.address_of(length), T::from_f64(weight));
+        // SAFETY: the vectors have the matrix's length, and the count is that of its block rows.
+        unsafe { self.sweep(a, Some(inverse), Sweep { x, b, start: x, y, rows: 0, count, weight }) }
+    }
+
+    /// # Safety
+    ///
+    /// The schedule must be that of the matrix.
+    pub unsafe fn substitute<T: Real>(
+        &self,
+        (a, schedule): (&CudaMatrix<T>, &Schedule),
+        inverse: Option<&CudaMatrix<T>>,
+        b: &Buffer<T>,
+        x: &mut Buffer<T>,
+    ) -> Result<()> {
+        let (length, weight) = (a.shape().0, T::from_f64(1.0));
+        let (x, b) = (x.address_of(length), b.address_of(length));
+        schedule.stages().try_for_each(|(rows, count)| {
+            let sweep = Sweep { x, b, start: 0, y: x, rows, count: count as u32, weight };
+            // SAFETY: the vectors have the matrix's length, and the stage lists its block rows.
+            unsafe { self.sweep(a, inverse, sweep) }
+        })
+    }
+
+    /// # Safety
+    ///
+    /// The vectors and the block rows of `sweep` must be those of `a`.
+    unsafe fn sweep<T: Real>(
+        &self,
+        a: &CudaMatrix<T>,
+        inverse: Option<&CudaMatrix<T>>,
+        sweep: Sweep<T>,
+    ) -> Result<()> {
+        assert!(inverse.is_none_or(|inverse| inverse.shape() == a.shape()));
+        let (kernels, count) = (self.kernels::<T>(), sweep.count as usize);
+        let in_blocks = |team: Team| {
+            let view = inverse.map_or(BlocksView::default(), |inverse| inverse.blocks().view);
+            (team.shape(count, view.max_height as usize * size_of::<T>()), view)
+        };
+        // SAFETY: the arguments are those of jacobi.cu, and an inverse has the blocks and the form
+        // of its matrix.
         unsafe {
-            match a {
-                CudaMatrix::Blocks(a) => {
+            match (a, inverse) {
+                (CudaMatrix::Blocks(a), _) => {
+                    let (shape, inverse) = in_blocks(a.team);
                     let arguments = Arguments(a.view, inverse, sweep, ());
-                    self.launch(kernels.block_jacobi[a.team as usize], shape(a.team), arguments)
+                    self.launch(kernels.block_jacobi[a.team as usize], shape, arguments)
                 }
-                CudaMatrix::Scalar(a) => {
+                (CudaMatrix::Scalar(a), Some(CudaMatrix::Blocks(_))) => {
+                    let (shape, inverse) = in_blocks(a.team);
                     let arguments = Arguments(a.view, inverse, sweep, ());
-                    self.launch(kernels.csr_jacobi[a.team as usize], shape(a.team), arguments)
+                    self.launch(kernels.csr_jacobi[a.team as usize], shape, arguments)
                 }
-                CudaMatrix::Transposed(_) => unreachable!("a transpose is never smoothed"),
+                (CudaMatrix::Scalar(a), None) if a.has_points => {
+                    let arguments = Arguments(a.view, 0 as Address, sweep, ());
+                    self.launch(kernels.point_jacobi, a.view.shape(count), arguments)
+                }
+                (CudaMatrix::Scalar(a), Some(CudaMatrix::Scalar(inverse))) if a.has_points => {
+                    let arguments = Arguments(a.view, inverse.view.values, sweep, ());
+                    self.launch(kernels.point_jacobi, a.view.shape(count), arguments)
+                }
+                _ => unreachable!("no other pair is ever swept"),
             }
         }
     }

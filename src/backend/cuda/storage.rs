@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::driver::Context;
-use super::launch::Team;
+use super::launch::{Shape, THREADS, Team};
 use super::memory::{Address, Buffer};
 use super::strips::{self, Panel};
 use crate::Result;
 use crate::error::require;
-use crate::matrix::{BlockPlace, CsrMatrix, Entries, Matrix, Pattern};
+use crate::matrix::{BlockPlace, CsrMatrix, Entries, Matrix, Pattern, Triangle};
 use crate::real::Real;
 
 /// The columns that one warp of the transposed product sums in shared memory.
@@ -31,7 +31,7 @@ pub struct Blocks<T> {
 }
 
 /// `Blocks` of strips.cuh.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct BlocksView {
     pub panels: Address,
@@ -66,6 +66,9 @@ pub struct Scalar<T> {
     pub view: CsrView,
     /// The team that smooths one element.
     pub team: Team,
+    /// Whether every element is one unknown.
+    pub has_points: bool,
+    width: usize,
     _arrays: (Buffer<usize>, Buffer<u32>, Buffer<T>),
 }
 
@@ -78,6 +81,34 @@ pub struct CsrView {
     pub values: Address,
     pub rows: u32,
     pub lane_shift: u32,
+}
+
+impl CsrView {
+    /// A group of lanes for each of `count` rows.
+    pub fn shape(&self, count: usize) -> Shape {
+        Shape::blocks(count.div_ceil(THREADS >> self.lane_shift))
+    }
+}
+
+/// The block rows of a triangular matrix, in stages that are one launch each.
+pub struct Schedule {
+    rows: Buffer<u32>,
+    starts: Vec<usize>,
+}
+
+impl Schedule {
+    pub fn new(context: &Arc<Context>, host: &Triangle) -> Result<Self> {
+        let order = &host.runs.items;
+        let stages = host.stages(order.chunks(1));
+        let rows: Vec<u32> = stages.items.iter().map(|&run| order[run as usize]).collect();
+        Ok(Self { rows: Buffer::from_host(context, &rows)?, starts: stages.starts })
+    }
+
+    /// The address and the length of each stage's list.
+    pub fn stages(&self) -> impl Iterator<Item = (Address, usize)> {
+        let address = |start: usize| self.rows.address() + (start * size_of::<u32>()) as u64;
+        self.starts.windows(2).map(move |pair| (address(pair[0]), pair[1] - pair[0]))
+    }
 }
 
 impl<T: Real> CudaMatrix<T> {
@@ -122,7 +153,7 @@ impl<T: Real> CudaMatrix<T> {
         match self {
             Self::Blocks(matrix) => matrix.shape,
             Self::Transposed(matrix) => (matrix.original.shape.1, matrix.original.shape.0),
-            Self::Scalar(matrix) => (matrix.view.rows as usize, matrix.view.rows as usize),
+            Self::Scalar(matrix) => (matrix.view.rows as usize, matrix.width),
         }
     }
 
@@ -206,8 +237,9 @@ impl<T: Real> Scalar<T> {
         );
         let team = Team::choose(pattern.rows.count(), matrix.nonzeros(), pattern.rows.max_size());
         // Two to four entries a lane in a row of average length.
+        let has_points = pattern.rows.max_size() == 1;
         let most_lanes = if team == Team::Octet { 8 } else { 32 };
-        let lanes = (matrix.nonzeros() / matrix.rows() / 2).clamp(2, most_lanes);
+        let lanes = (matrix.nonzeros() / matrix.rows() / 2).clamp(1, most_lanes);
         let view = CsrView {
             row_starts: arrays.0.address(),
             columns: arrays.1.address(),
@@ -215,6 +247,6 @@ impl<T: Real> Scalar<T> {
             rows: matrix.rows() as u32,
             lane_shift: lanes.ilog2(),
         };
-        Ok(Self { view, team, _arrays: arrays })
+        Ok(Self { view, team, has_points, width: matrix.width(), _arrays: arrays })
     }
 }

@@ -12,7 +12,7 @@ use crate::run::{self, Run};
 #[command(allow_negative_numbers = true)]
 #[group(skip)]
 pub struct Arguments {
-    /// Write the system into this folder: A.npz, b.npy, blocks.npy and graph.npy
+    /// Write the system into this folder, for dgmg solve and for SciPy
     #[arg(long, value_name = "DIR")]
     export: Option<PathBuf>,
     /// Write the solution and the aggregates for ParaView
@@ -37,7 +37,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     log::info!("setting up");
     let mut solver = problem.solver(&run.config)?;
     let report = run.solve(&mut solver, &problem.rhs, &mut x)?;
-    let error = problem.l2_error(&x);
+    let error = problem.l2_error(&x)?;
     if let Some(error) = error {
         run.say(format_args!("L2 error {error:.3e}"))?;
     }

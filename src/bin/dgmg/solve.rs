@@ -25,6 +25,21 @@ pub struct Arguments {
     /// The element graph, as an adjacency matrix or pairs of elements (default: from the matrix)
     #[arg(long, value_name = "FILE")]
     graph: Option<PathBuf>,
+    /// conforming: the continuous functions as the columns of a sparse matrix (default: from the matrix)
+    #[arg(long, value_name = "FILE")]
+    embedding: Option<PathBuf>,
+    /// sa: the position of each unknown or element, for strength by distance
+    #[arg(long, value_name = "FILE")]
+    coordinates: Option<PathBuf>,
+    /// sa and asa: vectors that the matrix nearly maps to zero, as the columns of a table
+    #[arg(long, value_name = "FILE")]
+    near_null: Option<PathBuf>,
+    /// hyga: the prolongation from the next coarser level; repeat it for more levels
+    #[arg(long, value_name = "FILE")]
+    prolongation: Vec<PathBuf>,
+    /// hyga: the operator of that level, likewise (default: the Galerkin product)
+    #[arg(long, value_name = "FILE")]
+    coarse_operator: Vec<PathBuf>,
     #[command(flatten)]
     run: run::Arguments,
 }
@@ -46,14 +61,31 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
 
 impl Arguments {
     fn elements(&self) -> dgmg::Result<Elements> {
-        let elements = match (self.block_size, &self.blocks) {
+        let mut elements = match (self.block_size, &self.blocks) {
             (Some(size), _) => Elements::uniform(size),
             (None, Some(path)) => Elements::with_sizes(io::read_block_sizes(path)?),
             (None, None) => Elements::detect(),
         };
-        Ok(match &self.graph {
-            Some(path) => elements.graph(io::read_graph(path)?),
-            None => elements,
-        })
+        if let Some(path) = &self.graph {
+            elements = elements.graph(io::read_graph(path)?);
+        }
+        if let Some(path) = &self.embedding {
+            elements = elements.embedding(io::read_rectangular(path)?);
+        }
+        if let Some(path) = &self.coordinates {
+            elements = elements.coordinates(io::read_vectors(path)?);
+        }
+        if let Some(path) = &self.near_null {
+            elements = elements.near_null(io::read_vectors(path)?);
+        }
+        if let Some(path) = self.coarse_operator.get(self.prolongation.len()) {
+            let path = path.display();
+            return Err(dgmg::Error::Input(format!("{path}: this operator has no --prolongation")));
+        }
+        for (level, path) in self.prolongation.iter().enumerate() {
+            let operator = self.coarse_operator.get(level).map(io::read_matrix).transpose()?;
+            elements = elements.coarse_level(io::read_rectangular(path)?, operator);
+        }
+        Ok(elements)
     }
 }

@@ -2,7 +2,6 @@
 //! panel, so threads never meet.
 
 mod basis;
-mod equation;
 mod interior_penalty;
 mod local;
 mod polynomials;
@@ -14,12 +13,13 @@ use std::sync::Mutex;
 use faer::{Mat, MatMut};
 
 pub use self::basis::{BasisKind, Polynomials};
-pub use self::equation::{Boundary, Condition, Equation, Field};
 use self::interior_penalty::InteriorPenalty;
 use self::local::LocalDg;
+pub use self::polynomials::quadrature;
 use self::space::Samples;
 pub use self::space::Space;
 use self::upwind::Upwind;
+use super::equation::{Boundary, Condition, Equation, Field};
 use super::mesh::Link;
 use crate::matrix::{Lists, Matrix, Pattern, as_dense_mut};
 
@@ -68,7 +68,8 @@ enum Beyond<'a> {
 
 impl Row<'_> {
     fn add(&mut self, cell: usize, block: Mat<f64>) {
-        let mut target = self.panel.as_mut().get_mut(.., self.pattern.locate(self.cell, cell));
+        let columns = self.pattern.find(self.cell, cell).expect("the term couples the cells");
+        let mut target = self.panel.as_mut().get_mut(.., columns);
         target += block;
     }
 }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrayvec::ArrayVec;
+use faer::linalg::solvers::Solve;
 use faer::{Mat, MatRef};
 use glam::{DMat3, DVec3};
 use rayon::prelude::*;
@@ -17,7 +18,7 @@ use crate::gallery::mesh::{Cell, Link, Mesh, Shape};
 use crate::matrix::{CsrMatrix, Partition};
 
 pub struct Space {
-    pub mesh: Mesh,
+    pub mesh: Arc<Mesh>,
     pub degree: usize,
     /// The unknowns of each cell.
     pub partition: Arc<Partition>,
@@ -55,7 +56,7 @@ pub struct Samples<'a> {
 
 impl Space {
     pub fn new(
-        mesh: Mesh,
+        mesh: Arc<Mesh>,
         degree: usize,
         polynomials: Polynomials,
         kind: BasisKind,
@@ -68,7 +69,7 @@ impl Space {
                 .size()
         };
         let sizes: Vec<usize> = mesh.cells.iter().map(&mut size).collect();
-        CsrMatrix::check_rows(sizes.iter().sum())?;
+        CsrMatrix::check_shape(sizes.iter().sum(), 1)?;
         let partition = Arc::new(Partition::from_sizes(sizes));
         let mut space = Self {
             mesh,
@@ -114,6 +115,16 @@ impl Space {
     pub fn trace(&self, of: usize, cell: usize, face: usize) -> Samples<'_> {
         let of = &self.mesh.cells[of];
         self.sample(of, &self.rules[&seen_from(of, &self.mesh.cells[cell], face)])
+    }
+
+    /// The coefficients of the hat function of each vertex of a cell, by columns. Where the space
+    /// lacks one, as low total degrees do on cubes, they are those of its L2 projection.
+    pub fn hats(&self, cell: usize) -> Mat<f64> {
+        let (samples, cell) = (self.interior(cell), &self.mesh.cells[cell]);
+        let hats = &self.rules[&(cell.shape, Corners::new())].hats;
+        let hats = Mat::from_fn(hats.len(), cell.vertices.len(), |q, vertex| hats[q][vertex].value);
+        let moments = |trial| samples.integrate(samples.values(), |_| 1.0, trial);
+        moments(samples.values()).partial_piv_lu().solve(moments(hats.as_ref()))
     }
 
     /// A rule for sampling at points of the reference cell, each with its weight.

@@ -9,13 +9,14 @@ use crate::Result;
 const SIDES: [&str; 6] = ["left", "right", "bottom", "top", "back", "front"];
 
 impl Mesh {
-    /// The box from `low` to `high` along each axis, with `count` cubes a side.
-    pub fn of_box(shape: Shape, count: usize, (low, high): (f64, f64)) -> Result<Self> {
+    /// A box with `count` cubes a side, whose planes lie where `plane` says, from the axis and their
+    /// number along it.
+    pub fn of_box(shape: Shape, count: usize, plane: impl Fn(usize, usize) -> f64) -> Result<Self> {
         let dimension = shape.dimension();
         let cube = if dimension == 2 { Shape::Quadrilateral } else { Shape::Hexahedron };
         let lattice = cube.lattice(count);
         let coordinate = |point: &[usize; 3], axis| match axis < dimension {
-            true => low + (high - low) * point[axis] as f64 / count as f64,
+            true => plane(axis, point[axis]),
             false => 0.0,
         };
         let vertices = lattice

@@ -25,6 +25,21 @@ impl Mesh {
         };
         read().map_err(|Fault(cause)| Error::File { path: path.into(), cause })
     }
+
+    /// Three quarters of the unit disc.
+    pub fn disc() -> Result<Self> {
+        Self::built_in(include_bytes!("data/disc.msh"))
+    }
+
+    /// The unit ball, with a slot cut halfway through it.
+    pub fn slotted_sphere() -> Result<Self> {
+        Self::built_in(include_bytes!("data/slotted-sphere.msh"))
+    }
+
+    fn built_in(bytes: &[u8]) -> Result<Self> {
+        let read = || Contents::parse(&mut Scanner::new(bytes))?.into_mesh();
+        read().map_err(|Fault(cause)| Error::Input(cause))
+    }
 }
 
 /// What a file says, before any tag is looked up.

@@ -2,6 +2,7 @@
 
 mod boxes;
 mod gmsh;
+mod refine;
 mod scanner;
 mod shape;
 
@@ -11,6 +12,7 @@ use arrayvec::ArrayVec;
 use glam::{DMat3, DVec3};
 use rayon::prelude::*;
 
+pub use self::refine::Parents;
 pub use self::shape::Shape;
 use super::dual::Dual;
 use crate::error::refuse;
@@ -165,6 +167,25 @@ impl Mesh {
 
     pub fn centre(&self, cell: &Cell) -> DVec3 {
         self.map(cell, cell.shape.centre()).0
+    }
+
+    /// The vertices of a boundary face, in the face's order.
+    pub fn boundary_vertices(&self, face: u32) -> ArrayVec<u32, 4> {
+        let (cell, face) = self.boundary[face as usize];
+        self.cells[cell as usize].face_vertices(face as usize).collect()
+    }
+
+    /// The middle of a face of a cell, and its outward normal times its area.
+    pub fn face_geometry(&self, cell: &Cell, face: usize) -> (DVec3, DVec3) {
+        let corners: ArrayVec<DVec3, 4> =
+            cell.face_vertices(face).map(|vertex| self.vertices[vertex as usize]).collect();
+        let area = match corners[..] {
+            [a, b, c, d] => 0.5 * (d - a).cross(c - b),
+            [a, b, c] => 0.5 * (b - a).cross(c - a),
+            _ => (corners[1] - corners[0]).cross(DVec3::Z),
+        };
+        let middle = corners.iter().sum::<DVec3>() / corners.len() as f64;
+        (middle, area * area.dot(middle - self.centre(cell)).signum())
     }
 
     /// The pairs of cells that share a face.

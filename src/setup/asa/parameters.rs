@@ -8,8 +8,6 @@ use crate::{Config, Preset};
 pub struct Parameters {
     /// The number of parts into which an aggregate is split.
     pub split: usize,
-    pub damping: f64,
-    pub power_iterations: usize,
     /// `None` for the median number of unknowns in an aggregate of the first h level.
     pub candidates: Option<usize>,
     pub gamma: f64,
@@ -19,7 +17,6 @@ pub struct Parameters {
     pub n_cut: f64,
     pub h_star_levels: usize,
     pub delta: f64,
-    pub coarsest_rows: usize,
 }
 
 impl Parameters {
@@ -32,8 +29,6 @@ impl Parameters {
         let min_candidate_sweeps = config.min_candidate_sweeps.unwrap_or(base.min_candidate_sweeps);
         Self {
             split: base.split,
-            damping: config.damping.unwrap_or(base.damping),
-            power_iterations: config.power_iterations.unwrap_or(base.power_iterations),
             candidates: config.candidates.or(base.candidates),
             gamma: config.gamma.unwrap_or(base.gamma),
             min_candidate_sweeps,
@@ -46,15 +41,13 @@ impl Parameters {
             n_cut: config.n_cut.unwrap_or(base.n_cut),
             h_star_levels: config.h_star_levels.unwrap_or(base.h_star_levels),
             delta: config.delta.unwrap_or(base.delta),
-            coarsest_rows: config.coarsest_rows.unwrap_or(base.coarsest_rows),
         }
     }
 
     /// The bounds on the sweeps over the candidates of a level. Those of a coarse level are smooth
     /// from the start, and many more sweeps would only make them linearly dependent.
-    pub fn candidate_sweeps(&self, depth: usize) -> RangeInclusive<usize> {
-        let most =
-            if depth == 0 { self.max_candidate_sweeps } else { self.coarse_candidate_sweeps };
+    pub fn candidate_sweeps(&self, first: bool) -> RangeInclusive<usize> {
+        let most = if first { self.max_candidate_sweeps } else { self.coarse_candidate_sweeps };
         self.min_candidate_sweeps..=most
     }
 
@@ -64,8 +57,6 @@ impl Parameters {
         let split = 1 << dimension;
         Self {
             split,
-            damping: 4.0 / 3.0,
-            power_iterations: 3,
             candidates: None,
             gamma: 0.03,
             min_candidate_sweeps: 30,
@@ -74,7 +65,6 @@ impl Parameters {
             n_cut: (split - dimension + 1) as f64,
             h_star_levels: 0,
             delta: 1e-3,
-            coarsest_rows: 0,
         }
     }
 
@@ -84,7 +74,6 @@ impl Parameters {
             candidates: Some(32),
             min_candidate_sweeps: 50,
             coarse_candidate_sweeps: 15,
-            coarsest_rows: 600,
             ..Self::paper(dimension)
         }
     }

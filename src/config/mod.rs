@@ -1,93 +1,14 @@
 //! Every parameter of the solver: one table gives the builder, the TOML keys and the flags.
 
+mod choices;
+
 use std::fmt;
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 
+pub use self::choices::*;
 use crate::error::{refuse, require};
 use crate::{Error, Result};
-
-/// Defines an enum whose variants have one name in TOML, JSON, flags and messages.
-macro_rules! choices {
-    ($(#[$doc:meta])* $name:ident { $($(#[$help:meta])* $variant:ident = $word:literal,)+ }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-        #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
-        #[non_exhaustive]
-        pub enum $name {
-            $(
-                $(#[$help])*
-                #[serde(rename = $word)]
-                #[cfg_attr(feature = "cli", value(name = $word))]
-                $variant,
-            )+
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-                f.pad(match self { $(Self::$variant => $word,)+ })
-            }
-        }
-    };
-}
-
-choices! {
-    /// How the preconditioner is built.
-    Method {
-        /// Let the solver choose
-        Auto = "auto",
-        /// Geometric adaptive smoothed aggregation
-        Asa = "asa",
-        /// The inverses of the diagonal blocks alone, as a baseline
-        BlockJacobi = "block-jacobi",
-    }
-}
-
-choices! {
-    /// A set of defaults that stays the same in every release.
-    Preset {
-        /// Adaptive smoothed aggregation with the values of Pan, Lindsey and Persson
-        Paper = "paper",
-    }
-}
-
-choices! {
-    /// The iteration around the preconditioner.
-    Krylov {
-        /// CG where the matrix and the cycle are symmetric, and GMRES otherwise
-        Auto = "auto",
-        /// Conjugate gradients
-        Cg = "cg",
-        /// Restarted flexible GMRES
-        Gmres = "gmres",
-        /// BiCGStab
-        Bicgstab = "bicgstab",
-        /// The cycle alone
-        None = "none",
-    }
-}
-
-choices! {
-    /// Where the solve runs. Setup always runs on the CPU.
-    Backend {
-        /// A GPU if one can be used, and the CPU otherwise
-        Auto = "auto",
-        /// The CPU, with threads and SIMD
-        Cpu = "cpu",
-        /// An NVIDIA GPU
-        Cuda = "cuda",
-    }
-}
-
-choices! {
-    /// The precision of the preconditioner. The Krylov method and the residual are always `f64`.
-    Precision {
-        /// Double precision
-        F64 = "f64",
-        /// Single precision, for half the memory and traffic
-        F32 = "f32",
-    }
-}
 
 macro_rules! parameters {
     ($($(#[doc = $doc:literal])+ [$($flag:tt)+] $(#[$attribute:meta])* $name:ident: $type:ty,)+) => {
@@ -136,6 +57,10 @@ const SOLVE: &str = "Solver";
 const MACHINE: &str = "Machine";
 #[cfg(feature = "cli")]
 const MULTIGRID: &str = "Multigrid (no tuning is needed)";
+#[cfg(feature = "cli")]
+const ASA: &str = "Method asa";
+#[cfg(feature = "cli")]
+const OTHERS: &str = "Other methods";
 
 parameters! {
     /// How the preconditioner is built (default: auto)
@@ -171,6 +96,27 @@ parameters! {
 
     /// The dimension of the mesh, 2 or 3 (default: estimated from the element graph)
     [help_heading = MULTIGRID, value_name = "2|3"] dim: usize,
+    /// The method that goes on below the levels of the first
+    [help_heading = MULTIGRID, value_name = "METHOD"] coarse_method: Method,
+    /// The most coarse levels that the first method builds
+    [help_heading = MULTIGRID, value_name = "N"] method_levels: usize,
+    /// The most levels, the finest included
+    [help_heading = MULTIGRID, value_name = "N"] max_levels: usize,
+    /// A level with at most this many rows is the last
+    [help_heading = MULTIGRID, value_name = "N"] coarsest_rows: usize,
+    /// Solve the last level by this many sweeps each way, and not directly
+    [help_heading = MULTIGRID, value_name = "N"] coarsest_sweeps: usize,
+    /// How often a cycle visits the coarse levels (default: v)
+    [help_heading = MULTIGRID] cycle: Cycle,
+    /// Make the first iteration a pass of full multigrid
+    [help_heading = MULTIGRID, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    full_multigrid: bool,
+    /// The smoother of all levels (default: each method's own)
+    [help_heading = MULTIGRID] smoother: Smoother,
+    /// The way that Gauss-Seidel and Schwarz go through a level
+    [help_heading = MULTIGRID, value_name = "DIRECTION"] sweep_direction: SweepDirection,
+    /// The order in which Gauss-Seidel and ILU take the blocks (default: auto)
+    [help_heading = MULTIGRID, value_name = "ORDER"] sweep_order: SweepOrder,
     /// Smoothing sweeps before the coarse correction
     [help_heading = MULTIGRID, value_name = "N"] pre_sweeps: usize,
     /// Smoothing sweeps after the coarse correction
@@ -179,25 +125,50 @@ parameters! {
     [help_heading = MULTIGRID, value_name = "X"] damping: f64,
     /// Power iterations for that estimate
     [help_heading = MULTIGRID, value_name = "N"] power_iterations: usize,
+
     /// The number of random candidate vectors
-    [help_heading = MULTIGRID, value_name = "N"] candidates: usize,
+    [help_heading = ASA, value_name = "N"] candidates: usize,
     /// Candidates have stagnated when a sweep shrinks them by a factor below 1 + gamma
-    [help_heading = MULTIGRID, value_name = "X"] gamma: f64,
+    [help_heading = ASA, value_name = "X"] gamma: f64,
     /// The fewest smoothing sweeps on the candidates of a level
-    [help_heading = MULTIGRID, value_name = "N"] min_candidate_sweeps: usize,
+    [help_heading = ASA, value_name = "N"] min_candidate_sweeps: usize,
     /// The most smoothing sweeps on the candidates of the finest level
-    [help_heading = MULTIGRID, value_name = "N"] max_candidate_sweeps: usize,
+    [help_heading = ASA, value_name = "N"] max_candidate_sweeps: usize,
     /// The most smoothing sweeps on the candidates of each coarse level; this overrides the fewest
-    [help_heading = MULTIGRID, value_name = "N"] coarse_candidate_sweeps: usize,
+    [help_heading = ASA, value_name = "N"] coarse_candidate_sweeps: usize,
     /// On an h level, an aggregate keeps one mode for this many unknowns
-    [help_heading = MULTIGRID, value_name = "X"] n_cut: f64,
+    [help_heading = ASA, value_name = "X"] n_cut: f64,
     /// The number of h* levels, which coarsen within each element, before the first h level
-    [help_heading = MULTIGRID, value_name = "N"] h_star_levels: usize,
+    [help_heading = ASA, value_name = "N"] h_star_levels: usize,
     /// On an h* level, an element keeps the modes whose singular value exceeds delta times the
     /// largest
-    [help_heading = MULTIGRID, value_name = "X"] delta: f64,
-    /// A level with at most this many rows is solved directly
-    [help_heading = MULTIGRID, value_name = "N"] coarsest_rows: usize,
+    [help_heading = ASA, value_name = "X"] delta: f64,
+
+    /// The threshold of a strong connection
+    [help_heading = OTHERS, value_name = "X"] strength: f64,
+    /// Plain aggregation: the factor on each coarse correction
+    [help_heading = OTHERS, value_name = "X"] over_correction: f64,
+    /// sa: smooth the prolongation with safeguarded 1-norms in place of the diagonal (default: true)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    one_norm_diagonal: bool,
+    /// sa: lump weak entries off the diagonal where that would become small (default: false)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    off_diagonal_lumping: bool,
+    /// sa: keep the prolongation's entries from 0 to 1 (default: true)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    constrain_prolongation: bool,
+    /// sa: drop lone strong connections that an aggregate's root does not share (default: false)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    sparsify: bool,
+    /// nair: the degree of the Neumann series in the restriction (default: 1)
+    [help_heading = OTHERS, value_name = "K"] neumann_degree: usize,
+    /// nair: the threshold of a connection that enters the restriction (default: 0.025)
+    [help_heading = OTHERS, value_name = "X"] restriction_strength: f64,
+    /// nair: drop entries below this share of their diagonal (default: 1e-3)
+    [help_heading = OTHERS, value_name = "X"] drop_tolerance: f64,
+    /// nair: coarsen whole elements, and not single unknowns (default: false)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    coarsen_blocks: bool,
 }
 
 impl Config {
@@ -225,25 +196,44 @@ impl Config {
         check("n-cut", self.n_cut, |x| positive(x - 1.0), "greater than 1")?;
         check("dim", self.dim, |n| n == 2 || n == 3, "2 or 3")?;
         check("restart", self.restart, |n| n >= 1, "at least 1")?;
+        check(
+            "over-correction",
+            self.over_correction,
+            |x| x > 0.0 && x <= 2.0,
+            "above 0, up to 2",
+        )?;
+        for (name, value) in [
+            ("strength", self.strength),
+            ("restriction-strength", self.restriction_strength),
+            ("drop-tolerance", self.drop_tolerance),
+        ] {
+            check(name, value, |x| (0.0..1.0).contains(&x), "at least 0 and below 1")?;
+        }
         for (name, value, most) in [
+            ("pre-sweeps", self.pre_sweeps, 1000),
+            ("post-sweeps", self.post_sweeps, 1000),
+            ("neumann-degree", self.neumann_degree, 16),
+            ("coarsest-rows", self.coarsest_rows, 16384),
+            ("h-star-levels", self.h_star_levels, 8),
+        ] {
+            check(name, value, |n| n <= most, &format!("at most {most}"))?;
+        }
+        for (name, value, most) in [
+            ("method-levels", self.method_levels, 100),
+            ("max-levels", self.max_levels, 100),
+            ("coarsest-sweeps", self.coarsest_sweeps, 1000),
             ("threads", self.threads, 4096),
             ("candidates", self.candidates, 4096),
             ("max-candidate-sweeps", self.max_candidate_sweeps, 1_000_000),
         ] {
             check(name, value, |n| (1..=most).contains(&n), &format!("from 1 to {most}"))?;
         }
-        check("coarsest-rows", self.coarsest_rows, |n| n <= 16384, "at most 16384")?;
-        check("h-star-levels", self.h_star_levels, |n| n <= 8, "at most 8")?;
         if let (Some(min), Some(max)) = (self.min_candidate_sweeps, self.max_candidate_sweeps) {
             require!(
                 min <= max,
                 "min-candidate-sweeps is {min}, above max-candidate-sweeps, {max}"
             );
         }
-        require!(
-            (self.pre_sweeps, self.post_sweeps) != (Some(0), Some(0)),
-            "pre-sweeps and post-sweeps are both 0, but a cycle needs a sweep"
-        );
         Ok(())
     }
 }

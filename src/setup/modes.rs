@@ -7,6 +7,7 @@ use faer::linalg::svd::{ComputeSvdVectors, svd, svd_scratch};
 use faer::{Col, Mat, MatRef, Par};
 use rayon::prelude::*;
 
+use super::fine::Fine;
 use crate::matrix::{Lists, MAX_BLOCK_SIZE, Matrix, MultiVector, Partition, Pattern, as_dense_mut};
 use crate::{Error, Result};
 
@@ -16,9 +17,9 @@ const RANK_TOLERANCE: f64 = 1e-13;
 /// How many modes an aggregate keeps.
 #[derive(Clone, Copy)]
 pub enum Cut {
-    /// One for this many unknowns, rounded up (an h level).
+    /// One for this many unknowns, rounded up.
     Ratio(f64),
-    /// Those whose singular value exceeds this fraction of the largest (an h* level).
+    /// Those whose singular value exceeds this fraction of the largest.
     Threshold(f64),
 }
 
@@ -33,12 +34,13 @@ pub struct Modes {
 /// Finds the modes of every aggregate. They are orthonormal when each unknown is measured in its
 /// unit, which makes them independent of how the basis is scaled and of jumps in a coefficient.
 pub fn select(
-    candidates: &MultiVector,
-    blocks: &Arc<Partition>,
-    units: &[f64],
+    candidates: MultiVector,
+    fine: &Fine,
     aggregates: &Lists<u32>,
     cut: Cut,
 ) -> Result<Modes> {
+    log::info!("level {}: finding the modes of {} aggregates", fine.depth, aggregates.count());
+    let (blocks, units) = (&fine.operator.pattern.rows, &fine.units);
     let of_aggregate = |aggregate: usize| {
         let members = &aggregates[aggregate];
         let rows: Vec<usize> =

@@ -1,0 +1,87 @@
+//! The mesh of each model problem, with the coarser ones that it was refined from.
+
+use std::sync::Arc;
+
+use super::mesh::{Mesh, Parents, Shape};
+use super::options::{Model, ModelOptions};
+use crate::Result;
+use crate::error::require;
+use crate::random::Seed;
+
+const MAX_CELLS: usize = 1 << 27;
+
+pub struct Domain {
+    pub mesh: Arc<Mesh>,
+    /// From the next coarser mesh down, each with the parents of the vertices of the one before.
+    pub coarser: Vec<(Mesh, Vec<Parents>)>,
+}
+
+impl Domain {
+    pub fn new(options: &ModelOptions, dimension: Option<usize>) -> Result<Self> {
+        let (mut mesh, usual_refinements) = match (&options.mesh, options.model) {
+            (Some(path), _) => {
+                log::info!("reading {}", path.display());
+                (Mesh::read(path)?, 0)
+            }
+            (None, Model::Disc) => (Mesh::disc()?, 3),
+            (None, Model::SlottedSphere) => (Mesh::slotted_sphere()?, 2),
+            (None, _) => (of_box(options, dimension)?, 0),
+        };
+        let own = mesh.dimension();
+        require!(
+            dimension.is_none_or(|given| given == own),
+            "--dim contradicts the mesh, which is {own}D"
+        );
+        let refinements = options.refine.map_or(usual_refinements, usize::from);
+        let cells = (mesh.cells.len() as u128) << (own * refinements);
+        require!(
+            cells <= MAX_CELLS as u128,
+            "--refine {refinements} makes {cells} elements; at most {MAX_CELLS} are supported"
+        );
+        let mut coarser = Vec::new();
+        for _ in 0..refinements {
+            log::info!("refining {} elements", mesh.cells.len());
+            let is_round = matches!(options.model, Model::Disc | Model::SlottedSphere);
+            let (finer, parents) =
+                mesh.refined(if is_round { mesh.boundary_group("curved")? } else { &[] })?;
+            coarser.insert(0, (std::mem::replace(&mut mesh, finer), parents));
+        }
+        Ok(Self { mesh: Arc::new(mesh), coarser })
+    }
+}
+
+fn of_box(options: &ModelOptions, dimension: Option<usize>) -> Result<Mesh> {
+    let cubes = if dimension == Some(2) { Shape::Quadrilateral } else { Shape::Hexahedron };
+    let shape = options.shape.unwrap_or(cubes);
+    let usual = match options.model {
+        Model::PerturbedCube | Model::StretchedCube | Model::Layered => 60,
+        _ if shape.dimension() == 2 => 64,
+        _ => 16,
+    };
+    let count = options.cells.map_or(usual, usize::from);
+    let cells = count.pow(shape.dimension() as u32) * shape.tiling(1).count();
+    require!(
+        cells <= MAX_CELLS,
+        "--cells {count} makes {cells} elements; at most {MAX_CELLS} are supported"
+    );
+    Mesh::of_box(shape, count, |axis, number| {
+        let (plane, count) = (number as f64, count as f64);
+        match options.model {
+            Model::Poisson | Model::ConvectionDiffusion => 2.0 * plane / count - 1.0,
+            // The last side is 100 times as long, and inner planes move by up to a fifth of a cell.
+            Model::PerturbedCube => {
+                let seed = Seed(options.field_seed.unwrap_or(0)).branch(axis).branch(number);
+                let shift =
+                    if plane > 0.0 && plane < count { 0.4 * seed.uniform() - 0.2 } else { 0.0 };
+                (plane + shift) / count * if axis + 1 == shape.dimension() { 100.0 } else { 1.0 }
+            }
+            // The cells' widths rise evenly from 0.1 to a tenth of the stretch.
+            Model::StretchedCube => {
+                let stretch = options.stretch.get(axis).copied().unwrap_or([1.0, 5.0, 10.0][axis]);
+                let rise = (stretch - 1.0) / (count - 1.0).max(1.0);
+                0.1 * plane * (1.0 + 0.5 * rise * (plane - 1.0))
+            }
+            _ => plane / count,
+        }
+    })
+}

@@ -1,0 +1,48 @@
+//! Plain aggregation: a constant on each aggregate (Bastian, Blatt and Scheichl, section 3.3).
+
+use super::fine::Fine;
+use super::greedy::{self, Limits};
+use super::{Coarse, Coarsening, coarsens};
+use crate::matrix::{CsrMatrix, Matrix};
+use crate::{Config, Result};
+
+/// Constants on aggregates have about twice the energy of the smooth function that they stand for,
+/// so the Galerkin correction is too small by almost that factor.
+const OVER_CORRECTION: f64 = 1.6;
+
+pub struct Aggregation {
+    limits: Limits,
+    threshold: f64,
+    over_correction: f64,
+}
+
+impl Aggregation {
+    /// The aggregates aim at two vertices a side.
+    pub fn new(dimension: usize, config: &Config) -> Self {
+        let min_size = 1 << dimension;
+        Self {
+            limits: Limits { min_size, max_size: 3 * min_size / 2, max_diameter: dimension },
+            threshold: config.strength.unwrap_or(greedy::STRENGTH),
+            over_correction: config.over_correction.unwrap_or(OVER_CORRECTION),
+        }
+    }
+}
+
+impl Coarsening for Aggregation {
+    fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
+        log::info!("level {}: aggregating {} rows", fine.depth, fine.operator.rows());
+        let matrix = fine.operator.to_csr();
+        let aggregates =
+            greedy::aggregate(&matrix, |entry| (-entry).max(0.0), self.limits, self.threshold);
+        if !coarsens(matrix.rows(), aggregates.count()) {
+            return Ok(None);
+        }
+        let ones = vec![1.0; matrix.rows()];
+        let sums = CsrMatrix::from_parts(matrix.rows(), aggregates, ones);
+        let mut coarse =
+            Coarse::galerkin(&Matrix::of_points(matrix), Matrix::of_points(sums.transposed()));
+        let scaled = coarse.operator.expanded().iter().map(|x| x / self.over_correction).collect();
+        coarse.operator = coarse.operator.with_values(scaled);
+        Ok(Some(coarse))
+    }
+}

@@ -1,0 +1,177 @@
+//! Which methods build the hierarchy and how its levels are smoothed, settled before the long work.
+
+use super::smoothing::{Order, Smoothing};
+use crate::error::{refuse, require};
+use crate::matrix::Hints;
+use crate::{Config, Cycle, Krylov, Method, Preset, Result, Smoother, SweepDirection, SweepOrder};
+
+pub struct Recipe {
+    /// The first method; never `Auto`.
+    pub method: Method,
+    /// From the top down. Block Jacobi has none.
+    pub(super) stages: Vec<Stage>,
+    pub symmetric_cycle: bool,
+    pub notes: Vec<String>,
+}
+
+/// One method's share of the hierarchy.
+pub(super) struct Stage {
+    pub method: Method,
+    pub most_levels: usize,
+    pub coarsest_rows: usize,
+    pub smoothing: Smoothing,
+}
+
+impl Recipe {
+    /// The methods that `config` asks for, from the top down.
+    pub fn methods(config: &Config) -> Result<Vec<Method>> {
+        let chosen = |method: Option<Method>| method.filter(|&method| method != Method::Auto);
+        let first = chosen(config.method).unwrap_or(Method::Asa);
+        let mut methods = vec![first];
+        match (first, chosen(config.coarse_method)) {
+            (Method::BlockJacobi, Some(_)) => {
+                refuse!("block-jacobi has no levels for a coarse-method")
+            }
+            (_, Some(below @ (Method::BlockJacobi | Method::Conforming))) => {
+                refuse!("{below} is for the finest level, and cannot be the coarse-method")
+            }
+            (Method::Hyga, Some(Method::Hyga)) => {}
+            (Method::Conforming | Method::Hyga, Some(below)) => methods.push(below),
+            (_, Some(below)) => {
+                require!(
+                    config.method_levels.is_some(),
+                    "{first} coarsens all the way; give method-levels to hand over to {below}"
+                );
+                methods.push(below);
+            }
+            (Method::Conforming, None) => methods.push(Method::Aggregation),
+            (_, None) => {}
+        }
+        if methods.last() == Some(&Method::Hyga) {
+            methods.push(Method::Classical);
+        }
+        Ok(methods)
+    }
+
+    pub(super) fn new(
+        config: &Config,
+        hints: &Hints,
+        symmetric: bool,
+        for_gpu: bool,
+    ) -> Result<Self> {
+        let methods = Self::methods(config)?;
+        let mut stages = Vec::new();
+        for (position, &method) in
+            methods.iter().enumerate().filter(|m| *m.1 != Method::BlockJacobi)
+        {
+            let paper = method == Method::Asa && config.preset == Some(Preset::Paper);
+            let most_levels = config.method_levels.filter(|_| position == 0);
+            stages.push(Stage {
+                method,
+                most_levels: most_levels.unwrap_or(usize::MAX),
+                coarsest_rows: config.coarsest_rows.unwrap_or(if paper { 0 } else { 600 }),
+                smoothing: smoothing(method, config, symmetric, for_gpu)?,
+            });
+        }
+
+        let mut notes = unused_hints(hints, &methods);
+        if !symmetric && stages.iter().any(|stage| stage.smoothing.smoother == Smoother::Chebyshev)
+        {
+            notes.push(
+                "Chebyshev's smoother assumes real eigenvalues, and this matrix may have others"
+                    .into(),
+            );
+        }
+        let asymmetry = asymmetry(&stages, config);
+        match (config.krylov.unwrap_or(Krylov::Auto), symmetric, &asymmetry) {
+            (Krylov::Cg, false, _) => {
+                refuse!("CG needs a symmetric matrix, and this one is not; use gmres or bicgstab")
+            }
+            (Krylov::Cg, _, Some(cause)) => {
+                refuse!("CG needs a symmetric cycle, but {cause}; use gmres or bicgstab")
+            }
+            (Krylov::Auto, true, Some(cause)) => {
+                notes.push(format!("GMRES takes the place of CG, because {cause}"));
+            }
+            _ => {}
+        }
+        let symmetric_cycle = symmetric && asymmetry.is_none();
+        Ok(Self { method: methods[0], stages, symmetric_cycle, notes })
+    }
+}
+
+/// What `config` sets, and for the rest the method's own.
+fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) -> Result<Smoothing> {
+    use SweepDirection::{Alternating, Symmetric};
+    let (smoother, direction, pre, post) = match method {
+        Method::Asa if config.preset == Some(Preset::Paper) => {
+            (Smoother::Jacobi, Alternating, 3, 3)
+        }
+        Method::Conforming | Method::Aggregation => (Smoother::GaussSeidel, Symmetric, 1, 1),
+        Method::Sa if symmetric => (Smoother::Chebyshev, Alternating, 2, 2),
+        Method::Sa => (Smoother::GaussSeidel, Symmetric, 1, 1),
+        Method::Hyga | Method::Classical => (Smoother::GaussSeidel, Alternating, 2, 2),
+        Method::Nair => (Smoother::FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),
+        _ => (Smoother::Jacobi, Alternating, 2, 2),
+    };
+    let smoothing = Smoothing {
+        smoother: config.smoother.unwrap_or(smoother),
+        direction: config.sweep_direction.unwrap_or(direction),
+        order: match config.sweep_order.unwrap_or(SweepOrder::Auto) {
+            SweepOrder::Natural => Order::Natural,
+            SweepOrder::Auto if !for_gpu => Order::ColouredRuns,
+            _ => Order::Multicolour,
+        },
+        pre: config.pre_sweeps.unwrap_or(pre),
+        post: config.post_sweeps.unwrap_or(post),
+    };
+    require!(
+        smoothing.pre + smoothing.post > 0,
+        "pre-sweeps and post-sweeps are both 0, but a cycle needs a sweep"
+    );
+    require!(
+        smoothing.smoother != Smoother::FJacobi
+            || matches!(method, Method::Nair | Method::Classical),
+        "f-jacobi needs the fine points of nair or classical, and {method} has none"
+    );
+    Ok(smoothing)
+}
+
+/// Why the cycle of a symmetric matrix is not symmetric.
+fn asymmetry(stages: &[Stage], config: &Config) -> Option<String> {
+    stages.iter().find_map(|Stage { method, smoothing, .. }| {
+        let Smoothing { pre, post, direction, .. } = smoothing;
+        Some(match () {
+            () if *method == Method::Nair => {
+                "nair does not restrict by the transposed prolongation".into()
+            }
+            () if config.cycle == Some(Cycle::F) => "the F-cycle is not symmetric".into(),
+            () if pre != post => {
+                format!("there are not as many post-sweeps as pre-sweeps ({post} and {pre})")
+            }
+            () if smoothing.is_one_sided() => format!("all sweeps go {direction}"),
+            () => return None,
+        })
+    })
+}
+
+fn unused_hints(hints: &Hints, methods: &[Method]) -> Vec<String> {
+    let uses = |method| methods.contains(&method);
+    let notes = [
+        (
+            hints.embedding.is_some() && !uses(Method::Conforming),
+            "only conforming uses the embedding",
+        ),
+        (!hints.levels.is_empty() && !uses(Method::Hyga), "only hyga uses the given coarse levels"),
+        (!hints.coordinates.is_empty() && !uses(Method::Sa), "only sa uses the coordinates"),
+        (
+            !hints.near_null.is_empty() && !uses(Method::Sa) && !uses(Method::Asa),
+            "only sa and asa use the near-null vectors",
+        ),
+        (
+            hints.levels.is_empty() && uses(Method::Hyga),
+            "no prolongation was given, so hyga has no geometric level",
+        ),
+    ];
+    notes.into_iter().filter(|note| note.0).map(|note| note.1.into()).collect()
+}

@@ -1,0 +1,149 @@
+//! Smoothed aggregation, with the four safeguards of Hu, Siefert and Tuminaro for matrices that have
+//! many weak connections.
+
+mod aggregates;
+mod constraints;
+mod filter;
+mod strength;
+
+use self::aggregates::Aggregates;
+use self::strength::Strength;
+use super::fine::Fine;
+use super::modes::{self, Cut, Modes};
+use super::{Coarse, Coarsening, coarsens};
+use crate::error::refuse;
+use crate::matrix::{CsrMatrix, Hints, Matrix, MultiVector};
+use crate::{Config, Result};
+
+/// `ωρ` in the prolongation's smoothing step.
+const DAMPING: f64 = 4.0 / 3.0;
+
+const POWER_ITERATIONS: usize = 10;
+
+/// Near-null vectors that differ by less than this on an aggregate count as one there.
+const RANK: f64 = 1e-10;
+
+/// The scalar method for one near-null vector with no zeros, and otherwise the block method.
+pub fn start(fine: &Fine, hints: &Hints, config: &Config) -> Result<Box<dyn Coarsening>> {
+    fine.check_near_null(&hints.near_null)?;
+    let blocks = &fine.operator.pattern.rows;
+    let variants = [
+        ("one-norm-diagonal", config.one_norm_diagonal),
+        ("off-diagonal-lumping", config.off_diagonal_lumping),
+        ("constrain-prolongation", config.constrain_prolongation),
+        ("sparsify", config.sparsify),
+    ];
+    let near_null = match &hints.near_null[..] {
+        [] => None,
+        [vector] if vector.iter().all(|entry| entry.is_normal()) => Some(vector.clone()),
+        vectors => {
+            if let Some((name, _)) = variants.iter().find(|variant| variant.1 == Some(true)) {
+                refuse!("{name} needs one near-null vector, with no zeros");
+            }
+            let none = MultiVector::zeros(blocks.unknowns(), 0);
+            return Ok(Box::new(Blocks {
+                strength: Strength::new(&hints.coordinates, fine, true, config)?,
+                near_null: Some(none.with_vectors(vectors, &fine.units)),
+            }));
+        }
+    };
+    Ok(Box::new(Scalar {
+        strength: Strength::new(&hints.coordinates, fine, false, config)?,
+        near_null,
+        one_norm: config.one_norm_diagonal.unwrap_or(true),
+        lumping: config.off_diagonal_lumping.unwrap_or(false),
+        constrain: config.constrain_prolongation.unwrap_or(true),
+        sparsify: config.sparsify.unwrap_or(false),
+    }))
+}
+
+/// Aggregates single unknowns, with a constant on each aggregate.
+struct Scalar {
+    strength: Strength,
+    /// The near-null vector, where it is not constant. On coarse levels it always is.
+    near_null: Option<Vec<f64>>,
+    one_norm: bool,
+    lumping: bool,
+    constrain: bool,
+    sparsify: bool,
+}
+
+impl Coarsening for Scalar {
+    fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
+        log::info!("level {}: aggregating {} rows", fine.depth, fine.operator.rows());
+        let operator = fine.operator.to_points();
+        let mut matrix = operator.to_csr();
+        // In units of the near-null vector, that is constant.
+        let scaling = self.near_null.take().map(CsrMatrix::from_diagonal);
+        if let Some(scaling) = &scaling {
+            matrix = scaling.multiply(&matrix).multiply(scaling);
+        }
+        let mut strong = self.strength.mark(&matrix);
+        let aggregates = Aggregates::new(&matrix, &strong);
+        if !coarsens(matrix.rows(), aggregates.count()) {
+            return Ok(None);
+        }
+        self.strength.coarsen(&aggregates.members());
+
+        log::info!("level {}: forming the coarse operator", fine.depth);
+        if self.sparsify {
+            aggregates.sparsify(&matrix, &mut strong);
+        }
+        let filtered = filter::lumped(&matrix, &strong, self.lumping);
+        let diagonal =
+            if self.one_norm { filter::one_norms(&filtered, &matrix) } else { filtered.diagonal() };
+        let mut prolongation = self.smoothed(fine, filtered, diagonal, &aggregates.constants())?;
+        if let Some(scaling) = &scaling {
+            prolongation = scaling.multiply(&prolongation);
+        }
+        Ok(Some(Coarse::galerkin(&operator, Matrix::of_points(prolongation))))
+    }
+}
+
+impl Scalar {
+    /// `(I - ωD⁻¹A) P` with the filtered matrix.
+    fn smoothed(
+        &self,
+        fine: &Fine,
+        filtered: CsrMatrix,
+        diagonal: Vec<f64>,
+        tentative: &CsrMatrix,
+    ) -> Result<CsrMatrix> {
+        // A row with nothing on its diagonal is left as it is.
+        let inverse = diagonal.iter().map(|entry| Some(entry.recip()).filter(|x| x.is_finite()));
+        let inverse = CsrMatrix::from_diagonal(inverse.map(|entry| entry.unwrap_or(0.0)).collect());
+        let change = inverse.multiply(&filtered.multiply(tentative));
+        // By Gershgorin's theorem the 1-norms bound the radius.
+        let [radius] = match self.one_norm {
+            true => [1.0],
+            false => {
+                let [filtered, inverse] = [filtered, inverse].map(Matrix::of_points);
+                fine.radius(&filtered, &inverse, [POWER_ITERATIONS])?
+            }
+        };
+        let smooth = tentative.plus(-DAMPING / radius.max(1.0), &change);
+        Ok(if self.constrain { constraints::enforce(&smooth, tentative) } else { smooth })
+    }
+}
+
+/// Aggregates whole blocks, with the span of the near-null vectors on each aggregate. The
+/// prolongation is smoothed by the whole matrix, since no lumping keeps several vectors.
+struct Blocks {
+    strength: Strength,
+    near_null: Option<MultiVector>,
+}
+
+impl Coarsening for Blocks {
+    fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
+        let sizes = fine.operator.condensed();
+        log::info!("level {}: aggregating {} blocks", fine.depth, sizes.rows());
+        let members = Aggregates::new(&sizes, &self.strength.mark(&sizes)).covering().members();
+        let near_null = self.near_null.take().filter(|_| coarsens(sizes.rows(), members.count()));
+        let Some(near_null) = near_null else { return Ok(None) };
+        self.strength.coarsen(&members);
+        let Modes { tentative, coarse_candidates } =
+            modes::select(near_null, fine, &members, Cut::Threshold(RANK))?;
+        self.near_null = Some(coarse_candidates);
+        fine.smoothed(tentative).map(Some)
+    }
+}

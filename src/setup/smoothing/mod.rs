@@ -1,0 +1,184 @@
+//! Gives a level its smoother, whichever method coarsened it.
+
+mod ilu;
+mod order;
+mod schwarz;
+
+use std::f64::consts::PI;
+
+pub use self::order::Order;
+use super::Relaxed;
+use super::fine::Fine;
+use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};
+use crate::matrix::{Matrix, SingularBlock};
+use crate::{Error, Result, Smoother, SweepDirection};
+
+/// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
+const CHEBYSHEV_SHARE: f64 = 0.1;
+
+/// The power method's estimate is low, and the polynomial grows fast beyond its interval.
+const CHEBYSHEV_MARGIN: f64 = 1.1;
+
+/// The sweeps each way on a last level that is too large to invert.
+const SOLVER_SWEEPS: usize = 2;
+
+/// How levels are smoothed.
+#[derive(Clone, Copy)]
+pub struct Smoothing {
+    pub smoother: Smoother,
+    pub direction: SweepDirection,
+    pub order: Order,
+    pub pre: usize,
+    pub post: usize,
+}
+
+impl Smoothing {
+    /// Whether the sweeps after the coarse correction go the same way as those before.
+    pub fn is_one_sided(&self) -> bool {
+        use Smoother::{GaussSeidel, PointGaussSeidel, Schwarz};
+        matches!(self.smoother, GaussSeidel | PointGaussSeidel | Schwarz)
+            && matches!(self.direction, SweepDirection::Forward | SweepDirection::Backward)
+    }
+
+    /// The same in place of a direct solve.
+    pub fn as_solver(self, sweeps: Option<usize>) -> Self {
+        let (pre, post) = (sweeps.unwrap_or(SOLVER_SWEEPS), sweeps.unwrap_or(SOLVER_SWEEPS));
+        let splits = self.smoother == Smoother::FJacobi;
+        Self {
+            smoother: if splits { Smoother::GaussSeidel } else { self.smoother },
+            pre,
+            post,
+            ..self
+        }
+    }
+
+    /// The finished level, and the smoother that it got.
+    pub(super) fn level(
+        &self,
+        fine: Fine,
+        transfer: Option<Transfer>,
+        relaxed: Relaxed,
+    ) -> Result<(Level, Option<Smoother>)> {
+        let smoother = match (self.smoother, &relaxed) {
+            (_, Relaxed::Nothing) => None,
+            (Smoother::Schwarz, _) if fine.depth > 0 => Some(Smoother::GaussSeidel),
+            (smoother, _) => Some(smoother),
+        };
+        let (relaxation, [pre, post]) = match smoother {
+            Some(smoother) => self.relaxation(smoother, &fine, relaxed)?,
+            None => (Relaxation::None, Default::default()),
+        };
+        Ok((Level { operator: fine.operator, relaxation, pre, post, transfer }, smoother))
+    }
+
+    fn relaxation(
+        &self,
+        smoother: Smoother,
+        fine: &Fine,
+        relaxed: Relaxed,
+    ) -> Result<(Relaxation, [Vec<Sweep>; 2])> {
+        log::info!("level {}: preparing the smoother", fine.depth);
+        let (operator, counts) = (&fine.operator, [self.pre, self.post]);
+        let weighted = |weight| counts.map(|count| vec![Sweep::Weighted(weight); count]);
+        let jacobi = |rows| fine.inverse().map(|inverse| Relaxation::Jacobi { inverse, rows });
+        let broken = |SingularBlock(block)| {
+            Error::Input(format!(
+                "ILU(0) meets a singular pivot at block {block} of level {}; try another smoother",
+                fine.depth
+            ))
+        };
+        Ok(match (smoother, relaxed) {
+            (Smoother::Jacobi, _) => {
+                let sweeps = weighted(fine.jacobi()?.damping);
+                (jacobi(None)?, sweeps)
+            }
+            (Smoother::Chebyshev, _) => {
+                let largest = CHEBYSHEV_MARGIN * fine.jacobi()?.radius;
+                (jacobi(None)?, counts.map(|degree| chebyshev(degree, largest)))
+            }
+            (Smoother::FJacobi, Relaxed::FinePoints(is_fine)) => {
+                let inverse = fine.inverse()?;
+                let mut values = inverse.expanded();
+                for block in (0..is_fine.len()).filter(|&block| !is_fine[block]) {
+                    values[inverse.pattern.panel_range(block)].fill(0.0);
+                }
+                let rows = Some(operator.filtered(|row, _, _| is_fine[row]));
+                (Relaxation::Jacobi { inverse: inverse.with_values(values), rows }, weighted(1.0))
+            }
+            (Smoother::FJacobi, _) => unreachable!("a recipe has checked the method"),
+            (Smoother::GaussSeidel, _) => {
+                (self.gauss_seidel(operator, fine.inverse()?), self.directed())
+            }
+            (Smoother::PointGaussSeidel, _) => {
+                let points = operator.to_points();
+                let inverse = points.inverse_diagonal().map_err(|SingularBlock(row)| {
+                    Error::Input(format!(
+                        "row {row} of level {} has no diagonal entry, which a point smoother needs",
+                        fine.depth
+                    ))
+                })?;
+                (self.gauss_seidel(&points, inverse), self.directed())
+            }
+            (Smoother::Ilu, _) => {
+                let factors =
+                    ilu::factorise(operator, self.order.runs(operator)).map_err(broken)?;
+                (Relaxation::Ilu(factors), weighted(1.0))
+            }
+            (Smoother::Schwarz, _) => {
+                (Relaxation::Schwarz(schwarz::colours(operator).map_err(broken)?), self.directed())
+            }
+        })
+    }
+
+    fn gauss_seidel(&self, operator: &Matrix, inverse: Matrix) -> Relaxation {
+        let [lower, upper] = order::triangles(operator, self.order.runs(operator));
+        Relaxation::GaussSeidel(Splitting { lower, inverse, upper })
+    }
+
+    fn directed(&self) -> [Vec<Sweep>; 2] {
+        use Sweep::{Backward, Forward};
+        let (before, after): (&[Sweep], &[Sweep]) = match self.direction {
+            SweepDirection::Alternating => (&[Forward], &[Backward]),
+            SweepDirection::Forward => (&[Forward], &[Forward]),
+            SweepDirection::Backward => (&[Backward], &[Backward]),
+            SweepDirection::Symmetric => (&[Forward, Backward], &[Forward, Backward]),
+        };
+        [before.repeat(self.pre), after.repeat(self.post)]
+    }
+}
+
+/// The polynomial as one Jacobi sweep for each of its roots, so that it needs no kernel and no
+/// vector of its own. In Leja's order, each root far from those before, round-off stays small.
+fn chebyshev(degree: usize, largest: f64) -> Vec<Sweep> {
+    let (centre, radius) = ((1.0 + CHEBYSHEV_SHARE) / 2.0, (1.0 - CHEBYSHEV_SHARE) / 2.0);
+    let root = |k: usize| centre + radius * (PI * (k as f64 + 0.5) / degree as f64).cos();
+    // Each root with the logarithm of its distances from those taken.
+    let mut left: Vec<(f64, f64)> = (0..degree).rev().map(|k| (root(k), 0.0)).collect();
+    let mut sweeps = Vec::new();
+    while let Some(best) = (0..left.len()).max_by(|&a, &b| left[a].1.total_cmp(&left[b].1)) {
+        let (taken, _) = left.remove(best);
+        left.iter_mut().for_each(|(root, spread)| *spread += (*root - taken).abs().ln());
+        sweeps.push(Sweep::Weighted((taken * largest).recip()));
+    }
+    sweeps
+}
+
+#[test]
+fn the_sweeps_multiply_to_chebyshevs_polynomial() {
+    for degree in [1, 2, 3, 8, 40] {
+        let bound = (degree as f64 * (11.0f64 / 9.0).acosh()).cosh().recip();
+        let (mut highest, mut on_the_way) = (0.0f64, 0.0f64);
+        for eigenvalue in (0..=900).map(|k| 0.2 + 0.002 * f64::from(k)) {
+            let product = chebyshev(degree, 2.0).iter().fold(1.0, |product: f64, sweep| {
+                let Sweep::Weighted(weight) = sweep else { panic!() };
+                on_the_way = on_the_way.max(product.abs());
+                product * (1.0 - weight * eigenvalue)
+            });
+            highest = highest.max(product.abs());
+        }
+        assert!(
+            (highest / bound - 1.0).abs() < 1e-9 && on_the_way < 10.0,
+            "{degree}: {on_the_way}"
+        );
+    }
+}

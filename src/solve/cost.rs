@@ -1,0 +1,52 @@
+//! The matrix entries that a cycle reads, with every level stored.
+
+use crate::Cycle;
+use crate::hierarchy::{Colour, Level, Relaxation, Splitting, Sweep};
+
+/// The entries that a cycle on the first of `levels` reads, from `zero` or from a guess.
+pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
+    let level = &levels[0];
+    let (mut entries, mut is_zero) = (0, zero);
+    if let Relaxation::Inverse(inverse) | Relaxation::Diagonal(inverse) = &level.relaxation {
+        return if zero { inverse.nonzeros() as f64 } else { 0.0 };
+    }
+    for &sweep in &level.pre {
+        entries += sweep_entries(level, sweep, std::mem::take(&mut is_zero));
+    }
+    entries += level.post.iter().map(|&sweep| sweep_entries(level, sweep, false)).sum::<usize>();
+    let Some(transfer) = &level.transfer else { return entries as f64 };
+    entries += transfer.prolongation.nonzeros() + transfer.restriction.nonzeros();
+    entries += match (&level.relaxation, level.pre.last()) {
+        _ if is_zero => 0,
+        (Relaxation::GaussSeidel(parts), Some(&sweep)) => ahead(parts, sweep),
+        _ => level.operator.nonzeros(),
+    };
+    let again = cycle.second_visit().filter(|_| !matches!(level.relaxation, Relaxation::None));
+    entries as f64
+        + cycle_entries(&levels[1..], cycle, true)
+        + again.map_or(0.0, |again| cycle_entries(&levels[1..], again, false))
+}
+
+fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
+    let whole = |parts: &Splitting| {
+        parts.lower.matrix.nonzeros() + parts.inverse.nonzeros() + parts.upper.matrix.nonzeros()
+    };
+    let of_colour = |own: &Colour| {
+        own.gather.nonzeros() + own.scatter.nonzeros() + own.rows.nonzeros() + whole(&own.factors)
+    };
+    // What every sweep reads, and what one from zero spares.
+    let (always, product) = match &level.relaxation {
+        Relaxation::Jacobi { inverse, rows } => {
+            (inverse.nonzeros(), rows.as_ref().unwrap_or(&level.operator).nonzeros())
+        }
+        Relaxation::GaussSeidel(parts) => (whole(parts) - ahead(parts, sweep), ahead(parts, sweep)),
+        Relaxation::Ilu(parts) => (whole(parts), level.operator.nonzeros()),
+        Relaxation::Schwarz(colours) => (colours.iter().map(of_colour).sum(), 0),
+        Relaxation::None | Relaxation::Inverse(_) | Relaxation::Diagonal(_) => (0, 0),
+    };
+    always + if from_zero { 0 } else { product }
+}
+
+fn ahead(parts: &Splitting, sweep: Sweep) -> usize {
+    if sweep == Sweep::Backward { &parts.lower } else { &parts.upper }.matrix.nonzeros()
+}
