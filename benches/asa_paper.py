@@ -1,23 +1,19 @@
 """Regenerates Figures 4 to 9 of the αSA paper with `--preset paper`, as Markdown tables.
 
-    cargo build --release && scripts/python benches/asa_paper.py [--smallest] [--figures 4 9]
+    cargo build --release && scripts/python benches/asa_paper.py [--smallest] [--only 4 9]
 
 Cells hold our figure, then the paper's in brackets. A count that exceeds the paper's by more than
 2, and by more than 20%, is bold and makes the exit status 1.
 """
 
-import argparse
-import json
-import resource
-import subprocess
 import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from itertools import zip_longest
+from math import inf
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parents[1]
+from reproduce import Bench, Result, table
 
 # Gmsh's mesh size for each refinement. The counts are within 1% of the paper's 1,047, 7,295, 53,565
 # and 415,139 tetrahedra.
@@ -45,71 +41,30 @@ FIGURE_9 = {
     "inf": ((9, 37), (13, 63), (17, 118), (25, 416)),
 }
 
-Result = dict[str, Any]
 Levels = Sequence[tuple[int, int]]
 
 
-@dataclass
-class Bench:
-    program: Path
-    meshes: Path
-    smallest: bool
-    misses: int = 0
-    results: dict[str, Result] = field(default_factory=dict)
-
-    def rows(self, keys: Iterable[int]) -> list[int]:
-        return list(keys)[: 1 if self.smallest else None]
-
-    def run(self, model: str, mesh: int | None = None) -> Result:
-        key = f"{mesh} {model}"
-        if key not in self.results:
-            where = [] if mesh is None else ["--mesh", str(self.mesh(mesh))]
-            common = "--preset paper --tol 1e-7 --backend cpu --json".split()
-            command = [str(self.program), "model", *model.split(), *where, *common]
-            done = subprocess.run(command, capture_output=True, text=True)
-            if done.returncode > 1 or done.returncode < 0:
-                sys.exit(f"{' '.join(command)}: exit {done.returncode}\n{done.stderr}")
-            self.results[key] = json.loads(done.stdout)
-        return self.results[key]
-
-    def mesh(self, refinement: int) -> Path:
-        path = self.meshes / f"cube-{refinement}.msh"
-        if not path.exists():
-            write_cube(path, MESH_SIZES[refinement])
-        return path
-
-    def count(self, result: Result, paper: int, judged: bool = True) -> str:
-        ours = result["iterations"] if result["converged"] else result["status"]
-        if judged and not (result["converged"] and ours <= max(paper + 2, 1.2 * paper)):
-            self.misses += 1
-            return f"**{ours}** ({paper})"
-        return f"{ours} ({paper})"
+def solve(bench: Bench, model: str, refinement: int | None = None) -> Result:
+    mesh = () if refinement is None else ("--mesh", cube(bench, refinement))
+    return bench.run(f"model {model} --preset paper --tol 1e-7", *mesh)
 
 
-def write_cube(path: Path, size: float) -> None:
-    import gmsh
-
-    gmsh.initialize(readConfigFiles=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.option.setNumber("Mesh.Binary", 1)
-    gmsh.model.occ.addBox(-1, -1, -1, 2, 2, 2)
-    gmsh.model.occ.synchronize()
-    # With one size throughout, all edges gain a node at once and the count jumps by a fifth.
-    for corner in gmsh.model.getEntities(0):
-        x, y, z = gmsh.model.getValue(*corner, [])
-        gmsh.model.mesh.setSize([corner], size * (1 + 0.04 * x + 0.02 * y + 0.01 * z))
-    gmsh.model.mesh.generate(3)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_suffix(".draft.msh")
-    gmsh.write(str(draft))
-    gmsh.finalize()
-    draft.rename(path)
+def counts(bench: Bench, results: Sequence[Result], paper: Sequence[int]) -> list[str]:
+    pairs = zip(results, paper, strict=True)
+    return [bench.count(ours, max(theirs + 2, 1.2 * theirs), theirs) for ours, theirs in pairs]
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+def cube(bench: Bench, refinement: int) -> Path:
+    def geometry(gmsh: Any) -> None:
+        gmsh.model.occ.addBox(-1, -1, -1, 2, 2, 2)
+        gmsh.model.occ.synchronize()
+        # With one size throughout, all edges gain a node at once and the count jumps by a fifth.
+        for corner in gmsh.model.getEntities(0):
+            x, y, z = gmsh.model.getValue(*corner, [])
+            size = MESH_SIZES[refinement] * (1 + 0.04 * x + 0.02 * y + 0.01 * z)
+            gmsh.model.mesh.setSize([corner], size)
+
+    return bench.mesh(f"cube-{refinement}", geometry)
 
 
 def level_table(title: str, cases: dict[str, tuple[Result, Levels]]) -> None:
@@ -128,14 +83,16 @@ def figure_4(bench: Bench) -> None:
     def run(m: int, flux: str, krylov: str) -> Result:
         # 4/3 makes the interior penalty (p + 1)² / h.
         flux = "sipg --penalty 1.3333333333333333" if flux == "IP" else "ldg"
-        return bench.run(f"poisson --cells {2**m} --dirichlet left --flux {flux} --krylov {krylov}")
+        return solve(
+            bench, f"poisson --cells {2**m} --dirichlet left --flux {flux} --krylov {krylov}"
+        )
 
     cases = [(flux, krylov) for krylov in ("none", "cg") for flux in ("IP", "LDG")]
     table(
         "Figure 4: Poisson on 2ᴹ cubes a side, degree 1",
         ["M", "IP", "LDG", "IP, CG", "LDG, CG"],
         (
-            [m, *map(bench.count, (run(m, *case) for case in cases), FIGURE_4[m])]
+            [m, *counts(bench, [run(m, *case) for case in cases], FIGURE_4[m])]
             for m in bench.rows(FIGURE_4)
         ),
     )
@@ -146,8 +103,8 @@ def figure_4(bench: Bench) -> None:
 def figures_5_and_6(bench: Bench) -> None:
     def run(degree: int, kind: str, krylov: str) -> Result:
         levels = f"--h-star-levels {int(kind == 'h*')} --krylov {krylov}"
-        return bench.run(
-            f"poisson --cells 16 --dirichlet left --flux ldg --degree {degree} {levels}"
+        return solve(
+            bench, f"poisson --cells 16 --dirichlet left --flux ldg --degree {degree} {levels}"
         )
 
     cases = [(kind, krylov) for krylov in ("none", "cg") for kind in ("h*", "h")]
@@ -155,7 +112,7 @@ def figures_5_and_6(bench: Bench) -> None:
         "Figure 5: LDG on 16³ cubes, with and without an h* level",
         ["Degree", "h*", "h", "h*, CG", "h, CG"],
         (
-            [p, *map(bench.count, (run(p, *case) for case in cases), FIGURE_5[p])]
+            [p, *counts(bench, [run(p, *case) for case in cases], FIGURE_5[p])]
             for p in bench.rows(FIGURE_5)
         ),
     )
@@ -166,14 +123,14 @@ def figures_5_and_6(bench: Bench) -> None:
 
 def figures_7_and_8(bench: Bench) -> None:
     def run(refinement: int, n_cut: int) -> Result:
-        return bench.run(f"poisson --flux ldg --krylov cg --n-cut {n_cut}", refinement)
+        return solve(bench, f"poisson --flux ldg --krylov cg --n-cut {n_cut}", refinement)
 
     cuts = range(4, 9)
     table(
         "Figure 7: LDG on tetrahedra, CG, by n_cut",
         ["Refinement", *map(str, cuts)],
         (
-            [r, *map(bench.count, (run(r, n_cut) for n_cut in cuts), FIGURE_7[r])]
+            [r, *counts(bench, [run(r, n_cut) for n_cut in cuts], FIGURE_7[r])]
             for r in bench.rows(FIGURE_7)
         ),
     )
@@ -184,13 +141,20 @@ def figures_7_and_8(bench: Bench) -> None:
 
 def figure_9(bench: Bench) -> None:
     def row(peclet: str, refinement: int) -> list[str]:
-        model = f"convection-diffusion --peclet {peclet} --krylov gmres"
-        ours, paper = bench.run(model, refinement), FIGURE_9[peclet][refinement]
+        model = f"convection-diffusion --peclet {peclet}"
+        ours, paper = solve(bench, f"{model} --krylov gmres", refinement), FIGURE_9[peclet][refinement]
         # The paper restarts after 1,000 steps, whose vectors would take 27 GB on the finest mesh.
-        restart = 1000 if refinement < 3 else 200
-        slow = f"{model} --method block-jacobi --restart {restart} --max-iter 5000"
-        baseline = bench.count(bench.run(slow, refinement), paper[1], judged=False)
-        return [peclet, f"{ours['levels'][0]['rows']:,}", bench.count(ours, paper[0]), baseline]
+        # There CG stands in where it can, since it takes about the steps of GMRES with no restart.
+        krylov = "gmres --restart 1000" if refinement < 3 else "gmres --restart 50"
+        krylov = "cg" if (peclet, refinement) == ("0", 3) else krylov
+        slow = f"{model} --method block-jacobi --krylov {krylov} --max-iter 5000"
+        baseline = bench.count(solve(bench, slow, refinement), inf, paper[1])
+        return [
+            peclet,
+            f"{ours['levels'][0]['rows']:,}",
+            *counts(bench, [ours], paper[:1]),
+            baseline,
+        ]
 
     table(
         "Figure 9: convection-diffusion on tetrahedra, GMRES",
@@ -199,22 +163,6 @@ def figure_9(bench: Bench) -> None:
     )
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")
-    parser.add_argument("--meshes", type=Path, default=ROOT / "target/meshes")
-    parser.add_argument("--smallest", action="store_true", help="the first row of each table")
-    parser.add_argument("--figures", type=int, nargs="+", default=range(4, 10))
-    options = parser.parse_args()
-    bench = Bench(options.dgmg, options.meshes, options.smallest)
-    figures = {(4,): figure_4, (5, 6): figures_5_and_6, (7, 8): figures_7_and_8, (9,): figure_9}
-    for numbers, figure in figures.items():
-        if set(numbers) & set(options.figures):
-            figure(bench)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
-    print(f"\n{bench.misses} counts are beyond the margin. The largest run took {peak:.1f} GB.")
-    return int(bench.misses > 0)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    parts = {"4": figure_4, "5-6": figures_5_and_6, "7-8": figures_7_and_8, "9": figure_9}
+    sys.exit(Bench(__doc__, parts).main())

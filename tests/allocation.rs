@@ -5,7 +5,7 @@ mod common;
 use std::alloc::System;
 
 use common::*;
-use dgmg::{Krylov, Precision};
+use dgmg::{Cycle, Krylov, Method, Precision, Smoother};
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 
 #[global_allocator]
@@ -30,6 +30,8 @@ fn iterations_allocate_nothing_and_the_memory_is_as_reported() {
             (MODAL, on_cpu().krylov(Krylov::None).precision(Precision::F32)),
             (CONVECTION, on_cpu().restart(3).matrix_free_levels(2)),
             (MIXED, on_cpu().krylov(Krylov::Bicgstab)),
+            (POISSON, on_cpu().method(Method::Conforming).cycle(Cycle::W)),
+            (POISSON, on_cpu().method(Method::Sa).smoother(Smoother::Schwarz)),
         ] {
             let before = live_bytes();
             let mut solver = solver(path, &config);

@@ -3,7 +3,7 @@
 mod common;
 
 use common::*;
-use dgmg::{Backend, Config, Krylov, Method, Precision, Preset};
+use dgmg::{Backend, Config, Cycle, Krylov, Method, Precision, Preset, SweepOrder};
 
 fn compare(path: &str, config: Config, tolerance: f64) {
     let mut cpu = solver(path, &config.clone().backend(Backend::Cpu));
@@ -39,6 +39,22 @@ fn every_method_solves_on_gpu() {
     }
     compare(MODAL, Config::new().method(Method::BlockJacobi), 1e-12);
     compare(CONVECTION, Config::new().method(Method::BlockJacobi).restart(100), 1e-12);
+}
+
+#[test]
+#[ignore = "needs a CUDA device: run scripts/test"]
+fn every_smoother_and_cycle_solves_on_gpu() {
+    let config = || Config::new().coarsest_rows(40).sweep_order(SweepOrder::Multicolour);
+    for smoother in SMOOTHERS {
+        compare(MIXED, config().smoother(smoother), 1e-11);
+    }
+    compare(POISSON, config().method(Method::Conforming).cycle(Cycle::W), 1e-11);
+    compare(POISSON, config().method(Method::Sa).full_multigrid(true), 1e-11);
+    compare(MODAL, config().smoother(SMOOTHERS[2]).sweep_order(SweepOrder::Natural), 1e-11);
+    for blocks in [false, true] {
+        let nair = config().method(Method::Nair).coarsen_blocks(blocks).cycle(Cycle::F);
+        compare(CONVECTION, nair.precision(Precision::F32), 1e-4);
+    }
 }
 
 #[test]

@@ -69,6 +69,8 @@ fn the_reported_memory_is_the_devices_peak() {
     for flags in [
         format!("{POISSON} --precision f32"),
         format!("{MODAL} --method block-jacobi"),
+        format!("{POISSON} --method conforming --smoother schwarz"),
+        format!("{CONVECTION} --method nair --cycle w"),
         format!("{CONVECTION} --matrix-free-levels 2 --preset paper"),
     ] {
         let (run, counters) = counted(&format!("solve {flags} --json --max-iter 1"), &[]);

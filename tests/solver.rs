@@ -264,10 +264,6 @@ fn unsorted_and_repeated_columns_are_merged() {
 
 #[test]
 fn bad_input_is_refused_by_name() {
-    fn assert_refused<T: std::fmt::Debug>(outcome: dgmg::Result<T>, message: &str) {
-        let error = outcome.unwrap_err();
-        assert!(error.to_string().contains(message) && !error.is_resource_failure(), "{error}");
-    }
     for (starts, columns, values, message) in [
         (vec![], vec![], vec![], "no rows"),
         (vec![0, 1], vec![0], vec![], "1 column indices but 0 values"),

@@ -146,6 +146,9 @@ parameters! {
 
     /// The threshold of a strong connection
     [help_heading = OTHERS, value_name = "X"] strength: f64,
+    /// conforming: split functions where stiff regions touch only through soft ones (default: true)
+    [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    split_pinches: bool,
     /// Plain aggregation: the factor on each coarse correction
     [help_heading = OTHERS, value_name = "X"] over_correction: f64,
     /// sa: smooth the prolongation with safeguarded 1-norms in place of the diagonal (default: true)

@@ -16,6 +16,10 @@ use crate::random::Seed;
 /// The entries of a cache line, and of the widest register.
 const LINE: usize = 8;
 
+/// The most vectors that go through a block row together. The rows of wider ones lie so far apart
+/// that they fall into few cache sets, so each band of them is copied together first.
+const BAND: usize = 64;
+
 /// A tall dense matrix. Each row is contiguous, aligned, and padded with zeros to whole lines.
 pub struct MultiVector {
     storage: Vec<f64>,
@@ -151,39 +155,45 @@ impl WithSimd for StepRows<'_> {
         let JacobiStep { matrix, inverse, keep, step } = *self.step;
         let pattern = &matrix.pattern;
         let (x, stride, length) = (self.x.values(), self.x.stride(), self.x.columns);
-        let mut product = vec![0.0; pattern.rows.max_size() * stride];
-        let own_rows: Vec<usize> = (0..pattern.rows.max_size()).map(|i| i * stride).collect();
-        let (mut sources, mut scratch, mut output) = (Vec::new(), Vec::new(), self.output);
+        let band = stride.min(BAND);
+        let mut product = vec![0.0; pattern.rows.max_size() * band];
+        let own_rows: Vec<usize> = (0..pattern.rows.max_size()).map(|i| i * band).collect();
+        let (mut sources, mut packed, mut scratch) = (Vec::new(), Vec::new(), Vec::new());
+        let mut output = self.output;
 
         for block_row in self.rows {
             let rows = pattern.rows.range(block_row);
             let height = rows.len();
-            let target = Rows { values: &mut product, stride };
-            if let Entries::Scalar(matrix) = &matrix.entries {
-                let mut products = SparseRows { matrix, first_row: rows.start, x, target };
-                for i in 0..height {
-                    single_row(simd, &mut products, i, length);
+            let result = output.split_off_mut(..height * stride).expect("the task has the rows");
+            for first in (0..length).step_by(band) {
+                let (x, length) = (&x[first..], band.min(length - first));
+                let target = Rows { values: &mut product, stride: band };
+                if let Entries::Scalar(matrix) = &matrix.entries {
+                    let mut products =
+                        SparseRows { matrix, first_row: rows.start, x, stride, target };
+                    for i in 0..height {
+                        single_row(simd, &mut products, i, length);
+                    }
+                } else {
+                    sources.clear();
+                    for &column in &pattern.blocks[block_row] {
+                        sources.extend(pattern.columns.range(column as usize).map(|j| j * stride));
+                    }
+                    let x =
+                        if band < stride { pack(x, &mut sources, length, &mut packed) } else { x };
+                    let panel = matrix.padded_panel(block_row, &mut scratch);
+                    let mut products = PanelRows { panel, height, sources: &sources, x, target };
+                    sum_outer_products(simd, &mut products, height, length);
                 }
-            } else {
-                sources.clear();
-                for &column in &pattern.blocks[block_row] {
-                    sources.extend(pattern.columns.range(column as usize).map(|j| j * stride));
-                }
-                let panel = matrix.padded_panel(block_row, &mut scratch);
-                let mut products = PanelRows { panel, height, sources: &sources, x, target };
+                let mut products = PanelRows {
+                    panel: inverse.padded_panel(block_row, &mut scratch),
+                    height,
+                    sources: &own_rows[..height],
+                    x: &product,
+                    target: Rows { values: &mut result[first..], stride },
+                };
                 sum_outer_products(simd, &mut products, height, length);
             }
-
-            let result;
-            (result, output) = output.split_at_mut(height * stride);
-            let mut products = PanelRows {
-                panel: inverse.padded_panel(block_row, &mut scratch),
-                height,
-                sources: &own_rows[..height],
-                x: &product,
-                target: Rows { values: result, stride },
-            };
-            sum_outer_products(simd, &mut products, height, length);
 
             let (keep, step) = (simd.splat_f64s(keep), simd.splat_f64s(step));
             let mut squares = simd.splat_f64s(0.0);
@@ -200,6 +210,24 @@ impl WithSimd for StepRows<'_> {
             self.squares[block_row].get_or_init(|| sum);
         }
     }
+}
+
+/// Copies `length` entries from each of the `sources` together, and points those at the copies.
+#[inline(always)]
+fn pack<'a>(
+    x: &[f64],
+    sources: &mut [usize],
+    length: usize,
+    packed: &'a mut Vec<f64>,
+) -> &'a [f64] {
+    // An odd number of lines apart, the copies fall into all cache sets.
+    let (length, pitch) = (length.next_multiple_of(LINE), BAND + LINE);
+    packed.resize(packed.len().max(sources.len() * pitch + LINE), 0.0);
+    let aligned = packed.as_ptr().align_offset(LINE * size_of::<f64>()) % LINE;
+    for (source, place) in sources.iter_mut().zip((aligned..).step_by(pitch)) {
+        packed[place..][..length].copy_from_slice(&x[std::mem::replace(source, place)..][..length]);
+    }
+    packed
 }
 
 struct Rows<'a> {
@@ -248,6 +276,7 @@ struct SparseRows<'a> {
     matrix: &'a CsrMatrix,
     first_row: usize,
     x: &'a [f64],
+    stride: usize,
     target: Rows<'a>,
 }
 
@@ -259,9 +288,7 @@ impl OuterProducts for SparseRows<'_> {
     ) -> impl Iterator<Item = (impl Fn(usize) -> f64, &[f64])> {
         debug_assert_eq!(M, 1);
         let entries = self.matrix.entries(self.first_row + first);
-        entries.map(|(column, value)| {
-            (move |_| value, &self.x[column as usize * self.target.stride..])
-        })
+        entries.map(|(column, value)| (move |_| value, &self.x[column as usize * self.stride..]))
     }
 
     #[inline(always)]
@@ -281,7 +308,7 @@ mod tests {
         #![proptest_config(seeded(40))]
 
         #[test]
-        fn a_step_matches_dense_arithmetic(sizes in prop::collection::vec(1..14usize, 1..9), columns in 1..80usize, seed: u64) {
+        fn a_step_matches_dense_arithmetic(sizes in prop::collection::vec(1..14usize, 1..9), columns in 1..150usize, seed: u64) {
             let inverse = &random_diagonal(&sizes, Seed(!seed));
             let units = vec![0.5; inverse.rows()];
             let x = MultiVector::gaussian(&units, columns, Seed(seed));

@@ -8,7 +8,7 @@ use crate::{Config, Result};
 
 /// Constants on aggregates have about twice the energy of the smooth function that they stand for,
 /// so the Galerkin correction is too small by almost that factor.
-const OVER_CORRECTION: f64 = 1.6;
+const OVER_CORRECTION: f64 = 1.8;
 
 pub struct Aggregation {
     limits: Limits,

@@ -29,7 +29,8 @@ impl Coarsening for Geometric<'_> {
             return Ok(None);
         };
         let width = prolongation.width();
-        let prolongation = checked(prolongation, &format!("prolongation {number}"), fine)?;
+        let prolongation =
+            Matrix::of_points(checked(prolongation, &format!("prolongation {number}"), fine)?);
         let Some(operator) = operator else {
             log::info!("level {}: forming the coarse operator", fine.depth);
             return Ok(Some(Coarse::galerkin(&fine.operator, prolongation)));
@@ -52,7 +53,7 @@ impl Coarsening for Geometric<'_> {
 }
 
 /// A prolongation of the user's, once it is known to fit the level.
-pub fn checked(prolongation: &CsrMatrix, name: &str, fine: &Fine) -> Result<Matrix> {
+pub fn checked(prolongation: &CsrMatrix, name: &str, fine: &Fine) -> Result<CsrMatrix> {
     let ((rows, width), own) = (prolongation.shape(), fine.operator.rows());
     require!(
         rows == own && width <= rows,
@@ -64,6 +65,6 @@ pub fn checked(prolongation: &CsrMatrix, name: &str, fine: &Fine) -> Result<Matr
     prolongation.columns.items.iter().for_each(|&column| used[column as usize] = true);
     match used.iter().position(|used| !used) {
         Some(column) => refuse!("column {column} of {name} is zero"),
-        None => Ok(Matrix::of_points(prolongation)),
+        None => Ok(prolongation),
     }
 }

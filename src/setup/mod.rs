@@ -149,7 +149,7 @@ fn start<'a>(
             let dimension = *dimension.insert(known.map_or_else(estimate, Ok)?);
             Box::new(aggregation::Aggregation::new(dimension, config))
         }
-        Method::Conforming => Box::new(conforming::Conforming(hints.embedding.as_ref())),
+        Method::Conforming => Box::new(conforming::Conforming::new(hints, config)),
         Method::Hyga => Box::new(geometric::Geometric::new(&hints.levels, symmetric)),
         Method::Sa => sa::start(fine, hints, config)?,
         Method::Classical => Box::new(classical::Classical::new(config)),

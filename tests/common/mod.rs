@@ -5,7 +5,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use dgmg::{Backend, Config, CsrMatrix, Elements, Report, Solver};
+use dgmg::{Backend, Config, CsrMatrix, Elements, Report, Smoother, Solver};
 use serde_json::Value;
 
 /// MFEM, interior penalty, 512 trilinear nodal cubes.
@@ -17,6 +17,16 @@ pub const CONVECTION: &str = "tests/data/convection.npz";
 /// NGSolve, interior penalty, on triangles and quadrilaterals.
 pub const MIXED: &str = "tests/data/mixed.npz";
 pub const MIXED_BLOCKS: &str = "tests/data/mixed-blocks.txt";
+
+/// Those that serve every method.
+pub const SMOOTHERS: [Smoother; 6] = [
+    Smoother::Jacobi,
+    Smoother::Chebyshev,
+    Smoother::GaussSeidel,
+    Smoother::PointGaussSeidel,
+    Smoother::Ilu,
+    Smoother::Schwarz,
+];
 
 pub fn load(path: &str) -> (CsrMatrix, Elements) {
     let elements = match path {
@@ -54,6 +64,12 @@ pub fn precondition(solver: &mut Solver, phase: f64) -> Vec<f64> {
     let mut z = vec![f64::NAN; rows];
     solver.precondition(&rough(rows, phase), &mut z).unwrap();
     z
+}
+
+#[track_caller]
+pub fn assert_refused<T: std::fmt::Debug>(outcome: dgmg::Result<T>, message: &str) {
+    let error = outcome.unwrap_err();
+    assert!(error.to_string().contains(message) && !error.is_resource_failure(), "{error}");
 }
 
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {

@@ -2,8 +2,6 @@
 
 import itertools
 import json
-import subprocess
-import sys
 from xml.etree import ElementTree
 
 import meshio
@@ -155,6 +153,13 @@ def test_the_plot_has_a_point_for_each_residual(dgmg, tmp_path):
         ("poisson --mesh meshes/triangles.msh --dim 3", "which is 2D"),
         ("poisson --peclet 3", "--peclet does not apply"),
         ("poisson --flux baumann-oden", "unstable at degree 1"),
+        ("poisson --refine 1", "triangles or tetrahedra"),
+        ("disc --refine 14", "at most"),
+        ("disc --degree 2", "--degree does not apply"),
+        ("transport --scheme continuous", "needs --scheme dg"),
+        ("transport --flow vortex", "needs diffusion"),
+        ("stretched-cube --stretch 1,0", "--stretch is 0"),
+        ("perturbed-cube --cells 1", "every vertex"),
         ("poisson --degree 7", "1..=6"),
         ("poisson --cells 60000", "at most"),
         ("poisson --vtu u.png", "must be .vtu"),
@@ -172,11 +177,3 @@ def test_a_mesh_that_is_cut_short_is_refused(dgmg, tmp_path, form):
     for length in range(0, len(whole) - 2, 211):
         (tmp_path / "cut.msh").write_bytes(whole[:length])
         assert "cut.msh: " in dgmg("model poisson --mesh cut.msh", code=2)
-
-
-def test_the_smallest_row_of_each_of_the_papers_tables(program, tmp_path):
-    options = ["--smallest", "--dgmg", program, "--meshes", tmp_path]
-    done = subprocess.run(
-        [sys.executable, ROOT / "benches/asa_paper.py", *options], capture_output=True, text=True
-    )
-    assert done.returncode == 0 and done.stdout.count("### Figure") == 4, done.stdout + done.stderr

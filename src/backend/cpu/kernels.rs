@@ -26,7 +26,7 @@ pub struct Multiplied<'a, T> {
 /// What an operation makes of the product of each block row with `x`.
 pub trait Pass<T>: Sync {
     /// Sets the block row's part of `y`.
-    fn finish<S: Simd>(&self, simd: S, row: Multiplied<T>, y: &mut [T]);
+    fn finish<S: Simd, const HEIGHT: usize>(&self, simd: S, row: Multiplied<T>, y: &mut [T]);
 }
 
 /// `y = alpha A x + addend`.
@@ -37,7 +37,7 @@ pub struct Product<'a, T> {
 
 impl<T: Real> Pass<T> for Product<'_, T> {
     #[inline(always)]
-    fn finish<S: Simd>(&self, _: S, row: Multiplied<T>, y: &mut [T]) {
+    fn finish<S: Simd, const HEIGHT: usize>(&self, _: S, row: Multiplied<T>, y: &mut [T]) {
         let entries = y.iter_mut().zip(row.product.iter().map(|&sum| self.alpha * sum));
         match self.addend {
             Addend::Zero => entries.for_each(|(y, sum)| *y = sum),
@@ -59,13 +59,13 @@ pub struct Sweep<'a, T> {
 
 impl<T: Real> Pass<T> for Sweep<'_, T> {
     #[inline(always)]
-    fn finish<S: Simd>(&self, simd: S, row: Multiplied<T>, y: &mut [T]) {
+    fn finish<S: Simd, const HEIGHT: usize>(&self, simd: S, row: Multiplied<T>, y: &mut [T]) {
         let Multiplied { row, heading, unknowns, product } = row;
         if let Some(b) = self.b {
             product.iter_mut().zip(&b[unknowns.clone()]).for_each(|(sum, &b)| *sum = *sum - b);
         }
         match self.inverse {
-            Some(inverse) => inverse.multiply_diagonal(simd, row, heading, product, y),
+            Some(inverse) => inverse.multiply_diagonal::<S, HEIGHT>(simd, row, heading, product, y),
             None => y.copy_from_slice(product),
         }
         match self.start {
@@ -165,37 +165,41 @@ impl<T: Real, M: BlockRows<T>, P: Pass<T>> WithSimd for Task<'_, T, M, P> {
             let unknowns = self.matrix.partition().range(row);
             let own = (row, unknowns.start, heading);
             // Short loops cost more than their arithmetic. A constant height unrolls them all.
-            let dense = const { M::DENSE && S::F64_LANES > 1 };
-            match unknowns.len() {
-                1 if !M::DENSE => self.block_row(simd, own, &mut buffer[..1]),
-                2 if dense => self.block_row(simd, own, &mut buffer[..2]),
-                3 if dense => self.block_row(simd, own, &mut buffer[..3]),
-                4 if dense => self.block_row(simd, own, &mut buffer[..4]),
-                5 if dense => self.block_row(simd, own, &mut buffer[..5]),
-                6 if dense => self.block_row(simd, own, &mut buffer[..6]),
-                7 if dense => self.block_row(simd, own, &mut buffer[..7]),
-                8 if dense => self.block_row(simd, own, &mut buffer[..8]),
-                9 if dense => self.block_row(simd, own, &mut buffer[..9]),
-                10 if dense => self.block_row(simd, own, &mut buffer[..10]),
-                height => self.block_row(simd, own, &mut buffer[..height]),
+            if const { M::DENSE && S::F64_LANES > 1 } {
+                match unknowns.len() {
+                    2 => self.block_row::<S, 2>(simd, own, &mut buffer[..2]),
+                    3 => self.block_row::<S, 3>(simd, own, &mut buffer[..3]),
+                    4 => self.block_row::<S, 4>(simd, own, &mut buffer[..4]),
+                    5 => self.block_row::<S, 5>(simd, own, &mut buffer[..5]),
+                    6 => self.block_row::<S, 6>(simd, own, &mut buffer[..6]),
+                    7 => self.block_row::<S, 7>(simd, own, &mut buffer[..7]),
+                    8 => self.block_row::<S, 8>(simd, own, &mut buffer[..8]),
+                    9 => self.block_row::<S, 9>(simd, own, &mut buffer[..9]),
+                    10 => self.block_row::<S, 10>(simd, own, &mut buffer[..10]),
+                    height => self.block_row::<S, 0>(simd, own, &mut buffer[..height]),
+                }
+            } else if unknowns.len() == 1 {
+                self.block_row::<S, 1>(simd, own, &mut buffer[..1]);
+            } else {
+                self.block_row::<S, 0>(simd, own, &mut buffer[..unknowns.len()]);
             }
         }
     }
 }
 
 impl<T: Real, M: BlockRows<T>, P: Pass<T>> Task<'_, T, M, P> {
-    /// `product` is as long as the block row is high.
+    /// `product` is as long as the block row is high, and so is `HEIGHT` unless it is zero.
     #[inline(always)]
-    fn block_row<S: Simd>(
+    fn block_row<S: Simd, const HEIGHT: usize>(
         &self,
         simd: S,
         (row, first, heading): (usize, usize, Heading),
         product: &mut [T],
     ) {
         let unknowns = first..first + product.len();
-        self.matrix.multiply(simd, row, heading, self.x, product);
+        self.matrix.multiply::<S, HEIGHT>(simd, row, heading, self.x, product);
         // SAFETY: the row is this task's, by the promise made to `run_rows`; x is no longer read.
         let y = unsafe { &mut self.y.part(unknowns.clone())[..product.len()] };
-        self.pass.finish(simd, Multiplied { row, heading, unknowns, product }, y);
+        self.pass.finish::<S, HEIGHT>(simd, Multiplied { row, heading, unknowns, product }, y);
     }
 }

@@ -27,18 +27,31 @@ pub struct Inputs<'a, T> {
 ///
 /// The register at the foot of a column may reach into the next column, or into the padding after
 /// the last; those lanes are dropped.
+///
+/// `HEIGHT` is that of the panel, or zero if it is not known. Choosing by it in constants keeps the
+/// other cases from being compiled for every height.
 #[inline(always)]
-pub fn multiply_panel<S: Simd, T: Real>(simd: S, panel: &[T], inputs: Inputs<T>, sums: &mut [T]) {
-    match sums.len().div_ceil(T::lanes::<S>()) {
+pub fn multiply_panel<S: Simd, T: Real, const HEIGHT: usize>(
+    simd: S,
+    panel: &[T],
+    inputs: Inputs<T>,
+    sums: &mut [T],
+) {
+    match const { (HEIGHT * size_of::<T>()).div_ceil(size_of::<T::Lanes<S>>()) } {
         1 => in_registers::<S, T, 1>(simd, panel, inputs, sums),
         2 => in_registers::<S, T, 2>(simd, panel, inputs, sums),
         3 => in_registers::<S, T, 3>(simd, panel, inputs, sums),
-        4 => in_registers::<S, T, 4>(simd, panel, inputs, sums),
-        5 => in_registers::<S, T, 5>(simd, panel, inputs, sums),
-        6 => in_registers::<S, T, 6>(simd, panel, inputs, sums),
-        7 => in_registers::<S, T, 7>(simd, panel, inputs, sums),
-        BAND => in_registers::<S, T, BAND>(simd, panel, inputs, sums),
-        _ => in_cache(simd, panel, inputs, sums),
+        _ => match sums.len().div_ceil(T::lanes::<S>()) {
+            1 => in_registers::<S, T, 1>(simd, panel, inputs, sums),
+            2 => in_registers::<S, T, 2>(simd, panel, inputs, sums),
+            3 => in_registers::<S, T, 3>(simd, panel, inputs, sums),
+            4 => in_registers::<S, T, 4>(simd, panel, inputs, sums),
+            5 => in_registers::<S, T, 5>(simd, panel, inputs, sums),
+            6 => in_registers::<S, T, 6>(simd, panel, inputs, sums),
+            7 => in_registers::<S, T, 7>(simd, panel, inputs, sums),
+            BAND => in_registers::<S, T, BAND>(simd, panel, inputs, sums),
+            _ => in_cache(simd, panel, inputs, sums),
+        },
     }
 }
 
@@ -52,7 +65,7 @@ fn in_registers<S: Simd, T: Real, const N: usize>(
 ) {
     let (run_width, height) = (inputs.run_width, sums.len());
     // The first two arms repeat the last with a width that the compiler may know.
-    let totals: [_; N] = if run_width == height && N <= 3 {
+    let totals: [_; N] = if const { N <= 3 } && run_width == height {
         sum_runs(simd, panel, height, Inputs { run_width: height, ..inputs })
     } else if run_width == 1 {
         sum_runs(simd, panel, height, Inputs { run_width: 1, ..inputs })

@@ -85,7 +85,7 @@ impl<T: Real> CpuMatrix<T> {
 
     /// Sets `sums` to one block of a block-diagonal matrix times `x`, which is as long.
     #[inline(always)]
-    pub fn multiply_diagonal<S: Simd>(
+    pub fn multiply_diagonal<S: Simd, const HEIGHT: usize>(
         &self,
         simd: S,
         row: usize,
@@ -97,7 +97,7 @@ impl<T: Real> CpuMatrix<T> {
             Self::Panels(matrix) => {
                 let (run_width, ahead) = (x.len(), matrix.ahead(row, heading));
                 let inputs = Inputs { x: View::of(x), runs: &[0], run_width, ahead };
-                multiply_panel(simd, matrix.panel(row), inputs, sums);
+                multiply_panel::<S, T, HEIGHT>(simd, matrix.panel(row), inputs, sums);
             }
             Self::Scalar(points) => sums[0] = points.values[row] * x[0],
             Self::Transposed(_) => unreachable!("a smoother's inverse is not a transpose"),
@@ -137,8 +137,15 @@ pub trait BlockRows<T>: Sync {
     /// The block rows.
     fn partition(&self) -> &Partition;
 
-    /// Sets `sums` to a block row times `x`.
-    fn multiply<S: Simd>(&self, simd: S, row: usize, heading: Heading, x: View<T>, sums: &mut [T]);
+    /// Sets `sums` to a block row times `x`. `HEIGHT` is that of the block row, or zero.
+    fn multiply<S: Simd, const HEIGHT: usize>(
+        &self,
+        simd: S,
+        row: usize,
+        heading: Heading,
+        x: View<T>,
+        sums: &mut [T],
+    );
 }
 
 impl<T: Real> BlockRows<T> for Panels<T> {
@@ -149,10 +156,17 @@ impl<T: Real> BlockRows<T> for Panels<T> {
     }
 
     #[inline(always)]
-    fn multiply<S: Simd>(&self, simd: S, row: usize, heading: Heading, x: View<T>, sums: &mut [T]) {
+    fn multiply<S: Simd, const HEIGHT: usize>(
+        &self,
+        simd: S,
+        row: usize,
+        heading: Heading,
+        x: View<T>,
+        sums: &mut [T],
+    ) {
         let (run_width, ahead) = (self.pattern.run_width(), self.ahead(row, heading));
         let inputs = Inputs { x, runs: &self.runs[row], run_width, ahead };
-        multiply_panel(simd, self.panel(row), inputs, sums);
+        multiply_panel::<S, T, HEIGHT>(simd, self.panel(row), inputs, sums);
     }
 }
 
@@ -180,7 +194,14 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
     }
 
     #[inline(always)]
-    fn multiply<S: Simd>(&self, _: S, row: usize, _: Heading, x: View<T>, sums: &mut [T]) {
+    fn multiply<S: Simd, const HEIGHT: usize>(
+        &self,
+        _: S,
+        row: usize,
+        _: Heading,
+        x: View<T>,
+        sums: &mut [T],
+    ) {
         sums.fill(T::ZERO);
         for place in &self.places[row] {
             let unknowns = self.original.pattern.rows.range(place.panel as usize);
@@ -200,7 +221,14 @@ impl<T: Real> BlockRows<T> for Scalar<T> {
     }
 
     #[inline(always)]
-    fn multiply<S: Simd>(&self, _: S, row: usize, _: Heading, x: View<T>, sums: &mut [T]) {
+    fn multiply<S: Simd, const HEIGHT: usize>(
+        &self,
+        _: S,
+        row: usize,
+        _: Heading,
+        x: View<T>,
+        sums: &mut [T],
+    ) {
         for (sum, row) in sums.iter_mut().zip(self.rows.start(row)..) {
             let values = &self.values[self.columns.range(row)];
             *sum = sum_of_terms(values, &self.columns[row], |a, column| a * x.part(column, 1)[0]);
@@ -241,7 +269,7 @@ mod tests {
         let (CpuMatrix::Panels(matrix), own_x) = (matrix, x.map(T::from_f64)) else { panic!() };
         for row in 0..sizes.len() {
             let sums = &mut y[host.pattern.rows.range(row)];
-            matrix.multiply(simd, row, Heading::Down, View::of(&own_x), sums);
+            matrix.multiply::<_, 0>(simd, row, Heading::Down, View::of(&own_x), sums);
         }
         let expected = host.to_dense() * Mat::from_fn(6, 1, |i, _| x[i]);
         assert_close(

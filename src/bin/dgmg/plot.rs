@@ -13,7 +13,8 @@ const BOTTOM: f64 = SIZE.1 - 52.0;
 /// All text in the picture is ours, and needs no escaping.
 pub fn write(file: &mut dyn Write, summary: &Summary, report: &Report) -> io::Result<()> {
     // An exact solution has the residual zero, which a logarithmic axis cannot show.
-    let exponent = |value: &f64| if value.is_nan() { 300.0 } else { value.clamp(1e-18, 1e300).log10() };
+    let exponent =
+        |value: &f64| if value.is_nan() { 300.0 } else { value.clamp(1e-18, 1e300).log10() };
     let exponents: Vec<f64> = report.residual_history.iter().map(exponent).collect();
     let low = exponents.iter().copied().fold(-1.0, f64::min).floor() as i32;
     let high = exponents.iter().copied().fold(0.0, f64::max).ceil() as i32;

@@ -4,37 +4,53 @@
 //! an ordinary finite-element matrix is left.
 
 mod nodes;
+mod pinches;
 
 use super::fine::Fine;
 use super::{Coarse, Coarsening, geometric};
-use crate::Result;
-use crate::matrix::{CsrMatrix, Matrix};
+use crate::matrix::{CsrMatrix, Hints, Matrix};
+use crate::{Config, Result};
 
 /// The face terms cancel, and leave entries this far below the diagonal.
 const ROUND_OFF: f64 = 1e-11;
 
-/// With the user's embedding, if there is one.
-pub struct Conforming<'a>(pub Option<&'a CsrMatrix>);
+pub struct Conforming<'a> {
+    embedding: Option<&'a CsrMatrix>,
+    split: bool,
+}
+
+impl<'a> Conforming<'a> {
+    pub fn new(hints: &'a Hints, config: &Config) -> Self {
+        // What the user gives for the levels below counts on the columns of the embedding.
+        let free =
+            hints.levels.is_empty() && hints.coordinates.is_empty() && hints.near_null.is_empty();
+        Self { embedding: hints.embedding.as_ref(), split: config.split_pinches.unwrap_or(free) }
+    }
+}
 
 impl Coarsening for Conforming<'_> {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         if fine.depth > 0 {
             return Ok(None);
         }
-        let embedding = match self.0 {
+        let whole = match self.embedding {
             Some(given) => geometric::checked(given, "the embedding", fine)?,
             None => nodes::find(fine)?,
         };
-        log::info!(
-            "forming the operator of {} continuous functions",
-            embedding.pattern.columns.count()
-        );
-        let mut coarse = Coarse::galerkin(&fine.operator, embedding);
+        let (embedding, is_part) = match self.split {
+            true => pinches::split(&whole, fine),
+            false => (whole.clone(), vec![false; whole.width()]),
+        };
+        log::info!("forming the operator of {} continuous functions", embedding.width());
+        let mut coarse = Coarse::galerkin(&fine.operator, Matrix::of_points(embedding));
         let (matrix, units) = (coarse.operator.to_csr(), coarse.operator.units());
-        let kept = matrix
-            .filtered(|i, j, value| i == j || (units[i] * value * units[j]).abs() > ROUND_OFF);
-        if self.0.is_none() {
-            nodes::check(fine, &coarse.transfer, &kept, &units)?;
+        let size = |i: usize, j: usize, value: f64| (units[i] * value * units[j]).abs();
+        let kept = matrix.filtered(|i, j, value| i == j || size(i, j, value) > ROUND_OFF);
+        if self.embedding.is_none() {
+            let of_whole = |i: usize, j: usize, value| {
+                if is_part[i] || is_part[j] { 0.0 } else { size(i, j, value) }
+            };
+            nodes::check(fine, &coarse.transfer, &kept, of_whole)?;
         }
         coarse.operator = Matrix::of_points(kept);
         Ok(Some(coarse))

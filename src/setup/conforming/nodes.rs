@@ -6,7 +6,7 @@
 use rayon::prelude::*;
 
 use crate::hierarchy::Transfer;
-use crate::matrix::{CsrMatrix, Lists, Matrix};
+use crate::matrix::{CsrMatrix, Lists};
 use crate::setup::fine::Fine;
 use crate::{Error, Result};
 
@@ -15,7 +15,7 @@ use crate::{Error, Result};
 const LEAK: f64 = 1e-3;
 
 /// The embedding: a one in each row, in the column of the unknown's node.
-pub fn find(fine: &Fine) -> Result<Matrix> {
+pub fn find(fine: &Fine) -> Result<CsrMatrix> {
     log::info!("looking for the continuous space");
     let (blocks, choices) = (&fine.operator.pattern.rows, choices(fine));
     let mut parents: Vec<u32> = (0..blocks.unknowns() as u32).collect();
@@ -50,11 +50,17 @@ pub fn find(fine: &Fine) -> Result<Matrix> {
     }
     let (columns, ones): (Lists<u32>, _) =
         (nodes.iter().map(|&node| [node]).collect(), vec![1.0; nodes.len()]);
-    Ok(Matrix::of_points(CsrMatrix::from_parts(count, columns, ones)))
+    Ok(CsrMatrix::from_parts(count, columns, ones))
 }
 
 /// If the functions are continuous, all face terms cancel between two that share no element.
-pub fn check(fine: &Fine, transfer: &Transfer, coarse: &CsrMatrix, units: &[f64]) -> Result<()> {
+/// `size` is that of an entry of `coarse` against its diagonal.
+pub fn check(
+    fine: &Fine,
+    transfer: &Transfer,
+    coarse: &CsrMatrix,
+    size: impl Fn(usize, usize, f64) -> f64 + Sync,
+) -> Result<()> {
     let (blocks, nodes) =
         (&fine.operator.pattern.rows, &transfer.prolongation.pattern.blocks.items);
     let leak = |beside: &mut Vec<usize>, node: usize| {
@@ -63,8 +69,7 @@ pub fn check(fine: &Fine, transfer: &Transfer, coarse: &CsrMatrix, units: &[f64]
             element.iter().for_each(|&other| beside[other as usize] = node);
         }
         let leaks = |&(other, value): &(u32, f64)| {
-            beside[other as usize] != node
-                && (units[node] * value * units[other as usize]).abs() > LEAK
+            beside[other as usize] != node && size(node, other as usize, value) > LEAK
         };
         coarse.entries(node).find(leaks).map(|(other, _)| (node, other as usize))
     };
@@ -111,7 +116,8 @@ fn choices(fine: &Fine) -> Lists<(u32, u32)> {
     Lists::build(pattern.rows.count(), Vec::new, choose)
 }
 
-fn root(parents: &mut [u32], mut unknown: u32) -> u32 {
+/// The root of a tree in a forest of disjoint sets.
+pub fn root(parents: &mut [u32], mut unknown: u32) -> u32 {
     while parents[unknown as usize] != unknown {
         parents[unknown as usize] = parents[parents[unknown as usize] as usize];
         unknown = parents[unknown as usize];
