@@ -142,7 +142,10 @@ def figures_7_and_8(bench: Bench) -> None:
 def figure_9(bench: Bench) -> None:
     def row(peclet: str, refinement: int) -> list[str]:
         model = f"convection-diffusion --peclet {peclet}"
-        ours, paper = solve(bench, f"{model} --krylov gmres", refinement), FIGURE_9[peclet][refinement]
+        ours, paper = (
+            solve(bench, f"{model} --krylov gmres", refinement),
+            FIGURE_9[peclet][refinement],
+        )
         # The paper restarts after 1,000 steps, whose vectors would take 27 GB on the finest mesh.
         # There CG stands in where it can, since it takes about the steps of GMRES with no restart.
         krylov = "gmres --restart 1000" if refinement < 3 else "gmres --restart 50"

@@ -6,7 +6,7 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,7 +21,7 @@ Value = TypeVar("Value")
 class Bench:
     """One run of a command. `parts` are its tables, by the names that `--only` takes."""
 
-    def __init__(self, description: str | None, parts: dict[str, Callable[["Bench"], None]]):
+    def __init__(self, description: str | None, parts: Mapping[str, Callable[["Bench"], None]]):
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")
         parser.add_argument("--backend", choices=("cpu", "cuda"), default="cpu")

@@ -1,4 +1,6 @@
 //! Threaded loops that allocate nothing and whose results do not depend on the number of threads.
+//!
+//! Each task is one dynamic call. That costs nothing, and spares compiling the forks for every loop.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -46,14 +48,19 @@ impl<Start: Fn(usize) -> usize + Sync> Tasks<'_, Start> {
     /// Calls `fill` on ranges of items, each with its stretch of `output`.
     pub fn run<T: Send>(&self, output: &mut [T], fill: impl Fn(Range<usize>, &mut [T]) + Sync) {
         let items = self.work.len() - 1;
-        self.divide(0..items, &mut output[..(self.start)(items)], &fill);
+        let tasks = Tasks { work: self.work, grain: self.grain, start: &self.start as Starts };
+        tasks.divide(0..items, &mut output[..(self.start)(items)], &fill);
     }
+}
 
+type Starts<'a> = &'a (dyn Fn(usize) -> usize + Sync);
+
+impl Tasks<'_, Starts<'_>> {
     fn divide<T: Send>(
         &self,
         items: Range<usize>,
         output: &mut [T],
-        fill: &(impl Fn(Range<usize>, &mut [T]) + Sync),
+        fill: &(dyn Fn(Range<usize>, &mut [T]) + Sync),
     ) {
         let (before, after) = (self.work[items.start], self.work[items.end]);
         if items.len() < 2 || after - before <= self.grain {
@@ -74,10 +81,40 @@ pub fn coarse_grain(total_work: usize) -> usize {
     total_work.div_ceil(8 * rayon::current_num_threads()).max(1)
 }
 
-/// `0..count` in ranges of [`coarse_grain`] items.
-pub fn coarse_ranges(count: usize) -> Vec<Range<usize>> {
+/// What `work` makes of each part of `0..count`, in order. The parts have [`coarse_grain`] items.
+pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Sync)) -> Vec<R> {
     let grain = coarse_grain(count);
-    (0..count).step_by(grain).map(|first| first..count.min(first + grain)).collect()
+    let mut results: Vec<Option<R>> = (0..count.div_ceil(grain)).map(|_| None).collect();
+    for_each(&mut results, &|part, result| {
+        *result = Some(work(part * grain..count.min((part + 1) * grain)))
+    });
+    results.into_iter().flatten().collect()
+}
+
+/// `item` of each number below `count`.
+pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let mut items = Vec::with_capacity(count);
+    let parts = map_ranges(count, &|range| range.map(&item).collect::<Vec<T>>());
+    parts.into_iter().for_each(|part| items.extend(part));
+    items
+}
+
+/// The first result that `search` finds among the numbers below `count`.
+pub fn find_first<T: Send>(count: usize, search: impl Fn(usize) -> Option<T> + Sync) -> Option<T> {
+    map_ranges(count, &|mut range| range.find_map(&search)).into_iter().flatten().next()
+}
+
+/// Calls `visit` on each item with its number, each as a task of its own.
+pub fn for_each<T: Send>(items: &mut [T], visit: &(dyn Fn(usize, &mut T) + Sync)) {
+    fn halves<T: Send>(first: usize, items: &mut [T], visit: &(dyn Fn(usize, &mut T) + Sync)) {
+        if items.len() < 2 {
+            return items.iter_mut().for_each(|item| visit(first, item));
+        }
+        let (left, right) = items.split_at_mut(items.len() / 2);
+        let middle = first + left.len();
+        rayon::join(|| halves(first, left, visit), || halves(middle, right, visit));
+    }
+    halves(0, items, visit);
 }
 
 /// Calls `visit` on stretches of `0..length`, each with the same stretch of every output, and adds
@@ -90,10 +127,13 @@ pub fn sum_stretches<T: Send, const OUTPUTS: usize, const SUMS: usize>(
     sum_halves(0..length, outputs, &visit)
 }
 
+type Visit<'a, T, const OUTPUTS: usize, const SUMS: usize> =
+    dyn Fn(Range<usize>, [&mut [T]; OUTPUTS]) -> [f64; SUMS] + Sync + 'a;
+
 fn sum_halves<T: Send, const OUTPUTS: usize, const SUMS: usize>(
     range: Range<usize>,
     mut outputs: [&mut [T]; OUTPUTS],
-    visit: &(impl Fn(Range<usize>, [&mut [T]; OUTPUTS]) -> [f64; SUMS] + Sync),
+    visit: &Visit<T, OUTPUTS, SUMS>,
 ) -> [f64; SUMS] {
     const STRETCH: usize = 8192;
     if range.len() <= STRETCH {

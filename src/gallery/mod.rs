@@ -20,8 +20,6 @@ mod vtu;
 use std::fmt;
 use std::time::Instant;
 
-use rayon::prelude::*;
-
 use self::dg::{BasisKind, Flux, Polynomials, Space};
 use self::domain::Domain;
 use self::equation::{Equation, Field};
@@ -30,7 +28,7 @@ use self::options::{ConformingBoundary, Model, Scheme};
 use self::vertices::Vertices;
 use crate::error::require;
 use crate::matrix::{GivenLevel, Hints, Matrix};
-use crate::parallel::Threads;
+use crate::parallel::{self, Threads};
 use crate::setup::Recipe;
 use crate::{Config, Method, Result, Solver};
 
@@ -219,8 +217,8 @@ impl Problem {
                     })
                     .sum()
             };
-            let cells = (0..space.mesh.cells.len()).into_par_iter();
-            let squares: Vec<f64> = self.threads.run(|| cells.map(of_cell).collect());
+            let squares: Vec<f64> =
+                self.threads.run(|| parallel::map(space.mesh.cells.len(), of_cell));
             Some(squares.iter().sum::<f64>().sqrt())
         })
     }

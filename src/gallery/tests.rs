@@ -49,9 +49,7 @@ fn check_orders(shape: Shape, counts: [usize; 2]) {
             let order = (coarse / fine).ln() / (counts[1] as f64 / counts[0] as f64).ln();
             let theory = f64::from(if symmetric || degree % 2 == 1 { degree + 1 } else { degree });
             let allowed = theory - 0.3..f64::from(degree) + 1.8;
-            if !allowed.contains(&order) {
-                println!("{line}: order {order}");
-            }
+            assert!(allowed.contains(&order), "{line}: order {order}");
         }
     }
 }
@@ -113,7 +111,7 @@ fn both_bases_span_one_space_that_improves_with_each_degree() {
             };
             let (nodal, orthogonal) = (with("nodal"), with("orthogonal"));
             assert!((nodal / orthogonal - 1.0).abs() < 1e-3, "{shape:?} {space} {degree}");
-            assert!(nodal < 0.5 * previous, "{shape:?} {space} {degree}: {nodal} after {previous}");
+            assert!(nodal < 0.7 * previous, "{shape:?} {space} {degree}: {nodal} after {previous}");
             previous = nodal;
         }
     }

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
-
 use super::Lists;
 use crate::Result;
 use crate::error::{refuse, require};
+use crate::parallel;
 
 /// The most rows or columns that a matrix may have. The number of entries has no such limit.
 const MAX_ROWS: usize = i32::MAX as usize;
@@ -62,7 +61,8 @@ impl CsrMatrix {
         }
         let columns = Lists { starts: row_starts, items: columns };
         let mut matrix = Self::from_parts(width, columns, values);
-        if !(0..rows).into_par_iter().all(|row| matrix.columns[row].is_sorted_by(|a, b| a < b)) {
+        let unsorted = |row| (!matrix.columns[row].is_sorted_by(|a, b| a < b)).then_some(());
+        if parallel::find_first(rows, unsorted).is_some() {
             matrix = Self::merged((rows, width), |row| matrix.entries(row));
         }
         matrix.checked()
@@ -160,7 +160,7 @@ impl CsrMatrix {
 
     fn checked(self) -> Result<Self> {
         let (rows, width) = self.shape();
-        let fault = (0..rows).into_par_iter().find_map_first(|row| {
+        let fault = parallel::find_first(rows, |row| {
             let mut entries = self.entries(row);
             let entry =
                 entries.find(|&(column, value)| column as usize >= width || !value.is_finite());

@@ -5,9 +5,8 @@
 //! the elements are the blocks with the fewest neighbours, with a mild charge for size. This does
 //! not need the blocks to be dense, which in modal bases they are not.
 
-use rayon::prelude::*;
-
 use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
+use crate::parallel;
 
 /// Twice the size must save a fifth of the neighbours. Uniting a whole line of a structured mesh
 /// saves less than its size costs, and halving an element adds more than that.
@@ -21,9 +20,14 @@ pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
     let rows = matrix.rows();
     // With only a handful of blocks, few neighbours prove nothing.
     let largest = (rows / 16).clamp(1, MAX_BLOCK_SIZE);
-    let sizes = (1..=largest).into_par_iter().filter(|&size| rows.is_multiple_of(size));
-    let guesses = sizes.map(|size| Partition::regular(rows, size)).chain([similar_rows(matrix)]);
-    let rated = guesses.map(|guess| (cost(matrix, &guess), guess));
+    let sizes: Vec<usize> = (1..=largest).filter(|&size| rows.is_multiple_of(size)).collect();
+    let rate = |number: usize| {
+        let guess = sizes
+            .get(number)
+            .map_or_else(|| similar_rows(matrix), |&size| Partition::regular(rows, size));
+        (cost(matrix, &guess), guess)
+    };
+    let rated = parallel::map(sizes.len() + 1, rate).into_iter();
     rated.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a guess").1
 }
 

@@ -2,9 +2,7 @@
 
 use std::ops::{Index, Range};
 
-use rayon::prelude::*;
-
-use crate::parallel::coarse_ranges;
+use crate::parallel::map_ranges;
 
 /// A list of lists, stored as the rows of a CSR matrix are.
 #[derive(Clone, Debug, PartialEq)]
@@ -61,7 +59,7 @@ impl<T: Copy + Default + Send> Lists<T> {
             }
             part
         };
-        Self::joined(coarse_ranges(count).into_par_iter().map(build_part).collect())
+        Self::joined(map_ranges(count, &build_part))
     }
 
     /// The lists of all parts, one part after the other.

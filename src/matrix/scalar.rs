@@ -2,10 +2,8 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use super::{CsrMatrix, Lists};
-use crate::parallel::coarse_ranges;
+use crate::parallel;
 
 /// A row in the making: its columns, ascending, each with its value.
 pub type Row = Vec<(u32, f64)>;
@@ -59,8 +57,11 @@ impl CsrMatrix {
             }
             (columns, values)
         };
-        let (columns, values): (Vec<_>, Vec<Vec<f64>>) =
-            coarse_ranges(rows).into_par_iter().map(build_part).unzip();
+        Self::joined(width, parallel::map_ranges(rows, &build_part))
+    }
+
+    fn joined(width: usize, parts: Vec<(Lists<u32>, Vec<f64>)>) -> Self {
+        let (columns, values): (Vec<_>, Vec<Vec<f64>>) = parts.into_iter().unzip();
         let (columns, values) = rayon::join(|| Lists::joined(columns), move || values.concat());
         Self::from_parts(width, columns, values)
     }
@@ -85,7 +86,7 @@ impl CsrMatrix {
     }
 
     pub(crate) fn diagonal(&self) -> Vec<f64> {
-        (0..self.rows()).into_par_iter().map(|row| self.get(row, row)).collect()
+        parallel::map(self.rows(), |row| self.get(row, row))
     }
 
     /// The entries for which `change` gives a value, from their row, column and position.

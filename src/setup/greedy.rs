@@ -3,9 +3,8 @@
 
 use std::cmp::Reverse;
 
-use rayon::prelude::*;
-
 use crate::matrix::{CsrMatrix, Lists};
+use crate::parallel;
 
 /// The usual `δ`: an edge is strong if it has this share of the strongest at its weaker end.
 pub const STRENGTH: f64 = 1.0 / 3.0;
@@ -40,10 +39,9 @@ pub fn aggregate(
         let [there, back] = [matrix.values[position] / diagonal[i], matrix.get(j, i) / diagonal[j]];
         (i != j).then(|| weight(there) * weight(back))
     });
-    let strongest: Vec<f64> = (0..count)
-        .into_par_iter()
-        .map(|vertex| strengths.entries(vertex).fold(0.0, |most, edge| edge.1.max(most)))
-        .collect();
+    let strongest = parallel::map(count, |vertex| {
+        strengths.entries(vertex).fold(0.0, |most, edge| edge.1.max(most))
+    });
     let isolated: Vec<bool> = strongest.iter().map(|&strength| strength < ISOLATED).collect();
     let strong = strengths.filtered(|i, j, strength| {
         !isolated[i] && !isolated[j] && strength > threshold * strongest[i].min(strongest[j])

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 
+use super::fine::Fine;
+use crate::matrix::{Lists, MAX_BLOCK_SIZE, Matrix, MultiVector, Partition, Pattern, as_dense_mut};
+use crate::parallel;
+use crate::{Error, Result};
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::svd::{ComputeSvdVectors, svd, svd_scratch};
 use faer::{Col, Mat, MatRef, Par};
-use rayon::prelude::*;
-
-use super::fine::Fine;
-use crate::matrix::{Lists, MAX_BLOCK_SIZE, Matrix, MultiVector, Partition, Pattern, as_dense_mut};
-use crate::{Error, Result};
 
 /// Singular values this far below the largest are round-off.
 const RANK_TOLERANCE: f64 = 1e-13;
@@ -58,7 +57,7 @@ pub fn select(
         Ok((basis, coefficients))
     };
     let modes: Vec<(Mat<f64>, Mat<f64>)> =
-        (0..aggregates.count()).into_par_iter().map(of_aggregate).collect::<Result<_>>()?;
+        parallel::map(aggregates.count(), of_aggregate).into_iter().collect::<Result<_>>()?;
 
     let coarse = Arc::new(Partition::from_sizes(modes.iter().map(|(basis, _)| basis.ncols())));
     let mut coarse_candidates = MultiVector::zeros(coarse.unknowns(), candidates.columns());

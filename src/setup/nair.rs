@@ -79,7 +79,7 @@ impl Coarsening for Nair {
         log::info!("level {}: splitting {} rows", fine.depth, fine.operator.rows());
         let (blocks, sizes) = (&fine.operator.pattern.rows, fine.operator.condensed());
         let strong = classical::strong(&sizes, self.threshold, |_, size| size.abs());
-        let split = Split::new(&strong.columns, false);
+        let split = Split::new(&strong.columns);
         if !coarsens(blocks.count(), split.coarse.len()) {
             return Ok(None);
         }

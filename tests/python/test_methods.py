@@ -81,6 +81,12 @@ def test_baumann_oden_needs_the_overlapping_smoother(dgmg):
     assert not dgmg(line, code=1)["converged"]
 
 
+def test_subdomains_with_unstable_incomplete_factors_get_complete_ones(dgmg):
+    line = "model clipped-lognormal --dim 2 --cells 128 --degree 2 --space total --basis orthogonal"
+    line += " --flux baumann-oden --method conforming --smoother schwarz --krylov bicgstab"
+    assert dgmg(f"{line} --max-iter 12")["converged"]
+
+
 def test_geometric_levels_come_from_files_and_serve_under_a_conforming_one(dgmg):
     first = dgmg("model disc --refine 2 --method hyga --coarsest-rows 50 --export .")
     levels = (

@@ -2,15 +2,13 @@
 
 use std::ops::Range;
 
-use pulp::{Arch, Simd, WithSimd};
-use rayon::prelude::*;
-
 use super::storage::{BlockRows, CpuMatrix, Heading};
 use super::view::{Shared, View};
 use crate::backend::Addend;
 use crate::matrix::{Lists, MAX_BLOCK_SIZE, Triangle};
-use crate::parallel::Tasks;
+use crate::parallel::{Tasks, for_each};
 use crate::real::Real;
+use pulp::{Arch, Simd, WithSimd};
 
 /// The matrix entries of one task: long against a fork, short against a thread's share.
 const GRAIN: usize = 1 << 16;
@@ -106,8 +104,9 @@ impl<T: Real> CpuMatrix<T> {
     pub unsafe fn substitute(&self, arch: Arch, pass: &Sweep<T>, schedule: &Schedule, x: &mut [T]) {
         let x = &Shared::of(x);
         for stage in schedule.stages.iter() {
-            stage.par_iter().with_max_len(1).for_each(|&run| {
-                let rows = Rows::Listed(&schedule.runs[run as usize]);
+            // A vector of nothing takes no memory.
+            for_each(&mut vec![(); stage.len()], &|position, ()| {
+                let rows = Rows::Listed(&schedule.runs[stage[position] as usize]);
                 // SAFETY: each block row is in one run. It reads only the unknowns of earlier stages
                 // and of the earlier rows of its run, as `Triangle::stages` has checked.
                 unsafe { self.run_rows(arch, pass, rows, x.view(), x) }

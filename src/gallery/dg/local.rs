@@ -8,13 +8,12 @@
 
 use std::ops::Range;
 
+use super::{Beyond, Boundary, Equation, Face, Row, Space, Term, faces, unit_penalty};
+use crate::gallery::mesh::Link;
+use crate::parallel;
 use arrayvec::ArrayVec;
 use faer::{Mat, MatRef, Side};
 use glam::DVec3;
-use rayon::prelude::*;
-
-use super::{Beyond, Boundary, Equation, Face, Row, Space, Term, faces, unit_penalty};
-use crate::gallery::mesh::Link;
 
 /// `û` comes from the side that this points away from. No face of a regular mesh is parallel to it.
 const SWITCH: DVec3 = DVec3::new(1.0, 0.7548776662466927, 0.5698402909980532);
@@ -136,11 +135,10 @@ fn takes_neighbour(face: &Face, first: bool) -> bool {
 
 impl<'a> LocalDg<'a> {
     pub fn new(space: &'a Space, equation: &'a Equation, diffusion: &'a [f64], alpha: f64) -> Self {
-        let gradients = diffusion
-            .par_iter()
-            .enumerate()
-            .map(|(cell, &k)| Gradient::new(space, equation, k, cell));
-        Self { space, equation, diffusion, alpha, gradients: gradients.collect() }
+        let gradients = parallel::map(diffusion.len(), |cell| {
+            Gradient::new(space, equation, diffusion[cell], cell)
+        });
+        Self { space, equation, diffusion, alpha, gradients }
     }
 
     /// The gradients that depend on a cell's unknowns, each with that cell as its source.

@@ -4,18 +4,17 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrayvec::ArrayVec;
-use faer::linalg::solvers::Solve;
-use faer::{Mat, MatRef};
-use glam::{DMat3, DVec3};
-use rayon::prelude::*;
-
 use super::basis::{Basis, BasisKind, Polynomials, Tabulation};
 use super::polynomials::quadrature;
 use crate::Result;
 use crate::gallery::dual::Dual;
 use crate::gallery::mesh::{Cell, Link, Mesh, Shape};
 use crate::matrix::{CsrMatrix, Partition};
+use crate::parallel;
+use arrayvec::ArrayVec;
+use faer::linalg::solvers::Solve;
+use faer::{Mat, MatRef};
+use glam::{DMat3, DVec3};
 
 pub struct Space {
     pub mesh: Arc<Mesh>,
@@ -98,7 +97,7 @@ impl Space {
         }
         space.rules = rules;
         let volume = |cell| space.interior(cell).weights.iter().sum();
-        space.volumes = (0..space.mesh.cells.len()).into_par_iter().map(volume).collect();
+        space.volumes = parallel::map(space.mesh.cells.len(), volume);
         Ok(space)
     }
 

@@ -2,13 +2,11 @@
 
 use std::collections::HashMap;
 
-use arrayvec::ArrayVec;
-use glam::DVec3;
-use rayon::prelude::*;
-
 use super::{Cell, FaceKey, Group, Mesh, face_key};
 use crate::Result;
 use crate::error::require;
+use arrayvec::ArrayVec;
+use glam::DVec3;
 
 /// The two coarse vertices between which a fine one lies, ascending. An old vertex has its own twice.
 pub type Parents = [u32; 2];
@@ -80,7 +78,7 @@ impl Mesh {
 
         let at = |vertex: u32| self.vertices[vertex as usize];
         let mut vertices: Vec<DVec3> =
-            parents.par_iter().map(|&[a, b]| at(a).midpoint(at(b))).collect();
+            parents.iter().map(|&[a, b]| at(a).midpoint(at(b))).collect();
         for (key, centre) in self.arcs(curved) {
             let vertex = &mut vertices[numbers[&key] as usize];
             *vertex =

@@ -59,7 +59,7 @@ impl Parameters {
             split,
             candidates: None,
             gamma: 0.03,
-            min_candidate_sweeps: 60,
+            min_candidate_sweeps: 30,
             max_candidate_sweeps: 100,
             coarse_candidate_sweeps: 30,
             n_cut: (split - dimension + 1) as f64,

@@ -28,7 +28,7 @@ impl Coarsening for Classical {
         let matrix = fine.operator.to_csr();
         let diagonal = matrix.diagonal();
         let strong = strong(&matrix, self.threshold, |row, value| -value * diagonal[row].signum());
-        let split = Split::new(&strong.columns, true);
+        let split = Split::new(&strong.columns);
         if !coarsens(matrix.rows(), split.coarse.len()) {
             return Ok(None);
         }
@@ -99,7 +99,7 @@ fn interpolation_keeps_constants_and_has_positive_weights() {
     // The square has strong connections between fine points, and positive entries.
     for matrix in [plain.plus(0.02, &plain.multiply(&plain)), plain] {
         let strong = strong(&matrix, 0.1, |_, value| -value);
-        let split = Split::new(&strong.columns, true);
+        let split = Split::new(&strong.columns);
         let weights = interpolation(&matrix, &matrix.diagonal(), &strong, &split);
         assert!(coarsens(matrix.rows(), split.coarse.len()));
         for row in 0..matrix.rows() {

@@ -36,13 +36,11 @@ enum Point {
 }
 
 impl Split {
-    /// From the points on which each depends strongly. With `second_pass`, two fine points that are
-    /// strongly connected always share a coarse one, as classical interpolation wants.
-    pub fn new(strong: &Lists<u32>, second_pass: bool) -> Self {
+    /// From the points on which each depends strongly. Two fine points that are strongly connected
+    /// always share a coarse one.
+    pub fn new(strong: &Lists<u32>) -> Self {
         let mut points = independent_set(strong);
-        if second_pass {
-            share_coarse_points(strong, &mut points);
-        }
+        share_coarse_points(strong, &mut points);
         let coarse: Vec<u32> =
             (0..).zip(&points).filter(|p| *p.1 == Point::Coarse).map(|p| p.0).collect();
         let mut numbers = vec![FINE; points.len()];
@@ -127,6 +125,6 @@ fn share_coarse_points(strong: &Lists<u32>, points: &mut [Point]) {
 #[test]
 fn a_five_point_stencil_splits_into_red_and_black() {
     let strong = strong(&crate::testing::grid_laplacian(9, |_, _| 1.0), 0.25, |_, value| -value);
-    let Split { coarse, .. } = Split::new(&strong.columns, true);
+    let Split { coarse, .. } = Split::new(&strong.columns);
     assert!(coarse.len() >= 40 && coarse.iter().all(|point| point % 2 == coarse[0] % 2));
 }

@@ -3,10 +3,9 @@
 //! The penalty ties an unknown most strongly to its twin: the one at the same place in the next
 //! element. Twins, and their twins, make one continuous function.
 
-use rayon::prelude::*;
-
 use crate::hierarchy::Transfer;
 use crate::matrix::{CsrMatrix, Lists};
+use crate::parallel;
 use crate::setup::fine::Fine;
 use crate::{Error, Result};
 
@@ -73,9 +72,11 @@ pub fn check(
         };
         coarse.entries(node).find(leaks).map(|(other, _)| (node, other as usize))
     };
-    let all = (0..coarse.rows()).into_par_iter().with_min_len(coarse.rows().div_ceil(64));
-    let first =
-        all.map_init(|| vec![usize::MAX; coarse.rows()], leak).find_map_first(|found| found);
+    let first_in = |mut nodes: std::ops::Range<usize>| {
+        let mut beside = vec![usize::MAX; coarse.rows()];
+        nodes.find_map(|node| leak(&mut beside, node))
+    };
+    let first = parallel::map_ranges(coarse.rows(), &first_in).into_iter().flatten().next();
     let Some((a, b)) = first else { return Ok(()) };
     let [a, b] = [a, b].map(|node| transfer.restriction.pattern.blocks[node][0]);
     Err(refusal(format!("the functions through the unknowns {a} and {b} have jumps")))

@@ -1,8 +1,7 @@
 //! The matrix that smooths the prolongation: the strong entries, with the row sums of all.
 
-use rayon::prelude::*;
-
 use crate::matrix::{CsrMatrix, Row};
+use crate::parallel;
 
 /// `τ`: by how much lumping may raise a row's off-diagonal entries against its diagonal.
 const GROWTH: f64 = 1.1;
@@ -66,7 +65,7 @@ pub fn one_norms(filtered: &CsrMatrix, original: &CsrMatrix) -> Vec<f64> {
             .sum::<f64>()
             .max(2.0 * sign * values.iter().sum::<f64>())
     };
-    (0..filtered.rows()).into_par_iter().map(of_row).collect()
+    parallel::map(filtered.rows(), of_row)
 }
 
 #[cfg(test)]

@@ -1,10 +1,8 @@
 //! Which connections are strong: `|a_ij| ≥ θ √(a_ii a_jj)`, in the matrix or in a distance Laplacian.
 
-use rayon::prelude::*;
-
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Lists};
-use crate::parallel::{Tasks, coarse_grain};
+use crate::parallel::{self, Tasks, coarse_grain};
 use crate::setup::fine::Fine;
 use crate::{Config, Result};
 
@@ -76,7 +74,7 @@ impl Strength {
                 .sum::<f64>()
                 .sqrt(),
         };
-        let roots: Vec<f64> = (0..matrix.rows()).into_par_iter().map(root_of_diagonal).collect();
+        let roots = parallel::map(matrix.rows(), root_of_diagonal);
         let (starts, mut strong) = (&matrix.columns.starts, vec![false; matrix.nonzeros()]);
         let tasks =
             Tasks { work: starts, grain: coarse_grain(strong.len()), start: |row| starts[row] };

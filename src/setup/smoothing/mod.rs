@@ -125,7 +125,7 @@ impl Smoothing {
                 (Relaxation::Ilu(factors), weighted(1.0))
             }
             (Smoother::Schwarz, _) => {
-                (Relaxation::Schwarz(schwarz::colours(operator).map_err(broken)?), self.directed())
+                (Relaxation::Schwarz(schwarz::colours(operator, broken)?), self.directed())
             }
         })
     }

@@ -1,20 +1,28 @@
 //! The subdomains of the overlapping Schwarz smoother (Bastian, Blatt and Scheichl, section 3.2).
 
-use rayon::prelude::*;
-
 use super::{ilu, order};
-use crate::hierarchy::Colour;
-use crate::matrix::{Lists, Matrix, SingularBlock};
+use crate::backend::cpu::Cpu;
+use crate::backend::{Addend, Backend, Storage, Triangular};
+use crate::hierarchy::{Colour, Splitting};
+use crate::matrix::{Lists, Matrix, Pattern, SingularBlock};
+use crate::random::Seed;
 use crate::setup::greedy::{self, Limits};
+use crate::{Error, Result, parallel};
 
 const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15 };
 
+/// The steps of the local iteration after which its error must be falling.
+const TRIAL_STEPS: usize = 6;
+
 /// Aggregates of elements, each with one layer of its neighbours, in colours.
-pub fn colours(operator: &Matrix) -> Result<Vec<Colour>, SingularBlock> {
+pub fn colours(
+    operator: &Matrix,
+    broken: impl Fn(SingularBlock) -> Error + Sync,
+) -> Result<Vec<Colour>> {
     let blocks = &operator.pattern.blocks;
     // Only points can lack their diagonal, and would then be missing from their own subdomain.
     if let Some(row) = (0..blocks.count()).find(|&row| !blocks[row].contains(&(row as u32))) {
-        return Err(SingularBlock(row));
+        return Err(broken(SingularBlock(row)));
     }
     let aggregates = greedy::aggregate(&operator.condensed(), f64::abs, LIMITS, greedy::STRENGTH);
     let domains = reached(&aggregates, blocks);
@@ -25,18 +33,25 @@ pub fn colours(operator: &Matrix) -> Result<Vec<Colour>, SingularBlock> {
         let mut elements: Vec<u32> = domains().flatten().copied().collect();
         elements.sort_unstable();
         let local = |element: &u32| elements.partition_point(|other| other < element) as u32;
-        let runs = domains().map(|domain| domain.iter().map(local)).collect();
+        let runs: Lists<u32> = domains().map(|domain| domain.iter().map(local)).collect();
 
         let gather = Matrix::picking(&operator.pattern.rows, &elements);
         let rows = gather.multiply(operator);
-        let factors = ilu::factorise(&rows.multiply(&gather.transposed()), runs)
-            .map_err(|SingularBlock(local)| SingularBlock(elements[local] as usize))?;
+        let matrix = rows.multiply(&gather.transposed());
+        let factorise = |matrix: &Matrix| {
+            let in_whole = |SingularBlock(local)| broken(SingularBlock(elements[local] as usize));
+            ilu::factorise(matrix, runs.clone()).map_err(in_whole)
+        };
+        let mut factors = factorise(&matrix)?;
+        let unstable = unstable(&matrix, &factors)?;
+        if !unstable.is_empty() {
+            log::debug!("{} subdomains get complete factors", unstable.len());
+            factors = factorise(&with_envelopes(&matrix, &unstable))?;
+        }
         let gather = gather.to_points();
         Ok(Colour { scatter: gather.transposed(), gather, rows, factors })
     };
-    // Collected first, so that the error does not depend on the threads.
-    let results: Vec<_> = (0..colours.count()).into_par_iter().map(of_colour).collect();
-    results.into_iter().collect()
+    parallel::map(colours.count(), of_colour).into_iter().collect()
 }
 
 /// For each set, all that its members list, ascending.
@@ -47,4 +62,42 @@ fn reached(sets: &Lists<u32>, lists: &Lists<u32>) -> Lists<u32> {
         all.dedup();
     };
     Lists::build(sets.count(), || (), unite)
+}
+
+/// The subdomains on which iterating with the factors diverges. With no penalty that happens to a
+/// few beside large jumps, and one is enough to spoil the smoother.
+fn unstable(matrix: &Matrix, factors: &Splitting) -> Result<Vec<Vec<u32>>> {
+    let (cpu, units, domains) = (Cpu::detect(), matrix.units(), &factors.lower.runs);
+    let (own, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix(&factors.inverse)?);
+    let (lower, upper) =
+        (Triangular::upload(&cpu, &factors.lower)?, Triangular::upload(&cpu, &factors.upper)?);
+    let mut error = Seed(0).gaussian_in(&units);
+    let (mut before, mut u, mut v) = (error.clone(), error.clone(), error.clone());
+    for _ in 0..TRIAL_STEPS {
+        before.copy_from_slice(&error);
+        cpu.multiply(1.0, &own, &error, Addend::Zero, &mut u)?;
+        cpu.substitute(&lower, None, &u, &mut v)?;
+        cpu.substitute(&upper, Some(&inverse), &v, &mut u)?;
+        cpu.combine(1.0, &mut error, [(-1.0, &u)])?;
+    }
+    let squares = |domain: &[u32], x: &[f64]| -> f64 {
+        let rows = domain.iter().flat_map(|&block| matrix.pattern.rows.range(block as usize));
+        rows.map(|row| (x[row] / units[row]).powi(2)).sum()
+    };
+    let grows = |domain: &&[u32]| squares(domain, &error) > squares(domain, &before).max(1e-20);
+    Ok(domains.iter().filter(grows).map(<[u32]>::to_vec).collect())
+}
+
+/// The matrix with zero blocks wherever the elimination of these subdomains fills in.
+fn with_envelopes(matrix: &Matrix, domains: &[Vec<u32>]) -> Matrix {
+    let Pattern { rows, blocks, .. } = &*matrix.pattern;
+    let within = |&(a, b): &(u32, u32)| blocks[a.max(b) as usize][0] <= a.min(b);
+    let pairs = domains
+        .iter()
+        .flat_map(|own| own.iter().flat_map(move |&a| own.iter().map(move |&b| (a, b))));
+    let fill = Lists::group(rows.count(), pairs.filter(within).map(|(a, b)| (a as usize, b)));
+    matrix.plus(
+        0.0,
+        &Matrix::build(Pattern::new(rows.clone(), rows.clone(), fill), || (), |(), _, _| {}),
+    )
 }
