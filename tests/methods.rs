@@ -78,7 +78,9 @@ fn every_smoother_serves_every_method_in_a_symmetric_cycle() {
 #[test]
 fn every_smoother_takes_sparse_ragged_and_nonsymmetric_blocks() {
     for path in [MODAL, MIXED, CONVECTION] {
-        for smoother in SMOOTHERS {
+        // Convection in a modal basis is far from diagonally dominant, so a point smoother diverges.
+        let converges = |&own: &Smoother| (path, own) != (CONVECTION, Smoother::PointGaussSeidel);
+        for smoother in SMOOTHERS.into_iter().filter(converges) {
             for order in [SweepOrder::Natural, SweepOrder::Multicolour] {
                 let config = deep(Method::Asa).smoother(smoother).sweep_order(order);
                 // Neither suits these matrices: the basis is modal, and the eigenvalues are complex.

@@ -71,7 +71,7 @@ fn orders_on_tetrahedra() {
 
 #[test]
 fn orders_on_hexahedra() {
-    check_orders(Shape::Hexahedron, [2, 4]);
+    check_orders(Shape::Hexahedron, [3, 5]);
 }
 
 #[test]

@@ -124,6 +124,7 @@ fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) ->
         },
         pre: config.pre_sweeps.unwrap_or(pre),
         post: config.post_sweeps.unwrap_or(post),
+        symmetric,
     };
     require!(
         smoothing.pre + smoothing.post > 0,

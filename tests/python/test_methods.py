@@ -66,12 +66,13 @@ def test_the_matrix_alone_gives_the_nodes_unless_the_basis_is_modal(dgmg, mesh, 
     assert "shows no continuous space" in dgmg(line.format("modal"), code=2)
 
 
-def test_split_pinches_restore_the_iterations_of_a_constant_coefficient(dgmg):
-    line = "--dim 2 --cells 24 --degree 2 --method conforming --coarsest-rows 1000"
-    plain, split = (dgmg(f"model {model} {line}") for model in ("poisson", "checkerboard"))
-    whole = dgmg(f"model checkerboard {line} --split-pinches=false")
+def test_each_corner_of_a_checkerboard_is_split_and_that_saves_iterations(dgmg):
+    line = (
+        "model checkerboard --dim 2 --cells 24 --degree 2 --method conforming --coarsest-rows 1000"
+    )
+    split, whole = dgmg(line), dgmg(f"{line} --split-pinches=false")
     assert split["levels"][1]["rows"] == whole["levels"][1]["rows"] + 7**2
-    assert split["iterations"] <= plain["iterations"] + 3 < whole["iterations"] - 5
+    assert split["iterations"] < 0.7 * whole["iterations"]
 
 
 def test_baumann_oden_needs_the_overlapping_smoother(dgmg):
@@ -84,7 +85,7 @@ def test_baumann_oden_needs_the_overlapping_smoother(dgmg):
 def test_subdomains_with_unstable_incomplete_factors_get_complete_ones(dgmg):
     line = "model clipped-lognormal --dim 2 --cells 128 --degree 2 --space total --basis orthogonal"
     line += " --flux baumann-oden --method conforming --smoother schwarz --krylov bicgstab"
-    assert dgmg(f"{line} --max-iter 12")["converged"]
+    assert dgmg(f"{line} --max-iter 8")["converged"]
 
 
 def test_geometric_levels_come_from_files_and_serve_under_a_conforming_one(dgmg):
@@ -98,16 +99,15 @@ def test_geometric_levels_come_from_files_and_serve_under_a_conforming_one(dgmg)
     assert same_solve(first, again)
     assert "has no --prolongation" in dgmg("solve A.npz --coarse-operator operator-0.npz", code=2)
 
-    dg = dgmg(
-        "model disc --refine 2 --scheme dg --degree 2 --method conforming --coarse-method hyga --coarsest-rows 50"
-    )
+    line = "model disc --refine 2 --scheme dg --degree 2 --method conforming"
+    dg = dgmg(f"{line} --coarse-method hyga --coarsest-rows 50")
     assert [level["coarsening"] for level in dg["levels"]][:4] == [
         "conforming",
         "hyga",
         "hyga",
         "classical",
     ]
-    assert dg["iterations"] <= 12
+    assert dg["iterations"] <= dgmg(f"{line} --max-levels 2")["iterations"] + 1
 
 
 def test_coordinates_guide_the_aggregates_on_long_cells(dgmg, tmp_path):

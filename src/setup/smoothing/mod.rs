@@ -30,6 +30,8 @@ pub struct Smoothing {
     pub order: Order,
     pub pre: usize,
     pub post: usize,
+    /// Whether the user's matrix is.
+    pub symmetric: bool,
 }
 
 impl Smoothing {
@@ -124,9 +126,10 @@ impl Smoothing {
                     ilu::factorise(operator, self.order.runs(operator)).map_err(broken)?;
                 (Relaxation::Ilu(factors), weighted(1.0))
             }
-            (Smoother::Schwarz, _) => {
-                (Relaxation::Schwarz(schwarz::colours(operator, broken)?), self.directed())
-            }
+            (Smoother::Schwarz, _) => (
+                Relaxation::Schwarz(schwarz::colours(operator, self.symmetric, broken)?),
+                self.directed(),
+            ),
         })
     }
 

@@ -11,12 +11,20 @@ use crate::{Error, Result, parallel};
 
 const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15 };
 
-/// The steps of the local iteration after which its error must be falling.
+/// The steps of the local iteration by which its rate is judged.
 const TRIAL_STEPS: usize = 6;
+
+/// The slowest rate at which incomplete factors are kept. In a symmetric matrix any local progress
+/// lowers the energy. In others, slow local solves feed each other until the whole sweep diverges,
+/// as with no penalty beside large jumps.
+fn slowest_rate(symmetric: bool) -> f64 {
+    if symmetric { 1.0 } else { 0.5 }
+}
 
 /// Aggregates of elements, each with one layer of its neighbours, in colours.
 pub fn colours(
     operator: &Matrix,
+    symmetric: bool,
     broken: impl Fn(SingularBlock) -> Error + Sync,
 ) -> Result<Vec<Colour>> {
     let blocks = &operator.pattern.blocks;
@@ -43,10 +51,10 @@ pub fn colours(
             ilu::factorise(matrix, runs.clone()).map_err(in_whole)
         };
         let mut factors = factorise(&matrix)?;
-        let unstable = unstable(&matrix, &factors)?;
-        if !unstable.is_empty() {
-            log::debug!("{} subdomains get complete factors", unstable.len());
-            factors = factorise(&with_envelopes(&matrix, &unstable))?;
+        let slow = slower_than(slowest_rate(symmetric), &matrix, &factors)?;
+        if !slow.is_empty() {
+            log::debug!("{} subdomains get complete factors", slow.len());
+            factors = factorise(&with_envelopes(&matrix, &slow))?;
         }
         let gather = gather.to_points();
         Ok(Colour { scatter: gather.transposed(), gather, rows, factors })
@@ -64,9 +72,8 @@ fn reached(sets: &Lists<u32>, lists: &Lists<u32>) -> Lists<u32> {
     Lists::build(sets.count(), || (), unite)
 }
 
-/// The subdomains on which iterating with the factors diverges. With no penalty that happens to a
-/// few beside large jumps, and one is enough to spoil the smoother.
-fn unstable(matrix: &Matrix, factors: &Splitting) -> Result<Vec<Vec<u32>>> {
+/// The subdomains on which a step with the factors leaves more than this share of the error.
+fn slower_than(rate: f64, matrix: &Matrix, factors: &Splitting) -> Result<Vec<Vec<u32>>> {
     let (cpu, units, domains) = (Cpu::detect(), matrix.units(), &factors.lower.runs);
     let (own, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix(&factors.inverse)?);
     let (lower, upper) =
@@ -84,8 +91,12 @@ fn unstable(matrix: &Matrix, factors: &Splitting) -> Result<Vec<Vec<u32>>> {
         let rows = domain.iter().flat_map(|&block| matrix.pattern.rows.range(block as usize));
         rows.map(|row| (x[row] / units[row]).powi(2)).sum()
     };
-    let grows = |domain: &&[u32]| squares(domain, &error) > squares(domain, &before).max(1e-20);
-    Ok(domains.iter().filter(grows).map(<[u32]>::to_vec).collect())
+    let allowed = |domain: &[u32]| (rate * rate * squares(domain, &before)).max(1e-20);
+    Ok(domains
+        .iter()
+        .filter(|domain| squares(domain, &error) > allowed(domain))
+        .map(<[u32]>::to_vec)
+        .collect())
 }
 
 /// The matrix with zero blocks wherever the elimination of these subdomains fills in.
