@@ -12,6 +12,10 @@ pub const STRENGTH: f64 = 1.0 / 3.0;
 /// `β`: a vertex with no edge this strong is isolated.
 const ISOLATED: f64 = 1e-5;
 
+/// So is one whose edges weigh less than this in all. The smoother alone serves such a vertex, as on
+/// a boundary with a penalty, and it would pin any aggregate that it joined.
+const DOMINATED: f64 = 1.0 / 3.0;
+
 const FREE: u32 = u32::MAX;
 
 /// The shape of the aggregates.
@@ -42,7 +46,11 @@ pub fn aggregate(
     let strongest = parallel::map(count, |vertex| {
         strengths.entries(vertex).fold(0.0, |most, edge| edge.1.max(most))
     });
-    let isolated: Vec<bool> = strongest.iter().map(|&strength| strength < ISOLATED).collect();
+    let isolated = parallel::map(count, |vertex| {
+        let edges = matrix.entries(vertex).filter(|edge| edge.0 as usize != vertex);
+        let total: f64 = edges.map(|edge| weight(edge.1 / diagonal[vertex])).sum();
+        strongest[vertex] < ISOLATED || total < DOMINATED
+    });
     let strong = strengths.filtered(|i, j, strength| {
         !isolated[i] && !isolated[j] && strength > threshold * strongest[i].min(strongest[j])
     });
@@ -257,9 +265,12 @@ mod tests {
     #[test]
     fn isolated_vertices_are_kept_apart_from_the_others() {
         let matrix = grid_laplacian(12, |_, _| 1.0);
-        let pinned = |i, j, at| Some(matrix.values[at] + if i == j && i < 12 { 1e9 } else { 0.0 });
-        for members in aggregates(&matrix.filter_map(pinned), 4, 6, 2).iter() {
-            assert!(members.iter().all(|&vertex| (vertex < 12) == (members[0] < 12)));
+        for penalty in [10.0, 1e9] {
+            let pinned =
+                |i, j, at| Some(matrix.values[at] + if i == j && i < 12 { penalty } else { 0.0 });
+            for members in aggregates(&matrix.filter_map(pinned), 4, 6, 2).iter() {
+                assert!(members.iter().all(|&vertex| (vertex < 12) == (members[0] < 12)));
+            }
         }
     }
 }
