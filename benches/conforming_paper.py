@@ -51,7 +51,9 @@ NIPG = {
 def solve(bench: Bench, line: str) -> Result:
     """The run with the median of the iterations."""
     seeds = [f"--field-seed {seed}" for seed in bench.rows(range(5))]
-    common = "--space total --basis orthogonal --method conforming --coarsest-rows 2000"
+    common = (
+        "--space total --basis orthogonal --method conforming --coarsest-rows 2000 --max-iter 100"
+    )
     results = [
         bench.run(f"model {line} {common} {seed}")
         for seed in (seeds if "lognormal" in line else [""])

@@ -10,6 +10,10 @@ use crate::{Config, Result};
 /// so the Galerkin correction is too small by almost that factor.
 const OVER_CORRECTION: f64 = 1.8;
 
+/// The smoother alone serves a row whose negative entries add up to less than this share of its
+/// diagonal, as on a boundary with a penalty. It would pin any aggregate of others that it joined.
+const DOMINATED: f64 = 1.0 / 3.0;
+
 pub struct Aggregation {
     limits: Limits,
     threshold: f64,
@@ -21,7 +25,12 @@ impl Aggregation {
     pub fn new(dimension: usize, config: &Config) -> Self {
         let min_size = 1 << dimension;
         Self {
-            limits: Limits { min_size, max_size: 3 * min_size / 2, max_diameter: dimension },
+            limits: Limits {
+                min_size,
+                max_size: 3 * min_size / 2,
+                max_diameter: dimension,
+                min_weight: DOMINATED,
+            },
             threshold: config.strength.unwrap_or(greedy::STRENGTH),
             over_correction: config.over_correction.unwrap_or(OVER_CORRECTION),
         }

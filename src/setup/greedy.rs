@@ -12,10 +12,6 @@ pub const STRENGTH: f64 = 1.0 / 3.0;
 /// `β`: a vertex with no edge this strong is isolated.
 const ISOLATED: f64 = 1e-5;
 
-/// So is one whose edges weigh less than this in all. The smoother alone serves such a vertex, as on
-/// a boundary with a penalty, and it would pin any aggregate that it joined.
-const DOMINATED: f64 = 1.0 / 3.0;
-
 const FREE: u32 = u32::MAX;
 
 /// The shape of the aggregates.
@@ -27,6 +23,8 @@ pub struct Limits {
     pub max_size: usize,
     /// In edges.
     pub max_diameter: usize,
+    /// A vertex whose edges weigh less than this in all counts as isolated.
+    pub min_weight: f64,
 }
 
 /// The members of each aggregate. Every vertex is in one. `weight` gives that of an edge from its
@@ -49,7 +47,7 @@ pub fn aggregate(
     let isolated = parallel::map(count, |vertex| {
         let edges = matrix.entries(vertex).filter(|edge| edge.0 as usize != vertex);
         let total: f64 = edges.map(|edge| weight(edge.1 / diagonal[vertex])).sum();
-        strongest[vertex] < ISOLATED || total < DOMINATED
+        strongest[vertex] < ISOLATED || total < limits.min_weight
     });
     let strong = strengths.filtered(|i, j, strength| {
         !isolated[i] && !isolated[j] && strength > threshold * strongest[i].min(strongest[j])
@@ -237,7 +235,7 @@ mod tests {
         let found = aggregate(
             matrix,
             |x| (-x).max(0.0),
-            Limits { min_size, max_size, max_diameter },
+            Limits { min_size, max_size, max_diameter, min_weight: 0.3 },
             STRENGTH,
         );
         let mut all = found.items.clone();

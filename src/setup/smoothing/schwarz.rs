@@ -9,7 +9,7 @@ use crate::random::Seed;
 use crate::setup::greedy::{self, Limits};
 use crate::{Error, Result, parallel};
 
-const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15 };
+const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15, min_weight: 0.0 };
 
 /// The steps of the local iteration by which its rate is judged.
 const TRIAL_STEPS: usize = 6;
