@@ -148,6 +148,7 @@ def test_the_plot_has_a_point_for_each_residual(dgmg, tmp_path):
         ("poisson --mesh meshes/prisms.msh", "element type 6 (prism)"),
         ("poisson --mesh meshes/second-order.msh", "second-order line"),
         ("poisson --mesh meshes/ngsolve.json", "no Gmsh mesh"),
+        ("poisson --mesh /dev/null", "no Gmsh mesh"),
         ("poisson --mesh meshes/triangles.msh --dirichlet top", '"inlet" (2), "outlet" (9)'),
         ("poisson --mesh meshes/triangles.msh --coefficient sand=-1", "coefficient"),
         ("poisson --mesh meshes/triangles.msh --dim 3", "which is 2D"),

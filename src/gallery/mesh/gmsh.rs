@@ -122,9 +122,7 @@ impl Contents {
             match (section, version) {
                 ("MeshFormat", _) => version = Some(parse_format(file)?),
                 ("Comments", _) => file.skip_to(&end)?,
-                (_, None) => fault!(
-                    "this is no Gmsh mesh of version 2.2 or 4.1, which starts with $MeshFormat"
-                ),
+                (_, None) => break,
                 ("", _) => {
                     return Err(file.fault(format!("expected a section, not {}", quoted(&line))));
                 }
@@ -145,6 +143,9 @@ impl Contents {
                 }
                 None => fault!("the file is cut short: {end} is missing"),
             }
+        }
+        if version.is_none() {
+            fault!("this is no Gmsh mesh of version 2.2 or 4.1, which starts with $MeshFormat");
         }
         Ok(contents)
     }
