@@ -65,26 +65,29 @@ def marks(variant: Variant) -> list[str]:
 
 def perturbed(bench: Bench) -> None:
     variants, cells = list(product((0, 1), repeat=4)), 12 if bench.smallest else 60
-    cases = [(variant, "--tol 1e-10") for variant in variants]
+    # The paper's threshold, and the one that gives its operator complexity here.
+    thresholds = (0.025, 0.05)
+    cases = [(v, f"--strength {theta} --tol 1e-10") for v in variants for theta in thresholds]
     seeds = bench.rows(range(10))
     runs = [solve(bench, f"perturbed-cube --cells {cells} --field-seed {s}", cases) for s in seeds]
+    of_each_case = zip(*runs, strict=True)
 
-    def row(variant: Variant, paper: float, results: Sequence[Result]) -> list[object]:
+    def cell(variant: Variant, results: Sequence[Result]) -> str:
         counts = [result["iterations"] for result in results if result["converged"]] or [inf]
         failures = sum(not result["converged"] for result in results)
         complexity = mean(result["operator_complexity"] for result in results)
-        return [
-            *marks(variant),
-            f"{mean(counts):.1f} ({paper})",
-            bench.judge(max(counts), max(counts) <= 20 or not all(variant[:2])),
-            bench.judge(failures, not (failures and variant[0])),
-            f"{complexity:.2f} ({1.25 if variant[3] else 1.28})",
-        ]
+        most = bench.judge(max(counts), max(counts) <= 20 or not all(variant[:2]))
+        failed = bench.judge(f", {failures} fail", not variant[0]) if failures else ""
+        return f"{mean(counts):.1f}, {most}, {complexity:.2f}{failed}"
+
+    def row(variant: Variant, paper: float) -> list[str]:
+        ours = [cell(variant, next(of_each_case)) for _ in thresholds]
+        return [*marks(variant), *ours, f"{paper}, {1.25 if variant[3] else 1.28}"]
 
     table(
-        f"Table 1: the perturbed cube at {cells}³, on {len(seeds)} meshes",
-        [*NAMES, "Mean iterations", "Most", "Failures", "Operator complexity"],
-        map(row, variants, TABLE_1, zip(*runs, strict=True)),
+        f"Table 1: mean and most iterations, and operator complexity, on {len(seeds)} perturbed cubes",
+        [*NAMES, *(f"θ = {theta}" for theta in thresholds), "Paper"],
+        map(row, variants, TABLE_1),
     )
 
 

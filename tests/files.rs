@@ -104,7 +104,7 @@ fn written_vectors_read_back_exactly() {
     }
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 3);
     assert_refused(VectorFile::new(folder.path().join("x.csv")), "extension must be");
-    assert_refused(VectorFile::new(folder.path().join("missing/x.npy")), "cannot be written");
+    assert_refused(VectorFile::new(folder.path().join("missing/x.npy")), "folder does not exist");
 }
 
 #[test]

@@ -64,17 +64,10 @@ fn of_box(options: &ModelOptions, dimension: Option<usize>) -> Result<Mesh> {
         cells <= MAX_CELLS,
         "--cells {count} makes {cells} elements; at most {MAX_CELLS} are supported"
     );
-    Mesh::of_box(shape, count, |axis, number| {
+    let mut mesh = Mesh::of_box(shape, count, |axis, number| {
         let (plane, count) = (number as f64, count as f64);
         match options.model {
             Model::Poisson | Model::ConvectionDiffusion => 2.0 * plane / count - 1.0,
-            // The last side is 100 times as long, and inner planes move by up to a fifth of a cell.
-            Model::PerturbedCube => {
-                let seed = Seed(options.field_seed.unwrap_or(0)).branch(axis).branch(number);
-                let shift =
-                    if plane > 0.0 && plane < count { 0.4 * seed.uniform() - 0.2 } else { 0.0 };
-                (plane + shift) / count * if axis + 1 == shape.dimension() { 100.0 } else { 1.0 }
-            }
             // The cells' widths rise evenly from 0.1 to a tenth of the stretch.
             Model::StretchedCube => {
                 let stretch = options.stretch.get(axis).copied().unwrap_or([1.0, 5.0, 10.0][axis]);
@@ -83,5 +76,21 @@ fn of_box(options: &ModelOptions, dimension: Option<usize>) -> Result<Mesh> {
             }
             _ => plane / count,
         }
-    })
+    })?;
+    if options.model == Model::PerturbedCube {
+        perturb(&mut mesh, count, Seed(options.field_seed.unwrap_or(0)));
+    }
+    Ok(mesh)
+}
+
+/// Moves each vertex by up to a fifth of a cell along each axis, and then makes the last axis 100
+/// times as long (Hu, Siefert and Tuminaro, appendix A).
+fn perturb(mesh: &mut Mesh, count: usize, seed: Seed) {
+    let dimension = mesh.dimension();
+    for (number, vertex) in mesh.vertices.iter_mut().enumerate() {
+        for axis in 0..dimension {
+            vertex[axis] += 0.2 * seed.branch(number).branch(axis).uniform() / count as f64;
+        }
+        vertex[dimension - 1] *= 100.0;
+    }
 }

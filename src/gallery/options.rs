@@ -23,7 +23,7 @@ pub enum Model {
     ClippedLognormal,
     /// The same flow through synthetic layers that span twelve orders
     Layered,
-    /// Diffusion in a 1 x 1 x 100 box whose planes are moved at random
+    /// Diffusion in a 1 x 1 x 100 box whose vertices are moved at random
     PerturbedCube,
     /// Reaction and diffusion in a box whose cells widen along each axis
     StretchedCube,

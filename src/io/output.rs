@@ -25,7 +25,10 @@ impl OutputFile {
         if path.is_dir() {
             return Err(unwritable(&path, "it is a folder"));
         }
-        draft(&path).map_err(|cause| unwritable(&path, cause.kind()))?;
+        draft(&path).map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => unwritable(&path, "its folder does not exist"),
+            kind => unwritable(&path, kind),
+        })?;
         Ok(Self { path })
     }
 

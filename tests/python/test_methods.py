@@ -112,7 +112,8 @@ def test_geometric_levels_come_from_files_and_serve_under_a_conforming_one(dgmg)
 
 def test_coordinates_guide_the_aggregates_on_long_cells(dgmg, tmp_path):
     first = dgmg("model perturbed-cube --cells 16 --method sa --tol 1e-10 --export .")
-    assert first["l2_error"] < 1e-5
+    # The solution reaches 400, and only the distortion keeps it out of the finite-element space.
+    assert first["l2_error"] < 0.2
     points = np.load(tmp_path / "coordinates.npy")
     np.savetxt(tmp_path / "rows.txt", points.T)
     scipy.io.mmwrite(tmp_path / "columns.mtx", points)
