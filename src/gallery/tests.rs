@@ -45,6 +45,8 @@ fn check_orders(shape: Shape, counts: [usize; 2]) {
     ] {
         for degree in if model.contains("baumann") { 2..=3 } else { 1..=3 } {
             let line = format!("{model} --degree {degree}");
+            // Degree 1 reaches its order last, and costs least.
+            let counts = counts.map(|count| if degree == 1 { 2 * count } else { count });
             let [coarse, fine] = counts.map(|count| error(&line, small_box(shape, count)));
             let order = (coarse / fine).ln() / (counts[1] as f64 / counts[0] as f64).ln();
             let theory = f64::from(if symmetric || degree % 2 == 1 { degree + 1 } else { degree });
