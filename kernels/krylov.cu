@@ -95,11 +95,13 @@ KERNEL sum_partials(const double *partials, u32 count, double *sums) {
 VECTOR_KERNELS(float, f32)
 VECTOR_KERNELS(double, f64)
 
-// y = x, in the other precision.
-#define CONVERT(FROM, TO, NAME)                                                                    \
-  KERNEL NAME(u64 length, const FROM *x, TO *y) {                                                  \
-    for_each_entry(length, [&](u64 i) { y[i] = TO(x[i]); });                                       \
+// y[i] = alpha x[order[i]], from f64 or to it. A null order is the identity.
+#define GATHER(FROM, TO, NAME)                                                                     \
+  KERNEL NAME(u64 length, double alpha, const u32 *order, const FROM *x, TO *y) {                  \
+    for_each_entry(length, [&](u64 i) { y[i] = TO(alpha * x[order ? order[i] : i]); });            \
   }
 
-CONVERT(double, float, convert_to_f32)
-CONVERT(float, double, convert_to_f64)
+GATHER(double, float, gather_to_f32)
+GATHER(double, double, gather_to_f64)
+GATHER(float, double, gather_from_f32)
+GATHER(double, double, gather_from_f64)

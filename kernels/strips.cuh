@@ -58,10 +58,10 @@ __device__ void multiply_panel(const T *values, const Panel &panel, Input input,
       T a[IN_FLIGHT], x[IN_FLIGHT];
 #pragma unroll
       for (u32 k = 0; k < IN_FLIGHT; k++) {
-        // Lanes past the end repeat the last entry: with no branch, all loads issue back to back.
-        const u32 entry = min(first + k * SIZE, count - 1);
-        a[k] = __ldg(entries + entry);
-        x[k] = input(entry >> shift);
+        // Lanes past the end repeat the last input: with no branch, all loads issue back to back.
+        const u32 entry = first + k * SIZE;
+        a[k] = entry < count ? __ldg(entries + entry) : T(0);
+        x[k] = input(min(entry, count - 1) >> shift);
       }
 #pragma unroll
       for (u32 k = 0; k < IN_FLIGHT; k++) sum = first + k * SIZE < count ? sum + a[k] * x[k] : sum;

@@ -30,7 +30,7 @@ pub enum Error {
     #[error("{0}")]
     Resource(String),
 
-    /// The solver does not fit in the memory that it may use. Nothing was uploaded.
+    /// The solver does not fit in the memory that it may use. Nothing stays on the device.
     #[error(
         "the solver needs {} ({needed} bytes) with {matrix_free_levels} matrix-free levels, but \
          only {} may be used",

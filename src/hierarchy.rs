@@ -1,6 +1,8 @@
 //! What setup hands to a backend: plain host data.
 
-use crate::matrix::{Matrix, Triangle};
+use std::sync::Arc;
+
+use crate::matrix::{Arrangement, Matrix, Packed, Triangle};
 
 /// The levels of a multigrid method.
 pub struct Hierarchy {
@@ -10,6 +12,9 @@ pub struct Hierarchy {
     pub symmetric: bool,
     /// Whether the cycle is symmetric too.
     pub symmetric_cycle: bool,
+    /// The order and scale in which the cycle works, if those are not the user's. The finest level
+    /// then has Gauss-Seidel's splitting, and the cycle does not use its operator.
+    pub arrangement: Option<Arc<Arrangement>>,
 }
 
 /// A level with its way to the next.
@@ -26,8 +31,9 @@ pub struct Level {
 
 /// The maps between a level and the next.
 pub struct Transfer {
-    pub prolongation: Matrix,
-    pub restriction: Matrix,
+    pub prolongation: Packed,
+    /// `None` where the transposed prolongation is applied from the storage of that.
+    pub restriction: Option<Packed>,
     /// Where they can be applied without being stored.
     pub factors: Option<Factors>,
 }
@@ -66,14 +72,14 @@ pub enum Relaxation {
 }
 
 /// `L`, `D⁻¹` and `U`.
-pub struct Splitting<M = Matrix, T = Triangle> {
+pub struct Splitting<M = Packed, T = Triangle> {
     pub lower: T,
     pub inverse: M,
     pub upper: T,
 }
 
 /// Subdomains that neither overlap nor touch, as one system.
-pub struct Colour<M = Matrix, T = Triangle> {
+pub struct Colour<M = Packed, T = Triangle> {
     /// `G`, which picks their unknowns.
     pub gather: M,
     /// `Gᵀ`.
@@ -91,6 +97,17 @@ pub enum Sweep {
     Weighted(f64),
     Forward,
     Backward,
+}
+
+impl Transfer {
+    /// Two matrices that are both stored.
+    pub fn stored(prolongation: Matrix, restriction: Matrix) -> Self {
+        Self {
+            prolongation: prolongation.into(),
+            restriction: Some(restriction.into()),
+            factors: None,
+        }
+    }
 }
 
 impl Hierarchy {

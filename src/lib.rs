@@ -21,6 +21,9 @@
 #![deny(unsafe_code)]
 
 mod backend;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod bench;
 mod config;
 mod devices;
 mod error;
@@ -39,16 +42,6 @@ mod solve;
 mod solver;
 #[cfg(test)]
 mod testing;
-
-/// Not part of the interface: what the benchmarks in this repository need.
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod internals {
-    pub use crate::backend::cpu::Cpu;
-    pub use crate::backend::{Addend, Backend, Storage};
-    pub use crate::matrix::{Lists, Matrix, Partition, Pattern};
-    pub use crate::real::Real;
-}
 
 pub use config::{
     Backend, Config, Cycle, Krylov, Method, Precision, Preset, Smoother, SweepDirection, SweepOrder,

@@ -99,6 +99,18 @@ pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
     items
 }
 
+/// Ranges of items with about a [`coarse_grain`] of work each, from the work before each item and
+/// after the last.
+pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
+    let (count, mut cuts, mut first) = (work.len() - 1, Vec::new(), 0);
+    let grain = coarse_grain(work[count]);
+    while first < count {
+        let end = work.partition_point(|&own| own <= work[first] + grain).min(count);
+        cuts.push(std::mem::replace(&mut first, end)..end);
+    }
+    cuts
+}
+
 /// The first result that `search` finds among the numbers below `count`.
 pub fn find_first<T: Send>(count: usize, search: impl Fn(usize) -> Option<T> + Sync) -> Option<T> {
     map_ranges(count, &|mut range| range.find_map(&search)).into_iter().flatten().next()

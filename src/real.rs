@@ -5,8 +5,17 @@ use std::ops::{Add, AddAssign, Mul, Sub};
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use pulp::Simd;
+use pulp::{Arch, Simd};
 use rayon::prelude::*;
+
+/// An array in either precision. Clones share it.
+#[derive(Clone)]
+pub enum Values {
+    /// In `f32`.
+    Single(Arc<Vec<f32>>),
+    /// In `f64`.
+    Double(Arc<Vec<f64>>),
+}
 
 /// `f32` or `f64`.
 pub trait Real:
@@ -32,8 +41,11 @@ pub trait Real:
     /// Widens, exactly.
     fn to_f64(self) -> f64;
 
-    /// The values in this precision, shared and not copied where it is `f64`.
-    fn share(values: &Arc<Vec<f64>>) -> Arc<Vec<Self>>;
+    /// The values in this precision, shared and not copied where they are in it already.
+    fn share(values: &Values) -> Arc<Vec<Self>>;
+
+    /// The values, with their precision.
+    fn wrap(values: Vec<Self>) -> Values;
 
     /// `value` in every lane.
     fn splat<S: Simd>(simd: S, value: Self) -> Self::Lanes<S>;
@@ -60,7 +72,7 @@ pub trait Real:
 }
 
 macro_rules! impl_real {
-    ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $share:expr) => {
+    ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $own:ident, $other:ident) => {
         impl Real for $type {
             const ZERO: Self = 0.0;
             type Lanes<S: Simd> = S::$lanes;
@@ -75,8 +87,17 @@ macro_rules! impl_real {
                 self.into()
             }
 
-            fn share(values: &Arc<Vec<f64>>) -> Arc<Vec<Self>> {
-                $share(values)
+            fn share(values: &Values) -> Arc<Vec<Self>> {
+                match values {
+                    Values::$own(own) => own.clone(),
+                    Values::$other(other) => {
+                        Arc::new(other.par_iter().map(|&x| x as $type).collect())
+                    }
+                }
+            }
+
+            fn wrap(values: Vec<Self>) -> Values {
+                Values::$own(Arc::new(values))
             }
 
             #[inline(always)]
@@ -97,11 +118,14 @@ macro_rules! impl_real {
     };
 }
 
-impl_real!(f64, f64s, splat_f64s, mul_add_e_f64s, Arc::clone);
-impl_real!(f32, f32s, splat_f32s, mul_add_e_f32s, narrowed);
+impl_real!(f64, f64s, splat_f64s, mul_add_e_f64s, Double, Single);
+impl_real!(f32, f32s, splat_f32s, mul_add_e_f32s, Single, Double);
 
-fn narrowed(values: &[f64]) -> Arc<Vec<f32>> {
-    Arc::new(values.par_iter().map(|&value| value as f32).collect())
+/// Runs a closure, which must be marked `#[inline(always)]`, compiled for the instructions of `arch`.
+/// Without this bound it would be reached through a shim that is compiled for the baseline.
+#[inline(always)]
+pub fn vectorised<R>(arch: Arch, work: impl FnOnce() -> R) -> R {
+    arch.dispatch(work)
 }
 
 /// Asks for `count` entries from `first` on to be brought into the cache. They need not exist.

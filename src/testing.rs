@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use faer::{Mat, MatRef};
 
-use crate::matrix::{CsrMatrix, Entries, Lists, Matrix, Partition, Pattern};
+use crate::matrix::{CsrMatrix, Entries, Lists, Matrix, Packed, Partition, Pattern};
 use crate::random::Seed;
+use crate::real::Real;
 
 pub fn partition(sizes: &[usize]) -> Arc<Partition> {
     Arc::new(Partition::from_sizes(sizes.iter().copied()))
@@ -52,6 +53,16 @@ pub fn grid_laplacian(side: u32, weight: impl Fn(u32, u32) -> f64) -> CsrMatrix 
 
 pub fn random_diagonal(sizes: &[usize], seed: Seed) -> Matrix {
     random_blocks(sizes, sizes, 1, seed).block_diagonal()
+}
+
+pub fn packed_to_dense(packed: &Packed) -> Mat<f64> {
+    let Some(columns) = &packed.columns else { return packed.unpacked().to_dense() };
+    let (values, mut dense) =
+        (f64::share(&packed.values), Mat::zeros(packed.rows(), packed.pattern.columns.unknowns()));
+    for row in 0..packed.rows() {
+        columns.range(row).for_each(|at| dense[(row, columns.items[at] as usize)] = values[at]);
+    }
+    dense
 }
 
 pub fn random_dense(rows: usize, columns: usize, seed: Seed) -> Mat<f64> {

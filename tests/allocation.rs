@@ -24,7 +24,7 @@ fn iterations_allocate_nothing_and_the_memory_is_as_reported() {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap();
     pool.install(|| {
         // faer keeps a workspace in each thread that has used it.
-        let _ = solve(&mut solver(POISSON, &on_cpu()));
+        let _ = solve(&mut solver(POISSON, &on_cpu().method(Method::Asa)));
         for (path, config) in [
             (POISSON, on_cpu()),
             (MODAL, on_cpu().krylov(Krylov::None).precision(Precision::F32)),

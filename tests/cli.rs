@@ -26,7 +26,7 @@ fn a_solve_writes_its_solution_and_one_json_object() {
     assert!(
         found <= 1e-8 && (json["relative_residual"].as_f64().unwrap() / found - 1.0).abs() < 1e-3
     );
-    assert!(json["converged"] == true && json["backend"] == "cpu" && json["method"] == "asa");
+    assert!(json["converged"] == true && json["backend"] == "cpu" && json["method"] == "vertex");
     assert!(json["levels"][0]["rows"] == b.len() && json["levels"][0]["nonzeros"] == entries.len());
     for key in ["iterations", "setup_seconds", "solve_seconds", "memory_bytes"] {
         assert!(json[key].as_f64().unwrap() > 0.0, "{key}");

@@ -111,7 +111,11 @@ fn gauss_seidel_is_the_textbook_sweep() {
             let product: f64 = rows[i].iter().map(|&(_, j, a)| a * x[j as usize]).sum();
             x[i] += (b[i] - product) / rows[i].iter().find(|entry| entry.0 == entry.1).unwrap().2;
         }
-        let config = on_cpu().max_levels(1).coarsest_sweeps(1).smoother(Smoother::PointGaussSeidel);
+        let config = on_cpu()
+            .method(Method::Asa)
+            .max_levels(1)
+            .coarsest_sweeps(1)
+            .smoother(Smoother::PointGaussSeidel);
         let config = config.sweep_direction(direction).sweep_order(SweepOrder::Natural);
         assert!(distance(&precondition(&mut solver(CONVECTION, &config), 0.0), &x) < 1e-12);
     }

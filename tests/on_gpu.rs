@@ -3,7 +3,11 @@
 mod common;
 
 use common::*;
-use dgmg::{Backend, Config, Cycle, Krylov, Method, Precision, Preset, SweepOrder};
+use dgmg::{Backend, Config, Cycle, Krylov, Method, Precision, Preset, Smoother, SweepOrder};
+
+fn asa() -> Config {
+    Config::new().method(Method::Asa)
+}
 
 fn compare(path: &str, config: Config, tolerance: f64) {
     let mut cpu = solver(path, &config.clone().backend(Backend::Cpu));
@@ -26,8 +30,19 @@ fn compare(path: &str, config: Config, tolerance: f64) {
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn every_system_solves_on_gpu() {
     for path in [POISSON, MODAL, CONVECTION, MIXED] {
-        compare(path, Config::new(), 1e-12);
-        compare(path, Config::new().precision(Precision::F32), 1e-4);
+        compare(path, asa(), 1e-12);
+        compare(
+            path,
+            Config::new().smoother(Smoother::GaussSeidel).sweep_order(SweepOrder::Multicolour),
+            1e-4,
+        );
+        // Each backend has its own smoothers.
+        let iterations = [Backend::Cpu, Backend::Cuda].map(|backend| {
+            let report = solve(&mut solver(path, &Config::new().backend(backend))).1;
+            assert!(report.converged, "{path}: {report}");
+            report.iterations
+        });
+        assert!(2 * iterations[1] <= 3 * iterations[0], "{path}: {iterations:?}");
     }
 }
 
@@ -35,8 +50,9 @@ fn every_system_solves_on_gpu() {
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn every_method_solves_on_gpu() {
     for krylov in [Krylov::Gmres, Krylov::Bicgstab, Krylov::None] {
-        compare(MIXED, Config::new().krylov(krylov).restart(4).pre_sweeps(0).post_sweeps(3), 1e-12);
+        compare(MIXED, asa().krylov(krylov).restart(4).pre_sweeps(0).post_sweeps(3), 1e-12);
     }
+    compare(MODAL, asa().precision(Precision::F32), 1e-4);
     compare(MODAL, Config::new().method(Method::BlockJacobi), 1e-12);
     compare(CONVECTION, Config::new().method(Method::BlockJacobi).restart(100), 1e-12);
 }
@@ -44,7 +60,7 @@ fn every_method_solves_on_gpu() {
 #[test]
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn every_smoother_and_cycle_solves_on_gpu() {
-    let config = || Config::new().coarsest_rows(40).sweep_order(SweepOrder::Multicolour);
+    let config = || asa().coarsest_rows(40).sweep_order(SweepOrder::Multicolour);
     for smoother in SMOOTHERS {
         compare(MIXED, config().smoother(smoother), 1e-11);
     }

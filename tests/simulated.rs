@@ -42,15 +42,24 @@ fn assert_has(text: String, parts: &[&str]) {
 #[test]
 #[ignore = "needs the simulated device: run scripts/test"]
 fn an_iteration_stays_on_the_device() {
-    for (krylov, scalars) in [("cg", 4), ("bicgstab", 6), ("none", 1), ("gmres", 9)] {
+    for (krylov, cycles, scalars) in
+        [("cg", 1, 5), ("bicgstab", 2, 6), ("none", 1, 1), ("gmres", 1, 9)]
+    {
         let [before, after] = [2, 4].map(|count| {
-            let (run, counters) =
-                counted(&format!("solve {MIXED} --json --krylov {krylov} --max-iter {count}"), &[]);
+            let (run, counters) = counted(
+                &format!("solve {POISSON} --json --tol 1e-14 --krylov {krylov} --max-iter {count}"),
+                &[],
+            );
             assert_eq!(run.json(1)["backend"], "cuda");
             counters
         });
         let each =
             |key: &str| (after[key].as_u64().unwrap() - before[key].as_u64().unwrap()).div_ceil(2);
+        assert!(after["graphs"] == 1 && each("graph_launches") == cycles, "{krylov}");
+        assert!(
+            each("graph_nodes") <= 30 * cycles && each("launches") - each("graph_nodes") <= 16,
+            "{krylov}"
+        );
         // Each release of memory waits once, too.
         assert!(each("launches") > 0 && each("synchronisations") - each("frees") <= 2, "{krylov}");
         assert_eq!(
@@ -60,6 +69,53 @@ fn an_iteration_stays_on_the_device() {
         assert!(each("device_to_host_bytes") <= 8 * scalars, "{krylov}");
         // GMRES allocates its two bases, before it starts, for as many steps as it may take.
         assert_eq!(each("allocations"), if krylov == "gmres" { 2 } else { 0 });
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn kernels_read_whole_sectors_and_little_but_the_values() {
+    for (sizes, precision) in ["4", "8", "10", "20", "27", "64", "8-24"]
+        .iter()
+        .flat_map(|own| [(own, "f32"), (own, "f64")])
+    {
+        let line = format!(
+            "bench --json --rounds 1 --size 256KiB --block-size {sizes} --precision {precision}"
+        );
+        let (run, counters) = counted(&line, &[]);
+        let number = |value: &Value| value.as_f64().unwrap();
+        let mut seen = 0;
+        for (name, kernel) in counters["kernels"]
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter(|own| own.0.starts_with("block_"))
+        {
+            let mut arrays: Vec<_> = kernel["allocations"].as_array().unwrap().iter().collect();
+            arrays.sort_by_key(|own| std::cmp::Reverse(own["size"].as_u64()));
+            // The values of the matrix; and for the sweeps those of its triangle and its inverse.
+            for values in arrays
+                .iter()
+                .take_while(|own| 8.0 * number(&own["size"]) > number(&arrays[0]["size"]))
+            {
+                let used = number(&values["load_bytes"]) / (32.0 * number(&values["load_sectors"]));
+                println!("{sizes} {precision} {name}: {used:.3} of the sectors' bytes are used");
+                assert!(used >= 0.9, "{sizes} {precision} {name}: {used}");
+                seen += 1;
+            }
+            if name.starts_with("block_product") {
+                // Indices are read by many lanes, but come from memory once. The last two are x and y.
+                arrays[1..].sort_by_key(|own| own["address"].as_u64());
+                let indices: f64 =
+                    arrays[1..arrays.len() - 2].iter().map(|own| number(&own["size"])).sum();
+                let read = 32.0 * number(&arrays[0]["load_sectors"]) / number(&kernel["launches"])
+                    + indices;
+                let excess = read / number(&run.json(0)["cases"][0]["kernels"][0]["matrix_bytes"]);
+                println!("{sizes} {precision} {name}: {excess:.3} times the least bytes");
+                assert!((1.0..=1.15).contains(&excess), "{sizes} {precision}: {excess}");
+            }
+        }
+        assert!(seen >= 3, "{counters}");
     }
 }
 

@@ -7,6 +7,10 @@ use dgmg::{Config, CsrMatrix, Elements, Error, Krylov, Method, Precision, Preset
 
 const ALL: [&str; 4] = [POISSON, MODAL, CONVECTION, MIXED];
 
+fn asa() -> Config {
+    on_cpu().method(Method::Asa)
+}
+
 fn paper() -> Config {
     on_cpu().preset(Preset::Paper)
 }
@@ -18,7 +22,7 @@ fn every_krylov_method_reaches_the_true_residual() {
         for (krylov, most) in
             [(Krylov::Auto, 16), (Krylov::Gmres, 16), (Krylov::Bicgstab, 10), (Krylov::None, 45)]
         {
-            let (x, report) = solve(&mut solver(path, &on_cpu().krylov(krylov)));
+            let (x, report) = solve(&mut solver(path, &asa().krylov(krylov)));
             let expected = residual(&entries, &rough(x.len(), 1.0), &x);
             assert!(report.converged && report.iterations <= most, "{path} {krylov}: {report}");
             assert!(expected <= 1e-8 && (report.relative_residual / expected - 1.0).abs() < 1e-3);
@@ -101,7 +105,7 @@ fn the_seed_alone_decides_the_result() {
 #[test]
 fn matrix_free_levels_apply_the_same_cycle_in_less_memory() {
     for path in ALL {
-        let config = on_cpu().coarsest_rows(0);
+        let config = asa().coarsest_rows(0);
         let mut stored = solver(path, &config);
         let (expected, levels) =
             (precondition(&mut stored, 0.0), stored.summary().levels.len() - 1);
@@ -133,7 +137,7 @@ fn a_memory_limit_takes_the_fewest_matrix_free_levels() {
 fn the_preconditioner_is_symmetric_and_positive() {
     for sweeps in [1, 2, 3] {
         let mut solver =
-            solver(MIXED, &on_cpu().coarsest_rows(0).pre_sweeps(sweeps).post_sweeps(sweeps));
+            solver(MIXED, &asa().coarsest_rows(0).pre_sweeps(sweeps).post_sweeps(sweeps));
         let (mu, mv) = (precondition(&mut solver, 0.0), precondition(&mut solver, 2.0));
         let (u, v) = (rough(mu.len(), 0.0), rough(mu.len(), 2.0));
         assert!((dot(&u, &mv) / dot(&v, &mu) - 1.0).abs() < 1e-10);
@@ -144,8 +148,8 @@ fn the_preconditioner_is_symmetric_and_positive() {
 #[test]
 fn single_precision_cycles_reach_double_precision_residuals() {
     for path in ALL {
-        let double = solve(&mut solver(path, &on_cpu().tol(1e-11))).1;
-        let single = solve(&mut solver(path, &on_cpu().tol(1e-11).precision(Precision::F32))).1;
+        let double = solve(&mut solver(path, &asa().tol(1e-11))).1;
+        let single = solve(&mut solver(path, &asa().tol(1e-11).precision(Precision::F32))).1;
         assert!(single.converged && single.iterations <= double.iterations + 2, "{path}: {single}");
     }
 }
@@ -226,7 +230,7 @@ fn blocks_and_dimension_are_found_from_the_pattern() {
         (CONVECTION, (6, 6), Some(2)),
         (MIXED, (6, 9), Some(2)),
     ] {
-        let solver = Solver::new(&load(path).0, &Elements::detect(), &on_cpu()).unwrap();
+        let solver = Solver::new(&load(path).0, &Elements::detect(), &asa()).unwrap();
         let (summary, finest) = (solver.summary(), &solver.summary().levels[0]);
         assert!(
             summary.blocks_detected && (finest.min_block_size, finest.max_block_size) == sizes,
@@ -240,7 +244,7 @@ fn blocks_and_dimension_are_found_from_the_pattern() {
 fn a_given_graph_shapes_the_aggregates() {
     let (matrix, elements) = load(POISSON);
     let solution = |elements: Elements| {
-        let (x, report) = solve(&mut Solver::new(&matrix, &elements, &on_cpu().dim(3)).unwrap());
+        let (x, report) = solve(&mut Solver::new(&matrix, &elements, &asa().dim(3)).unwrap());
         assert!(report.converged);
         x
     };
@@ -282,18 +286,18 @@ fn bad_input_is_refused_by_name() {
         (Elements::with_sizes(vec![8, 0]), on_cpu(), "element 1 has 0 unknowns"),
         (Elements::with_sizes(vec![8, 8]), on_cpu(), "add up to 16"),
         (Elements::uniform(8).graph(vec![(0, 512)]), on_cpu(), "joins elements 0 and 512"),
-        (Elements::uniform(8).graph(vec![(0, 1)]), on_cpu(), "element 2 has no neighbour"),
+        (Elements::uniform(8).graph(vec![(0, 1)]), asa(), "element 2 has no neighbour"),
         (Elements::uniform(8), on_cpu().tol(f64::NAN), "tol is NaN"),
         (Elements::uniform(8), on_cpu().dim(4), "dim is 4"),
         (Elements::uniform(8), on_cpu().threads(0), "threads is 0"),
-        (Elements::uniform(8), on_cpu().krylov(Krylov::Cg).pre_sweeps(5), "as many post-sweeps"),
+        (Elements::uniform(8), asa().krylov(Krylov::Cg).pre_sweeps(5), "as many post-sweeps"),
     ] {
         assert_refused(Solver::new(&matrix, &elements, &config), message);
     }
 
     let entries: Vec<_> = triplets(POISSON).into_iter().filter(|entry| entry.0 != 100).collect();
     let singular = CsrMatrix::from_triplets(4096, &entries).unwrap();
-    for method in [Method::Asa, Method::BlockJacobi] {
+    for method in [Method::Auto, Method::Asa, Method::GaussSeidel, Method::BlockJacobi] {
         assert_refused(
             Solver::new(&singular, &Elements::uniform(8), &on_cpu().method(method)),
             "element 12 is singular",

@@ -13,7 +13,7 @@ use std::marker::PhantomData;
 use arrayvec::ArrayVec;
 
 use crate::Result;
-use crate::matrix::{Matrix, Triangle};
+use crate::matrix::{Matrix, Packed, Triangle};
 use crate::real::Real;
 
 /// Holds vectors and matrices.
@@ -24,21 +24,35 @@ pub trait Storage: Sized {
     type Matrix<T: Real>: Clone + Send;
     /// The order in which a triangular matrix is substituted.
     type Schedule: Send;
+    /// Another order of the entries of a vector.
+    type Permutation: Send;
+    /// What is kept of some operations, to repeat them at less cost.
+    type Recording: Default + Send;
 
     /// Allocates a vector.
     fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
 
     /// Uploads a matrix.
-    fn matrix<T: Real>(&self, host: &Matrix) -> Result<Self::Matrix<T>>;
+    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<Self::Matrix<T>>;
 
     /// The transpose of a matrix that is already uploaded. Dense blocks are not stored again.
-    fn transpose<T: Real>(&self, host: &Matrix, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
+    fn transpose<T: Real>(&self, host: &Packed, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
 
     /// Uploads a block-diagonal matrix and inverts it.
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<Self::Matrix<T>>;
 
     /// Finds what of a substitution can run at once.
     fn schedule(&self, host: &Triangle) -> Result<Self::Schedule>;
+
+    /// Uploads the permutation that puts entry `order[i]` at `i`.
+    fn permutation(&self, order: &[u32]) -> Result<Self::Permutation>;
+}
+
+/// The inverse of a permutation. With both at hand, each way reads at random and writes in order.
+fn inverted(order: &[u32]) -> Vec<u32> {
+    let mut places = vec![0; order.len()];
+    order.iter().zip(0..).for_each(|(&entry, place)| places[entry as usize] = place);
+    places
 }
 
 /// A triangular matrix with its own schedule, and never another's.
@@ -66,10 +80,10 @@ pub trait Backend: Storage + Send {
     const OWN_BYTES: usize;
 
     /// The bytes that [`Storage::matrix`] takes.
-    fn matrix_bytes<T: Real>(host: &Matrix) -> usize;
+    fn matrix_bytes<T: Real>(host: &Packed) -> usize;
 
     /// The bytes that [`Storage::transpose`] adds.
-    fn transpose_bytes<T: Real>(host: &Matrix) -> usize;
+    fn transpose_bytes<T: Real>(host: &Packed) -> usize;
 
     /// The bytes that can still be allocated, where that is known.
     fn free_bytes(&self) -> Result<Option<u64>>;
@@ -80,9 +94,22 @@ pub trait Backend: Storage + Send {
     /// Copies to the host.
     fn read<T: Real>(&self, source: &Self::Vector<T>, target: &mut [T]) -> Result<()>;
 
-    /// `y = x`, where the two differ in precision.
-    fn convert<S: Real, T: Real>(&self, x: &Self::Vector<S>, y: &mut Self::Vector<T>)
-    -> Result<()>;
+    /// `y = G x` in the precision of `y`. No permutation `G` stands for the identity.
+    fn gather<T: Real>(
+        &self,
+        order: Option<&Self::Permutation>,
+        x: &Self::Vector<f64>,
+        y: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// `y = alpha Gᵀ x`, the way back.
+    fn scatter<T: Real>(
+        &self,
+        alpha: f64,
+        order: Option<&Self::Permutation>,
+        x: &Self::Vector<T>,
+        y: &mut Self::Vector<f64>,
+    ) -> Result<()>;
 
     /// `y = alpha A x + addend`.
     fn multiply<T: Real>(
@@ -130,6 +157,16 @@ pub trait Backend: Storage + Send {
 
     /// Makes the updates of one CG step in one pass, and returns the new `r·r`.
     fn cg_step<T: Real>(&self, step: CgStep<Self::Vector<T>>) -> Result<f64>;
+
+    /// Does the operations of `work`, or in its place those that it did the first time.
+    ///
+    /// With one `recording`, `work` must always ask for the same operations on the same vectors and
+    /// matrices, and for none that returns a number.
+    fn repeat(
+        &self,
+        recording: &mut Self::Recording,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<()>;
 
     /// [`Backend::dots`] for a fixed number of pairs.
     fn dot<'a, T: Real, const N: usize>(
@@ -208,16 +245,18 @@ impl<B: Backend> Storage for Tally<B> {
     type Vector<T: Real> = ();
     type Matrix<T: Real> = ();
     type Schedule = ();
+    type Permutation = ();
+    type Recording = ();
 
     fn vector<T: Real>(&self, length: usize) -> Result<()> {
         self.add(length * size_of::<T>())
     }
 
-    fn matrix<T: Real>(&self, host: &Matrix) -> Result<()> {
-        self.add(B::matrix_bytes::<T>(host))
+    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<()> {
+        self.add(B::matrix_bytes::<T>(&host.into()))
     }
 
-    fn transpose<T: Real>(&self, host: &Matrix, (): &()) -> Result<()> {
+    fn transpose<T: Real>(&self, host: &Packed, (): &()) -> Result<()> {
         self.add(B::transpose_bytes::<T>(host))
     }
 
@@ -227,5 +266,9 @@ impl<B: Backend> Storage for Tally<B> {
 
     fn schedule(&self, host: &Triangle) -> Result<()> {
         self.add(size_of_val(&host.runs.items[..]))
+    }
+
+    fn permutation(&self, order: &[u32]) -> Result<()> {
+        self.add(2 * size_of_val(order))
     }
 }

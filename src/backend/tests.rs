@@ -110,7 +110,8 @@ fn products<B: Backend, T: Real>(backend: &B) {
 fn transposed_products<B: Backend, T: Real>(backend: &B) {
     for sizes in block_sizes() {
         for host in all_matrices(&sizes) {
-            let transpose = backend.transpose(&host, &backend.matrix(&host).unwrap()).unwrap();
+            let transpose =
+                backend.transpose(&(&host).into(), &backend.matrix(&host).unwrap()).unwrap();
             check_product::<B, T>(
                 backend,
                 &transpose,
@@ -168,7 +169,8 @@ fn substitutions<B: Backend, T: Real>(backend: &B) {
                 matrix.points().is_some() || matches!(matrix.entries, Entries::Panels(_));
             let (dense, own_inverse) = (matrix.to_dense(), backend.matrix(&inverse).unwrap());
             let triangular =
-                Triangular::<B, T>::upload(backend, &Triangle { matrix, runs }).unwrap();
+                Triangular::<B, T>::upload(backend, &Triangle { matrix: (&matrix).into(), runs })
+                    .unwrap();
             let identity = may_be_unit.then(|| (None, Mat::identity(rows, rows)));
             for (own, inverse) in
                 identity.into_iter().chain([(Some(&own_inverse), inverse.to_dense())])
@@ -307,9 +309,17 @@ fn conversion<B: Backend>(backend: &B) {
         let host = random_dense(length, 1, SEED);
         let (mut narrow, mut wide) =
             (backend.vector(length).unwrap(), backend.vector(length).unwrap());
-        backend.convert::<f64, f32>(&upload(backend, &host), &mut narrow).unwrap();
-        backend.convert::<f32, f64>(&narrow, &mut wide).unwrap();
-        let expected = Mat::from_fn(length, 1, |i, _| f64::from(host[(i, 0)] as f32));
+        // Small ones are turned by a third on the way.
+        let turned: Vec<u32> = (0..length).map(|i| ((i + length / 3) % length) as u32).collect();
+        let order = (length < 1 << 20).then(|| backend.permutation(&turned).unwrap());
+        backend.gather::<f32>(order.as_ref(), &upload(backend, &host), &mut narrow).unwrap();
+        let source = |i: usize| if order.is_some() { turned[i] as usize } else { i };
+        assert!(
+            download(backend, &narrow, length)
+                == Mat::from_fn(length, 1, |i, _| f64::from(host[(source(i), 0)] as f32))
+        );
+        backend.scatter(4.0, order.as_ref(), &narrow, &mut wide).unwrap();
+        let expected = Mat::from_fn(length, 1, |i, _| 4.0 * f64::from(host[(i, 0)] as f32));
         assert!(download(backend, &wide, length) == expected);
         let [squares] = backend.dot([(&wide, &wide)]).unwrap();
         assert!((squares / expected.squared_norm_l2() - 1.0).abs() < 1e-13);

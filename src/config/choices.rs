@@ -33,6 +33,8 @@ choices! {
     Method {
         /// Let the solver choose
         Auto = "auto",
+        /// The hat functions of the mesh's vertices, recovered from the matrix
+        Vertex = "vertex",
         /// Geometric adaptive smoothed aggregation
         Asa = "asa",
         /// The continuous finite-element space, and plain aggregation below it
@@ -47,6 +49,8 @@ choices! {
         Aggregation = "aggregation",
         /// Classical Ruge-Stüben coarsening alone
         Classical = "classical",
+        /// Block Gauss-Seidel alone, in the order of the flow if there is one
+        GaussSeidel = "gauss-seidel",
         /// The inverses of the diagonal blocks alone, as a baseline
         BlockJacobi = "block-jacobi",
     }

@@ -75,6 +75,9 @@ parameters! {
     [help_heading = SOLVE, value_name = "N"] max_iter: usize,
     /// The iterations between restarts of GMRES
     [help_heading = SOLVE, value_name = "N"] restart: usize,
+    /// The number of solves that you expect with this matrix; more buy a stronger hierarchy
+    /// (default: 1)
+    [help_heading = SOLVE, value_name = "N"] solves: usize,
     /// The seed of all random choices (default: 0)
     [help_heading = SOLVE, value_name = "N"] seed: u64,
 
@@ -84,7 +87,8 @@ parameters! {
     [help_heading = MACHINE, value_name = "N"] device: usize,
     /// The number of CPU threads (default: all cores)
     [help_heading = MACHINE, value_name = "N"] threads: usize,
-    /// The precision of the preconditioner
+    /// The precision of the preconditioner (default: f32 under vertex and gauss-seidel, where the
+    /// contrast allows, and otherwise f64)
     [help_heading = MACHINE] precision: Precision,
     /// Apply the first K coarse operators and their transfers without storing them (default: the
     /// fewest that fit)
@@ -146,7 +150,7 @@ parameters! {
 
     /// The threshold of a strong connection
     [help_heading = OTHERS, value_name = "X"] strength: f64,
-    /// conforming: split functions where stiff regions touch only through soft ones (default: true)
+    /// vertex and conforming: split functions where stiff regions touch only through soft ones (default: true)
     [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     split_pinches: bool,
     /// Plain aggregation: the factor on each coarse correction
@@ -189,6 +193,28 @@ impl Config {
         toml::from_str(text).map_err(|cause| Error::Input(cause.to_string().trim_end().into()))
     }
 
+    /// Whether a few iterations less repay twice the setup.
+    pub(crate) fn has_many_solves(&self) -> bool {
+        self.solves >= Some(5)
+    }
+
+    /// Whether a parameter is set that makes sense with αSA alone, or with methods by name.
+    pub(crate) fn needs_asa(&self) -> bool {
+        let counts = [
+            self.candidates,
+            self.min_candidate_sweeps,
+            self.max_candidate_sweeps,
+            self.coarse_candidate_sweeps,
+            self.h_star_levels,
+            self.method_levels,
+            self.matrix_free_levels.filter(|&count| count > 0),
+        ];
+        counts.iter().any(Option::is_some)
+            || [self.gamma, self.n_cut, self.delta].iter().any(Option::is_some)
+            || self.preset.is_some()
+            || self.coarse_method.is_some_and(|method| method != Method::Auto)
+    }
+
     /// Refuses values that are out of range or contradict each other.
     pub(crate) fn check(&self) -> Result<()> {
         let positive = |x: f64| x > 0.0 && x.is_finite();
@@ -198,6 +224,7 @@ impl Config {
         check("delta", self.delta, |x| x > 0.0 && x < 1.0, "between 0 and 1")?;
         check("n-cut", self.n_cut, |x| positive(x - 1.0), "greater than 1")?;
         check("dim", self.dim, |n| n == 2 || n == 3, "2 or 3")?;
+        check("solves", self.solves, |n| n >= 1, "at least 1")?;
         check("restart", self.restart, |n| n >= 1, "at least 1")?;
         check(
             "over-correction",
@@ -254,7 +281,7 @@ fn check<T: Copy + fmt::Display>(
 }
 
 #[cfg(feature = "cli")]
-fn parse_size(text: &str) -> std::result::Result<u64, String> {
+pub(crate) fn parse_size(text: &str) -> std::result::Result<u64, String> {
     let size = text.parse::<bytesize::ByteSize>();
     size.map(|size| size.0).map_err(|_| "expected a size such as 512MiB or 2GB".into())
 }

@@ -7,10 +7,11 @@ use faer::{MatMut, MatRef};
 
 use super::{CsrMatrix, Lists, Partition, Pattern, Row};
 use crate::parallel::{Tasks, coarse_grain};
+use crate::real::Real;
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
 /// its height, and ignore the lanes beyond it.
-const PADDING: usize = 32;
+pub(super) const PADDING: usize = 32;
 
 /// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
 /// column indices would, and the products run on dense kernels.
@@ -35,17 +36,31 @@ pub enum Entries {
 }
 
 impl Matrix {
-    /// The user's matrix in blocks, stored as suits their fill.
+    /// The user's matrix in blocks. Its entries are shared, however full the blocks are.
     pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
         if partition.max_size() == 1 {
             return Self::of_points(matrix.clone());
         }
         let pattern = Arc::new(Pattern::covering(matrix, partition));
-        if suits_panels(&pattern, matrix.nonzeros()) {
-            let fill = |_: &mut (), row, panel: &mut [f64]| scatter(matrix, &pattern, row, panel);
-            Self::build(pattern.clone(), || (), fill)
-        } else {
-            Self { pattern, entries: Entries::Scalar(matrix.clone()) }
+        Self { pattern, entries: Entries::Scalar(matrix.clone()) }
+    }
+
+    /// Whether there are blocks, and they are full enough to be stored whole.
+    pub fn suits_panels(&self) -> bool {
+        self.points().is_none() && suits_panels(&self.pattern, self.nonzeros())
+    }
+
+    /// The same in panels, if the blocks are full enough.
+    pub fn densified(self) -> Self {
+        match &self.entries {
+            Entries::Scalar(matrix) if self.suits_panels() => Self::build(
+                self.pattern.clone(),
+                || (),
+                |(), row, panel| {
+                    scatter(matrix, &self.pattern, row, panel);
+                },
+            ),
+            _ => self,
         }
     }
 
@@ -316,13 +331,14 @@ impl Matrix {
     }
 }
 
-fn fill_panels<W>(
+/// The values of all panels, as [`Matrix::build`] makes them.
+pub(super) fn fill_panels<W, T: Real>(
     pattern: &Pattern,
     workspace: impl Fn() -> W + Sync,
-    fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
-) -> Vec<f64> {
+    fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
+) -> Vec<T> {
     let starts = &pattern.panel_starts;
-    let mut values = vec![0.0; pattern.entries() + PADDING];
+    let mut values = bytemuck::zeroed_vec(pattern.entries() + PADDING);
     let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
     tasks.run(&mut values, |rows: Range<usize>, mut panels| {
         let mut workspace = workspace();

@@ -134,9 +134,9 @@ impl CsrMatrix {
     pub(crate) fn from_parts(
         width: usize,
         columns: impl Into<Arc<Lists<u32>>>,
-        values: Vec<f64>,
+        values: impl Into<Arc<Vec<f64>>>,
     ) -> Self {
-        Self { columns: columns.into(), values: Arc::new(values), width }
+        Self { columns: columns.into(), values: values.into(), width }
     }
 
     /// The matrix with these rows, each sorted and with its repeated columns added up.

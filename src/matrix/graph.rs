@@ -101,7 +101,7 @@ impl Graph {
 }
 
 /// The Frobenius norm of each block of the equilibrated matrix, in the order of the pattern.
-fn block_norms(matrix: &Matrix, units: &[f64]) -> Lists<f32> {
+pub fn block_norms(matrix: &Matrix, units: &[f64]) -> Lists<f32> {
     let measure = |_: &mut (), element, norms: &mut Vec<f32>| {
         norms.resize(matrix.pattern.blocks[element].len(), 0.0);
         matrix.for_each_entry(element, |row, column, value, position| {

@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use faer::linalg::solvers::DenseSolveCore;
 
 use super::{CsrMatrix, Matrix, Pattern, as_dense_mut};
+use crate::real::vectorised;
 
 /// Up to this size, plain elimination is done before a blocked LU has set up its workspace.
-const SMALL: usize = 32;
+const SMALL: usize = 64;
 
 /// The first block that has no finite inverse.
 #[derive(Debug, PartialEq)]
@@ -45,40 +46,63 @@ pub fn invert(block: &mut [f64], size: usize) -> bool {
         let mut dense = as_dense_mut(block, size);
         let inverse = dense.partial_piv_lu().inverse();
         dense.copy_from(inverse);
-    } else if !gauss_jordan(block, size) {
+    } else if size == 1 {
+        block[0] = block[0].recip();
+    } else if !vectorised(
+        pulp::Arch::new(),
+        #[inline(always)]
+        || match size.div_ceil(4) {
+            1 => gauss_jordan::<4>(block, size),
+            2 => gauss_jordan::<8>(block, size),
+            3 => gauss_jordan::<12>(block, size),
+            4 => gauss_jordan::<16>(block, size),
+            5 => gauss_jordan::<20>(block, size),
+            6 | 7 => gauss_jordan::<28>(block, size),
+            8..=10 => gauss_jordan::<40>(block, size),
+            _ => gauss_jordan::<SMALL>(block, size),
+        },
+    ) {
         return false;
     }
-    block.iter().all(|entry| entry.is_finite())
+    block.iter().fold(true, |finite, entry| finite & entry.is_finite())
 }
 
-/// Says if no pivot was zero.
-fn gauss_jordan(block: &mut [f64], size: usize) -> bool {
-    let (mut swaps, mut factors) = ([0; SMALL], [0.0; SMALL]);
-    let factors = &mut factors[..size];
+/// Says if no pivot was zero. The columns are padded to `N` entries and no rows are swapped, so
+/// that a step is whole registers throughout.
+#[inline(always)]
+fn gauss_jordan<const N: usize>(block: &mut [f64], size: usize) -> bool {
+    let (mut columns, mut pivot_rows, mut unused) = ([[0.0; N]; N], [0; N], [1.0; N]);
+    let columns = &mut columns[..size];
+    for (column, source) in columns.iter_mut().zip(block.chunks_exact(size)) {
+        column[..size].copy_from_slice(source);
+    }
     for k in 0..size {
-        let column = &mut block[k * size..][..size];
-        let magnitude = |row: &usize| column[*row].abs().to_bits();
-        swaps[k] = (k..size).rev().max_by_key(magnitude).unwrap_or(k);
-        factors.copy_from_slice(column);
-        factors.swap(k, swaps[k]);
-        let pivot = std::mem::take(&mut factors[k]);
-        if pivot == 0.0 {
+        let (mut row, mut largest) = (0, 0.0);
+        for (i, magnitude) in (0..N).map(|i| (unused[i] * columns[k][i]).abs()).enumerate() {
+            if magnitude > largest {
+                (row, largest) = (i, magnitude);
+            }
+        }
+        if largest == 0.0 {
             return false;
         }
-        // Column k has served, and makes room for that of the inverse.
-        column.fill(0.0);
-        column[swaps[k]] = 1.0;
-        let reciprocal = pivot.recip();
-        for column in block.chunks_exact_mut(size) {
-            column.swap(k, swaps[k]);
-            let scaled = column[k] * reciprocal;
-            column.iter_mut().zip(&*factors).for_each(|(entry, factor)| *entry -= factor * scaled);
-            column[k] = scaled;
+        (pivot_rows[k], unused[row]) = (row, 0.0);
+        let reciprocal = columns[k][row].recip();
+        let keep: [f64; N] = std::array::from_fn(|i| f64::from(u8::from(i != row)));
+        let factors: [f64; N] =
+            std::array::from_fn(|i| (1.0 - keep[i] - keep[i] * columns[k][i]) * reciprocal);
+        for column in columns.iter_mut() {
+            let weight = column[row];
+            if weight != 0.0 {
+                (0..N).for_each(|i| column[i] = keep[i] * column[i] + factors[i] * weight);
+            }
         }
+        // Column k has served, and makes room for one of the inverse.
+        columns[k] = factors;
     }
-    // Swapping rows of a matrix swaps the columns of its inverse: undo them, last first.
-    for k in (0..size).rev().filter(|&k| swaps[k] != k) {
-        (0..size).for_each(|row| block.swap(k * size + row, swaps[k] * size + row));
+    for (column, &target) in columns.iter().zip(&pivot_rows) {
+        let entries = block[target * size..][..size].iter_mut().zip(&pivot_rows);
+        entries.for_each(|(entry, &row)| *entry = column[row % N]);
     }
     true
 }

@@ -2,7 +2,7 @@
 
 use std::ops::{Index, Range};
 
-use crate::parallel::map_ranges;
+use crate::parallel::{self, Tasks, coarse_grain, map_ranges};
 
 /// A list of lists, stored as the rows of a CSR matrix are.
 #[derive(Clone, Debug, PartialEq)]
@@ -66,12 +66,15 @@ impl<T: Copy + Default + Send> Lists<T> {
     pub fn joined(parts: Vec<Self>) -> Self {
         let mut lists = Self::default();
         lists.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
-        for part in parts {
-            let offset = lists.items.len();
-            lists.starts.extend(part.starts[1..].iter().map(|start| offset + start));
-            lists.items.extend(part.items);
-        }
+        parts.into_iter().for_each(|part| lists.append(&part));
         lists
+    }
+
+    /// Adds the lists of `other` after these.
+    pub fn append(&mut self, other: &Self) {
+        let offset = self.items.len();
+        self.starts.extend(other.starts[1..].iter().map(|start| offset + start));
+        self.items.extend_from_slice(&other.items);
     }
 
     /// Puts each item into the list with its number, keeping their order.
@@ -92,6 +95,56 @@ impl<T: Copy + Default + Send> Lists<T> {
 }
 
 impl Lists<u32> {
+    /// Lists of zeros, with these lengths.
+    pub fn zeroed(lengths: impl ExactSizeIterator<Item = usize>) -> Self {
+        let (mut starts, mut end) = (Vec::with_capacity(lengths.len() + 1), 0);
+        starts.extend(lengths.map(|length| {
+            end += length;
+            end - length
+        }));
+        starts.push(end);
+        Self { starts, items: vec![0; end] }
+    }
+
+    /// The items that `keep` accepts, from their list and themselves.
+    pub fn filtered(&self, keep: impl Fn(usize, u32) -> bool + Sync) -> Self {
+        let count = |list| self[list].iter().filter(|&&item| keep(list, item)).count();
+        let Self { starts, mut items } =
+            Self::zeroed(parallel::map(self.count(), count).into_iter());
+        let grain = coarse_grain(self.items.len());
+        let tasks = Tasks { work: &self.starts, grain, start: |list| starts[list] };
+        tasks.run(&mut items, |lists, target| {
+            let mut at = 0;
+            for list in lists {
+                // Writing every item, and moving on after a kept one, needs no branch on `keep`.
+                for &item in &self[list] {
+                    let Some(slot) = target.get_mut(at) else { return };
+                    *slot = item;
+                    at += usize::from(keep(list, item));
+                }
+            }
+        });
+        Self { starts, items }
+    }
+
+    /// The first `most` lists that are reached when each names its neighbours, from `start` and then
+    /// from any that is left.
+    pub fn breadth_first(&self, start: usize, most: usize) -> Vec<u32> {
+        let (most, mut reached) = (most.min(self.count()), vec![false; self.count()]);
+        let (mut order, mut seeds) = (Vec::new(), std::iter::once(start).chain(0..));
+        for done in 0..most {
+            if done == order.len() {
+                let seed = seeds.find(|&seed| !reached[seed]).expect("a list is left");
+                reached[seed] = true;
+                order.push(seed as u32);
+            }
+            let next = self[order[done] as usize].iter();
+            order.extend(next.filter(|&&own| !std::mem::replace(&mut reached[own as usize], true)));
+        }
+        order.truncate(most);
+        order
+    }
+
     /// For each number below `count`, the lists that hold it, ascending.
     pub fn transposed(&self, count: usize) -> Self {
         let pairs = (0..self.count())

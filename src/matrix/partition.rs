@@ -2,6 +2,10 @@
 
 use std::ops::Range;
 
+use bytemuck::Zeroable;
+
+use crate::parallel::{Tasks, coarse_grain};
+
 /// The most unknowns that a block may have: the kernels keep a block's vectors on the stack or in
 /// shared memory.
 pub const MAX_BLOCK_SIZE: usize = 2048;
@@ -77,6 +81,43 @@ impl Partition {
     /// The size of every block, if they are equal.
     pub fn uniform_size(&self) -> Option<usize> {
         (self.min_size == self.max_size).then_some(self.max_size)
+    }
+
+    /// An entry for each unknown. `fill` writes those of a block, which start as zeros, with a
+    /// workspace that it shares with some of the other blocks.
+    pub fn fill<T: Zeroable + Send, W>(
+        &self,
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
+    ) -> Vec<T> {
+        let mut entries = bytemuck::zeroed_vec(self.unknowns());
+        self.overwrite(&mut entries, workspace, fill);
+        entries
+    }
+
+    /// The same into entries that exist.
+    pub fn overwrite<T: Send, W>(
+        &self,
+        entries: &mut [T],
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
+    ) {
+        let work: Vec<usize> = self.starts.iter().map(|&start| start as usize).collect();
+        let tasks =
+            Tasks { work: &work, grain: coarse_grain(entries.len()), start: |own| work[own] };
+        tasks.run(entries, |blocks, mut entries| {
+            let mut workspace = workspace();
+            for block in blocks {
+                let own =
+                    entries.split_off_mut(..self.size(block)).expect("the task has the block");
+                fill(&mut workspace, block, own);
+            }
+        });
+    }
+
+    /// The block of every unknown.
+    pub fn owners(&self) -> Vec<u32> {
+        self.fill(|| (), |(), block, owners| owners.fill(block as u32))
     }
 
     /// The block that holds an unknown.

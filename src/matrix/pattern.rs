@@ -34,7 +34,8 @@ pub struct BlockPlace {
 impl Pattern {
     /// A pattern with these block columns in each block row.
     pub fn new(rows: Arc<Partition>, columns: Arc<Partition>, blocks: Lists<u32>) -> Self {
-        let mut panel_starts = vec![0];
+        let mut panel_starts = Vec::with_capacity(blocks.count() + 1);
+        panel_starts.push(0);
         for (row, list) in blocks.iter().enumerate() {
             let width: usize = list.iter().map(|&column| columns.size(column as usize)).sum();
             panel_starts.push(panel_starts[row] + rows.size(row) * width);
@@ -45,10 +46,20 @@ impl Pattern {
     /// Each entry of `matrix` as a block of its own. The indices are shared.
     pub fn of_points(matrix: &CsrMatrix) -> Self {
         let points = |count| Arc::new(Partition::regular(count, 1));
-        let (rows, blocks) = (points(matrix.rows()), matrix.columns.clone());
+        let rows = points(matrix.rows());
         let columns =
             if matrix.width() == matrix.rows() { rows.clone() } else { points(matrix.width()) };
-        Self { rows, columns, panel_starts: blocks.starts.clone(), blocks }
+        Self::of_columns(&rows, &columns, &matrix.columns)
+    }
+
+    /// The same from the partitions into points, and the columns of each row.
+    pub fn of_columns(
+        rows: &Arc<Partition>,
+        columns: &Arc<Partition>,
+        lists: &Arc<Lists<u32>>,
+    ) -> Self {
+        let (rows, columns) = (rows.clone(), columns.clone());
+        Self { rows, columns, panel_starts: lists.starts.clone(), blocks: lists.clone() }
     }
 
     /// The diagonal blocks alone.
@@ -59,25 +70,26 @@ impl Pattern {
 
     /// The blocks in which `matrix` has an entry, and all diagonal blocks.
     pub fn covering(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
-        let find_blocks = |seen_in: &mut Vec<usize>, element, list: &mut Vec<u32>| {
-            list.push(element as u32);
-            seen_in[element] = element;
-            let rows = partition.range(element);
-            let entries = matrix.columns.starts[rows.start]..matrix.columns.starts[rows.end];
-            let mut current = rows;
-            for &column in &matrix.columns.items[entries] {
-                if !current.contains(&(column as usize)) {
-                    let block = partition.block_of(column);
-                    current = partition.range(block);
-                    if std::mem::replace(&mut seen_in[block], element) != element {
-                        list.push(block as u32);
+        let owners = partition.owners();
+        let find_blocks = |seen_in: &mut Vec<u32>, element: usize, list: &mut Vec<u32>| {
+            let (stamp, mut above) = (element as u32, &[][..]);
+            list.push(stamp);
+            seen_in[element] = stamp;
+            for columns in partition.range(element).map(|row| &matrix.columns[row]) {
+                if std::mem::replace(&mut above, columns) == columns {
+                    continue;
+                }
+                for block in columns.iter().map(|&column| owners[column as usize]) {
+                    if seen_in[block as usize] != stamp {
+                        seen_in[block as usize] = stamp;
+                        list.push(block);
                     }
                 }
             }
             list.sort_unstable();
         };
         let count = partition.count();
-        let blocks = Lists::build(count, || vec![usize::MAX; count], find_blocks);
+        let blocks = Lists::build(count, || vec![u32::MAX; count], find_blocks);
         Self::new(partition.clone(), partition.clone(), blocks)
     }
 

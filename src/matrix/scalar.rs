@@ -1,6 +1,6 @@
 //! Arithmetic on matrices that are stored entry by entry.
 
-use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
 
 use super::{CsrMatrix, Lists};
 use crate::parallel;
@@ -11,58 +11,109 @@ pub type Row = Vec<(u32, f64)>;
 /// Adds up the entries of one row, which may come in any order.
 pub struct Accumulator {
     sums: Vec<f64>,
-    seen: Vec<bool>,
-    touched: Vec<u32>,
+    /// A byte for each column and each group of columns. Only groups need sorting, and adding an
+    /// entry reads back no mark that it has just written.
+    seen: Vec<u8>,
+    seen_groups: Vec<bool>,
+    groups: Vec<u32>,
 }
+
+const GROUP: usize = 32;
 
 impl Accumulator {
     /// For rows of this many columns.
     pub fn new(width: usize) -> Self {
-        Self { sums: vec![0.0; width], seen: vec![false; width], touched: Vec::new() }
+        let groups = width.div_ceil(GROUP);
+        let (seen, seen_groups) = (vec![0; groups * GROUP], vec![false; groups]);
+        Self { sums: vec![0.0; width], seen, seen_groups, groups: Vec::new() }
     }
 
     #[inline]
     pub fn add(&mut self, column: u32, value: f64) {
-        self.sums[column as usize] += value;
-        if !std::mem::replace(&mut self.seen[column as usize], true) {
-            self.touched.push(column);
+        self.add_all([(column, value)]);
+    }
+
+    #[inline(always)]
+    pub fn add_all(&mut self, entries: impl IntoIterator<Item = (u32, f64)>) {
+        let (sums, seen_groups) = (&mut self.sums[..], &mut self.seen_groups[..]);
+        let seen = &mut self.seen[..sums.len()];
+        for (column, value) in entries {
+            let (column, group) = (column as usize, column as usize / GROUP);
+            sums[column] += value;
+            seen[column] = 1;
+            if !seen_groups[group] {
+                seen_groups[group] = true;
+                self.groups.push(group as u32);
+            }
         }
     }
 
     /// Moves the sums into `row`, and is then ready for the next one.
     pub fn finish(&mut self, row: &mut Row) {
-        self.touched.sort_unstable();
-        row.extend(self.touched.drain(..).map(|column| {
-            self.seen[column as usize] = false;
-            (column, std::mem::take(&mut self.sums[column as usize]))
-        }));
+        self.groups.sort_unstable();
+        for group in self.groups.drain(..).map(|group| group as usize) {
+            self.seen_groups[group] = false;
+            let marks = std::mem::take(&mut self.seen.as_chunks_mut::<GROUP>().0[group]);
+            // The product moves the low bit of each of eight bytes into the top byte.
+            let bits = |bytes: &[u8; 8]| {
+                u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56
+            };
+            let mut bits =
+                marks.as_chunks().0.iter().rev().fold(0, |all, own| all << 8 | bits(own));
+            while bits != 0 {
+                let column = GROUP * group + bits.trailing_zeros() as usize;
+                row.push((column as u32, std::mem::take(&mut self.sums[column])));
+                bits &= bits - 1;
+            }
+        }
     }
 }
 
 impl CsrMatrix {
     /// Builds a matrix on all threads. `fill` writes a row into an empty vector, with a workspace
     /// that it shares with some of the other rows.
-    pub(crate) fn build<W>(
+    pub(crate) fn build<W: Send>(
         (rows, width): (usize, usize),
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut Row) + Sync,
     ) -> Self {
-        let build_part = |range: Range<usize>| {
-            let (mut columns, mut values) = (Lists::default(), Vec::new());
-            let (mut workspace, mut entries) = (workspace(), Row::new());
-            for row in range {
-                fill(&mut workspace, row, &mut entries);
-                columns.push(entries.iter().map(|entry| entry.0));
-                values.extend(entries.drain(..).map(|entry| entry.1));
+        // The threads fill a few small parts at a time, which are then copied to the end. Parts as
+        // large as the whole would cost as many page faults again.
+        let (count, each) =
+            (4 * rayon::current_num_threads(), parallel::coarse_grain(rows).min(512));
+        let mut parts: Vec<_> = (0..count).map(|_| (Lists::<u32>::default(), Vec::new())).collect();
+        let idle = Mutex::new(Vec::new());
+        let lock = || idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let (mut columns, mut values) = (Lists::default(), Vec::new());
+        columns.starts.reserve_exact(rows);
+        for first in (0..rows).step_by(count * each) {
+            parallel::for_each(&mut parts, &|part, (columns, values)| {
+                columns.starts.truncate(1);
+                columns.items.clear();
+                values.clear();
+                let spare = lock().pop();
+                let (mut own, mut entries) = spare.unwrap_or_else(|| (workspace(), Row::new()));
+                for row in (first + part * each..rows).take(each) {
+                    fill(&mut own, row, &mut entries);
+                    columns.push(entries.iter().map(|entry| entry.0));
+                    values.extend(entries.drain(..).map(|entry| entry.1));
+                }
+                lock().push((own, entries));
+            });
+            let needed = values.len() + parts.iter().map(|part| part.1.len()).sum::<usize>();
+            if needed > values.capacity() {
+                // Room that is never written costs nothing.
+                let share = (count * each + first).min(rows) as f64 / rows as f64;
+                let room =
+                    if share < 1.0 { (1.5 * needed as f64 / share) as usize } else { needed };
+                columns.items.reserve_exact(room - values.len());
+                values.reserve_exact(room - values.len());
             }
-            (columns, values)
-        };
-        Self::joined(width, parallel::map_ranges(rows, &build_part))
-    }
-
-    fn joined(width: usize, parts: Vec<(Lists<u32>, Vec<f64>)>) -> Self {
-        let (columns, values): (Vec<_>, Vec<Vec<f64>>) = parts.into_iter().unzip();
-        let (columns, values) = rayon::join(|| Lists::joined(columns), move || values.concat());
+            rayon::join(
+                || parts.iter().for_each(|part| columns.append(&part.0)),
+                || parts.iter().for_each(|part| values.extend_from_slice(&part.1)),
+            );
+        }
         Self::from_parts(width, columns, values)
     }
 
@@ -124,9 +175,9 @@ impl CsrMatrix {
         assert_eq!(self.width(), right.rows(), "the inner sizes of a product agree");
         let fill = |sums: &mut Accumulator, row, entries: &mut Row| {
             for (inner, factor) in self.entries(row) {
-                for (column, value) in right.entries(inner as usize) {
-                    sums.add(column, factor * value);
-                }
+                sums.add_all(
+                    right.entries(inner as usize).map(|(column, value)| (column, factor * value)),
+                );
             }
             sums.finish(entries);
         };

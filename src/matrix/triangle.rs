@@ -1,11 +1,11 @@
 //! Triangular matrices, and what of their substitution can run at once.
 
-use super::{Lists, Matrix};
+use super::{Lists, Packed};
 
 /// A block matrix in which each block row needs only those that come before it in some order.
 pub struct Triangle {
     /// The blocks. None is on the diagonal.
-    pub matrix: Matrix,
+    pub matrix: Packed,
     /// All block rows in that order, cut into runs that are each a fair task for a thread.
     pub runs: Lists<u32>,
 }

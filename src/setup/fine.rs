@@ -1,14 +1,15 @@
 //! The level that is being coarsened, with what its coarsening and its smoother both need.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use super::Coarse;
+use super::smoothing::{Order, ranks};
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::error::refuse;
 use crate::hierarchy::Factors;
-use crate::matrix::{Matrix, SingularBlock};
+use crate::matrix::{Arrangement, Lists, Matrix, SingularBlock, Split};
 use crate::parallel::sum_stretches;
 use crate::random::Seed;
 use crate::{Config, Error, Precision, Result};
@@ -25,9 +26,14 @@ pub struct Fine {
     pub depth: usize,
     /// See [`Matrix::units`].
     pub units: Vec<f64>,
+    /// The order and scale of the split, and of a transfer from it, if not those of the operator.
+    pub arrangement: Option<Arc<Arrangement>>,
+    /// That of the cycle.
+    pub precision: Precision,
     seed: Seed,
     damping: f64,
     power_iterations: usize,
+    split: OnceLock<(Split, Lists<u32>)>,
     jacobi: OnceLock<Jacobi>,
 }
 
@@ -42,23 +48,28 @@ pub struct Jacobi {
 }
 
 impl Fine {
-    pub fn new(operator: Matrix, depth: usize, config: &Config) -> Self {
+    pub fn new(operator: Matrix, units: Vec<f64>, depth: usize, config: &Config) -> Self {
         Self {
-            units: operator.units(),
+            units,
             operator,
             depth,
             seed: Seed(config.seed.unwrap_or(0)).branch(2).branch(depth),
             // These two are the values of the paper preset too.
             damping: config.damping.unwrap_or(4.0 / 3.0),
             power_iterations: config.power_iterations.unwrap_or(3),
+            split: OnceLock::new(),
+            arrangement: None,
+            precision: config.precision.unwrap_or(Precision::F64),
             jacobi: OnceLock::new(),
         }
     }
 
     /// f32 reaches 1e±38, and inverses and iterates need some of that room.
-    pub fn check_precision(&self, config: &Config) -> Result<()> {
-        if config.precision == Some(Precision::F32)
-            && let Some(row) = self.units.iter().position(|unit| !(1e-13..1e13).contains(unit))
+    pub fn check_precision(&self) -> Result<()> {
+        let scale = self.arrangement.as_ref().map_or(1.0, |own| own.factor.sqrt());
+        if self.precision == Precision::F32
+            && let Some(row) =
+                self.units.iter().position(|unit| !(1e-13..1e13).contains(&(unit / scale)))
         {
             refuse!(
                 "row {row} has entries near {:.0e}, too extreme for the precision f32",
@@ -74,6 +85,31 @@ impl Fine {
             Some(jacobi) => Ok(jacobi.inverse.clone()),
             None => self.operator.inverse_diagonal().map_err(|block| self.singular(block)),
         }
+    }
+
+    /// The arranged operator, split by an order that must not change between calls, with its runs.
+    pub fn split(&self, order: Order) -> Result<&(Split, Lists<u32>)> {
+        if let Some(split) = self.split.get() {
+            return Ok(split);
+        }
+        let split = self.split_of(&self.operator, order).map_err(|block| self.singular(block))?;
+        Ok(self.split.get_or_init(|| split))
+    }
+
+    /// The same for the operator in other blocks.
+    pub fn split_of(
+        &self,
+        matrix: &Matrix,
+        order: Order,
+    ) -> std::result::Result<(Split, Lists<u32>), SingularBlock> {
+        let arrangement = self.arrangement.as_deref();
+        let pattern = arrangement.map_or(&matrix.pattern, |own| &own.pattern);
+        let runs = order.runs(&pattern.blocks, matrix.nonzeros());
+        let split = match self.precision {
+            Precision::F32 => Split::new::<f32>(matrix, arrangement, &ranks(&runs)),
+            Precision::F64 => Split::new::<f64>(matrix, arrangement, &ranks(&runs)),
+        };
+        Ok((split?, runs))
     }
 
     pub fn singular(&self, SingularBlock(block): SingularBlock) -> Error {

@@ -46,8 +46,7 @@ impl Coarsening for Geometric<'_> {
             !self.symmetric || is_symmetric(&operator, &operator.units())?,
             "coarse operator {number} is not symmetric, though the matrix is"
         );
-        let transfer =
-            Transfer { restriction: prolongation.transposed(), prolongation, factors: None };
+        let transfer = Transfer::stored(prolongation.clone(), prolongation.transposed());
         Ok(Some(Coarse { transfer, operator, relaxed: Relaxed::All }))
     }
 }

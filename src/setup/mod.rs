@@ -3,6 +3,7 @@
 
 mod aggregation;
 mod asa;
+mod auto;
 mod classical;
 mod coarsest;
 mod conforming;
@@ -13,15 +14,26 @@ mod modes;
 mod nair;
 mod recipe;
 mod sa;
+mod sample;
 mod smoothing;
 mod symmetry;
+mod upwinding;
+mod vertex;
 
+use std::sync::LazyLock;
+
+pub use self::auto::{Attempt, Problem};
 use self::fine::Fine;
 pub use self::recipe::Recipe;
 use self::recipe::Stage;
+#[cfg(feature = "cli")]
+pub use self::smoothing::{Order, ranks};
 use crate::hierarchy::{Hierarchy, Level, Relaxation, Transfer};
 use crate::matrix::{Graph, Hints, Matrix};
 use crate::{Config, Method, Result, Smoother};
+
+/// A level with at most so many rows is the last, unless the user or the method says otherwise.
+const COARSEST_ROWS: usize = 600;
 
 /// The most rows that are inverted densely, unless the user asks for more.
 const MAX_DIRECT_ROWS: usize = 4096;
@@ -71,8 +83,12 @@ impl Coarse {
     /// The level `PᵀAP`.
     fn galerkin(operator: &Matrix, prolongation: Matrix) -> Self {
         let restriction = prolongation.transposed();
-        let operator = restriction.multiply(&operator.multiply(&prolongation));
-        let transfer = Transfer { prolongation, restriction, factors: None };
+        // Entry by entry, the product with the fewer rows has the less to sort and to store.
+        let operator = match prolongation.points() {
+            Some(_) => restriction.multiply(operator).multiply(&prolongation),
+            None => restriction.multiply(&operator.multiply(&prolongation)),
+        };
+        let transfer = Transfer::stored(prolongation, restriction);
         Self { transfer, operator, relaxed: Relaxed::All }
     }
 }
@@ -82,56 +98,92 @@ fn coarsens(fine: usize, coarse: usize) -> bool {
     coarse > 0 && coarse as f64 <= STALLED * fine as f64
 }
 
-/// Builds the hierarchy that `config` asks for, for a GPU or for the CPU.
-pub fn build(operator: Matrix, hints: &Hints, config: &Config, for_gpu: bool) -> Result<Setup> {
-    let mut fine = Fine::new(operator, 0, config);
-    let symmetric = symmetry::is_symmetric(&fine.operator, &fine.units)?;
-    let recipe = Recipe::new(config, hints, symmetric, for_gpu)?;
-    fine.check_precision(config)?;
+/// A hierarchy that is settled and checked, before the long work.
+pub struct Draft<'a> {
+    problem: &'a Problem,
+    config: &'a Config,
+    recipe: Recipe,
+    fine: Fine,
+}
 
-    let (mut levels, mut labels, mut dimension) = (Vec::new(), Vec::new(), None);
-    let (max_levels, mut last_stage) = (config.max_levels.unwrap_or(MAX_LEVELS), None);
-    for stage in &recipe.stages {
-        let (first, mut method) = (levels.len(), None);
-        while levels.len() - first < stage.most_levels
-            && levels.len() + 1 < max_levels
-            && fine.operator.rows() > stage.coarsest_rows
-        {
-            let method = match &mut method {
-                Some(method) => method,
-                None => {
-                    method.insert(start(stage, &fine, hints, config, symmetric, &mut dimension)?)
-                }
-            };
-            let Some(Coarse { transfer, operator, relaxed }) = method.coarsen(&fine)? else {
-                break;
-            };
-            let next = Fine::new(operator, levels.len() + 1, config);
-            let finer = std::mem::replace(&mut fine, next);
-            let (level, smoother) = stage.smoothing.level(finer, Some(transfer), relaxed)?;
-            levels.push(level);
-            labels.push((Some(stage.method), smoother));
-            last_stage = Some(stage);
-        }
+impl<'a> Draft<'a> {
+    /// The one that `config` asks for, for a GPU or for the CPU.
+    pub fn new(problem: &'a Problem, config: &'a Config, for_gpu: bool) -> Result<Self> {
+        let recipe = Recipe::new(config, problem, for_gpu)?;
+        let arrangement = problem.arrangement.clone().filter(|_| recipe.needs_only_split());
+        // A cycle that needs only the split leaves the operator to the Krylov method, whose
+        // products do not repay a copy in panels.
+        let operator = if arrangement.is_some() {
+            problem.matrix.clone()
+        } else {
+            problem.matrix.clone().densified()
+        };
+        let mut fine = Fine::new(operator, problem.units.clone(), 0, config);
+        fine.arrangement = arrangement;
+        fine.check_precision().map(|()| Self { problem, config, recipe, fine })
     }
 
-    let (level, smoother) = last_level(fine, last_stage.or(recipe.stages.first()), config)?;
-    levels.push(level);
-    labels.push((None, smoother));
-    let Recipe { method, symmetric_cycle, notes, .. } = recipe;
-    let hierarchy = Hierarchy { levels, symmetric, symmetric_cycle };
-    Ok(Setup { hierarchy, labels, method, dimension, notes })
+    /// The user's matrix, as the hierarchy will hold it.
+    pub fn finest(&self) -> &Matrix {
+        &self.fine.operator
+    }
+
+    pub fn build(self) -> Result<Setup> {
+        let Self { problem, config, recipe, mut fine } = self;
+        let (arrangement, symmetric) = (fine.arrangement.clone(), problem.symmetric);
+        let (mut levels, mut labels, mut dimension) = (Vec::new(), Vec::new(), None);
+        let (max_levels, mut last_stage) = (config.max_levels.unwrap_or(MAX_LEVELS), None);
+        for stage in &recipe.stages {
+            let (first, mut method) = (levels.len(), None);
+            while levels.len() - first < stage.most_levels
+                && levels.len() + 1 < max_levels
+                && fine.operator.rows() > stage.coarsest_rows
+            {
+                let method = match &mut method {
+                    Some(method) => method,
+                    None => method.insert(start(stage, &fine, problem, config, &mut dimension)?),
+                };
+                let Some(Coarse { transfer, operator, relaxed }) = method.coarsen(&fine)? else {
+                    break;
+                };
+                let operator = match operator.points() {
+                    Some(own) if recipe.method == Method::Vertex && problem.has_flow => {
+                        Matrix::of_points(upwinding::stabilised(own))
+                    }
+                    _ => operator,
+                };
+                let next = Fine::new(operator.clone(), operator.units(), levels.len() + 1, config);
+                let finer = std::mem::replace(&mut fine, next);
+                let (level, smoother) = stage.smoothing.level(finer, Some(transfer), relaxed)?;
+                levels.push(level);
+                labels.push((Some(stage.method), smoother));
+                last_stage = Some(stage);
+            }
+        }
+
+        let (level, smoother) = last_level(fine, last_stage.or(recipe.stages.first()), config)?;
+        levels.push(level);
+        labels.push((None, smoother));
+        let Recipe { method, symmetric_cycle, notes, .. } = recipe;
+        let arrangement = arrangement.filter(|_| !levels[0].is_direct());
+        let hierarchy = Hierarchy { levels, symmetric, symmetric_cycle, arrangement };
+        Ok(Setup { hierarchy, labels, method, dimension, notes })
+    }
 }
 
 /// Starts a method on the level `fine`. The first method that needs the dimension settles it.
 fn start<'a>(
     stage: &Stage,
     fine: &Fine,
-    hints: &'a Hints,
+    problem: &'a Problem,
     config: &Config,
-    symmetric: bool,
     dimension: &mut Option<usize>,
 ) -> Result<Box<dyn Coarsening + 'a>> {
+    static NO_HINTS: LazyLock<Hints> = LazyLock::new(Hints::default);
+    // The user cannot know the numbers of the vertices.
+    let below_vertices = config.method == Some(Method::Vertex);
+    let (hints, symmetric) =
+        (if below_vertices { &NO_HINTS } else { &problem.hints }, problem.symmetric);
     let graph = || {
         log::info!("building the element graph");
         let faces = hints.faces.as_deref().filter(|_| fine.depth == 0);
@@ -149,12 +201,19 @@ fn start<'a>(
             let dimension = *dimension.insert(known.map_or_else(estimate, Ok)?);
             Box::new(aggregation::Aggregation::new(dimension, config))
         }
+        Method::Vertex => {
+            let survey = problem.survey.expect("the method was chosen by its survey");
+            *dimension = Some(survey.dimension());
+            Box::new(vertex::Vertex::new(survey, stage, config))
+        }
         Method::Conforming => Box::new(conforming::Conforming::new(hints, config)),
         Method::Hyga => Box::new(geometric::Geometric::new(&hints.levels, symmetric)),
         Method::Sa => sa::start(fine, hints, config)?,
         Method::Classical => Box::new(classical::Classical::new(config)),
         Method::Nair => Box::new(nair::Nair::new(config)),
-        Method::Auto | Method::BlockJacobi => unreachable!("a recipe has no such stage"),
+        Method::Auto | Method::BlockJacobi | Method::GaussSeidel => {
+            unreachable!("it has no coarse level")
+        }
     })
 }
 
@@ -168,6 +227,9 @@ fn last_level(
         && fine.operator.rows() <= MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
     let relaxation = match stage {
         None => Relaxation::Diagonal(fine.operator.block_diagonal()),
+        Some(stage) if stage.method == Method::GaussSeidel => {
+            return stage.smoothing.level(fine, None, Relaxed::All);
+        }
         Some(_) if direct => Relaxation::Inverse(coarsest::inverse(&fine.operator, &fine.units)?),
         Some(stage) => {
             let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);

@@ -44,7 +44,7 @@ impl Nair {
         let scaled = restriction.multiply(&fine.operator);
         let operator = self.filtered(&if self.blocks { scaled } else { scaled.to_points() });
         let prolongation = Matrix::of_points(CsrMatrix::from_diagonal(vec![1.0; operator.rows()]));
-        let transfer = Transfer { prolongation, restriction, factors: None };
+        let transfer = Transfer::stored(prolongation, restriction);
         Ok(Coarse { transfer, operator, relaxed: Relaxed::Nothing })
     }
 
@@ -97,7 +97,7 @@ impl Coarsening for Nair {
         let prolongation = Matrix::selection(blocks, &restriction.pattern.rows, source);
         let operator = self.filtered(&restriction.multiply(&fine.operator.multiply(&prolongation)));
         let is_fine = (0..blocks.count()).map(|point| split.number(point).is_none()).collect();
-        let transfer = Transfer { prolongation, restriction, factors: None };
+        let transfer = Transfer::stored(prolongation, restriction);
         Ok(Some(Coarse { transfer, operator, relaxed: Relaxed::FinePoints(is_fine) }))
     }
 }
@@ -113,10 +113,15 @@ fn a_long_series_leaves_nothing_of_the_fine_columns() {
     let config = Config::new().neumann_degree(16).restriction_strength(0.0).strength(0.9);
     for blocks in [false, true] {
         let mut nair = Nair::new(&config.clone().coarsen_blocks(blocks).drop_tolerance(0.0));
-        let scaled = nair.coarsen(&Fine::new(lower.clone(), 0, &config)).unwrap().unwrap().operator;
-        let coarse = nair.coarsen(&Fine::new(scaled.clone(), 1, &config)).unwrap().unwrap();
+        let scaled = nair
+            .coarsen(&Fine::new(lower.clone(), lower.units(), 0, &config))
+            .unwrap()
+            .unwrap()
+            .operator;
+        let coarse =
+            nair.coarsen(&Fine::new(scaled.clone(), scaled.units(), 1, &config)).unwrap().unwrap();
         let Relaxed::FinePoints(is_fine) = coarse.relaxed else { panic!() };
-        let product = coarse.transfer.restriction.multiply(&scaled);
+        let product = coarse.transfer.restriction.unwrap().unpacked().multiply(&scaled);
         let left = product.filtered(|_, column, _| is_fine[column]).to_dense().norm_max();
         assert!(left < 1e-12 * product.to_dense().norm_max(), "{left}");
     }

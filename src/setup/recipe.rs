@@ -1,6 +1,7 @@
 //! Which methods build the hierarchy and how its levels are smoothed, settled before the long work.
 
 use super::smoothing::{Order, Smoothing};
+use super::{COARSEST_ROWS, Problem};
 use crate::error::{refuse, require};
 use crate::matrix::Hints;
 use crate::{Config, Cycle, Krylov, Method, Preset, Result, Smoother, SweepDirection, SweepOrder};
@@ -20,6 +21,7 @@ pub(super) struct Stage {
     pub most_levels: usize,
     pub coarsest_rows: usize,
     pub smoothing: Smoothing,
+    pub for_gpu: bool,
 }
 
 impl Recipe {
@@ -29,14 +31,24 @@ impl Recipe {
         let first = chosen(config.method).unwrap_or(Method::Asa);
         let mut methods = vec![first];
         match (first, chosen(config.coarse_method)) {
-            (Method::BlockJacobi, Some(_)) => {
-                refuse!("block-jacobi has no levels for a coarse-method")
+            (Method::BlockJacobi | Method::GaussSeidel, Some(_)) => {
+                refuse!("{first} has no levels for a coarse-method")
             }
-            (_, Some(below @ (Method::BlockJacobi | Method::Conforming))) => {
+            (
+                _,
+                Some(
+                    below @ (Method::BlockJacobi
+                    | Method::Conforming
+                    | Method::Vertex
+                    | Method::GaussSeidel),
+                ),
+            ) => {
                 refuse!("{below} is for the finest level, and cannot be the coarse-method")
             }
             (Method::Hyga, Some(Method::Hyga)) => {}
-            (Method::Conforming | Method::Hyga, Some(below)) => methods.push(below),
+            (Method::Conforming | Method::Hyga | Method::Vertex, Some(below)) => {
+                methods.push(below)
+            }
             (_, Some(below)) => {
                 require!(
                     config.method_levels.is_some(),
@@ -45,6 +57,7 @@ impl Recipe {
                 methods.push(below);
             }
             (Method::Conforming, None) => methods.push(Method::Aggregation),
+            (Method::Vertex, None) => methods.push(Method::Sa),
             (_, None) => {}
         }
         if methods.last() == Some(&Method::Hyga) {
@@ -53,28 +66,55 @@ impl Recipe {
         Ok(methods)
     }
 
-    pub(super) fn new(
-        config: &Config,
-        hints: &Hints,
-        symmetric: bool,
-        for_gpu: bool,
-    ) -> Result<Self> {
-        let methods = Self::methods(config)?;
+    /// Whether the cycle needs nothing of the finest level but its splitting for Gauss-Seidel.
+    pub(super) fn needs_only_split(&self) -> bool {
+        self.stages.first().is_some_and(|Stage { method, smoothing, .. }| {
+            matches!(method, Method::Vertex | Method::GaussSeidel)
+                && smoothing.smoother == Smoother::GaussSeidel
+                && smoothing.pre > 0
+        })
+    }
+
+    pub(super) fn new(config: &Config, problem: &Problem, for_gpu: bool) -> Result<Self> {
+        let (hints, symmetric) = (&problem.hints, problem.symmetric);
+        let mut methods = Self::methods(config)?;
+        // Several fields have more smooth modes than their constants, such as rotations.
+        if methods[0] == Method::Vertex
+            && config.coarse_method.is_none_or(|own| own == Method::Auto)
+            && problem.survey.is_some_and(|own| own.fields() > 1)
+        {
+            methods[1] = Method::Asa;
+        }
         let mut stages = Vec::new();
         for (position, &method) in
             methods.iter().enumerate().filter(|m| *m.1 != Method::BlockJacobi)
         {
             let paper = method == Method::Asa && config.preset == Some(Preset::Paper);
-            let most_levels = config.method_levels.filter(|_| position == 0);
+            let most_levels = match method {
+                Method::GaussSeidel => Some(0),
+                _ => config.method_levels.filter(|_| position == 0),
+            };
+            let coarsest_rows = match methods[0] {
+                _ if paper => 0,
+                // One product with a dense inverse spares a GPU the launches of a level or two.
+                Method::Vertex if position > 0 && for_gpu && config.has_many_solves() => 2000,
+                // Its whole setup takes no longer than a few larger inverses would.
+                Method::Vertex if position > 0 => 250,
+                _ => COARSEST_ROWS,
+            };
             stages.push(Stage {
                 method,
                 most_levels: most_levels.unwrap_or(usize::MAX),
-                coarsest_rows: config.coarsest_rows.unwrap_or(if paper { 0 } else { 600 }),
+                coarsest_rows: config.coarsest_rows.unwrap_or(coarsest_rows),
                 smoothing: smoothing(method, config, symmetric, for_gpu)?,
+                for_gpu,
             });
         }
 
-        let mut notes = unused_hints(hints, &methods);
+        let mut notes = unused_hints(
+            hints,
+            if methods[0] == Method::Vertex { &methods[..1] } else { &methods },
+        );
         if !symmetric && stages.iter().any(|stage| stage.smoothing.smoother == Smoother::Chebyshev)
         {
             notes.push(
@@ -107,6 +147,17 @@ fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) ->
         Method::Asa if config.preset == Some(Preset::Paper) => {
             (Smoother::Jacobi, Alternating, 3, 3)
         }
+        Method::GaussSeidel => (Smoother::GaussSeidel, Alternating, 1, usize::from(symmetric)),
+        // On a GPU, these small levels would spend their time on the launches of some 30 colours.
+        Method::Sa
+            if config.method == Some(Method::Vertex)
+                && for_gpu
+                && symmetric
+                && config.smoother.is_none() =>
+        {
+            (Smoother::Chebyshev, Alternating, 2, 2)
+        }
+        _ if config.method == Some(Method::Vertex) => (Smoother::GaussSeidel, Alternating, 1, 1),
         Method::Conforming | Method::Aggregation => (Smoother::GaussSeidel, Symmetric, 1, 1),
         Method::Sa if symmetric => (Smoother::Chebyshev, Alternating, 2, 2),
         Method::Sa => (Smoother::GaussSeidel, Symmetric, 1, 1),
@@ -114,11 +165,18 @@ fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) ->
         Method::Nair => (Smoother::FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),
         _ => (Smoother::Jacobi, Alternating, 2, 2),
     };
+    // Under these, a count that is not given follows the one that is.
+    let given = config.pre_sweeps.or(config.post_sweeps);
+    let (pre, post) = match (config.method, given) {
+        (Some(Method::Vertex | Method::GaussSeidel), Some(count)) => (count.max(1), count.max(1)),
+        _ => (pre, post),
+    };
     let smoothing = Smoothing {
         smoother: config.smoother.unwrap_or(smoother),
         direction: config.sweep_direction.unwrap_or(direction),
         order: match config.sweep_order.unwrap_or(SweepOrder::Auto) {
             SweepOrder::Natural => Order::Natural,
+            SweepOrder::Auto if method == Method::GaussSeidel && !symmetric => Order::Natural,
             SweepOrder::Auto if !for_gpu => Order::ColouredRuns,
             _ => Order::Multicolour,
         },

@@ -28,8 +28,7 @@ pub fn run<B: Backend>(
     backend.combine(0.0, p, [(1.0, &*r)])?;
     let (mut rho, mut trouble) = (norm * norm, Pause::Breakdown);
     loop {
-        system.precondition(p, mp)?;
-        system.multiply(mp, v)?;
+        system.step(p, mp, v)?;
         let [shadow_v] = backend.dot([(&*shadow, &*v)])?;
         let alpha = rho / shadow_v;
         if !alpha.is_normal() {
@@ -37,14 +36,15 @@ pub fn run<B: Backend>(
         }
         let s = &mut *r;
         backend.combine(1.0, s, [(-alpha, &*v)])?;
-        system.precondition(s, ms)?;
-        system.multiply(ms, t)?;
+        system.step(s, ms, t)?;
         let [t_s, t_t, s_s, shadow_s, shadow_t] =
             backend.dot([(&*t, &*s), (t, t), (s, s), (shadow, s), (shadow, t)])?;
         let omega = if t_t > 0.0 { t_s / t_t } else { 0.0 };
         backend.combine(1.0, x, [(alpha, &*mp), (omega, &*ms)])?;
         backend.combine(1.0, r, [(-omega, &*t)])?;
-        if let Some(pause) = monitor.record((s_s - omega * t_s).abs().sqrt()) {
+        let estimate = (s_s - omega * t_s).abs().sqrt();
+        let drifted = system.has_drifted(estimate / norm);
+        if let Some(pause) = monitor.record(estimate).or(drifted.then_some(Pause::Restart)) {
             return Ok(pause);
         }
         // After a step, a new shadow vector is the cure for a breakdown.

@@ -8,9 +8,12 @@
 //!
 //! Forming `Az` and not `Ap` puts all inner products of a step into one reduction; `‖r‖` is the
 //! second. A step reads `A` once, and makes two passes over the vectors.
+//!
+//! With rounded products, `r` is replaced by the true residual as it falls, and `p` is kept
+//! (Sleijpen and van der Vorst, 1996).
 
 use super::monitor::{Monitor, Pause};
-use super::system::{System, Vector};
+use super::system::{Products, System, Vector};
 use crate::Result;
 use crate::backend::{Backend, CgStep};
 
@@ -18,23 +21,28 @@ use crate::backend::{Backend, CgStep};
 pub fn run<B: Backend>(
     system: &mut System<B>,
     [z, az, p, ap]: &mut [Vector<B>; 4],
+    b: &Vector<B>,
     x: &mut Vector<B>,
     r: &mut Vector<B>,
     monitor: &mut Monitor,
 ) -> Result<Pause> {
     let backend = system.backend;
     let mut curvature = None;
+    // The largest `r·r` since `r` was last true and, just after that, what it had been taken for.
+    let (mut largest, mut believed) = (0.0, None);
     loop {
-        system.precondition(r, z)?;
-        system.multiply(z, az)?;
-        let (z_r, beta, p_ap) = match curvature {
-            None => backend.dot([(&*z, &*r), (z, az)]).map(|[z_r, z_az]| (z_r, 0.0, z_az))?,
-            Some(previous) => {
-                let [z_r, z_az, z_ap] = backend.dot([(&*z, &*r), (z, az), (z, ap)])?;
-                let beta: f64 = -z_ap / previous;
-                (z_r, beta, z_az + beta * z_ap)
-            }
-        };
+        system.step(r, z, az)?;
+        let (pairs, mut sums) = ([(&*z, &*r), (z, az), (z, ap), (r, r)], [0.0; 4]);
+        let count = 2 + usize::from(curvature.is_some()) + usize::from(believed.is_some());
+        backend.dots(pairs.into_iter().take(count), &mut sums[..count])?;
+        let [z_r, z_az, z_ap, r_r] = sums;
+        if believed.take().is_some_and(|own: f64| r_r > 100.0 * own) {
+            log::debug!("rounded products are too coarse for this matrix");
+            system.products = Products::Exact;
+            return Ok(Pause::Restart);
+        }
+        let beta = curvature.map_or(0.0, |previous: f64| -z_ap / previous);
+        let p_ap = z_az + beta * z_ap;
         // The step is positive for a definite matrix and preconditioner, of either sign.
         let alpha = z_r / p_ap;
         if !(alpha > 0.0 && alpha.is_finite()) {
@@ -44,6 +52,11 @@ pub fn run<B: Backend>(
         let squares = backend.cg_step(CgStep { alpha, beta, z, az, p, ap, x, r })?;
         if let Some(pause) = monitor.record(squares.sqrt()) {
             return Ok(pause);
+        }
+        largest = squares.max(largest);
+        if system.has_drifted((squares / largest).sqrt()) {
+            system.subtract(b, x, r)?;
+            (largest, believed) = (squares, Some(squares));
         }
     }
 }

@@ -15,7 +15,8 @@ pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
     }
     entries += level.post.iter().map(|&sweep| sweep_entries(level, sweep, false)).sum::<usize>();
     let Some(transfer) = &level.transfer else { return entries as f64 };
-    entries += transfer.prolongation.nonzeros() + transfer.restriction.nonzeros();
+    entries += transfer.prolongation.nonzeros()
+        + transfer.restriction.as_ref().unwrap_or(&transfer.prolongation).nonzeros();
     entries += match (&level.relaxation, level.pre.last()) {
         _ if is_zero => 0,
         (Relaxation::GaussSeidel(parts), Some(&sweep)) => ahead(parts, sweep),

@@ -4,7 +4,7 @@ use std::mem::take;
 
 use super::Plan;
 use super::levels::{Level, OnLevel, Scratch, Work};
-use super::smoother::{Iterate, Smoother};
+use super::smoother::{Iterate, Smoother, halves};
 use crate::backend::{Addend, Backend, Storage};
 use crate::hierarchy::Hierarchy;
 use crate::real::Real;
@@ -87,6 +87,27 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
             Application::Cycle => finest.cycle(cycle, true, vectors, work, b, x),
             Application::FullMultigrid => finest.full_multigrid(cycle, vectors, work, b, x),
         }
+    }
+
+    /// Whether [`Multigrid::product`] may follow a cycle.
+    pub fn has_product(&self) -> bool {
+        let Level { smoother, pre, post, .. } = &self.levels[0];
+        matches!(smoother, Smoother::GaussSeidel(_))
+            && (!post.is_empty() || self.levels.len() == 1 && !pre.is_empty())
+    }
+
+    /// Turns the `b` of the last cycle into `A x`. Its last sweep has solved `(D + U) x = s`, or the
+    /// same with `L`, so only the other triangle is read.
+    pub fn product(&self, backend: &B, x: &B::Vector<T>, b: &mut B::Vector<T>) -> Result<()> {
+        let Level { smoother: Smoother::GaussSeidel(parts), pre, post, .. } = &self.levels[0]
+        else {
+            unreachable!("the caller has asked");
+        };
+        let last = *post.last().or(pre.last()).expect("a cycle has a sweep");
+        let from_zero = self.levels.len() == 1 && pre.len() + post.len() == 1;
+        let solved =
+            if from_zero { Addend::Output } else { Addend::Vector(&self.vectors[0].spare) };
+        backend.multiply(1.0, halves(parts, last)[1].matrix(), x, solved, b)
     }
 }
 

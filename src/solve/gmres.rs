@@ -59,8 +59,7 @@ impl<B: Backend> Gmres<B> {
                 unreachable!("j < restart")
             };
             let basis = || std::iter::once(&*r).chain(&*earlier);
-            system.precondition(earlier.last().unwrap_or(r), z)?;
-            system.multiply(z, w)?;
+            system.step(earlier.last().unwrap_or(r), z, w)?;
 
             let [first, second] = &mut self.projections;
             let (first, second) = (&mut first[..=j], &mut second[..j + 2]);
@@ -78,6 +77,9 @@ impl<B: Backend> Gmres<B> {
             };
             if let Some(reason) = monitor.record(estimate) {
                 pause = reason;
+                break;
+            }
+            if system.has_drifted(estimate / norm) {
                 break;
             }
             backend.combine(length.recip(), w, second.iter().map(|h| -h / length).zip(basis()))?;

@@ -75,7 +75,7 @@ impl<B: Storage, T: Real> Level<B, T> {
         let operator = stored.then(operator).transpose()?;
         let transpose_of_square = |host: &Matrix, own: &B::Matrix<T>| match hierarchy.symmetric {
             true => Ok(own.clone()),
-            false => storage.transpose(host, own),
+            false => storage.transpose(&host.into(), own),
         };
         let transfer = match (&host.transfer, host.factors(), &host.relaxation, &smoother) {
             (
@@ -88,16 +88,21 @@ impl<B: Storage, T: Real> Level<B, T> {
                 let transpose = |own| transpose_of_square(&host.operator, own);
                 Some(Transfer::Factored(Factors {
                     damping: factors.damping,
-                    tentative_transpose: storage.transpose(&factors.tentative, &tentative)?,
+                    tentative_transpose: storage
+                        .transpose(&(&factors.tentative).into(), &tentative)?,
                     tentative,
                     inverse_transpose: transpose_of_square(inverse, own_inverse)?,
                     operator_transpose: operator.as_ref().map(transpose).transpose()?,
                 }))
             }
-            (Some(transfer), ..) => Some(Transfer::Stored {
-                prolongation: storage.matrix(&transfer.prolongation)?,
-                restriction: storage.matrix(&transfer.restriction)?,
-            }),
+            (Some(host), ..) => {
+                let prolongation = storage.matrix(&host.prolongation)?;
+                let restriction = match &host.restriction {
+                    Some(own) => storage.matrix(own)?,
+                    None => storage.transpose(&host.prolongation, &prolongation)?,
+                };
+                Some(Transfer::Stored { prolongation, restriction })
+            }
             (None, ..) => None,
         };
         Ok(Self { operator, smoother, pre: host.pre.clone(), post: host.post.clone(), transfer })

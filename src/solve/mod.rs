@@ -12,12 +12,13 @@ mod smoother;
 mod system;
 
 pub use cost::cycle_entries;
+pub use monitor::Limits;
 pub use plan::Plan;
 
 use self::cycle::Application;
 use self::gmres::Gmres;
 use self::monitor::{Monitor, Pause};
-use self::system::{Operators, System, Vector};
+use self::system::{Operators, Products, System, Vector};
 use crate::backend::{Backend, Storage};
 use crate::error::require;
 use crate::hierarchy::Hierarchy;
@@ -52,14 +53,20 @@ impl<B: Storage> Method<B> {
 
 /// How a solve ended.
 pub struct Outcome {
-    pub status: Status,
+    /// `None` if it ran out of patience.
+    pub status: Option<Status>,
     /// The relative residual before the first iteration and after each; the last is the true one.
     pub history: Vec<f64>,
 }
 
 impl<B: Storage> Workspace<B> {
-    /// Uploads a hierarchy and allocates all vectors.
-    pub fn upload(storage: &B, hierarchy: &Hierarchy, plan: &Plan) -> Result<Self> {
+    /// Uploads a hierarchy and allocates all vectors. The finest operator may be there already.
+    pub fn upload(
+        storage: &B,
+        hierarchy: &Hierarchy,
+        plan: &Plan,
+        finest: Option<B::Matrix<f64>>,
+    ) -> Result<Self> {
         let rows = hierarchy.finest().rows();
         let new = || storage.vector(rows);
         let method = match plan.krylov {
@@ -68,7 +75,7 @@ impl<B: Storage> Workspace<B> {
             Krylov::Bicgstab => Method::Bicgstab([new()?, new()?, new()?, new()?, new()?, new()?]),
             Krylov::None => Method::Stationary(new()?),
         };
-        let operators = Operators::upload(storage, hierarchy, plan)?;
+        let operators = Operators::upload(storage, hierarchy, plan, finest)?;
         Ok(Self { operators, method, b: new()?, x: new()?, r: new()? })
     }
 }
@@ -79,7 +86,7 @@ impl<B: Backend> Workspace<B> {
         let scale = normalising_factor(largest(r));
         backend.write(r, &mut self.r)?;
         backend.combine(scale, &mut self.r, [])?;
-        System { backend, operators: &mut self.operators }.precondition(&self.r, &mut self.x)?;
+        System::new(backend, &mut self.operators).precondition(&self.r, &mut self.x)?;
         backend.combine(scale.recip(), &mut self.x, [])?;
         backend.read(&self.x, z)
     }
@@ -91,11 +98,12 @@ impl<B: Backend> Workspace<B> {
         plan: &Plan,
         b: &[f64],
         x: &mut [f64],
+        limits: Limits,
         observer: &mut dyn FnMut(Progress),
     ) -> Result<Outcome> {
         if largest(b) == 0.0 {
             x.fill(0.0);
-            return Ok(Outcome { status: Status::Converged, history: vec![0.0] });
+            return Ok(Outcome { status: Some(Status::Converged), history: vec![0.0] });
         }
         let scale = normalising_factor(largest(b));
         for (host, own) in [(b, &mut self.b), (x, &mut self.x)] {
@@ -103,14 +111,14 @@ impl<B: Backend> Workspace<B> {
             backend.combine(scale, own, [])?;
         }
         let [squares] = backend.dot([(&self.b, &self.b)])?;
-        let Plan { tol, max_iter, .. } = *plan;
-        let history = Vec::with_capacity(max_iter.min(1 << 16) + 1);
+        let tol = plan.tol;
+        let history = Vec::with_capacity(limits.max_iter.min(1 << 16) + 1);
         let mut monitor =
-            Monitor { reference: squares.sqrt(), tol, aim: tol, max_iter, history, observer };
+            Monitor { reference: squares.sqrt(), tol, aim: tol, limits, history, observer };
 
         let status = self.iterate(backend, plan, &mut monitor)?;
         let mut history = monitor.history;
-        if status == Status::Diverged {
+        if status == Some(Status::Diverged) {
             let (initial, last) = (history[0], history.len() - 1);
             history[last] = initial;
         } else {
@@ -118,7 +126,7 @@ impl<B: Backend> Workspace<B> {
             backend.read(&self.x, x)?;
             // The residual is that of the scaled solution, so scaling back must have been exact.
             require!(
-                status != Status::Converged
+                status != Some(Status::Converged)
                     || tol >= 1.0
                     || (1e-290..f64::INFINITY).contains(&largest(x)),
                 "the solution is outside the range of f64; rescale the right-hand side"
@@ -128,9 +136,14 @@ impl<B: Backend> Workspace<B> {
     }
 
     /// Runs the method from the true residual again and again, until that says to stop.
-    fn iterate(&mut self, backend: &B, plan: &Plan, monitor: &mut Monitor) -> Result<Status> {
+    fn iterate(
+        &mut self,
+        backend: &B,
+        plan: &Plan,
+        monitor: &mut Monitor,
+    ) -> Result<Option<Status>> {
         let Self { operators, method, b, x, r } = self;
-        let system = &mut System { backend, operators };
+        let system = &mut System::new(backend, operators);
         let mut norm = system.residual(b, x, r)?;
         require!(norm.is_finite(), "the residual of the initial guess overflows");
         monitor.history.push(norm / monitor.reference);
@@ -149,7 +162,16 @@ impl<B: Backend> Workspace<B> {
                 (_, Method::Gmres(_)) => norm > (1.0 - 1e-6) * previous,
                 _ => false,
             };
-            if let Some(status) = monitor.verdict(norm, pause, stalled) {
+            // Rounded products may be what has failed.
+            let troubled = stalled || pause == Pause::Breakdown;
+            let excused = troubled
+                && std::mem::replace(&mut system.products, Products::Exact) != Products::Exact;
+            let status = if excused {
+                monitor.verdict(norm, Pause::Restart, false)
+            } else {
+                monitor.verdict(norm, pause, stalled)
+            };
+            if status.is_some() || pause == Pause::Slow {
                 return Ok(status);
             }
             previous = norm;
@@ -157,7 +179,7 @@ impl<B: Backend> Workspace<B> {
                 monitor.aim = monitor.aim.min(0.25 * norm / monitor.reference);
             }
             pause = match method {
-                Method::Cg(vectors) => cg::run(system, vectors, x, r, monitor)?,
+                Method::Cg(vectors) => cg::run(system, vectors, b, x, r, monitor)?,
                 Method::Gmres(gmres) => gmres.run(system, x, r, norm, monitor)?,
                 Method::Bicgstab(vectors) => bicgstab::run(system, vectors, x, r, norm, monitor)?,
                 Method::Stationary(z) => loop {

@@ -5,7 +5,7 @@ use crate::error::require;
 use crate::hierarchy::Hierarchy;
 use crate::{Config, Cycle, Error, Krylov, Precision, Preset, Result};
 
-use super::Workspace;
+use super::{Limits, Workspace};
 
 /// How a hierarchy is held and iterated with.
 #[derive(Clone, Copy)]
@@ -13,7 +13,6 @@ pub struct Plan {
     /// Never `Auto`.
     pub krylov: Krylov,
     pub tol: f64,
-    pub max_iter: usize,
     pub restart: usize,
     pub precision: Precision,
     pub cycle: Cycle,
@@ -40,11 +39,10 @@ impl Plan {
             wanted == 0 || possible > 0 || hierarchy.levels.len() == 1,
             "matrix-free levels need the method asa, with the smoother jacobi or chebyshev"
         );
-        let max_iter = config.max_iter.unwrap_or(1000);
+        let max_iter = config.max_iter.unwrap_or(Limits::MAX_ITER);
         Ok(Self {
             krylov,
             tol: config.tol.unwrap_or(1e-8),
-            max_iter,
             restart: config
                 .restart
                 .unwrap_or(restart)
@@ -58,14 +56,16 @@ impl Plan {
     }
 
     /// This plan with the fewest matrix-free levels at which it fits, and the bytes that it then
-    /// takes. A number of such levels that the user chose is kept.
+    /// takes. A number of such levels that the user chose is kept. The backend holds `uploaded` of
+    /// those bytes already.
     pub fn fit<B: Backend>(
         self,
         backend: &B,
         hierarchy: &Hierarchy,
         config: &Config,
+        uploaded: usize,
     ) -> Result<(Self, u64)> {
-        let free = backend.free_bytes()?.map(|free| free + B::OWN_BYTES as u64);
+        let free = backend.free_bytes()?.map(|free| free + (B::OWN_BYTES + uploaded) as u64);
         let available = free.into_iter().chain(config.memory_limit).min().unwrap_or(u64::MAX);
         let most = match config.matrix_free_levels {
             Some(_) => self.matrix_free_levels,
@@ -74,7 +74,7 @@ impl Plan {
         let mut least = (u64::MAX, 0);
         for matrix_free_levels in self.matrix_free_levels..=most {
             let plan = Self { matrix_free_levels, ..self };
-            let bytes = Tally::<B>::of(|tally| Workspace::upload(tally, hierarchy, &plan))?;
+            let bytes = Tally::<B>::of(|tally| Workspace::upload(tally, hierarchy, &plan, None))?;
             if bytes <= available {
                 if matrix_free_levels > self.matrix_free_levels.max(1) {
                     log::warn!(

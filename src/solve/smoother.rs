@@ -205,7 +205,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
 }
 
 /// The triangle that a sweep substitutes, and the one that it multiplies by.
-fn halves<B: Storage, T: Real>(parts: &Parts<B, T>, sweep: Sweep) -> [&Triangular<B, T>; 2] {
+pub fn halves<B: Storage, T: Real>(parts: &Parts<B, T>, sweep: Sweep) -> [&Triangular<B, T>; 2] {
     match sweep {
         Sweep::Backward => [&parts.upper, &parts.lower],
         _ => [&parts.lower, &parts.upper],

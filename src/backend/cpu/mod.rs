@@ -11,7 +11,7 @@ use pulp::Arch;
 use self::kernels::{Product, Schedule, Sweep};
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
-use crate::matrix::{Matrix, Triangle};
+use crate::matrix::{Matrix, Packed, Triangle};
 use crate::real::Real;
 use crate::{Error, Result};
 
@@ -46,6 +46,8 @@ impl Storage for Cpu {
     type Vector<T: Real> = Vec<T>;
     type Matrix<T: Real> = CpuMatrix<T>;
     type Schedule = Schedule;
+    type Permutation = [Vec<u32>; 2];
+    type Recording = ();
 
     fn vector<T: Real>(&self, length: usize) -> Result<Vec<T>> {
         bytemuck::try_zeroed_vec(length).map_err(|()| {
@@ -53,11 +55,11 @@ impl Storage for Cpu {
         })
     }
 
-    fn matrix<T: Real>(&self, host: &Matrix) -> Result<CpuMatrix<T>> {
-        Ok(CpuMatrix::new(host))
+    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<CpuMatrix<T>> {
+        Ok(CpuMatrix::new(&host.into()))
     }
 
-    fn transpose<T: Real>(&self, host: &Matrix, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
+    fn transpose<T: Real>(&self, host: &Packed, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
         Ok(own.transpose(host))
     }
 
@@ -68,16 +70,20 @@ impl Storage for Cpu {
     fn schedule(&self, host: &Triangle) -> Result<Schedule> {
         Ok(Schedule::new(host))
     }
+
+    fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {
+        Ok([order.to_vec(), super::inverted(order)])
+    }
 }
 
 impl Backend for Cpu {
     const OWN_BYTES: usize = 0;
 
-    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
+    fn matrix_bytes<T: Real>(host: &Packed) -> usize {
         CpuMatrix::<T>::bytes(host)
     }
 
-    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+    fn transpose_bytes<T: Real>(host: &Packed) -> usize {
         CpuMatrix::<T>::transpose_bytes(host)
     }
 
@@ -95,8 +101,24 @@ impl Backend for Cpu {
         Ok(())
     }
 
-    fn convert<S: Real, T: Real>(&self, x: &Vec<S>, y: &mut Vec<T>) -> Result<()> {
-        vectors::convert(self.arch, x, y);
+    fn gather<T: Real>(
+        &self,
+        order: Option<&Self::Permutation>,
+        x: &Vec<f64>,
+        y: &mut Vec<T>,
+    ) -> Result<()> {
+        vectors::gather(self.arch, 1.0, order.map(|own| &own[0][..]), x, y);
+        Ok(())
+    }
+
+    fn scatter<T: Real>(
+        &self,
+        alpha: f64,
+        order: Option<&Self::Permutation>,
+        x: &Vec<T>,
+        y: &mut Vec<f64>,
+    ) -> Result<()> {
+        vectors::gather(self.arch, alpha, order.map(|own| &own[1][..]), x, y);
         Ok(())
     }
 
@@ -159,6 +181,10 @@ impl Backend for Cpu {
             sums.copy_from_slice(&vectors::dots(self.arch, &batch)[..batch.len()]);
         }
         Ok(())
+    }
+
+    fn repeat(&self, (): &mut (), work: impl FnOnce() -> Result<()>) -> Result<()> {
+        work()
     }
 
     fn cg_step<T: Real>(&self, step: CgStep<Vec<T>>) -> Result<f64> {

@@ -6,8 +6,8 @@ use pulp::Simd;
 
 use super::panel::{Inputs, LOOKAHEAD, multiply_panel};
 use super::view::View;
-use crate::matrix::{BlockPlace, Entries, Lists, Matrix, Partition, Pattern};
-use crate::real::Real;
+use crate::matrix::{BlockPlace, Lists, Packed, Partition, Pattern};
+use crate::real::{Real, prefetch};
 
 /// A matrix in one of its forms. In `f64` it shares the values of the host matrix.
 #[derive(Clone)]
@@ -45,29 +45,21 @@ pub enum Heading {
 }
 
 impl<T: Real> CpuMatrix<T> {
-    pub fn new(host: &Matrix) -> Self {
-        let pattern = host.pattern.clone();
-        match &host.entries {
-            Entries::Panels(values) => {
-                let (runs, values) = (pattern.runs(), T::share(values));
-                Self::Panels(Arc::new(Panels { pattern, runs, values }))
-            }
-            Entries::Scalar(matrix) => {
-                let (rows, columns) = (pattern.rows.clone(), matrix.columns.clone());
-                let starts = rows.starts().iter().map(|&row| columns.starts[row as usize]);
-                let work = host.points().is_none().then(|| starts.collect());
-                Self::Scalar(Arc::new(Scalar {
-                    rows,
-                    columns,
-                    values: T::share(&matrix.values),
-                    work,
-                }))
-            }
-        }
+    pub fn new(host: &Packed) -> Self {
+        let (pattern, values) = (host.pattern.clone(), T::share(&host.values));
+        let Some(columns) = host.columns.clone() else {
+            return Self::Panels(Arc::new(Panels { runs: pattern.runs(), pattern, values }));
+        };
+        let rows = pattern.rows.clone();
+        let starts = rows.starts().iter().map(|&row| columns.starts[row as usize]);
+        let work = (!host.has_points()).then(|| starts.collect());
+        Self::Scalar(Arc::new(Scalar { rows, columns, values, work }))
     }
 
-    pub fn transpose(&self, host: &Matrix) -> Self {
-        let Self::Panels(original) = self else { return Self::new(&host.transposed()) };
+    pub fn transpose(&self, host: &Packed) -> Self {
+        let Self::Panels(original) = self else {
+            return Self::new(&host.unpacked().transposed().into());
+        };
         let places = host.pattern.by_column();
         let block_size = host.pattern.entries() / places.items.len();
         let work = places.starts.iter().map(|blocks| blocks * block_size).collect();
@@ -104,27 +96,23 @@ impl<T: Real> CpuMatrix<T> {
         }
     }
 
-    pub fn bytes(host: &Matrix) -> usize {
+    pub fn bytes(host: &Packed) -> usize {
         let pattern = &host.pattern;
-        let (words, indices) = match host.entries {
-            Entries::Panels(_) => {
-                (3 * pattern.rows.count(), pattern.blocks.items.len() + pattern.run_count())
-            }
-            Entries::Scalar(_) if host.points().is_some() => {
-                (host.rows(), host.rows() + host.nonzeros())
-            }
-            Entries::Scalar(_) => (host.rows() + pattern.rows.count(), host.nonzeros()),
+        let (words, indices) = match host.columns {
+            None => (3 * pattern.rows.count(), pattern.blocks.items.len() + pattern.run_count()),
+            Some(_) if host.has_points() => (host.rows(), host.rows() + host.nonzeros()),
+            Some(_) => (host.rows() + pattern.rows.count(), host.nonzeros()),
         };
         host.nonzeros() * size_of::<T>() + indices * size_of::<u32>() + words * size_of::<usize>()
     }
 
-    pub fn transpose_bytes(host: &Matrix) -> usize {
-        match host.entries {
-            Entries::Panels(_) => {
+    pub fn transpose_bytes(host: &Packed) -> usize {
+        match host.columns {
+            None => {
                 host.pattern.blocks.items.len() * size_of::<BlockPlace>()
                     + 2 * host.pattern.columns.count() * size_of::<usize>()
             }
-            Entries::Scalar(_) => Self::bytes(host),
+            Some(_) => Self::bytes(host),
         }
     }
 }
@@ -202,15 +190,30 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
         x: View<T>,
         sums: &mut [T],
     ) {
-        sums.fill(T::ZERO);
-        for place in &self.places[row] {
-            let unknowns = self.original.pattern.rows.range(place.panel as usize);
-            let x = x.part(unknowns.start as u32, unknowns.len());
-            let block =
-                &self.original.panel(place.panel as usize)[place.first_column as usize * x.len()..];
-            for (sum, column) in sums.iter_mut().zip(block.chunks_exact(x.len())) {
-                *sum += sum_of_terms(column, x, |a, x| a * x);
+        const AHEAD: usize = 24;
+        let Panels { pattern, values, .. } = &*self.original;
+        let (rows, panel_starts) = (pattern.rows.starts(), &pattern.panel_starts[..]);
+        let locate = |place: &BlockPlace| {
+            let own = &rows[place.panel as usize..][..2];
+            let height = (own[1] - own[0]) as usize;
+            (
+                own[0],
+                height,
+                panel_starts[place.panel as usize] + place.first_column as usize * height,
+            )
+        };
+        // The blocks of a column lie far apart, in no pattern that the hardware could follow.
+        let later = self.places.items.iter().skip(self.places.starts[row] + AHEAD);
+        for (_, height, first) in later.take(self.places[row].len()).map(locate) {
+            prefetch(values.as_ptr().wrapping_add(first), height);
+        }
+        for (column, sum) in sums.iter_mut().enumerate() {
+            let mut parts = [T::ZERO; 4];
+            for (first_row, height, first) in self.places[row].iter().map(locate) {
+                let own = &values[first + column * height..][..height];
+                add_terms(&mut parts, own, x.part(first_row, height), |a, x| a * x);
             }
+            *sum = total(parts);
         }
     }
 }
@@ -225,23 +228,53 @@ impl<T: Real> BlockRows<T> for Scalar<T> {
         &self,
         _: S,
         row: usize,
-        _: Heading,
+        heading: Heading,
         x: View<T>,
         sums: &mut [T],
     ) {
-        for (sum, row) in sums.iter_mut().zip(self.rows.start(row)..) {
-            let values = &self.values[self.columns.range(row)];
-            *sum = sum_of_terms(values, &self.columns[row], |a, column| a * x.part(column, 1)[0]);
+        let starts = &self.columns.starts[self.rows.start(row)..][..=sums.len()];
+        let all = starts[0]..starts[sums.len()];
+        let (mut values, mut columns) = (&self.values[all.clone()], &self.columns.items[all]);
+        let ahead = match heading {
+            Heading::Down => ENTRIES_AHEAD as isize,
+            Heading::Up => -(ENTRIES_AHEAD.max(values.len()) as isize),
+        };
+        for (sum, ends) in sums.iter_mut().zip(starts.windows(2)) {
+            let (own, own_columns);
+            ((own, values), (own_columns, columns)) =
+                (values.split_at(ends[1] - ends[0]), columns.split_at(ends[1] - ends[0]));
+            let mut parts = [T::ZERO; 4];
+            let term = |a: T, column: u32| a * x.entry(column);
+            let ((lines, rest), (line_columns, rest_columns)) =
+                (own.as_chunks::<8>(), own_columns.as_chunks::<8>());
+            for (line, columns) in lines.iter().zip(line_columns) {
+                prefetch(line.as_ptr().wrapping_offset(ahead), 1);
+                prefetch(columns.as_ptr().wrapping_offset(ahead), 1);
+                (0..8).for_each(|k| parts[k % 4] += term(line[k], columns[k]));
+            }
+            prefetch(rest.as_ptr().wrapping_offset(ahead), 1);
+            prefetch(rest_columns.as_ptr().wrapping_offset(ahead), 1);
+            *sum = rest
+                .iter()
+                .zip(rest_columns)
+                .fold(total(parts), |sum, (&a, &column)| sum + term(a, column));
         }
     }
 }
 
-/// `Σ term(values[k], others[k])`, in four chains so that the additions overlap.
+/// How far ahead of their use scalar entries are requested.
+const ENTRIES_AHEAD: usize = 256;
+
+/// Adds `term(values[k], others[k])` to four chains, so that the additions overlap.
 #[inline(always)]
-fn sum_of_terms<T: Real, U: Copy>(values: &[T], others: &[U], term: impl Fn(T, U) -> T) -> T {
+fn add_terms<T: Real, U: Copy>(
+    sums: &mut [T; 4],
+    values: &[T],
+    others: &[U],
+    term: impl Fn(T, U) -> T,
+) {
     let ((values, last_values), (others, last_others)) =
         (values.as_chunks::<4>(), others.as_chunks::<4>());
-    let mut sums = [T::ZERO; 4];
     for (values, others) in values.iter().zip(others) {
         for k in 0..4 {
             sums[k] += term(values[k], others[k]);
@@ -250,6 +283,10 @@ fn sum_of_terms<T: Real, U: Copy>(values: &[T], others: &[U], term: impl Fn(T, U
     for (&value, &other) in last_values.iter().zip(last_others) {
         sums[0] += term(value, other);
     }
+}
+
+#[inline(always)]
+fn total<T: Real>(sums: [T; 4]) -> T {
     (sums[0] + sums[2]) + (sums[1] + sums[3])
 }
 
@@ -265,7 +302,7 @@ mod tests {
         let sizes: Vec<usize> = (1..=140).rev().step_by(3).chain([1]).collect();
         let host = random_blocks(&sizes, &[3, 1, 2], 2, Seed(1));
         let x = [1.0, -2.0, 0.5, 3.0, 4.0, -1.0];
-        let (matrix, mut y) = (CpuMatrix::<T>::new(&host), vec![T::ZERO; host.rows()]);
+        let (matrix, mut y) = (CpuMatrix::<T>::new(&(&host).into()), vec![T::ZERO; host.rows()]);
         let (CpuMatrix::Panels(matrix), own_x) = (matrix, x.map(T::from_f64)) else { panic!() };
         for row in 0..sizes.len() {
             let sums = &mut y[host.pattern.rows.range(row)];

@@ -4,13 +4,27 @@ use pulp::Arch;
 
 use crate::backend::{BATCH, CgStep, Pair};
 use crate::parallel::sum_stretches;
-use crate::real::Real;
+use crate::real::{Real, vectorised};
 
-pub fn convert<S: Real, T: Real>(arch: Arch, x: &[S], y: &mut [T]) {
+/// `y[i] = alpha x[order[i]]`.
+pub fn gather<S: Real, T: Real>(
+    arch: Arch,
+    alpha: f64,
+    order: Option<&[u32]>,
+    x: &[S],
+    y: &mut [T],
+) {
+    let set = |(y, x): (&mut T, &S)| *y = T::from_f64(alpha * x.to_f64());
     sum_stretches(y.len(), [y], |range, [y]| {
-        arch.dispatch(
+        vectorised(
+            arch,
             #[inline(always)]
-            || y.iter_mut().zip(&x[range]).for_each(|(y, x)| *y = T::from_f64(x.to_f64())),
+            || match order {
+                Some(order) => {
+                    y.iter_mut().zip(order[range].iter().map(|&i| &x[i as usize])).for_each(set)
+                }
+                None => y.iter_mut().zip(&x[range]).for_each(set),
+            },
         );
         []
     });
@@ -19,7 +33,8 @@ pub fn convert<S: Real, T: Real>(arch: Arch, x: &[S], y: &mut [T]) {
 /// A stretch of `y` stays in the cache while the terms are added to it one by one.
 pub fn combine<T: Real>(arch: Arch, keep: f64, y: &mut [T], terms: &[(f64, &Vec<T>)]) {
     sum_stretches(y.len(), [y], |range, [y]| {
-        arch.dispatch(
+        vectorised(
+            arch,
             #[inline(always)]
             || {
                 scale(keep, y);
@@ -36,7 +51,8 @@ pub fn dots<T: Real>(arch: Arch, pairs: &[Pair<Vec<T>>]) -> [f64; BATCH] {
     sum_stretches::<T, 0, BATCH>(pairs[0].0.len(), [], |range, []| {
         let mut sums = [0.0; BATCH];
         for (sum, (x, y)) in sums.iter_mut().zip(pairs) {
-            *sum = arch.dispatch(
+            *sum = vectorised(
+                arch,
                 #[inline(always)]
                 || dot(&x[range.clone()], &y[range.clone()]),
             );
@@ -49,7 +65,8 @@ pub fn cg_step<T: Real>(arch: Arch, step: CgStep<Vec<T>>) -> f64 {
     let CgStep { alpha, beta, z, az, p, ap, x, r } = step;
     let [squares] =
         sum_stretches(z.len(), [p, ap, x, r].map(Vec::as_mut_slice), |range, [p, ap, x, r]| {
-            arch.dispatch(
+            vectorised(
+                arch,
                 #[inline(always)]
                 || {
                     advance(beta, &z[range.clone()], p, alpha, x);

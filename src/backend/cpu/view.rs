@@ -19,6 +19,16 @@ impl<'a, T> View<'a, T> {
         Self { first: vector.as_ptr(), length: vector.len(), vector: PhantomData }
     }
 
+    #[inline(always)]
+    pub fn entry(self, index: u32) -> T
+    where
+        T: Copy,
+    {
+        assert!((index as usize) < self.length);
+        // SAFETY: as for a part.
+        unsafe { *self.first.add(index as usize) }
+    }
+
     /// `count` entries from `first` on.
     #[inline(always)]
     pub fn part(self, first: u32, count: usize) -> &'a [T] {

@@ -73,7 +73,8 @@ pub struct Kernels {
     pub combine: CUfunction,
     pub dots: CUfunction,
     pub cg_step: CUfunction,
-    pub convert_to: CUfunction,
+    pub gather_to: CUfunction,
+    pub gather_from: CUfunction,
 }
 
 impl Kernels {
@@ -94,7 +95,8 @@ impl Kernels {
             combine: one("combine")?,
             dots: one("dots")?,
             cg_step: one("cg_step")?,
-            convert_to: one("convert_to")?,
+            gather_to: one("gather_to")?,
+            gather_from: one("gather_from")?,
         })
     }
 }

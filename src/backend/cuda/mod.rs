@@ -2,6 +2,7 @@
 
 mod cache;
 mod driver;
+mod graph;
 mod launch;
 mod memory;
 mod module;
@@ -21,13 +22,14 @@ pub use self::module::embedded_targets;
 pub use self::nvrtc::Nvrtc;
 
 use self::driver::Context;
+use self::graph::Graph;
 use self::launch::Launcher;
 use self::memory::Buffer;
 use self::module::Module;
 use self::storage::{CudaMatrix, Schedule};
 use self::vectors::Reducer;
 use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
-use crate::matrix::{Matrix, Triangle};
+use crate::matrix::{Matrix, Packed, Triangle};
 use crate::real::Real;
 use crate::{Error, Gpu, Result};
 
@@ -42,6 +44,9 @@ pub struct Cuda {
     reducer: RefCell<Reducer>,
     first_singular: RefCell<Buffer<u32>>,
 }
+
+/// A permutation and its inverse. No entry reaches their length.
+pub struct Permutation([Buffer<u32>; 2]);
 
 impl Cuda {
     /// Opens the GPU with this index. The error says what is missing.
@@ -78,16 +83,18 @@ impl Storage for Cuda {
     type Vector<T: Real> = Buffer<T>;
     type Matrix<T: Real> = CudaMatrix<T>;
     type Schedule = Schedule;
+    type Permutation = Permutation;
+    type Recording = Option<Graph>;
 
     fn vector<T: Real>(&self, length: usize) -> Result<Buffer<T>> {
         Buffer::new(&self.context, length)
     }
 
-    fn matrix<T: Real>(&self, host: &Matrix) -> Result<CudaMatrix<T>> {
-        CudaMatrix::new(&self.context, host)
+    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<CudaMatrix<T>> {
+        CudaMatrix::new(&self.context, &host.into())
     }
 
-    fn transpose<T: Real>(&self, host: &Matrix, own: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
+    fn transpose<T: Real>(&self, host: &Packed, own: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
         own.transpose(&self.context, host)
     }
 
@@ -106,16 +113,21 @@ impl Storage for Cuda {
     fn schedule(&self, host: &Triangle) -> Result<Schedule> {
         Schedule::new(&self.context, host)
     }
+
+    fn permutation(&self, order: &[u32]) -> Result<Permutation> {
+        let upload = |order| Buffer::from_host(&self.context, order);
+        Ok(Permutation([upload(order)?, upload(&super::inverted(order))?]))
+    }
 }
 
 impl Backend for Cuda {
     const OWN_BYTES: usize = Reducer::BYTES + size_of::<u32>();
 
-    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
+    fn matrix_bytes<T: Real>(host: &Packed) -> usize {
         CudaMatrix::<T>::bytes(host)
     }
 
-    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+    fn transpose_bytes<T: Real>(host: &Packed) -> usize {
         CudaMatrix::<T>::transpose_bytes(host)
     }
 
@@ -134,8 +146,25 @@ impl Backend for Cuda {
         source.read(target)
     }
 
-    fn convert<S: Real, T: Real>(&self, x: &Buffer<S>, y: &mut Buffer<T>) -> Result<()> {
-        self.launcher.convert(x, y)
+    fn gather<T: Real>(
+        &self,
+        order: Option<&Self::Permutation>,
+        x: &Buffer<f64>,
+        y: &mut Buffer<T>,
+    ) -> Result<()> {
+        // SAFETY: a permutation stays within its length.
+        unsafe { self.launcher.gather(1.0, order.map(|own| &own.0[0]), x, y) }
+    }
+
+    fn scatter<T: Real>(
+        &self,
+        alpha: f64,
+        order: Option<&Self::Permutation>,
+        x: &Buffer<T>,
+        y: &mut Buffer<f64>,
+    ) -> Result<()> {
+        // SAFETY: a permutation stays within its length.
+        unsafe { self.launcher.gather(alpha, order.map(|own| &own.0[1]), x, y) }
     }
 
     fn multiply<T: Real>(
@@ -188,6 +217,19 @@ impl Backend for Cuda {
         sums: &mut [f64],
     ) -> Result<()> {
         self.reducer.borrow_mut().dots(&self.launcher, pairs, sums)
+    }
+
+    fn repeat(
+        &self,
+        recording: &mut Option<Graph>,
+        work: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let graph = match recording {
+            Some(graph) => graph,
+            None => recording.insert(Graph::record(&self.context, work)?),
+        };
+        // SAFETY: by the trait's terms, `work` has borrowed the buffers that were recorded.
+        unsafe { graph.launch() }
     }
 
     fn cg_step<T: Real>(&self, step: CgStep<Buffer<T>>) -> Result<f64> {

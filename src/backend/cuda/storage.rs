@@ -8,7 +8,7 @@ use super::memory::{Address, Buffer};
 use super::strips::{self, Panel};
 use crate::Result;
 use crate::error::require;
-use crate::matrix::{BlockPlace, CsrMatrix, Entries, Matrix, Pattern, Triangle};
+use crate::matrix::{BlockPlace, Lists, Packed, Triangle};
 use crate::real::Real;
 
 /// The columns that one warp of the transposed product sums in shared memory.
@@ -112,20 +112,18 @@ impl Schedule {
 }
 
 impl<T: Real> CudaMatrix<T> {
-    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
-        Ok(match &host.entries {
-            Entries::Panels(values) => {
-                Self::Blocks(Arc::new(Blocks::new(context, &host.pattern, values)?))
-            }
-            Entries::Scalar(matrix) => {
-                Self::Scalar(Arc::new(Scalar::new(context, &host.pattern, matrix)?))
-            }
+    pub fn new(context: &Arc<Context>, host: &Packed) -> Result<Self> {
+        Ok(match &host.columns {
+            None => Self::Blocks(Arc::new(Blocks::new(context, host)?)),
+            Some(columns) => Self::Scalar(Arc::new(Scalar::new(context, host, columns)?)),
         })
     }
 
     /// Scalar entries are stored again: an index into the original would be about as large.
-    pub fn transpose(&self, context: &Arc<Context>, host: &Matrix) -> Result<Self> {
-        let Self::Blocks(original) = self else { return Self::new(context, &host.transposed()) };
+    pub fn transpose(&self, context: &Arc<Context>, host: &Packed) -> Result<Self> {
+        let Self::Blocks(original) = self else {
+            return Self::new(context, &host.unpacked().transposed().into());
+        };
         let (columns, places) = (&host.pattern.columns, host.pattern.by_column());
         let arrays = (
             Buffer::from_host(context, columns.starts())?,
@@ -164,34 +162,35 @@ impl<T: Real> CudaMatrix<T> {
         }
     }
 
-    pub fn bytes(host: &Matrix) -> usize {
+    pub fn bytes(host: &Packed) -> usize {
         let (pattern, panels) = (&host.pattern, host.pattern.rows.count());
-        match host.entries {
-            Entries::Panels(_) => {
+        match host.columns {
+            None => {
                 strips::value_starts::<T>(pattern)[panels] * size_of::<T>()
                     + pattern.run_count() * size_of::<u32>()
                     + panels * size_of::<Panel>()
             }
-            Entries::Scalar(_) => {
+            Some(_) => {
                 host.nonzeros() * (size_of::<T>() + size_of::<u32>())
                     + (host.rows() + 1) * size_of::<u64>()
             }
         }
     }
 
-    pub fn transpose_bytes(host: &Matrix) -> usize {
-        match host.entries {
-            Entries::Panels(_) => {
+    pub fn transpose_bytes(host: &Packed) -> usize {
+        match host.columns {
+            None => {
                 (host.pattern.columns.count() + 1) * (size_of::<u32>() + size_of::<u64>())
                     + host.pattern.blocks.items.len() * size_of::<BlockPlace>()
             }
-            Entries::Scalar(_) => Self::bytes(host),
+            Some(_) => Self::bytes(host),
         }
     }
 }
 
 impl<T: Real> Blocks<T> {
-    fn new(context: &Arc<Context>, pattern: &Pattern, values: &[f64]) -> Result<Self> {
+    fn new(context: &Arc<Context>, host: &Packed) -> Result<Self> {
+        let pattern = &*host.pattern;
         let (rows, run_width) = (&pattern.rows, pattern.run_width());
         // Positions within a strip, and the division by the run width, are 32-bit on the device.
         let limit = (1 << 31) / run_width.max(32);
@@ -203,7 +202,7 @@ impl<T: Real> Blocks<T> {
             );
         }
         let runs = pattern.runs();
-        let (panels, values) = strips::pack::<T>(pattern, &runs, values);
+        let (panels, values) = strips::pack::<T>(pattern, &runs, &T::share(&host.values));
         let arrays = (
             Buffer::from_host(context, &panels)?,
             Buffer::from_host(context, &runs.items)?,
@@ -229,24 +228,25 @@ impl<T: Real> Blocks<T> {
 }
 
 impl<T: Real> Scalar<T> {
-    fn new(context: &Arc<Context>, pattern: &Pattern, matrix: &CsrMatrix) -> Result<Self> {
+    fn new(context: &Arc<Context>, host: &Packed, columns: &Lists<u32>) -> Result<Self> {
+        let pattern = &*host.pattern;
         let arrays = (
-            Buffer::from_host(context, &matrix.columns.starts)?,
-            Buffer::from_host(context, &matrix.columns.items)?,
-            Buffer::from_host(context, &T::share(&matrix.values))?,
+            Buffer::from_host(context, &columns.starts)?,
+            Buffer::from_host(context, &columns.items)?,
+            Buffer::from_host(context, &T::share(&host.values))?,
         );
-        let team = Team::choose(pattern.rows.count(), matrix.nonzeros(), pattern.rows.max_size());
+        let team = Team::choose(pattern.rows.count(), host.nonzeros(), pattern.rows.max_size());
         // Two to four entries a lane in a row of average length.
         let has_points = pattern.rows.max_size() == 1;
         let most_lanes = if team == Team::Octet { 8 } else { 32 };
-        let lanes = (matrix.nonzeros() / matrix.rows() / 2).clamp(1, most_lanes);
+        let lanes = (host.nonzeros() / host.rows() / 2).clamp(1, most_lanes);
         let view = CsrView {
             row_starts: arrays.0.address(),
             columns: arrays.1.address(),
             values: arrays.2.address(),
-            rows: matrix.rows() as u32,
+            rows: host.rows() as u32,
             lane_shift: lanes.ilog2(),
         };
-        Ok(Self { view, team, has_points, width: matrix.width(), _arrays: arrays })
+        Ok(Self { view, team, has_points, width: pattern.columns.unknowns(), _arrays: arrays })
     }
 }

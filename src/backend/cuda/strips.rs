@@ -36,7 +36,7 @@ pub fn value_starts<T>(pattern: &Pattern) -> Vec<usize> {
 }
 
 /// The descriptors of the panels, and their values.
-pub fn pack<T: Real>(pattern: &Pattern, runs: &Lists<u32>, values: &[f64]) -> (Vec<Panel>, Vec<T>) {
+pub fn pack<T: Real>(pattern: &Pattern, runs: &Lists<u32>, values: &[T]) -> (Vec<Panel>, Vec<T>) {
     let starts = value_starts::<T>(pattern);
     let describe = |row| Panel {
         first_value: starts[row] as u64,
@@ -56,10 +56,7 @@ pub fn pack<T: Real>(pattern: &Pattern, runs: &Lists<u32>, values: &[f64]) -> (V
                 let strip;
                 (strip, rest) = rest.split_at_mut(padded::<T>(rows.len() * pattern.width(row)));
                 for (target, column) in strip.chunks_mut(rows.len()).zip(panel.chunks(height)) {
-                    target
-                        .iter_mut()
-                        .zip(&column[rows.clone()])
-                        .for_each(|(t, &v)| *t = T::from_f64(v));
+                    target.copy_from_slice(&column[rows.clone()]);
                 }
             }
         }

@@ -2,19 +2,19 @@
 
 use std::process::Command;
 
-use super::launch::{Arguments, Shape};
+use super::launch::{Arguments, Shape, THREADS, Team};
 use super::module::SOURCES;
 use super::nvrtc::Target;
 use super::products::Output;
 use super::storage::{BlocksView, CsrView};
 use super::*;
-use crate::matrix::Entries;
+use crate::matrix::{Entries, MAX_BLOCK_SIZE};
 use crate::random::Seed;
 use crate::testing::*;
 
 #[test]
 #[ignore = "needs NVRTC 12 and ptxas: run scripts/test"]
-fn every_kernel_assembles_without_spills() {
+fn every_kernel_assembles_without_spills_and_at_half_occupancy() {
     let nvrtc = Nvrtc::find([12]).next().unwrap();
     let folder = tempfile::tempdir().unwrap();
     for arch in [70, 80, 90, 120] {
@@ -26,6 +26,18 @@ fn every_kernel_assembles_without_spills() {
         let clean = log.matches(" 0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads");
         assert!(run.status.success() && ptx.contains(".entry"), "{log}");
         assert_eq!(clean.count(), ptx.matches(".entry").count(), "sm_{arch}: {log}");
+
+        // Four blocks are half of the 2,048 threads of a multiprocessor of sm_80 or sm_90. It has
+        // 65,536 registers and at least 164 KiB of shared memory, of which a block reserves one.
+        let most = |unit: &str| {
+            let before =
+                log.match_indices(unit).map(|(at, _)| log[..at].rsplit(' ').next().unwrap());
+            before.map(|number| number.parse::<usize>().unwrap()).max().unwrap()
+        };
+        let sweep =
+            |height| Team::choose(1 << 20, 1 << 30, height).shape(1, 8 * height).shared_bytes;
+        let shared = most(" bytes smem") + (1..=MAX_BLOCK_SIZE).map(sweep).max().unwrap() + 1024;
+        assert!(4 * THREADS * most(" registers") <= 65536 && 4 * shared <= 164 << 10, "{log}");
     }
 }
 

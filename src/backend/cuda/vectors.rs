@@ -43,16 +43,32 @@ fn blocks_for(length: usize) -> usize {
 }
 
 impl Launcher {
-    pub fn convert<S: Real, T: Real>(&self, x: &Buffer<S>, y: &mut Buffer<T>) -> Result<()> {
-        assert_ne!(size_of::<S>(), size_of::<T>());
+    /// `y[i] = alpha x[order[i]]`, where one of the two is in `f64`.
+    ///
+    /// # Safety
+    ///
+    /// No entry of `order` may reach its length.
+    pub unsafe fn gather<S: Real, T: Real>(
+        &self,
+        alpha: f64,
+        order: Option<&Buffer<u32>>,
+        x: &Buffer<S>,
+        y: &mut Buffer<T>,
+    ) -> Result<()> {
+        let kernel = match size_of::<S>() == size_of::<f64>() {
+            true => self.kernels::<T>().gather_to,
+            false => self.kernels::<S>().gather_from,
+        };
+        assert_eq!(size_of::<S>().max(size_of::<T>()), size_of::<f64>());
         let length = y.len();
-        let arguments = Arguments(length, x.address_of(length), y.address(), ());
-        // SAFETY: the arguments are the kernel's, and x has the other precision and y's length.
+        let vectors =
+            [order.map_or(0, |own| own.address_of(length)), x.address_of(length), y.address()];
+        // SAFETY: the arguments and the precisions are the kernel's, and all vectors have one length.
         unsafe {
             self.launch(
-                self.kernels::<T>().convert_to,
+                kernel,
                 Shape::blocks(blocks_for(length)),
-                arguments,
+                Arguments(length, alpha, vectors, ()),
             )
         }
     }

@@ -13,6 +13,11 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::Parser;
 
+/// Setup writes much fresh memory. This allocator asks for huge pages and reuses what was freed,
+/// which spares most of the page faults.
+#[global_allocator]
+static HEAP: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const NOT_CONVERGED: u8 = 1;
 const BAD_INPUT: u8 = 2;
 const RESOURCE_FAILURE: u8 = 3;
@@ -28,6 +33,14 @@ enum Command {
     Solve(Box<solve::Arguments>),
     /// Assemble a model problem on a mesh, and solve it
     Model(Box<model::Arguments>),
+    /// Time each kernel against the bandwidth of the memory
+    Bench {
+        #[command(flatten)]
+        options: dgmg::bench::Options,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
     /// Show the CPU, the GPUs and the CUDA software that were found
     Devices {
         /// Print one JSON object
@@ -40,7 +53,13 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Solve(arguments) => solve::run(*arguments),
         Command::Model(arguments) => model::run(*arguments),
-        Command::Devices { json } => show_devices(json),
+        Command::Bench { options, json } => {
+            let status = progress::StatusLine::start(false);
+            let measured = options.run();
+            drop(status);
+            measured.map_err(Into::into).and_then(|own| show(own, json))
+        }
+        Command::Devices { json } => show(dgmg::devices(), json),
     };
     outcome.unwrap_or_else(|error| {
         let _ = writeln!(io::stderr(), "error: {error:#}");
@@ -50,9 +69,8 @@ fn main() -> ExitCode {
     })
 }
 
-fn show_devices(json: bool) -> anyhow::Result<ExitCode> {
-    let devices = dgmg::devices();
-    print(if json { serde_json::to_string(&devices)? } else { devices.to_string() })?;
+fn show(facts: impl Display + serde::Serialize, json: bool) -> anyhow::Result<ExitCode> {
+    print(if json { serde_json::to_string(&facts)? } else { facts.to_string() })?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -50,7 +50,7 @@ impl Coarsening for Conforming<'_> {
             let of_whole = |i: usize, j: usize, value| {
                 if is_part[i] || is_part[j] { 0.0 } else { size(i, j, value) }
             };
-            nodes::check(fine, &coarse.transfer, &kept, of_whole)?;
+            nodes::check(fine, &coarse.transfer.prolongation.pattern.blocks, &kept, of_whole)?;
         }
         coarse.operator = Matrix::of_points(kept);
         Ok(Some(coarse))

@@ -3,7 +3,6 @@
 //! The penalty ties an unknown most strongly to its twin: the one at the same place in the next
 //! element. Twins, and their twins, make one continuous function.
 
-use crate::hierarchy::Transfer;
 use crate::matrix::{CsrMatrix, Lists};
 use crate::parallel;
 use crate::setup::fine::Fine;
@@ -56,14 +55,14 @@ pub fn find(fine: &Fine) -> Result<CsrMatrix> {
 /// `size` is that of an entry of `coarse` against its diagonal.
 pub fn check(
     fine: &Fine,
-    transfer: &Transfer,
+    embedding: &Lists<u32>,
     coarse: &CsrMatrix,
     size: impl Fn(usize, usize, f64) -> f64 + Sync,
 ) -> Result<()> {
-    let (blocks, nodes) =
-        (&fine.operator.pattern.rows, &transfer.prolongation.pattern.blocks.items);
+    let (blocks, nodes) = (&fine.operator.pattern.rows, &embedding.items);
+    let unknowns = embedding.transposed(coarse.rows());
     let leak = |beside: &mut Vec<usize>, node: usize| {
-        for &unknown in &transfer.restriction.pattern.blocks[node] {
+        for &unknown in &unknowns[node] {
             let element = &nodes[blocks.range(blocks.block_of(unknown))];
             element.iter().for_each(|&other| beside[other as usize] = node);
         }
@@ -78,7 +77,7 @@ pub fn check(
     };
     let first = parallel::map_ranges(coarse.rows(), &first_in).into_iter().flatten().next();
     let Some((a, b)) = first else { return Ok(()) };
-    let [a, b] = [a, b].map(|node| transfer.restriction.pattern.blocks[node][0]);
+    let [a, b] = [a, b].map(|node| unknowns[node][0]);
     Err(refusal(format!("the functions through the unknowns {a} and {b} have jumps")))
 }
 

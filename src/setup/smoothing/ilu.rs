@@ -1,5 +1,6 @@
 //! The incomplete block LU factorisation with no fill: `A ≈ (I + L)(D + U)`.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::order;
@@ -49,8 +50,10 @@ pub fn factorise(matrix: &Matrix, runs: Lists<u32>) -> Result<Splitting, Singula
         }
     }
     let factors = matrix.with_values(values);
-    let [lower, upper] = order::triangles(&factors, runs);
-    Ok(Splitting { lower, inverse: factors.filtered(|row, column, _| row == column), upper })
+    let part =
+        |side| factors.filtered(|row, column, _| ranks[column].cmp(&ranks[row]) == side).into();
+    let [lower, upper] = order::triangles([part(Ordering::Less), part(Ordering::Greater)], runs);
+    Ok(Splitting { lower, inverse: part(Ordering::Equal), upper })
 }
 
 /// Column-major `left · right`, where `left` has this height.
@@ -81,10 +84,11 @@ fn the_factors_multiply_to_the_matrix_on_its_pattern() {
         let matrix = plain.plus(9.0, &Matrix::selection(blocks, blocks, |row| Some(row as u32)));
         for order in [Order::Natural, Order::Multicolour] {
             let Splitting { lower, inverse, upper } =
-                factorise(&matrix, order.runs(&matrix)).unwrap();
+                factorise(&matrix, order.runs(&matrix.pattern.blocks, matrix.nonzeros())).unwrap();
             let product = (Mat::<f64>::identity(matrix.rows(), matrix.rows())
-                + lower.matrix.to_dense())
-                * (inverse.to_dense().partial_piv_lu().inverse() + upper.matrix.to_dense());
+                + lower.matrix.unpacked().to_dense())
+                * (inverse.unpacked().to_dense().partial_piv_lu().inverse()
+                    + upper.matrix.unpacked().to_dense());
             assert!((&product - matrix.to_dense()).norm_max() > 1e-3, "the case has no fill");
             for row in 0..blocks.count() {
                 matrix.for_each_entry(row, |i, j, value, _| {

@@ -6,11 +6,11 @@ mod schwarz;
 
 use std::f64::consts::PI;
 
-pub use self::order::Order;
+pub use self::order::{Order, ranks};
 use super::Relaxed;
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};
-use crate::matrix::{Matrix, SingularBlock};
+use crate::matrix::{Lists, SingularBlock, Split};
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -108,22 +108,22 @@ impl Smoothing {
                 (Relaxation::Jacobi { inverse: inverse.with_values(values), rows }, weighted(1.0))
             }
             (Smoother::FJacobi, _) => unreachable!("a recipe has checked the method"),
-            (Smoother::GaussSeidel, _) => {
-                (self.gauss_seidel(operator, fine.inverse()?), self.directed())
-            }
+            (Smoother::GaussSeidel, _) => (gauss_seidel(fine.split(self.order)?), self.directed()),
             (Smoother::PointGaussSeidel, _) => {
-                let points = operator.to_points();
-                let inverse = points.inverse_diagonal().map_err(|SingularBlock(row)| {
+                let split = fine.split_of(&operator.to_points(), self.order).map_err(|SingularBlock(row)| {
                     Error::Input(format!(
                         "row {row} of level {} has no diagonal entry, which a point smoother needs",
                         fine.depth
                     ))
                 })?;
-                (self.gauss_seidel(&points, inverse), self.directed())
+                (gauss_seidel(&split), self.directed())
             }
             (Smoother::Ilu, _) => {
-                let factors =
-                    ilu::factorise(operator, self.order.runs(operator)).map_err(broken)?;
+                let factors = ilu::factorise(
+                    operator,
+                    self.order.runs(&operator.pattern.blocks, operator.nonzeros()),
+                )
+                .map_err(broken)?;
                 (Relaxation::Ilu(factors), weighted(1.0))
             }
             (Smoother::Schwarz, _) => (
@@ -131,11 +131,6 @@ impl Smoothing {
                 self.directed(),
             ),
         })
-    }
-
-    fn gauss_seidel(&self, operator: &Matrix, inverse: Matrix) -> Relaxation {
-        let [lower, upper] = order::triangles(operator, self.order.runs(operator));
-        Relaxation::GaussSeidel(Splitting { lower, inverse, upper })
     }
 
     fn directed(&self) -> [Vec<Sweep>; 2] {
@@ -148,6 +143,12 @@ impl Smoothing {
         };
         [before.repeat(self.pre), after.repeat(self.post)]
     }
+}
+
+fn gauss_seidel((split, runs): &(Split, Lists<u32>)) -> Relaxation {
+    let [lower, _, upper] = split.parts.clone();
+    let [lower, upper] = order::triangles([lower, upper], runs.clone());
+    Relaxation::GaussSeidel(Splitting { lower, inverse: split.inverse.clone(), upper })
 }
 
 /// The polynomial as one Jacobi sweep for each of its roots, so that it needs no kernel and no

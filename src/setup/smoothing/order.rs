@@ -1,6 +1,6 @@
 //! The order of a sequential smoother, and the triangles into which it splits a matrix.
 
-use crate::matrix::{Lists, Matrix, Triangle};
+use crate::matrix::{Lists, Packed, Triangle};
 
 /// The entries of a run: enough to stream from memory, and few enough that a colour has many runs.
 /// It is fixed, so that results do not depend on the number of threads.
@@ -17,10 +17,9 @@ pub enum Order {
 }
 
 impl Order {
-    /// The block rows in this order, cut into runs.
-    pub fn runs(self, matrix: &Matrix) -> Lists<u32> {
-        let blocks = &*matrix.pattern.blocks;
-        let length = (RUN_ENTRIES * blocks.count()).div_ceil(matrix.nonzeros().max(1));
+    /// The block rows of a matrix with these blocks and so many entries, in this order, cut into runs.
+    pub fn runs(self, blocks: &Lists<u32>, entries: usize) -> Lists<u32> {
+        let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1));
         let all: Vec<u32> = (0..blocks.count() as u32).collect();
         let cut = |rows: &[u32], runs: &mut Lists<u32>| {
             rows.chunks(length).for_each(|run| runs.push(run.iter().copied()));
@@ -74,15 +73,8 @@ pub fn ranks(runs: &Lists<u32>) -> Vec<u32> {
     ranks
 }
 
-/// The blocks before the diagonal in the order of `runs`, and those after it.
-pub fn triangles(matrix: &Matrix, runs: Lists<u32>) -> [Triangle; 2] {
-    let ranks = ranks(&runs);
+/// The blocks before the diagonal in the order of `runs` and those after it, each with its own order.
+pub fn triangles([lower, upper]: [Packed; 2], runs: Lists<u32>) -> [Triangle; 2] {
     let backward = (0..runs.count()).rev().map(|run| runs[run].iter().rev().copied()).collect();
-    [
-        Triangle { matrix: matrix.filtered(|row, column, _| ranks[column] < ranks[row]), runs },
-        Triangle {
-            matrix: matrix.filtered(|row, column, _| ranks[column] > ranks[row]),
-            runs: backward,
-        },
-    ]
+    [Triangle { matrix: lower, runs }, Triangle { matrix: upper, runs: backward }]
 }

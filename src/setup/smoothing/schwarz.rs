@@ -57,7 +57,12 @@ pub fn colours(
             factors = factorise(&with_envelopes(&matrix, &slow))?;
         }
         let gather = gather.to_points();
-        Ok(Colour { scatter: gather.transposed(), gather, rows, factors })
+        Ok(Colour {
+            scatter: gather.transposed().into(),
+            gather: gather.into(),
+            rows: rows.into(),
+            factors,
+        })
     };
     parallel::map(colours.count(), of_colour).into_iter().collect()
 }

@@ -3,6 +3,7 @@
 use crate::counters::Counters;
 use crate::decode::decode;
 use crate::error::{Error, Result, ensure, error};
+use crate::graphs::Graphs;
 use crate::image;
 use crate::machine::kernel::Kernel;
 use crate::machine::{MAX_SHARED, Machine, Shape};
@@ -17,7 +18,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 /// A stream, module or function. Handles are never reused, so a stale one is always caught.
 pub type Handle = usize;
 
-fn new_handle() -> Handle {
+pub(crate) fn new_handle() -> Handle {
     static NEXT: AtomicUsize = AtomicUsize::new(0x1000);
     NEXT.fetch_add(1, Ordering::Relaxed)
 }
@@ -39,6 +40,7 @@ pub struct Context {
     heap: Heap,
     machine: Machine,
     pub(crate) streams: Streams,
+    pub(crate) graphs: Graphs,
     /// The sizes of the program's own allocations, which excludes module variables.
     allocations: HashMap<u64, usize>,
     used: usize,
@@ -60,6 +62,7 @@ impl Context {
             heap,
             machine: Machine::default(),
             streams: Streams::default(),
+            graphs: Graphs::default(),
             allocations: HashMap::new(),
             used: 0,
             modules: HashMap::new(),
@@ -89,6 +92,7 @@ impl Context {
 
     /// Allocates uninitialised device memory.
     pub fn allocate(&mut self, size: usize, counters: &mut Counters) -> Result<u64> {
+        self.graphs.forbid(None)?;
         ensure!(size > 0, InvalidValue, "an allocation of no bytes");
         let available = self.available();
         ensure!(size <= available, OutOfMemory, "{size} bytes requested, {available} available");
@@ -103,6 +107,7 @@ impl Context {
 
     /// Frees what [`Self::allocate`] returned.
     pub fn free(&mut self, address: u64, counters: &mut Counters) -> Result {
+        self.graphs.forbid(None)?;
         let size = self.allocations.remove(&address);
         let size =
             size.ok_or_else(|| error!(InvalidValue, "{address:#x} is not a live allocation"))?;

@@ -70,6 +70,12 @@ impl Transfers {
 pub struct Counters {
     /// Calls that synchronise a stream or a context.
     pub synchronisations: u64,
+    /// Graphs that were instantiated.
+    pub graphs: u64,
+    /// Their launches.
+    pub graph_launches: u64,
+    /// The kernels that those ran.
+    pub graph_nodes: u64,
     /// Copies that make the host wait for the device as a synchronisation would.
     pub blocking_copies: u64,
     /// Successful device allocations.
@@ -139,6 +145,9 @@ impl Counters {
             ("launches", sum(|kernel| kernel.launches)),
             ("warp_instructions", sum(|kernel| kernel.warp_instructions)),
             ("synchronisations", self.synchronisations),
+            ("graphs", self.graphs),
+            ("graph_launches", self.graph_launches),
+            ("graph_nodes", self.graph_nodes),
             ("blocking_copies", self.blocking_copies),
             ("allocations", self.allocations),
             ("frees", self.frees),

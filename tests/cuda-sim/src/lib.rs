@@ -10,6 +10,7 @@ mod counters;
 mod decode;
 mod driver;
 mod error;
+mod graphs;
 mod image;
 mod lanes;
 mod machine;

@@ -4,6 +4,7 @@ use super::{Out, put};
 use crate::context::Handle;
 use crate::driver::with_context;
 use crate::error::{Code, Result, ensure, error};
+use crate::graphs::Node;
 use crate::image::{ELF_HEADER, ELF_MAGIC, cubin_length};
 use crate::machine::Shape;
 use std::ffi::{CStr, c_char, c_void};
@@ -30,6 +31,7 @@ pub extern "C" fn cuStreamDestroy_v2(stream: Handle) -> Code {
 pub extern "C" fn cuStreamSynchronize(stream: Handle) -> Code {
     with_context("cuStreamSynchronize", |context, counters| {
         context.streams.check(stream)?;
+        context.graphs.forbid(Some(stream))?;
         counters.synchronisations += 1;
         context.streams.complete(Some(stream))
     })
@@ -39,6 +41,7 @@ pub extern "C" fn cuStreamSynchronize(stream: Handle) -> Code {
 #[unsafe(no_mangle)]
 pub extern "C" fn cuCtxSynchronize() -> Code {
     with_context("cuCtxSynchronize", |context, counters| {
+        context.graphs.forbid(None)?;
         counters.synchronisations += 1;
         context.streams.complete(None)
     })
@@ -141,7 +144,8 @@ unsafe fn packed_arguments(extra: *const *const c_void) -> Result<Vec<u8>> {
     Ok(unsafe { slice::from_raw_parts(buffer, *size) }.to_vec())
 }
 
-/// Runs the kernel to its end. A fault within it is the result of the calls that follow.
+/// Runs the kernel to its end, unless the stream is capturing. A fault within it is the result of
+/// the calls that follow.
 ///
 /// # Safety
 /// `parameters` and `extra` are each null or as cuda.h describes them.
@@ -174,11 +178,10 @@ pub unsafe extern "C" fn cuLaunchKernel(
             }
         };
         let (grid, block) = ([grid_x, grid_y, grid_z], [block_x, block_y, block_z]);
-        context.launch(
-            function,
-            Shape { grid, block, shared: shared as usize },
-            &arguments,
-            counters,
-        )
+        let shape = Shape { grid, block, shared: shared as usize };
+        match context.graphs.record(stream, Node { function, shape, arguments })? {
+            Some(node) => context.launch(function, node.shape, &node.arguments, counters),
+            None => Ok(()),
+        }
     })
 }

@@ -59,6 +59,7 @@ fn submit(
 ) -> Code {
     with_context(call, |context, counters| {
         context.streams.check(queue.unwrap_or(0))?;
+        context.graphs.forbid(queue)?;
         if size == 0 { Ok(()) } else { body(context, counters) }
     })
 }

@@ -7,10 +7,12 @@
 
 mod device;
 mod execution;
+mod graph;
 mod memory;
 
 pub use device::*;
 pub use execution::*;
+pub use graph::*;
 pub use memory::*;
 
 use crate::error::{Result, error};

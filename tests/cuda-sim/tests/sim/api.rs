@@ -244,3 +244,42 @@ fn a_malformed_setting_is_an_error() {
         });
     assert!(stderr.contains("CUDA_SIM_MEMORY must be a whole number"), "{stderr}");
 }
+
+#[test]
+fn a_capture_records_launches_and_forbids_waiting() {
+    let (_, report) = isolated("a_capture_records_launches_and_forbids_waiting", &[], || {
+        start();
+        let (kernel, a, stream) = (doubler(), allocate(4), get(|out| cuStreamCreate(out, 1)));
+        let parameters = [(&raw const a).cast()];
+        // SAFETY: there is one parameter, of eight bytes.
+        let double = || unsafe {
+            cuLaunchKernel(kernel, 1, 1, 1, 1, 1, 1, 0, stream, parameters.as_ptr(), null())
+        };
+        ok(upload(a, 3));
+        ok(cuStreamBeginCapture_v2(stream, 1));
+        [double(), double()].into_iter().for_each(ok);
+        let graph = get(|out| cuStreamEndCapture(stream, out));
+        assert_eq!(download(a), 3);
+        let executable = get(|out| cuGraphInstantiateWithFlags(out, graph, 0));
+        ok(cuGraphDestroy(graph));
+        [(); 2].into_iter().for_each(|()| ok(cuGraphLaunch(executable, stream)));
+        assert_eq!(download(a), 48);
+
+        ok(cuStreamBeginCapture_v2(stream, 1));
+        assert_eq!(
+            [cuStreamSynchronize(stream), double()],
+            [Code::CaptureUnsupported, Code::CaptureInvalidated]
+        );
+        assert_eq!(
+            cuStreamEndCapture(stream, Some(&mut MaybeUninit::uninit())),
+            Code::CaptureInvalidated
+        );
+        ok(double());
+        ok(cuGraphExecDestroy(executable));
+        assert_eq!(cuGraphLaunch(executable, stream), Code::InvalidValue);
+    });
+    assert!(
+        report["graphs"] == 1 && report["graph_nodes"] == 4 && report["launches"] == 5,
+        "{report}"
+    );
+}

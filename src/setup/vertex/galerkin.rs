@@ -1,0 +1,130 @@
+//! `PᵀAP` for one function at each vertex. The general product would work on blocks one row high.
+
+use super::mesh::Mesh;
+use crate::Result;
+use crate::backend::cpu::Cpu;
+use crate::backend::{Addend, Backend, Storage};
+use crate::matrix::{Accumulator, Blocks, CsrMatrix, Lists, Row, add_scaled};
+use crate::parallel::{Tasks, coarse_grain};
+use crate::real::{Real, vectorised};
+use crate::setup::fine::Fine;
+
+/// Each element first gives a dense strip: its own functions against all that its block row meets.
+/// A row of the product is then the sum of one row from each strip around its vertex.
+///
+/// With `sums`, the diagonal is set so that the rows add up to those.
+pub fn product<T: Real, const WIDTH: usize>(
+    mesh: &Mesh,
+    matrix: &Blocks<T>,
+    hats: &[[T; WIDTH]],
+    sums: Option<&[f64]>,
+) -> CsrMatrix {
+    let (pattern, corners) = (&matrix.pattern, mesh.corners);
+    let gather = |seen_in: &mut Vec<u32>, element: usize, met: &mut Vec<u32>| {
+        let all = pattern.blocks[element].iter().flat_map(|&other| mesh.of_element(other as usize));
+        let stamp = element as u32;
+        met.extend(
+            all.filter(|&&own| std::mem::replace(&mut seen_in[own as usize], stamp) != stamp),
+        );
+    };
+    let met = Lists::build(pattern.rows.count(), || vec![u32::MAX; mesh.count], gather);
+
+    let mut strips = bytemuck::zeroed_vec::<[T; WIDTH]>(met.items.len());
+    let tasks = Tasks {
+        work: &met.starts,
+        grain: coarse_grain(strips.len()),
+        start: |own| met.starts[own],
+    };
+    tasks.run(&mut strips, |elements, mut strips| {
+        let (mut products, mut places) = (matrix.products(), vec![0u32; mesh.count]);
+        let (arch, mut sums) = (pulp::Arch::new(), Vec::new());
+        for element in elements {
+            let strip = strips.split_off_mut(..met[element].len()).expect("the task has the strip");
+            met[element]
+                .iter()
+                .zip(0..)
+                .for_each(|(&vertex, place)| places[vertex as usize] = place);
+            products.multiply(element, hats, |_| true);
+            let own = &hats[pattern.rows.range(element)];
+            sums.clear();
+            sums.resize(strip.len(), [T::ZERO; WIDTH]);
+            vectorised(
+                arch,
+                #[inline(always)]
+                || {
+                    for (position, &other) in pattern.blocks[element].iter().enumerate() {
+                        let vertices = mesh.of_element(other as usize);
+                        for (first, vertices) in (0..WIDTH).step_by(4).zip(vertices.chunks(4)) {
+                            let mut tile = [[T::ZERO; WIDTH]; 4];
+                            for (own, product) in own.iter().zip(products.at(position)) {
+                                (0..4).for_each(|k| {
+                                    add_scaled(&mut tile[k], product[first + k], own)
+                                });
+                            }
+                            for (&vertex, line) in vertices.iter().zip(&tile) {
+                                add_scaled(
+                                    &mut sums[places[vertex as usize] as usize],
+                                    T::from_f64(1.0),
+                                    line,
+                                );
+                            }
+                        }
+                    }
+                },
+            );
+            for (corner, row) in strip.as_flattened_mut().chunks_exact_mut(sums.len()).enumerate() {
+                row.iter_mut().zip(&sums).for_each(|(entry, line)| *entry = line[corner % WIDTH]);
+            }
+        }
+    });
+
+    let around =
+        Lists::group(mesh.count, mesh.vertices.iter().map(|&own| own as usize).zip(0u32..));
+    let add_up = |total: &mut Accumulator, vertex: usize, entries: &mut Row| {
+        for &corner in &around[vertex] {
+            let (element, corner) = (corner as usize / corners, corner as usize % corners);
+            let (columns, strip) = (&met[element], strips[met.range(element)].as_flattened());
+            let row = columns.iter().zip(&strip[corner * columns.len()..]);
+            total.add_all(row.map(|(&column, &value)| (column, value.to_f64())));
+        }
+        total.finish(entries);
+        if let Some(sums) = sums {
+            let excess = entries.iter().map(|entry| entry.1).sum::<f64>() - sums[vertex];
+            let diagonal = entries.partition_point(|entry| (entry.0 as usize) < vertex);
+            entries[diagonal].1 -= excess;
+        }
+    };
+    CsrMatrix::build((mesh.count, mesh.count), || Accumulator::new(mesh.count), add_up)
+}
+
+/// The row sums of the product, from the user's matrix and in `f64`.
+///
+/// Face terms cancel in the product. What their round-off in `f32` leaves in a row sum acts as a
+/// reaction term, and on a fine mesh that outweighs the smoothest modes.
+pub fn row_sums<T: Real, const WIDTH: usize>(
+    mesh: &Mesh,
+    fine: &Fine,
+    hats: &[[T; WIDTH]],
+) -> Result<Vec<f64>> {
+    let (cpu, arrangement) = (Cpu::detect(), fine.arrangement.as_deref());
+    let old = |row: usize| arrangement.map_or(row, |own| own.unknowns[row] as usize);
+    let (mut whole, mut product) = (vec![0.0; hats.len()], vec![0.0; hats.len()]);
+    for (row, line) in hats.iter().enumerate() {
+        whole[old(row)] = line.iter().map(|own| own.to_f64()).sum();
+    }
+    let factor = arrangement.map_or(1.0, |own| own.factor);
+    cpu.multiply(factor, &cpu.matrix(&fine.operator)?, &whole, Addend::Zero, &mut product)?;
+    let blocks = &arrangement.map_or(&fine.operator.pattern, |own| &own.pattern).rows;
+    let mut sums = vec![0.0; mesh.count];
+    for element in 0..blocks.count() {
+        let mut own = [0.0; WIDTH];
+        blocks
+            .range(element)
+            .for_each(|row| add_scaled(&mut own, product[old(row)], &hats[row].map(T::to_f64)));
+        mesh.of_element(element)
+            .iter()
+            .zip(own)
+            .for_each(|(&vertex, part)| sums[vertex as usize] += part);
+    }
+    Ok(sums)
+}

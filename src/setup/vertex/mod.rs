@@ -1,0 +1,174 @@
+//! The hat functions of the mesh's vertices as the first coarse level, from the matrix alone.
+//!
+//! What block relaxation leaves of the error is nearly continuous, so this small space serves
+//! whatever the degree and the penalty. The matrix gives the constant function, the constant gives
+//! the mesh, and the two give the hats.
+
+mod cell;
+mod constants;
+mod faces;
+mod galerkin;
+mod hats;
+mod joints;
+mod mesh;
+
+use std::fmt;
+use std::sync::Arc;
+
+use self::cell::{CELLS, Cell};
+use self::constants::Layout;
+use self::mesh::Mesh;
+use super::fine::Fine;
+use super::recipe::Stage;
+use super::sample::Sample;
+use super::smoothing::Order;
+use super::{Coarse, Coarsening, Relaxed};
+use crate::hierarchy::Transfer;
+use crate::matrix::{Blocks, Lists, Matrix, Packed, Partition, Pattern};
+use crate::real::Real;
+use crate::{Config, Precision, Result};
+
+/// A perfect fit of a cell is one. Below this, none is taken.
+const LEAST_FIT: f64 = 0.3;
+
+/// By how much a cell must fit better than an earlier one.
+const CLEAR_LEAD: f64 = 1.1;
+
+/// What a sample of the matrix tells of the discretisation.
+#[derive(Clone, Copy)]
+pub struct Survey {
+    layout: Layout,
+    cell: &'static Cell,
+}
+
+impl Survey {
+    /// The error says in words what was not found.
+    pub fn of(sample: &Sample, config: &Config) -> std::result::Result<Self, &'static str> {
+        let (count, units) = (sample.split.pattern.rows.count(), &sample.units);
+        let sample = Blocks::<f64>::of(&sample.split);
+        let layout =
+            Layout::find(&sample, units).ok_or("no constant function was found in its basis")?;
+        let constant = layout.constant(0, &sample.pattern.rows);
+        let mut best: Option<(f64, &Cell)> = None;
+        for cell in CELLS.iter().filter(|cell| config.dim.is_none_or(|own| own == cell.dimension)) {
+            // With faces to spare, a mesh passes for a slice of one in a higher dimension.
+            let whole = sample.pattern.blocks.iter().filter(|list| list.len() > cell.faces).count();
+            if 16 * whole < count {
+                continue;
+            }
+            let Mesh { closed, refused, .. } = Mesh::recover(cell, &sample, &constant, false);
+            let rings = closed as f64 / (cell.rings * count as f64);
+            let agreement = closed as f64 / (closed + refused).max(1) as f64;
+            log::debug!("as {}: {rings:.2} of the rings close, {agreement:.2} agree", cell.plural);
+            // Up to half of the rings are cut by the surface of the sample.
+            let fit = (2.0 * rings).min(1.0) * agreement;
+            if fit > best.map_or(LEAST_FIT, |best| CLEAR_LEAD * best.0) {
+                best = Some((fit, cell));
+            }
+            if CLEAR_LEAD * fit > 1.0 {
+                break;
+            }
+        }
+        let (_, cell) = best.ok_or("its elements do not form a mesh of simplices or boxes")?;
+        Ok(Self { layout, cell })
+    }
+
+    pub fn dimension(&self) -> usize {
+        self.cell.dimension
+    }
+
+    pub fn fields(&self) -> usize {
+        self.layout.fields
+    }
+}
+
+impl fmt::Display for Survey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} in a {} basis", self.cell.plural, self.layout.basis())?;
+        if self.fields() > 1 { write!(f, ", with {} fields", self.fields()) } else { Ok(()) }
+    }
+}
+
+pub struct Vertex {
+    survey: Survey,
+    order: Order,
+    for_gpu: bool,
+    sweeps: usize,
+    part: bool,
+}
+
+impl Vertex {
+    pub(super) fn new(survey: Survey, stage: &Stage, config: &Config) -> Self {
+        // Bending locks unless the functions are nearly linear.
+        let sweeps = if config.has_many_solves() || survey.fields() > 1 { 10 } else { 4 };
+        Self {
+            survey,
+            order: stage.smoothing.order,
+            for_gpu: stage.for_gpu,
+            part: config.split_pinches.unwrap_or(true),
+            sweeps,
+        }
+    }
+
+    fn level<T: Real, const WIDTH: usize>(&self, fine: &Fine) -> Result<Coarse> {
+        log::info!("level 0: splitting the matrix");
+        let (Survey { layout, cell }, matrix) =
+            (self.survey, &Blocks::<T>::of(&fine.split(self.order)?.0));
+        let blocks = &matrix.pattern.rows;
+        log::info!("recovering the mesh");
+        let constants: Vec<_> =
+            (0..layout.fields).map(|own| layout.constant(own, blocks)).collect();
+        let mesh = Mesh::recover(cell, matrix, &constants[0], self.part);
+        log::debug!("{} joins closed a ring, and {} were refused", mesh.closed, mesh.refused);
+        log::info!("shaping the functions of {} vertices", mesh.count);
+        let shape = |own: Vec<T>| hats::minimise::<T, WIDTH>(&mesh, matrix, &own, self.sweeps);
+        let hats: Vec<_> = constants.into_iter().map(shape).collect();
+
+        log::info!("level 0: forming the coarse operator");
+        let vertices = Arc::new(Partition::regular(mesh.count * layout.fields, layout.fields));
+        let columns: Lists<u32> =
+            mesh.vertices.chunks(mesh.corners).map(|own| own.iter().copied()).collect();
+        let prolongation = Packed::build(
+            Pattern::new(blocks.clone(), vertices, columns),
+            |element, panel: &mut [T]| {
+                let rows = blocks.range(element);
+                for (field, lines) in hats.iter().enumerate() {
+                    let columns =
+                        panel.chunks_exact_mut(rows.len()).skip(field).step_by(hats.len());
+                    for (corner, column) in columns.enumerate() {
+                        column
+                            .iter_mut()
+                            .zip(&lines[rows.clone()])
+                            .for_each(|(entry, line)| *entry = line[corner % WIDTH]);
+                    }
+                }
+            },
+        );
+        let operator = if let [hats] = &hats[..] {
+            let rounded = fine.precision == Precision::F32;
+            let sums = rounded.then(|| galerkin::row_sums(&mesh, fine, hats)).transpose()?;
+            Matrix::of_points(galerkin::product(&mesh, matrix, hats, sums.as_deref()))
+        } else {
+            let arranged = fine.arrangement.as_ref().map(|own| own.apply(&fine.operator));
+            Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), prolongation.unpacked())
+                .operator
+        };
+        // A column of the prolongation is too short for the threads of a GPU to read it whole.
+        let restriction = self.for_gpu.then(|| prolongation.unpacked().transposed().into());
+        let transfer = Transfer { prolongation, restriction, factors: None };
+        Ok(Coarse { operator, transfer, relaxed: Relaxed::All })
+    }
+}
+
+impl Coarsening for Vertex {
+    fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
+        match (fine.precision, self.survey.cell.vertices.len()) {
+            _ if fine.depth > 0 => return Ok(None),
+            (Precision::F32, ..=4) => self.level::<f32, 4>(fine),
+            (Precision::F32, _) => self.level::<f32, 8>(fine),
+            (Precision::F64, ..=4) => self.level::<f64, 4>(fine),
+            (Precision::F64, _) => self.level::<f64, 8>(fine),
+        }
+        .map(Some)
+    }
+}

@@ -1,0 +1,85 @@
+//! Stream capture and graphs.
+
+use super::{Out, put};
+use crate::context::{Handle, new_handle};
+use crate::driver::with_context;
+use crate::error::{Code, Error, ensure, error};
+
+fn no_such_graph() -> Error {
+    error!(InvalidValue, "no such graph")
+}
+
+/// Takes `CU_STREAM_CAPTURE_MODE_THREAD_LOCAL` alone.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamBeginCapture_v2(stream: Handle, mode: u32) -> Code {
+    with_context("cuStreamBeginCapture", |context, _| {
+        context.streams.check(stream)?;
+        ensure!(stream > 1, CaptureUnsupported, "the legacy stream cannot be captured");
+        ensure!(mode == 1, InvalidValue, "capture mode {mode} is not modelled");
+        context.graphs.begin(stream)
+    })
+}
+
+/// A capture that was spoilt ends too, but gives no graph.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamEndCapture(stream: Handle, graph: Out<Handle>) -> Code {
+    with_context("cuStreamEndCapture", |context, _| {
+        put(graph, || {
+            let (nodes, handle) = (context.graphs.end(stream)?, new_handle());
+            context.graphs.recorded.insert(handle, nodes);
+            Ok(handle)
+        })
+    })
+}
+
+/// Takes no flags.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphInstantiateWithFlags(
+    executable: Out<Handle>,
+    graph: Handle,
+    flags: u64,
+) -> Code {
+    with_context("cuGraphInstantiate", |context, counters| {
+        ensure!(flags == 0, InvalidValue, "flags {flags:#x} are not modelled");
+        put(executable, || {
+            let nodes = context.graphs.recorded.get(&graph).ok_or_else(no_such_graph)?.clone();
+            let handle = new_handle();
+            context.graphs.executable.insert(handle, nodes);
+            counters.graphs += 1;
+            Ok(handle)
+        })
+    })
+}
+
+/// Runs the kernels in order, up to the first that faults.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphLaunch(executable: Handle, stream: Handle) -> Code {
+    with_context("cuGraphLaunch", |context, counters| {
+        context.streams.check(stream)?;
+        context.graphs.forbid(Some(stream))?;
+        counters.graph_launches += 1;
+        for node in context.graphs.executable.get(&executable).ok_or_else(no_such_graph)?.clone() {
+            if context.fault.is_none() {
+                context.launch(node.function, node.shape, &node.arguments, counters)?;
+                counters.graph_nodes += 1;
+            }
+        }
+        Ok(())
+    })
+}
+
+/// What was instantiated from it stays.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphDestroy(graph: Handle) -> Code {
+    with_context("cuGraphDestroy", |context, _| {
+        context.graphs.recorded.remove(&graph).map(drop).ok_or_else(no_such_graph)
+    })
+}
+
+/// The handle becomes invalid.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphExecDestroy(executable: Handle) -> Code {
+    with_context("cuGraphExecDestroy", |context, _| {
+        context.graphs.executable.remove(&executable).map(drop).ok_or_else(no_such_graph)
+    })
+}
