@@ -57,7 +57,8 @@ __device__ void csr_jacobi(const Csr<T> &a, const Blocks<T> &inverse, const Swee
   T *residual = Team<SIZE>::template workspace<T>(inverse.max_height);
   for (u32 first = 0; first < block.height; first += SIZE >> a.lane_shift) {
     const u32 row = first + (lane >> a.lane_shift);
-    const T sum = multiply_csr_row<SIZE>(a, block.first_row + row, row < block.height, sweep.x);
+    const u32 end = min(first + (SIZE >> a.lane_shift), block.height);
+    const T sum = multiply_csr_rows<SIZE>(a, block.first_row + first, block.first_row + end, sweep.x);
     if (row < block.height && (lane & (a.lanes() - 1)) == 0)
       residual[row] = sweep.residual(block.first_row + row, sum);
   }
@@ -69,7 +70,7 @@ template <class T>
 __device__ void point_jacobi(const Csr<T> &a, const T *inverse, const Sweep<T> &sweep) {
   const bool active = a.group() < sweep.count;
   const u32 row = active ? sweep.row(a.group()) : 0;
-  const T sum = multiply_csr_row<WARP>(a, row, active, sweep.x);
+  const T sum = sweep.rows ? multiply_csr_row(a, row, active, sweep.x) : multiply_csr(a, sweep.x);
   if (active && (threadIdx.x & (a.lanes() - 1)) == 0)
     sweep.store(row, sweep.residual(row, sum) * (inverse ? __ldg(inverse + row) : T(1)));
 }

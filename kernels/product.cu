@@ -11,7 +11,7 @@ __device__ void block_product(const Blocks<T> &a, const T *x, const Output<T> &o
 
 template <class T> __device__ void csr_product(const Csr<T> &a, const T *x, const Output<T> &out) {
   const u32 row = a.group();
-  const T sum = multiply_csr_row<WARP>(a, row, row < a.rows, x);
+  const T sum = multiply_csr(a, x);
   if (row < a.rows && (threadIdx.x & (a.lanes() - 1)) == 0) out.store(row, sum);
 }
 

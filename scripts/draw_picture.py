@@ -1,4 +1,6 @@
-"""Draws docs/lognormal.png from the .vtu file of the README's first command. Needs Matplotlib.
+"""Draws docs/lognormal.png from the .vtu file of the README's first command.
+
+Give that command `--method asa`. This needs Matplotlib.
 
 python scripts/draw_picture.py u.vtu docs/lognormal.png
 """

@@ -5,6 +5,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytemuck::Zeroable;
+use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::{Error, Result};
@@ -109,6 +111,16 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
         cuts.push(std::mem::replace(&mut first, end)..end);
     }
     cuts
+}
+
+/// Zeros, first written on all threads. An allocator that clears memory itself does so on one,
+/// which then takes all the page faults.
+pub fn zeros<T: Zeroable + Copy + Send>(count: usize) -> Vec<T> {
+    let stretch = (1 << 18) / size_of::<T>();
+    if count <= stretch {
+        return bytemuck::zeroed_vec(count);
+    }
+    rayon::iter::repeat_n(T::zeroed(), count).with_min_len(stretch).collect()
 }
 
 /// The first result that `search` finds among the numbers below `count`.

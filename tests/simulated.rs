@@ -57,7 +57,8 @@ fn an_iteration_stays_on_the_device() {
             |key: &str| (after[key].as_u64().unwrap() - before[key].as_u64().unwrap()).div_ceil(2);
         assert!(after["graphs"] == 1 && each("graph_launches") == cycles, "{krylov}");
         assert!(
-            each("graph_nodes") <= 30 * cycles && each("launches") - each("graph_nodes") <= 16,
+            each("graph_nodes") <= 30 * cycles
+                && each("launches") - each("graph_nodes") <= 12 * cycles,
             "{krylov}"
         );
         // Each release of memory waits once, too.
@@ -93,10 +94,13 @@ fn kernels_read_whole_sectors_and_little_but_the_values() {
         {
             let mut arrays: Vec<_> = kernel["allocations"].as_array().unwrap().iter().collect();
             arrays.sort_by_key(|own| std::cmp::Reverse(own["size"].as_u64()));
-            // The values of the matrix; and for the sweeps those of its triangle and its inverse.
-            for values in arrays
-                .iter()
-                .take_while(|own| 8.0 * number(&own["size"]) > number(&arrays[0]["size"]))
+            // The values of the matrix; and for the sweeps those of a triangle and the inverse.
+            // Indices and vectors are smaller than the diagonal blocks.
+            let json = run.json(0);
+            let least =
+                |kernel: usize| number(&json["cases"][0]["kernels"][kernel]["matrix_bytes"]);
+            for values in
+                arrays.iter().take_while(|own| number(&own["size"]) >= least(1) - least(0))
             {
                 let used = number(&values["load_bytes"]) / (32.0 * number(&values["load_sectors"]));
                 println!("{sizes} {precision} {name}: {used:.3} of the sectors' bytes are used");
@@ -110,12 +114,34 @@ fn kernels_read_whole_sectors_and_little_but_the_values() {
                     arrays[1..arrays.len() - 2].iter().map(|own| number(&own["size"])).sum();
                 let read = 32.0 * number(&arrays[0]["load_sectors"]) / number(&kernel["launches"])
                     + indices;
-                let excess = read / number(&run.json(0)["cases"][0]["kernels"][0]["matrix_bytes"]);
+                let excess = read / least(0);
                 println!("{sizes} {precision} {name}: {excess:.3} times the least bytes");
                 assert!((1.0..=1.15).contains(&excess), "{sizes} {precision}: {excess}");
             }
         }
         assert!(seen >= 3, "{counters}");
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn scalar_rows_are_read_in_whole_sectors() {
+    // The coarse level of the first, and the fine level of the second.
+    for (path, kernels) in [
+        (POISSON, ["point_jacobi_f32", "csr_product_f32"]),
+        (MODAL, ["csr_jacobi_32_f32", "csr_product_f64"]),
+    ] {
+        let counters = counted(&format!("solve {path} --max-iter 1"), &[]).1;
+        for name in kernels {
+            let arrays = counters["kernels"][name]["allocations"].as_array().unwrap();
+            let sum = |key: &str| -> f64 {
+                let large = arrays.iter().filter(|own| own["size"].as_u64() > Some(50_000));
+                large.map(|own| own[key].as_f64().unwrap()).sum()
+            };
+            let used = sum("load_bytes") / (32.0 * sum("load_sectors"));
+            println!("{name}: {used:.3} of the sectors' bytes are used");
+            assert!(used >= 0.9, "{name}: {used}");
+        }
     }
 }
 

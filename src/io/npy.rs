@@ -115,8 +115,10 @@ where
     S: Deserialize + Copy + std::fmt::Display,
     T: Entry,
 {
-    // The header may claim any length, so the vector grows with what is really there.
+    // The header may claim any length. Room that is never written costs nothing, and where it is
+    // refused, the vector grows with what is really there.
     let (length, mut values) = (file.len(), Vec::new());
+    let _ = values.try_reserve_exact(length.min(1 << 32) as usize);
     for (index, value) in file.data::<S>()?.enumerate() {
         let value = match value {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {

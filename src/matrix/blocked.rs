@@ -6,7 +6,7 @@ use std::sync::Arc;
 use faer::{MatMut, MatRef};
 
 use super::{CsrMatrix, Lists, Partition, Pattern, Row};
-use crate::parallel::{Tasks, coarse_grain};
+use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::Real;
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
@@ -338,7 +338,7 @@ pub(super) fn fill_panels<W, T: Real>(
     fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
 ) -> Vec<T> {
     let starts = &pattern.panel_starts;
-    let mut values = bytemuck::zeroed_vec(pattern.entries() + PADDING);
+    let mut values = zeros(pattern.entries() + PADDING);
     let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
     tasks.run(&mut values, |rows: Range<usize>, mut panels| {
         let mut workspace = workspace();

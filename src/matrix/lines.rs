@@ -90,13 +90,25 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
                         }
                         continue;
                     };
+                    // The entries of a row come block by block.
                     for (i, row) in rows.clone().enumerate() {
+                        let (mut block, mut sums) = (None, [T::ZERO; WIDTH]);
+                        let mut store = |block: Option<u32>, sums| {
+                            if let Some(block) = block {
+                                lines[places[block as usize] as usize + i] = sums;
+                            }
+                        };
                         for (&column, &value) in
                             columns[row].iter().zip(&values[columns.range(row)])
                         {
-                            let first = places[owners[column as usize] as usize] as usize;
-                            add_scaled(&mut lines[first + i], value, &x[column as usize]);
+                            let owner = Some(owners[column as usize]);
+                            if owner != block {
+                                store(block, sums);
+                                (block, sums) = (owner, [T::ZERO; WIDTH]);
+                            }
+                            add_scaled(&mut sums, value, &x[column as usize]);
                         }
+                        store(block, sums);
                     }
                 }
             },

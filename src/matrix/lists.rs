@@ -103,7 +103,7 @@ impl Lists<u32> {
             end - length
         }));
         starts.push(end);
-        Self { starts, items: vec![0; end] }
+        Self { starts, items: parallel::zeros(end) }
     }
 
     /// The items that `keep` accepts, from their list and themselves.

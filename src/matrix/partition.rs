@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytemuck::Zeroable;
 
-use crate::parallel::{Tasks, coarse_grain};
+use crate::parallel::{Tasks, coarse_grain, zeros};
 
 /// The most unknowns that a block may have: the kernels keep a block's vectors on the stack or in
 /// shared memory.
@@ -85,12 +85,12 @@ impl Partition {
 
     /// An entry for each unknown. `fill` writes those of a block, which start as zeros, with a
     /// workspace that it shares with some of the other blocks.
-    pub fn fill<T: Zeroable + Send, W>(
+    pub fn fill<T: Zeroable + Copy + Send, W>(
         &self,
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
     ) -> Vec<T> {
-        let mut entries = bytemuck::zeroed_vec(self.unknowns());
+        let mut entries = zeros(self.unknowns());
         self.overwrite(&mut entries, workspace, fill);
         entries
     }

@@ -37,7 +37,10 @@ impl Pattern {
         let mut panel_starts = Vec::with_capacity(blocks.count() + 1);
         panel_starts.push(0);
         for (row, list) in blocks.iter().enumerate() {
-            let width: usize = list.iter().map(|&column| columns.size(column as usize)).sum();
+            let width = match columns.uniform_size() {
+                Some(size) => size * list.len(),
+                None => list.iter().map(|&column| columns.size(column as usize)).sum(),
+            };
             panel_starts.push(panel_starts[row] + rows.size(row) * width);
         }
         Self { rows, columns, blocks: Arc::new(blocks), panel_starts }

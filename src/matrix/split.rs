@@ -8,7 +8,7 @@ use super::blocked::PADDING;
 use super::{
     Arrangement, CsrMatrix, Entries, Lists, Matrix, Packed, Pattern, SingularBlock, invert,
 };
-use crate::parallel;
+use crate::parallel::{self, zeros};
 use crate::real::Real;
 
 /// A square matrix in three parts, by an order of its block rows.
@@ -86,10 +86,8 @@ impl Split {
             .map(|own| [0, 1, 2].map(|part| start(part, own.end) - start(part, own.start)))
             .collect();
         let padding = if scalar.is_some() { 0 } else { PADDING };
-        let mut values =
-            [0, 1, 2].map(|part| bytemuck::zeroed_vec::<T>(start(part, blocks.count()) + padding));
-        let mut inverse =
-            bytemuck::zeroed_vec::<T>(diagonal.entries() + if points { 0 } else { PADDING });
+        let mut values = [0, 1, 2].map(|part| zeros::<T>(start(part, blocks.count()) + padding));
+        let mut inverse = zeros::<T>(diagonal.entries() + if points { 0 } else { PADDING });
 
         let (mut all_values, mut all_inverses) =
             (values.each_mut().map(Vec::as_mut_slice), &mut inverse[..]);

@@ -1,9 +1,6 @@
 //! Whether a matrix is symmetric, up to the round-off of assembly.
 
-use crate::Result;
-use crate::backend::cpu::Cpu;
-use crate::backend::{Addend, Backend, Storage};
-use crate::matrix::Matrix;
+use crate::matrix::{Entries, Matrix, add_scaled};
 use crate::parallel::sum_stretches;
 use crate::random::Seed;
 
@@ -12,17 +9,33 @@ const TOLERANCE: f64 = 1e-10;
 
 /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
-pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> Result<bool> {
-    let cpu = Cpu::detect();
-    let own = cpu.matrix::<f64>(matrix)?;
-    let probe = |seed: Seed| {
-        let (x, mut product) = (seed.gaussian_in(units), vec![0.0; units.len()]);
-        cpu.multiply(1.0, &own, &x, Addend::Zero, &mut product).map(|()| (x, product))
-    };
-    let ((u, au), (v, av)) = (probe(Seed(1))?, probe(Seed(2))?);
+pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> bool {
+    let both = Seed(1).gaussian(2 * units.len());
+    let probes: Vec<[f64; 2]> =
+        both.as_chunks().0.iter().zip(units).map(|([u, v], unit)| [u * unit, v * unit]).collect();
+    let (blocks, add) = (&matrix.pattern.rows, |sums: &mut _, column: usize, value| {
+        add_scaled(sums, value, &probes[column])
+    });
+    let products = blocks.fill(
+        || (),
+        |(), block, products: &mut [[f64; 2]]| match &matrix.entries {
+            Entries::Scalar(entries) => {
+                for (row, product) in blocks.range(block).zip(products) {
+                    let mut sums = [0.0; 2];
+                    entries
+                        .entries(row)
+                        .for_each(|(column, value)| add(&mut sums, column as usize, value));
+                    *product = sums;
+                }
+            }
+            Entries::Panels(_) => matrix.for_each_entry(block, |row, column, value, _| {
+                add(&mut products[row - blocks.start(block)], column, value);
+            }),
+        },
+    );
     let [skew, squares] = sum_stretches::<f64, 0, 2>(units.len(), [], |rows, []| {
-        let terms = rows.map(|i| (u[i] * av[i], v[i] * au[i]));
+        let terms = rows.map(|i| (probes[i][0] * products[i][1], probes[i][1] * products[i][0]));
         terms.fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b])
     });
-    Ok(skew.abs() <= TOLERANCE * squares.sqrt())
+    skew.abs() <= TOLERANCE * squares.sqrt()
 }

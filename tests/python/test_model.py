@@ -69,7 +69,8 @@ def test_groups_select_conditions_and_coefficients(dgmg, tmp_path, mesh, flux):
 def test_the_vtu_holds_the_field_and_connected_aggregates(dgmg, tmp_path, shape):
     dim, cells = (2, 16) if shape in ("tri", "quad") else (3, 6)
     report = dgmg(
-        f"model poisson --shape {shape} --cells {cells} --degree 3 --vtu u.vtu --export ."
+        f"model poisson --shape {shape} --cells {cells} --degree 3 --vtu u.vtu --export .",
+        "--method=asa",
     )
     grid = meshio.read(tmp_path / "u.vtu")
     volumes = np.concatenate(list(signed_volumes(grid)))

@@ -7,7 +7,7 @@ use super::launch::{Shape, THREADS, Team};
 use super::memory::{Address, Buffer};
 use super::strips::{self, Panel};
 use crate::Result;
-use crate::error::require;
+use crate::error::{refuse, require};
 use crate::matrix::{BlockPlace, Lists, Packed, Triangle};
 use crate::real::Real;
 
@@ -230,16 +230,24 @@ impl<T: Real> Blocks<T> {
 impl<T: Real> Scalar<T> {
     fn new(context: &Arc<Context>, host: &Packed, columns: &Lists<u32>) -> Result<Self> {
         let pattern = &*host.pattern;
+        // Positions within the rows that a team reads together are 32-bit on the device.
+        let span =
+            |row: usize| columns.starts[(row + THREADS).min(host.rows())] - columns.starts[row];
+        if let Some(row) = (0..host.rows()).find(|&row| span(row) >= 1 << 31) {
+            refuse!(
+                "the {THREADS} rows from {row} on have 2³¹ entries or more, too many for the CUDA backend"
+            );
+        }
         let arrays = (
             Buffer::from_host(context, &columns.starts)?,
             Buffer::from_host(context, &columns.items)?,
             Buffer::from_host(context, &T::share(&host.values))?,
         );
         let team = Team::choose(pattern.rows.count(), host.nonzeros(), pattern.rows.max_size());
-        // Two to four entries a lane in a row of average length.
+        // Eight to sixteen entries a lane in a row of average length.
         let has_points = pattern.rows.max_size() == 1;
         let most_lanes = if team == Team::Octet { 8 } else { 32 };
-        let lanes = (host.nonzeros() / host.rows() / 2).clamp(1, most_lanes);
+        let lanes = (host.nonzeros() / host.rows() / 8).clamp(1, most_lanes);
         let view = CsrView {
             row_starts: arrays.0.address(),
             columns: arrays.1.address(),

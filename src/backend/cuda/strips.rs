@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use crate::matrix::{Lists, Pattern};
-use crate::parallel::{Tasks, coarse_grain};
+use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::Real;
 
 /// The bytes that the device fetches as one.
@@ -46,7 +46,7 @@ pub fn pack<T: Real>(pattern: &Pattern, runs: &Lists<u32>, values: &[T]) -> (Vec
         width: pattern.width(row) as u32,
         padding: 0,
     };
-    let mut packed = bytemuck::zeroed_vec(starts[pattern.rows.count()]);
+    let mut packed = zeros(starts[pattern.rows.count()]);
     let tasks =
         Tasks { work: &starts, grain: coarse_grain(packed.len()), start: |row| starts[row] };
     tasks.run(&mut packed, |rows, mut rest| {

@@ -13,11 +13,6 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::Parser;
 
-/// Setup writes much fresh memory. This allocator asks for huge pages and reuses what was freed,
-/// which spares most of the page faults.
-#[global_allocator]
-static HEAP: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const NOT_CONVERGED: u8 = 1;
 const BAD_INPUT: u8 = 2;
 const RESOURCE_FAILURE: u8 = 3;

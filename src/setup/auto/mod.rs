@@ -75,7 +75,7 @@ impl Problem {
             method => method,
         };
         let units = matrix.units();
-        let symmetric = is_symmetric(&matrix, &units)?;
+        let symmetric = is_symmetric(&matrix, &units);
         let attempts = vec![Attempt::new(config, method, Precision::F64)];
         let (hints, arrangement, survey) = (hints.clone(), None, None);
         let mut own = Self {

@@ -24,7 +24,14 @@ fn connections<'a>(
 impl Aggregates {
     /// `strong` marks the entries of `matrix`.
     pub fn new(matrix: &CsrMatrix, strong: &[bool]) -> Self {
-        let neighbours = |vertex| connections(matrix, strong, vertex, true).map(|entry| entry.1);
+        let lists = Lists::build(
+            matrix.rows(),
+            || (),
+            |(), vertex, list| {
+                list.extend(connections(matrix, strong, vertex, true).map(|entry| entry.1 as u32));
+            },
+        );
+        let neighbours = |vertex: usize| lists[vertex].iter().map(|&other| other as usize);
         let mut own = Self { owners: vec![FREE; matrix.rows()], roots: Vec::new() };
         // Whole neighbourhoods first, and then what is left of one if that is most of it.
         for least_share in [1.0, 0.6] {
@@ -33,7 +40,7 @@ impl Aggregates {
                     continue;
                 }
                 let free = neighbours(root).filter(|&other| own.owners[other] == FREE).count();
-                if free > 0 && free as f64 >= least_share * neighbours(root).count() as f64 {
+                if free > 0 && free as f64 >= least_share * lists[root].len() as f64 {
                     for vertex in neighbours(root).chain([root]) {
                         own.owners[vertex] = own.owners[vertex].min(own.roots.len() as u32);
                     }

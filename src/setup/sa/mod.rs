@@ -13,10 +13,13 @@ use super::modes::{self, Cut, Modes};
 use super::{Coarse, Coarsening, coarsens};
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Hints, Matrix, MultiVector};
-use crate::{Config, Result};
+use crate::{Config, Method, Result};
 
 /// `ωρ` in the prolongation's smoothing step.
 const DAMPING: f64 = 4.0 / 3.0;
+
+/// The 1-norms overestimate `ρ` by a third or more on the wide stencils of the vertex level.
+const DAMPING_BELOW_VERTICES: f64 = 1.75;
 
 const POWER_ITERATIONS: usize = 10;
 
@@ -47,10 +50,13 @@ pub fn start(fine: &Fine, hints: &Hints, config: &Config) -> Result<Box<dyn Coar
             }));
         }
     };
+    let one_norm = config.one_norm_diagonal.unwrap_or(true);
+    let below_vertices = config.method == Some(Method::Vertex);
     Ok(Box::new(Scalar {
+        damping: if one_norm && below_vertices { DAMPING_BELOW_VERTICES } else { DAMPING },
         strength: Strength::new(&hints.coordinates, fine, false, config)?,
         near_null,
-        one_norm: config.one_norm_diagonal.unwrap_or(true),
+        one_norm,
         lumping: config.off_diagonal_lumping.unwrap_or(false),
         constrain: config.constrain_prolongation.unwrap_or(true),
         sparsify: config.sparsify.unwrap_or(false),
@@ -62,6 +68,7 @@ struct Scalar {
     strength: Strength,
     /// The near-null vector, where it is not constant. On coarse levels it always is.
     near_null: Option<Vec<f64>>,
+    damping: f64,
     one_norm: bool,
     lumping: bool,
     constrain: bool,
@@ -121,7 +128,7 @@ impl Scalar {
                 fine.radius(&filtered, &inverse, [POWER_ITERATIONS])?
             }
         };
-        let smooth = tentative.plus(-DAMPING / radius.max(1.0), &change);
+        let smooth = tentative.plus(-self.damping / radius.max(1.0), &change);
         Ok(if self.constrain { constraints::enforce(&smooth, tentative) } else { smooth })
     }
 }

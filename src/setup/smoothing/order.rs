@@ -30,10 +30,12 @@ impl Order {
             Self::Multicolour => colours(blocks).iter().for_each(|rows| cut(rows, &mut runs)),
             Self::ColouredRuns => {
                 let plain: Vec<&[u32]> = all.chunks(length).collect();
+                let run_of: Vec<u32> = all.iter().map(|&row| row / length as u32).collect();
                 let touch = |seen_in: &mut Vec<usize>, run: usize, list: &mut Vec<u32>| {
                     for &column in plain[run].iter().flat_map(|&row| &blocks[row as usize]) {
-                        let other = column / length as u32;
-                        if std::mem::replace(&mut seen_in[other as usize], run) != run {
+                        let other = run_of[column as usize];
+                        if seen_in[other as usize] != run {
+                            seen_in[other as usize] = run;
                             list.push(other);
                         }
                     }

@@ -5,7 +5,7 @@ use crate::Result;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::matrix::{Accumulator, Blocks, CsrMatrix, Lists, Row, add_scaled};
-use crate::parallel::{Tasks, coarse_grain};
+use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::{Real, vectorised};
 use crate::setup::fine::Fine;
 
@@ -29,7 +29,7 @@ pub fn product<T: Real, const WIDTH: usize>(
     };
     let met = Lists::build(pattern.rows.count(), || vec![u32::MAX; mesh.count], gather);
 
-    let mut strips = bytemuck::zeroed_vec::<[T; WIDTH]>(met.items.len());
+    let mut strips = zeros::<[T; WIDTH]>(met.items.len());
     let tasks = Tasks {
         work: &met.starts,
         grain: coarse_grain(strips.len()),
@@ -57,9 +57,11 @@ pub fn product<T: Real, const WIDTH: usize>(
                         for (first, vertices) in (0..WIDTH).step_by(4).zip(vertices.chunks(4)) {
                             let mut tile = [[T::ZERO; WIDTH]; 4];
                             for (own, product) in own.iter().zip(products.at(position)) {
-                                (0..4).for_each(|k| {
-                                    add_scaled(&mut tile[k], product[first + k], own)
-                                });
+                                for (line, &weight) in
+                                    tile.iter_mut().zip(&product[first..first + 4])
+                                {
+                                    add_scaled(line, weight, own);
+                                }
                             }
                             for (&vertex, line) in vertices.iter().zip(&tile) {
                                 add_scaled(

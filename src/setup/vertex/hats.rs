@@ -6,7 +6,8 @@
 //! from falling off towards a Dirichlet boundary.
 
 use super::mesh::Mesh;
-use crate::matrix::{Blocks, add_scaled};
+use crate::matrix::{Blocks, Lists, add_scaled};
+use crate::parallel::zeros;
 use crate::real::{Real, vectorised};
 
 const DAMPING: f64 = 0.8;
@@ -26,63 +27,103 @@ pub fn minimise<T: Real, const WIDTH: usize>(
     let line = |entry: &dyn Fn(usize) -> f64| -> [T; WIDTH] {
         std::array::from_fn(|own| T::from_f64(if own < mesh.corners { entry(own) } else { 0.0 }))
     };
-    // Where a function goes: to its own corner or, from the end of the table on, to all.
-    let routes: Vec<_> = (0..=WIDTH)
-        .map(|to| line(&|own| if to == WIDTH { share } else { f64::from(u8::from(own == to)) }))
-        .collect();
+    let shares = line(&|_| share);
+    // What the function of a common vertex adds to, less what it would have if it were shared out.
+    let mut routes: Vec<_> =
+        (0..WIDTH).map(|to| line(&|own| f64::from(u8::from(own == to)) - share)).collect();
+    routes.push([T::ZERO; WIDTH]);
+    let stretch = 1.0 + SHARPENING.0 + SHARPENING.1 / sweeps as f64;
+    let sharpen = std::array::from_fn(|from| {
+        line(&|to| (1.0 - stretch) * share + if from == to { stretch } else { 0.0 })
+    });
+
+    let common = common_corners::<WIDTH>(mesh, &pattern.blocks);
     let mut hats = pattern.rows.fill(
         || (),
         |(), element, lines: &mut [[T; WIDTH]]| {
             let own = lines.iter_mut().zip(&constant[pattern.rows.range(element)]);
-            own.for_each(|(line, &value)| add_scaled(line, value, &routes[WIDTH]));
+            own.for_each(|(line, &value)| add_scaled(line, value, &shares));
         },
     );
-    let (mut next, arch) = (bytemuck::zeroed_vec(hats.len()), pulp::Arch::new());
+    let (mut next, arch, one) = (zeros(hats.len()), pulp::Arch::new(), T::from_f64(1.0));
     for sweep in 1..=sweeps {
-        let stretch =
-            if sweep == sweeps { 1.0 + SHARPENING.0 + SHARPENING.1 / sweeps as f64 } else { 1.0 };
-        let sharpen: [_; WIDTH] = std::array::from_fn(|from| {
-            line(&|to| (1.0 - stretch) * share + if from == to { stretch } else { 0.0 })
-        });
-        let workspace = || (matrix.products(), matrix.products());
-        pattern.rows.overwrite(&mut next, workspace, |(products, solver), element, lines| {
-            products.multiply(element, &hats, |other| other != element);
-            vectorised(
-                arch,
-                #[inline(always)]
-                || {
-                    lines.fill([T::ZERO; WIDTH]);
-                    let own = mesh.padded::<WIDTH>(element);
-                    for (position, &other) in pattern.blocks[element].iter().enumerate() {
-                        if other as usize != element {
-                            let mut map = [routes[WIDTH]; WIDTH];
-                            for (route, &vertex) in
-                                map.iter_mut().zip(mesh.of_element(other as usize))
+        let workspace = || (matrix.products(), matrix.products(), Vec::new());
+        pattern.rows.overwrite(
+            &mut next,
+            workspace,
+            |(products, solver, wholes), element, lines| {
+                products.multiply(element, &hats, |other| other != element);
+                vectorised(
+                    arch,
+                    #[inline(always)]
+                    || {
+                        lines.fill([T::ZERO; WIDTH]);
+                        wholes.clear();
+                        wholes.resize(lines.len(), [T::ZERO; WIDTH]);
+                        let blocks =
+                            pattern.blocks[element].iter().zip(&common[element]).enumerate();
+                        for (position, (_, pairs)) in
+                            blocks.filter(|own| *own.1.0 as usize != element)
+                        {
+                            let route = |pair: usize| routes[pairs[pair][1] as usize];
+                            let routes = [route(0), route(1), route(2), route(3)];
+                            for ((line, whole), product) in
+                                lines.iter_mut().zip(&mut *wholes).zip(products.at(position))
                             {
-                                let equal = (0..WIDTH).fold(1u32 << WIDTH, |bits, k| {
-                                    bits | u32::from(own[k] == vertex) << k
-                                });
-                                *route = routes[equal.trailing_zeros() as usize];
-                            }
-                            for (sum, line) in lines.iter_mut().zip(products.at(position)) {
-                                add_scaled(sum, T::from_f64(1.0), &mapped(line, &map));
+                                let mut sums = *line;
+                                for ([from, _], route) in pairs.iter().zip(&routes) {
+                                    add_scaled(&mut sums, product[*from as usize % WIDTH], route);
+                                }
+                                *line = sums;
+                                add_scaled(whole, one, product);
                             }
                         }
-                    }
-                    let (old, changes) =
-                        (&hats[pattern.rows.range(element)], solver.solve(element, lines));
-                    for ((line, old), change) in lines.iter_mut().zip(old).zip(changes) {
-                        let mut new = [T::ZERO; WIDTH];
-                        add_scaled(&mut new, T::from_f64(1.0 - DAMPING), old);
-                        add_scaled(&mut new, T::from_f64(-DAMPING), change);
-                        *line = if sweep == sweeps { mapped(&new, &sharpen) } else { new };
-                    }
-                },
-            );
-        });
+                        for (line, whole) in lines.iter_mut().zip(&*wholes) {
+                            add_scaled(
+                                line,
+                                whole.iter().fold(T::ZERO, |sum, &own| sum + own),
+                                &shares,
+                            );
+                        }
+                        let (old, changes) =
+                            (&hats[pattern.rows.range(element)], solver.solve(element, lines));
+                        for ((line, old), change) in lines.iter_mut().zip(old).zip(changes) {
+                            let mut new = [T::ZERO; WIDTH];
+                            add_scaled(&mut new, T::from_f64(1.0 - DAMPING), old);
+                            add_scaled(&mut new, T::from_f64(-DAMPING), change);
+                            *line = if sweep == sweeps { mapped(&new, &sharpen) } else { new };
+                        }
+                    },
+                );
+            },
+        );
         std::mem::swap(&mut hats, &mut next);
     }
     hats
+}
+
+/// For each block, up to four vertices that its two elements have in common, as many as a face has:
+/// the corner of the other element, and the own one. `WIDTH` stands for no own corner.
+fn common_corners<const WIDTH: usize>(mesh: &Mesh, blocks: &Lists<u32>) -> Lists<[[u8; 2]; 4]> {
+    Lists::build(
+        blocks.count(),
+        || (),
+        |(), element, all| {
+            let own = mesh.padded::<WIDTH>(element);
+            all.extend(blocks[element].iter().map(|&other| {
+                let (mut pairs, mut count) = ([[0, WIDTH as u8]; 4], 0);
+                for (from, &vertex) in (0..).zip(mesh.of_element(other as usize)) {
+                    let equal =
+                        (0..WIDTH).fold(0u32, |bits, to| bits | u32::from(own[to] == vertex) << to);
+                    if equal != 0 && count < pairs.len() {
+                        pairs[count] = [from, equal.trailing_zeros() as u8];
+                        count += 1;
+                    }
+                }
+                pairs
+            }));
+        },
+    )
 }
 
 /// A line times a matrix.

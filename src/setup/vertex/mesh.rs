@@ -1,5 +1,7 @@
 //! The vertices of the mesh, as the sets of corners that its joints glue together.
 
+use std::cmp::Reverse;
+
 use rayon::prelude::*;
 
 use super::cell::Cell;
@@ -46,7 +48,10 @@ impl Mesh {
             *tie = if (own < least[element]) != (own < least[other]) { own } else { f32::INFINITY };
         });
         // The surest go first, so that it is the doubtful ones that are refused.
-        joints.par_sort_by(|a, b| b.tie.total_cmp(&a.tie).then(b.margin.total_cmp(&a.margin)));
+        // Margins count to within a factor of two, which keeps long runs in the order of the elements.
+        joints.par_sort_by_key(|own| {
+            Reverse((own.tie.to_bits(), own.margin.max(0.0).to_bits() >> 23))
+        });
         Self::glue(cell, &joints, &least)
     }
 
