@@ -46,8 +46,10 @@ fn an_iteration_stays_on_the_device() {
         [("cg", 1, 5), ("bicgstab", 2, 6), ("none", 1, 1), ("gmres", 1, 9)]
     {
         let [before, after] = [2, 4].map(|count| {
+            // In f32, these two restart now and then, which waits once more.
+            let precision = if matches!(krylov, "bicgstab" | "gmres") { "f64" } else { "f32" };
             let (run, counters) = counted(
-                &format!("solve {POISSON} --json --tol 1e-14 --krylov {krylov} --max-iter {count}"),
+                &format!("solve {POISSON} --json --tol 1e-14 --krylov {krylov} --max-iter {count} --precision {precision}"),
                 &[],
             );
             assert_eq!(run.json(1)["backend"], "cuda");

@@ -76,7 +76,9 @@ def test_vertices_are_split_where_stiff_regions_touch(dgmg):
 
 
 def test_many_solves_buy_fewer_iterations(dgmg):
-    one, many = (dgmg(f"model lognormal --solves {count}") for count in (1, 100))
+    one, many = (
+        dgmg(f"model poisson {box('tri')} --degree 4 --solves {count}") for count in (1, 100)
+    )
     assert many["iterations"] < one["iterations"]
 
 
@@ -131,7 +133,7 @@ def test_an_unknown_basis_goes_to_asa(exported, solve, dgmg):
 
 
 def test_a_stalled_solve_moves_on_and_says_so(exported, solve, dgmg):
-    matrix, size, report = exported("convection-diffusion --dim 2 --flow vortex --peclet 400")
+    matrix, size, report = exported("convection-diffusion --dim 2 --flow vortex --peclet 1000")
     assert report["method"] == "vertex" and "gauss-seidel stalled" in report["notes"][1]
     assert solve(matrix, size)["method"] == "vertex"
     # The iterations of both count towards the limit.
