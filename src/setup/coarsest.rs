@@ -3,15 +3,21 @@
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
-use crate::Result;
 use crate::error::refuse;
 use crate::matrix::Matrix;
+use crate::{Precision, Result};
 
 /// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
 const SINGULAR: f64 = 1e12;
 
+/// Rounding an inverse with a larger entry than this to `f32` would spoil all its other modes.
+const LARGE_FOR_F32: f64 = 1e5;
+
+/// Such a matrix is inverted with this much more on its unit diagonal.
+const SHIFT_FOR_F32: f64 = 1e-6;
+
 /// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.
-pub fn inverse(operator: &Matrix, units: &[f64]) -> Result<Matrix> {
+pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result<Matrix> {
     let rows = operator.rows();
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
@@ -22,7 +28,12 @@ pub fn inverse(operator: &Matrix, units: &[f64]) -> Result<Matrix> {
     };
     scale(&mut dense);
     let mut inverse = dense.partial_piv_lu().inverse();
-    if !(inverse.is_all_finite() && inverse.norm_max() < SINGULAR) {
+    let is_below = |inverse: &Mat<f64>, size| inverse.is_all_finite() && inverse.norm_max() < size;
+    if precision == Precision::F32 && !is_below(&inverse, LARGE_FOR_F32) {
+        (0..rows).for_each(|row| dense[(row, row)] *= 1.0 + SHIFT_FOR_F32);
+        inverse = dense.partial_piv_lu().inverse();
+    }
+    if !is_below(&inverse, SINGULAR) {
         let Ok(svd) = dense.svd() else {
             refuse!("the coarsest level, of {rows} rows, has no usable inverse");
         };

@@ -230,7 +230,9 @@ fn last_level(
         Some(stage) if stage.method == Method::GaussSeidel => {
             return stage.smoothing.level(fine, None, Relaxed::All);
         }
-        Some(_) if direct => Relaxation::Inverse(coarsest::inverse(&fine.operator, &fine.units)?),
+        Some(_) if direct => {
+            Relaxation::Inverse(coarsest::inverse(&fine.operator, &fine.units, fine.precision)?)
+        }
         Some(stage) => {
             let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);
             return smoothing.level(fine, None, Relaxed::All);

@@ -76,9 +76,9 @@ impl Solver {
             };
             let mut attempts = problem.attempts.clone();
             let (mut built, reason) = match (build(&attempts[0]), attempts.len()) {
-                // The last attempt can leave its largest levels matrix-free.
-                (Err(cause @ Error::Memory { .. }), count @ 2..) => {
-                    let reason = format!("{} does not fit the memory", attempts[0].method());
+                // The last attempt assumes least, and can leave its largest levels matrix-free.
+                (Err(cause @ (Error::Memory { .. } | Error::Input(_))), count @ 2..) => {
+                    let reason = format!("{} failed: {cause}", attempts[0].method());
                     attempts.drain(..count - 1);
                     (build(&attempts[0]).map_err(|other| least_need(cause, other))?, Some(reason))
                 }

@@ -107,6 +107,22 @@ def test_coupled_fields_are_found(exported, solve, interleaved):
     assert report["iterations"] <= 25
 
 
+@pytest.mark.parametrize("reaction", [0, 1e-9])
+def test_neumann_conditions_all_round_keep_the_first_choice(solve, reaction):
+    cells = 32
+    slope = sp.kron(sp.identity(cells), [[-1, 1]]).tocsr()
+    jump = sp.eye(cells - 1, cells).tocsr()
+    jump = sp.kron(jump, [[0, 1]]) - sp.kron(sp.eye(cells - 1, cells, 1), [[1, 0]])
+    flux = jump.T @ (slope[:-1] + slope[1:]) / 2
+    stiffness = slope.T @ slope + 4.3 * jump.T @ jump - flux - flux.T
+    mass = sp.kron(sp.identity(cells), [[2, 1], [1, 2]]) / 6
+    matrix = (sp.kron(stiffness + reaction * mass, mass) + sp.kron(mass, stiffness)).tocsr()
+    order = np.arange(4 * cells**2).reshape(cells, 2, cells, 2).transpose(0, 2, 1, 3).ravel()
+    report = solve(matrix[order][:, order], 4)
+    assert (report["method"], report["precision"]) == ("vertex", "f32")
+    assert report["iterations"] <= 20
+
+
 def test_transport_is_one_sweep_in_any_order(exported, solve):
     matrix, size, _ = exported("transport --shape tri --cells 24 --degree 2")
     count = matrix.shape[0] // size

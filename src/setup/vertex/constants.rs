@@ -61,8 +61,8 @@ impl Layout {
             let each = own.len() / self.fields;
             let (first, step) =
                 if self.interleaved { (field, self.fields) } else { (field * each, 1) };
-            own[first..]
-                .iter_mut()
+            own.iter_mut()
+                .skip(first)
                 .step_by(step)
                 .take(if self.modal { 1 } else { each })
                 .for_each(|x| *x = T::from_f64(1.0));
