@@ -149,7 +149,7 @@ def test_an_unknown_basis_goes_to_asa(exported, solve, dgmg):
 
 
 def test_a_stalled_solve_moves_on_and_says_so(exported, solve, dgmg):
-    matrix, size, report = exported("convection-diffusion --dim 2 --flow vortex --peclet 1000")
+    matrix, size, report = exported("convection-diffusion --dim 2 --flow vortex --peclet 2000")
     assert report["method"] == "vertex" and "gauss-seidel stalled" in report["notes"][1]
     assert solve(matrix, size)["method"] == "vertex"
     # The iterations of both count towards the limit.

@@ -80,6 +80,7 @@ impl Run {
     /// Solves, and writes the solution and the plot.
     pub fn solve(&self, solver: &mut Solver, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
         self.say(&*solver)?;
+        let notes = solver.summary().notes.len();
         let report = solver.solve_observed(b, x, |progress| {
             log::info!(
                 "iteration {}: residual {:.2e}",
@@ -87,6 +88,10 @@ impl Run {
                 progress.relative_residual
             );
         })?;
+        // A solve that stalls changes the hierarchy, and leaves a note of that.
+        if solver.summary().notes.len() > notes {
+            self.say(format_args!("\n{solver}"))?;
+        }
         self.say(&report)?;
         if let Some(file) = &self.output {
             file.write(x)?;
