@@ -14,11 +14,13 @@ use serde::Serialize;
 
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, CgStep, Triangular};
-use crate::matrix::{Lists, MAX_BLOCK_SIZE, Matrix, Packed, Partition, Pattern, Split, Triangle};
+use crate::matrix::{
+    Lists, MAX_BLOCK_SIZE, Matrix, Packed, Partition, Pattern, Split, Triangle, places,
+};
 use crate::parallel::Threads;
 use crate::random::Seed;
 use crate::real::Real;
-use crate::setup::{Order, ranks};
+use crate::setup::Order;
 use crate::solver::find_gpu;
 use crate::{Config, Precision, Result};
 
@@ -149,7 +151,7 @@ impl Options {
     ) -> Result<(f64, Vec<Kernel>)> {
         let (entry, host) = (size_of::<T>(), stencil(sizes, self.size as usize / size_of::<T>()));
         let runs = order.runs(&host.pattern.blocks, host.nonzeros());
-        let split = Split::new::<T>(&host, None, &ranks(&runs))
+        let split = Split::new::<T>(&host, None, &places(&runs.items))
             .map_err(|own| crate::Error::singular_block(own.0))?;
         let least = |own: &Packed| {
             own.nonzeros() * entry + own.pattern.blocks.items.len() * size_of::<u32>()

@@ -44,15 +44,9 @@ pub trait Storage: Sized {
     /// Finds what of a substitution can run at once.
     fn schedule(&self, host: &Triangle) -> Result<Self::Schedule>;
 
-    /// Uploads the permutation that puts entry `order[i]` at `i`.
+    /// Uploads the permutation that puts entry `order[i]` at `i`, and its inverse. Each way then
+    /// reads at random and writes in order.
     fn permutation(&self, order: &[u32]) -> Result<Self::Permutation>;
-}
-
-/// The inverse of a permutation. With both at hand, each way reads at random and writes in order.
-fn inverted(order: &[u32]) -> Vec<u32> {
-    let mut places = vec![0; order.len()];
-    order.iter().zip(0..).for_each(|(&entry, place)| places[entry as usize] = place);
-    places
 }
 
 /// A triangular matrix with its own schedule, and never another's.

@@ -12,7 +12,7 @@ pub struct Arrangement {
     pub order: Vec<u32>,
     /// The new number of each old element.
     pub numbers: Vec<u32>,
-    /// A power of two, so that nothing is rounded.
+    /// A power of two rounds nothing.
     pub factor: f64,
     /// The blocks, under their new numbers.
     pub pattern: Arc<Pattern>,
@@ -53,6 +53,13 @@ impl Arrangement {
             }
         })
     }
+}
+
+/// The inverse of a permutation: the place of each number in `order`.
+pub fn places(order: &[u32]) -> Vec<u32> {
+    let mut places = vec![0; order.len()];
+    order.iter().zip(0..).for_each(|(&entry, place)| places[entry as usize] = place);
+    places
 }
 
 #[test]

@@ -50,7 +50,7 @@ impl Matrix {
         self.points().is_none() && suits_panels(&self.pattern, self.nonzeros())
     }
 
-    /// The same in panels, if the blocks are full enough.
+    /// The same matrix in panels, if it suits those.
     pub fn densified(self) -> Self {
         match &self.entries {
             Entries::Scalar(matrix) if self.suits_panels() => Self::build(

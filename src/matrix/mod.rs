@@ -20,7 +20,7 @@ mod split;
 mod tile;
 mod triangle;
 
-pub use arrangement::Arrangement;
+pub use arrangement::{Arrangement, places};
 pub use blocked::{Entries, Matrix, as_dense_mut};
 pub use csr::CsrMatrix;
 pub use elements::{Elements, GivenLevel, Hints};

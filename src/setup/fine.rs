@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use super::Coarse;
-use super::smoothing::{Order, ranks};
+use super::smoothing::Order;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::error::refuse;
 use crate::hierarchy::Factors;
-use crate::matrix::{Arrangement, Lists, Matrix, SingularBlock, Split};
+use crate::matrix::{Arrangement, Lists, Matrix, SingularBlock, Split, places};
 use crate::parallel::sum_stretches;
 use crate::random::Seed;
 use crate::{Config, Error, Precision, Result};
@@ -106,8 +106,8 @@ impl Fine {
         let pattern = arrangement.map_or(&matrix.pattern, |own| &own.pattern);
         let runs = order.runs(&pattern.blocks, matrix.nonzeros());
         let split = match self.precision {
-            Precision::F32 => Split::new::<f32>(matrix, arrangement, &ranks(&runs)),
-            Precision::F64 => Split::new::<f64>(matrix, arrangement, &ranks(&runs)),
+            Precision::F32 => Split::new::<f32>(matrix, arrangement, &places(&runs.items)),
+            Precision::F64 => Split::new::<f64>(matrix, arrangement, &places(&runs.items)),
         };
         Ok((split?, runs))
     }

@@ -27,7 +27,7 @@ use self::fine::Fine;
 pub use self::recipe::Recipe;
 use self::recipe::Stage;
 #[cfg(feature = "cli")]
-pub use self::smoothing::{Order, ranks};
+pub use self::smoothing::Order;
 use crate::hierarchy::{Hierarchy, Level, Relaxation, Transfer};
 use crate::matrix::{Graph, Hints, Matrix};
 use crate::{Config, Method, Result, Smoother};

@@ -11,7 +11,7 @@ use pulp::Arch;
 use self::kernels::{Product, Schedule, Sweep};
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
-use crate::matrix::{Matrix, Packed, Triangle};
+use crate::matrix::{Matrix, Packed, Triangle, places};
 use crate::real::Real;
 use crate::{Error, Result};
 
@@ -72,7 +72,7 @@ impl Storage for Cpu {
     }
 
     fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {
-        Ok([order.to_vec(), super::inverted(order)])
+        Ok([order.to_vec(), places(order)])
     }
 }
 

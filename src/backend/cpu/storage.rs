@@ -211,7 +211,7 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
             let mut parts = [T::ZERO; 4];
             for (first_row, height, first) in self.places[row].iter().map(locate) {
                 let own = &values[first + column * height..][..height];
-                add_terms(&mut parts, own, x.part(first_row, height), |a, x| a * x);
+                add_terms(&mut parts, own, x.part(first_row, height));
             }
             *sum = total(parts);
         }
@@ -265,23 +265,18 @@ impl<T: Real> BlockRows<T> for Scalar<T> {
 /// How far ahead of their use scalar entries are requested.
 const ENTRIES_AHEAD: usize = 256;
 
-/// Adds `term(values[k], others[k])` to four chains, so that the additions overlap.
+/// Adds `values[k] · others[k]` to four chains, so that the additions overlap.
 #[inline(always)]
-fn add_terms<T: Real, U: Copy>(
-    sums: &mut [T; 4],
-    values: &[T],
-    others: &[U],
-    term: impl Fn(T, U) -> T,
-) {
+fn add_terms<T: Real>(sums: &mut [T; 4], values: &[T], others: &[T]) {
     let ((values, last_values), (others, last_others)) =
         (values.as_chunks::<4>(), others.as_chunks::<4>());
     for (values, others) in values.iter().zip(others) {
         for k in 0..4 {
-            sums[k] += term(values[k], others[k]);
+            sums[k] += values[k] * others[k];
         }
     }
     for (&value, &other) in last_values.iter().zip(last_others) {
-        sums[0] += term(value, other);
+        sums[0] += value * other;
     }
 }
 

@@ -74,7 +74,6 @@ pub struct Kernels {
     pub dots: CUfunction,
     pub cg_step: CUfunction,
     pub gather_to: CUfunction,
-    pub gather_from: CUfunction,
 }
 
 impl Kernels {
@@ -96,7 +95,6 @@ impl Kernels {
             dots: one("dots")?,
             cg_step: one("cg_step")?,
             gather_to: one("gather_to")?,
-            gather_from: one("gather_from")?,
         })
     }
 }
@@ -106,6 +104,7 @@ pub struct Launcher {
     context: Arc<Context>,
     single: Kernels,
     double: Kernels,
+    pub gather_from_f32: CUfunction,
     pub sum_partials: CUfunction,
     pub module: Module,
 }
@@ -119,6 +118,7 @@ impl Launcher {
             context: context.clone(),
             single: Kernels::new(&module, "f32")?,
             double: Kernels::new(&module, "f64")?,
+            gather_from_f32: module.function("gather_from_f32")?,
             sum_partials: module.function("sum_partials")?,
             module,
         })

@@ -29,7 +29,7 @@ use self::module::Module;
 use self::storage::{CudaMatrix, Schedule};
 use self::vectors::Reducer;
 use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
-use crate::matrix::{Matrix, Packed, Triangle};
+use crate::matrix::{Matrix, Packed, Triangle, places};
 use crate::real::Real;
 use crate::{Error, Gpu, Result};
 
@@ -116,7 +116,7 @@ impl Storage for Cuda {
 
     fn permutation(&self, order: &[u32]) -> Result<Permutation> {
         let upload = |order| Buffer::from_host(&self.context, order);
-        Ok(Permutation([upload(order)?, upload(&super::inverted(order))?]))
+        Ok(Permutation([upload(order)?, upload(&places(order))?]))
     }
 }
 

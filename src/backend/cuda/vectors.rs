@@ -57,7 +57,7 @@ impl Launcher {
     ) -> Result<()> {
         let kernel = match size_of::<S>() == size_of::<f64>() {
             true => self.kernels::<T>().gather_to,
-            false => self.kernels::<S>().gather_from,
+            false => self.gather_from_f32,
         };
         assert_eq!(size_of::<S>().max(size_of::<T>()), size_of::<f64>());
         let length = y.len();

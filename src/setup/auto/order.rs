@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::matrix::{Lists, Matrix, block_norms};
+use crate::matrix::{Lists, Matrix, block_norms, places};
 
 /// Breadth-first, if that at least halves the distance between coupled elements. Their unknowns
 /// then share the cache, and runs of Gauss-Seidel touch few others, so many can go at once.
@@ -17,8 +17,7 @@ pub fn local(blocks: &Lists<u32>) -> Vec<u32> {
             .sum()
     };
     let order = blocks.breadth_first(0, count);
-    let mut places = vec![0; count];
-    order.iter().zip(0..).for_each(|(&element, place)| places[element as usize] = place);
+    let places = places(&order);
     let gains = 2 * spread(&|own| places[own as usize]) < spread(&|own| own);
     if gains { order } else { (0..count as u32).collect() }
 }
@@ -48,8 +47,7 @@ impl Flow {
         let upwind = Lists::build(blocks.count(), || (), excess);
         let order = sorted(&upwind);
 
-        let mut places = vec![0; order.len()];
-        order.iter().zip(0..).for_each(|(&element, place)| places[element as usize] = place);
+        let places = places(&order);
         let mut halves = [0.0; 2];
         for element in 0..blocks.count() {
             for (&other, &norm) in blocks[element].iter().zip(&norms[element]) {

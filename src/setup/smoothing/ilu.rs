@@ -5,11 +5,11 @@ use std::ops::Range;
 
 use super::order;
 use crate::hierarchy::Splitting;
-use crate::matrix::{Lists, Matrix, SingularBlock, invert};
+use crate::matrix::{Lists, Matrix, SingularBlock, invert, places};
 
 /// Eliminates the block rows in the order of `runs`.
 pub fn factorise(matrix: &Matrix, runs: Lists<u32>) -> Result<Splitting, SingularBlock> {
-    let (pattern, ranks) = (&matrix.pattern, order::ranks(&runs));
+    let (pattern, ranks) = (&matrix.pattern, places(&runs.items));
     let blocks_of = |row: usize| {
         let (first, height) = (pattern.panel_starts[row], pattern.rows.size(row));
         let entries =

@@ -6,7 +6,7 @@ mod schwarz;
 
 use std::f64::consts::PI;
 
-pub use self::order::{Order, ranks};
+pub use self::order::Order;
 use super::Relaxed;
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};

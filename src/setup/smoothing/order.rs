@@ -68,13 +68,6 @@ pub fn colours(neighbours: &Lists<u32>) -> Lists<u32> {
     Lists::group(barred_for.len(), colour_of.into_iter().zip(0..))
 }
 
-/// The place of each block row in the order of `runs`.
-pub fn ranks(runs: &Lists<u32>) -> Vec<u32> {
-    let mut ranks = vec![0; runs.items.len()];
-    runs.items.iter().zip(0..).for_each(|(&row, rank)| ranks[row as usize] = rank);
-    ranks
-}
-
 /// The blocks before the diagonal in the order of `runs` and those after it, each with its own order.
 pub fn triangles([lower, upper]: [Packed; 2], runs: Lists<u32>) -> [Triangle; 2] {
     let backward = (0..runs.count()).rev().map(|run| runs[run].iter().rev().copied()).collect();

@@ -37,8 +37,9 @@ impl Layout {
             (0..blocks.count()).all(|own| blocks.size(own).is_multiple_of(fields))
         };
         for fields in (1..=MAX_FIELDS).filter(divides) {
-            for (interleaved, modal) in [(false, false), (false, true), (true, false), (true, true)]
-            {
+            let kinds = [(false, false), (false, true), (true, false), (true, true)];
+            // One field has nothing to take turns with.
+            for (interleaved, modal) in kinds.into_iter().filter(|kind| fields > 1 || !kind.0) {
                 let layout = Self { fields, interleaved, modal };
                 let mut leaks =
                     (0..fields).map(|own| leak(sample, units, &layout.constant(own, blocks)));

@@ -66,7 +66,7 @@ pub fn ties<T: Real>(matrix: &Blocks<T>, constant: &[T]) -> Lists<f32> {
 
 /// Whether an element other than `apart` is in both lists.
 #[inline]
-pub fn share(a: &Neighbours, b: &Neighbours, apart: u32) -> bool {
+fn share(a: &Neighbours, b: &Neighbours, apart: u32) -> bool {
     let within = |&own: &u32| (own != BOUNDARY) & (own != apart) & has(b, own);
     a.iter().fold(false, |found, own| found | within(own))
 }
