@@ -1,6 +1,6 @@
 //! The primary context of one device, behind a safe interface.
 
-use crate::counters::Counters;
+use crate::counters::{Counters, KernelCounters};
 use crate::decode::decode;
 use crate::error::{Error, Result, ensure, error};
 use crate::graphs::Graphs;
@@ -8,19 +8,20 @@ use crate::image;
 use crate::machine::kernel::Kernel;
 use crate::machine::{MAX_SHARED, Machine, Shape};
 use crate::memory::Heap;
+use crate::ordering::Ordering;
 use crate::ptx::{Module, Space};
 use crate::settings::Settings;
 use crate::streams::Streams;
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A stream, module or function. Handles are never reused, so a stale one is always caught.
 pub type Handle = usize;
 
 pub(crate) fn new_handle() -> Handle {
     static NEXT: AtomicUsize = AtomicUsize::new(0x1000);
-    NEXT.fetch_add(1, Ordering::Relaxed)
+    NEXT.fetch_add(1, Relaxed)
 }
 
 struct LoadedModule {
@@ -41,6 +42,7 @@ pub struct Context {
     machine: Machine,
     pub(crate) streams: Streams,
     pub(crate) graphs: Graphs,
+    pub(crate) ordering: Ordering,
     /// The sizes of the program's own allocations, which excludes module variables.
     allocations: HashMap<u64, usize>,
     used: usize,
@@ -63,6 +65,7 @@ impl Context {
             machine: Machine::default(),
             streams: Streams::default(),
             graphs: Graphs::default(),
+            ordering: Ordering::default(),
             allocations: HashMap::new(),
             used: 0,
             modules: HashMap::new(),
@@ -112,10 +115,36 @@ impl Context {
         let size =
             size.ok_or_else(|| error!(InvalidValue, "{address:#x} is not a live allocation"))?;
         self.heap.free(address);
+        self.ordering.free(address);
         self.used -= size;
         counters.frees += 1;
         counters.live_bytes -= size as u64;
         Ok(())
+    }
+
+    /// The start and the size of the program's allocation that holds an address.
+    pub(crate) fn allocation(&mut self, address: u64) -> Option<(u64, usize)> {
+        let start = self.heap.nearest(address).ok()?.1;
+        let size = *self.allocations.get(&start)?;
+        (address.wrapping_sub(start) < size as u64).then_some((start, size))
+    }
+
+    /// Notes that a copy on a stream reads or writes the allocation of an address.
+    pub(crate) fn touch(&mut self, stream: Handle, address: u64, writes: bool) -> Result {
+        let start = self.allocation(address).map(|own| (own.0, writes));
+        self.ordering.submit(stream, start)
+    }
+
+    /// The host waits for a stream, or for all.
+    pub(crate) fn wait(&mut self, stream: Option<Handle>) -> Result {
+        self.ordering.synchronise(stream);
+        self.streams.complete(stream)
+    }
+
+    /// Streams, events, graphs, modules and pinned allocations.
+    pub(crate) fn live_objects(&self) -> usize {
+        let graphs = self.graphs.recorded.len() + self.graphs.executable.len();
+        self.streams.objects() + self.ordering.events() + graphs + self.modules.len()
     }
 
     /// Device memory for the caller to fill. It counts as initialised from now on.
@@ -152,6 +181,9 @@ impl Context {
     pub(crate) fn create_stream(&mut self, blocking: bool) -> Handle {
         let stream = new_handle();
         self.streams.create(stream, blocking);
+        if blocking {
+            self.ordering.create_blocking_stream(stream);
+        }
         stream
     }
 
@@ -217,10 +249,21 @@ impl Context {
         Ok(&self.functions.get(&function).ok_or_else(no_such_function)?.kernel.parameters)
     }
 
-    /// Runs a kernel. As on hardware, a fault within it is not this call's error but that of
-    /// [`Self::status`] from then on.
+    /// Runs a kernel on the default stream. As on hardware, a fault within it is not this call's
+    /// error but that of [`Self::status`] from then on.
     pub fn launch(
         &mut self,
+        function: Handle,
+        shape: Shape,
+        arguments: &[u8],
+        counters: &mut Counters,
+    ) -> Result {
+        self.launch_on(0, function, shape, arguments, counters)
+    }
+
+    pub(crate) fn launch_on(
+        &mut self,
+        stream: Handle,
         function: Handle,
         shape: Shape,
         arguments: &[u8],
@@ -238,8 +281,14 @@ impl Context {
             LaunchOutOfResources,
             "kernel {name} takes {wanted} bytes of arguments, not {given}"
         );
-        let counters = counters.kernels.entry(name.clone()).or_default();
-        self.fault = self.machine.run(kernel, shape, arguments, &mut self.heap, counters).err();
+        let mut own = KernelCounters::default();
+        let ran = self.machine.run(kernel, shape, arguments, &mut self.heap, &mut own);
+        let uses = own.allocations.iter().map(|(place, own)| (place.0, own.stores.count > 0));
+        let ordered = self.ordering.submit(stream, uses);
+        self.fault =
+            ran.and(ordered.map_err(|error| error.at(format_args!("kernel {name}")))).err();
+        *counters.kernels.entry(name.clone()).or_default() += own;
+        *counters.launches_by_stream.entry(stream).or_default() += 1;
         Ok(())
     }
 }

@@ -49,6 +49,16 @@ pub struct KernelCounters {
     pub allocations: BTreeMap<(u64, usize), Traffic>,
 }
 
+impl AddAssign for KernelCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.launches += other.launches;
+        self.warp_instructions += other.warp_instructions;
+        for (place, traffic) in other.allocations {
+            *self.allocations.entry(place).or_default() += traffic;
+        }
+    }
+}
+
 /// Copies in one direction.
 #[derive(Debug, Default)]
 pub struct Transfers {
@@ -96,6 +106,8 @@ pub struct Counters {
     pub device_to_device: Transfers,
     /// Errors for which the program is to blame.
     pub faults: u64,
+    /// Kernels by the handle of their stream.
+    pub launches_by_stream: BTreeMap<usize, u64>,
     /// By kernel name.
     pub kernels: BTreeMap<String, KernelCounters>,
 }
@@ -139,9 +151,9 @@ impl KernelCounters {
 }
 
 impl Counters {
-    pub(crate) fn json(&self) -> String {
+    pub(crate) fn totals(&self) -> Vec<(&'static str, u64)> {
         let sum = |field: fn(&KernelCounters) -> u64| self.kernels.values().map(field).sum();
-        let totals = members(&[
+        vec![
             ("launches", sum(|kernel| kernel.launches)),
             ("warp_instructions", sum(|kernel| kernel.warp_instructions)),
             ("synchronisations", self.synchronisations),
@@ -161,7 +173,11 @@ impl Counters {
             ("device_to_device_copies", self.device_to_device.copies),
             ("device_to_device_bytes", self.device_to_device.bytes),
             ("faults", self.faults),
-        ]);
+        ]
+    }
+
+    pub(crate) fn json(&self) -> String {
+        let totals = members(&self.totals());
         // A PTX identifier has no character that JSON would escape.
         let kernels =
             self.kernels.iter().map(|(name, it)| format!("\n  \"{name}\": {}", it.json()));

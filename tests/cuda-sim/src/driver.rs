@@ -3,28 +3,32 @@
 use crate::context::Context;
 use crate::counters::Counters;
 use crate::error::{Code, Error, Result, ensure, error};
+use crate::memory::MAX_DEVICES;
 use crate::settings::Settings;
 use std::cell::RefCell;
 use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
+/// A context on a device.
 pub struct Device {
     pub context: Context,
     /// The context exists while this is positive.
     pub retained: usize,
+    pub ordinal: usize,
 }
 
 #[derive(Default)]
 pub struct Driver {
     /// Present once `cuInit` has succeeded.
     settings: Option<Settings>,
-    devices: Vec<Device>,
+    /// The primary context of each device, and then those that the program has created.
+    pub devices: Vec<Device>,
     pub counters: Counters,
 }
 
 thread_local! {
-    /// The ordinals of the devices whose contexts are on this thread's stack.
+    /// The places in `Driver::devices` of the contexts on this thread's stack.
     static STACK: RefCell<Vec<usize>> = const { RefCell::new(Vec::new()) };
 }
 
@@ -35,7 +39,7 @@ pub fn with_stack<T>(action: impl FnOnce(&mut Vec<usize>) -> T) -> Result<T> {
 }
 
 /// One lock serialises all calls, launches included.
-fn lock() -> MutexGuard<'static, Driver> {
+pub fn lock() -> MutexGuard<'static, Driver> {
     static DRIVER: LazyLock<Mutex<Driver>> = LazyLock::new(|| {
         unsafe extern "C" {
             safe fn atexit(handler: extern "C" fn()) -> std::ffi::c_int;
@@ -64,7 +68,8 @@ impl Driver {
         if self.settings.is_none() {
             let settings = Settings::from_environment()?;
             ensure!(settings.devices > 0, NoDevice, "CUDA_SIM_DEVICES is 0");
-            let device = |ordinal| Device { context: Context::new(settings, ordinal), retained: 0 };
+            let device =
+                |ordinal| Device { context: Context::new(settings, ordinal), retained: 0, ordinal };
             self.devices = (0..settings.devices).map(device).collect();
             self.settings = Some(settings);
         }
@@ -76,22 +81,31 @@ impl Driver {
     }
 
     pub fn device(&mut self, ordinal: i32) -> Result<(&mut Device, &mut Counters)> {
-        self.settings()?;
-        let device = self.devices.get_mut(ordinal as usize);
+        let count = self.settings()?.devices;
+        let device = self.devices[..count].get_mut(ordinal as usize);
         Ok((
             device.ok_or_else(|| error!(InvalidDevice, "no device {ordinal}"))?,
             &mut self.counters,
         ))
     }
 
-    fn current(&mut self) -> Result<(&mut Context, &mut Counters)> {
+    /// Adds a context that is not a primary one, and returns its place.
+    pub fn create_context(&mut self, device: i32) -> Result<usize> {
+        let (ordinal, place) = (self.device(device)?.0.ordinal, self.devices.len());
+        ensure!(place < MAX_DEVICES, OutOfMemory, "there are addresses for {MAX_DEVICES} contexts");
+        let context = Context::new(self.settings()?, place);
+        self.devices.push(Device { context, retained: 1, ordinal });
+        Ok(place)
+    }
+
+    pub fn current(&mut self) -> Result<(&mut Device, &mut Counters)> {
         self.settings()?;
-        let ordinal = with_stack(|stack| stack.last().copied())?;
-        let ordinal =
-            ordinal.ok_or_else(|| error!(InvalidContext, "this thread has no current context"))?;
-        let device = &mut self.devices[ordinal];
+        let place = with_stack(|stack| stack.last().copied())?;
+        let place =
+            place.ok_or_else(|| error!(InvalidContext, "this thread has no current context"))?;
+        let device = &mut self.devices[place];
         ensure!(device.retained > 0, ContextIsDestroyed, "the current context has been released");
-        Ok((&mut device.context, &mut self.counters))
+        Ok((device, &mut self.counters))
     }
 }
 
@@ -120,7 +134,7 @@ pub fn with_driver(call: &str, body: impl FnOnce(&mut Driver) -> Result) -> Code
 /// result of every later call.
 pub fn with_context(call: &str, body: impl FnOnce(&mut Context, &mut Counters) -> Result) -> Code {
     guard(call, |driver| {
-        let (context, counters) = driver.current()?;
+        let (Device { context, .. }, counters) = driver.current()?;
         if let Some(fault) = &context.fault {
             return Ok(fault.code);
         }

@@ -15,6 +15,7 @@ mod image;
 mod lanes;
 mod machine;
 mod memory;
+mod ordering;
 mod ptx;
 mod settings;
 mod streams;

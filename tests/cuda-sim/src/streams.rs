@@ -46,6 +46,11 @@ impl Streams {
         Ok(())
     }
 
+    /// The streams and the pinned allocations.
+    pub fn objects(&self) -> usize {
+        self.blocking.len() + self.pinned.len()
+    }
+
     pub fn check(&self, stream: Handle) -> Result {
         let known = stream <= LAST_DEFAULT_STREAM || self.blocking.contains_key(&stream);
         ensure!(known, InvalidHandle, "no such stream");

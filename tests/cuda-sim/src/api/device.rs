@@ -133,8 +133,39 @@ pub extern "C" fn cuDevicePrimaryCtxRelease_v2(device: i32) -> Code {
 
 fn ordinal_of(driver: &Driver, context: Handle) -> Result<usize> {
     let ordinal = context.wrapping_sub(FIRST_CONTEXT);
-    ensure!(ordinal < driver.settings()?.devices, InvalidContext, "no such context");
+    driver.settings()?;
+    ensure!(ordinal < driver.devices.len(), InvalidContext, "no such context");
     Ok(ordinal)
+}
+
+/// Makes it current too. The flags are not modelled.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuCtxCreate_v2(context: Out<Handle>, _flags: u32, device: i32) -> Code {
+    with_driver("cuCtxCreate", |driver| {
+        put(context, || {
+            let place = driver.create_context(device)?;
+            with_stack(|stack| stack.push(place)).map(|()| FIRST_CONTEXT + place)
+        })
+    })
+}
+
+/// Pops it if it is current.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuCtxDestroy_v2(context: Handle) -> Code {
+    with_driver("cuCtxDestroy", |driver| {
+        let (place, primaries) = (ordinal_of(driver, context)?, driver.settings()?.devices);
+        let own = &mut driver.devices[place];
+        ensure!(place >= primaries && own.retained > 0, InvalidContext, "it cannot be destroyed");
+        own.retained = 0;
+        own.context.reset(&mut driver.counters);
+        with_stack(|stack| stack.pop_if(|top| *top == place)).map(|_| ())
+    })
+}
+
+/// That of the current context.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuCtxGetDevice(device: Out<i32>) -> Code {
+    with_driver("cuCtxGetDevice", |driver| put(device, || Ok(driver.current()?.0.ordinal as i32)))
 }
 
 /// Replaces the top of the thread's stack, or pops it if `context` is null.

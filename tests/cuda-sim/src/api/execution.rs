@@ -1,7 +1,7 @@
-//! Streams, modules and launches.
+//! Streams, events, modules and launches.
 
 use super::{Out, put};
-use crate::context::Handle;
+use crate::context::{Handle, new_handle};
 use crate::driver::with_context;
 use crate::error::{Code, Result, ensure, error};
 use crate::graphs::Node;
@@ -33,7 +33,7 @@ pub extern "C" fn cuStreamSynchronize(stream: Handle) -> Code {
         context.streams.check(stream)?;
         context.graphs.forbid(Some(stream))?;
         counters.synchronisations += 1;
-        context.streams.complete(Some(stream))
+        context.wait(Some(stream))
     })
 }
 
@@ -43,7 +43,43 @@ pub extern "C" fn cuCtxSynchronize() -> Code {
     with_context("cuCtxSynchronize", |context, counters| {
         context.graphs.forbid(None)?;
         counters.synchronisations += 1;
-        context.streams.complete(None)
+        context.wait(None)
+    })
+}
+
+/// Takes `CU_EVENT_DISABLE_TIMING` alone.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventCreate(event: Out<Handle>, flags: u32) -> Code {
+    with_context("cuEventCreate", |context, _| {
+        ensure!(flags == 2, InvalidValue, "event flags {flags:#x} are not modelled");
+        put(event, || Ok(new_handle()).inspect(|&own| context.ordering.create_event(own)))
+    })
+}
+
+/// Streams that wait for it go on doing so.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventDestroy_v2(event: Handle) -> Code {
+    with_context("cuEventDestroy", |context, _| context.ordering.destroy_event(event))
+}
+
+/// Not during a capture.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventRecord(event: Handle, stream: Handle) -> Code {
+    with_context("cuEventRecord", |context, _| {
+        context.streams.check(stream)?;
+        context.graphs.forbid(Some(stream))?;
+        context.ordering.record(event, stream)
+    })
+}
+
+/// Waits for the latest record. Takes no flags.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamWaitEvent(stream: Handle, event: Handle, flags: u32) -> Code {
+    with_context("cuStreamWaitEvent", |context, _| {
+        ensure!(flags == 0, InvalidValue, "flags {flags:#x} are not modelled");
+        context.streams.check(stream)?;
+        context.graphs.forbid(Some(stream))?;
+        context.ordering.wait(stream, event)
     })
 }
 
@@ -180,7 +216,9 @@ pub unsafe extern "C" fn cuLaunchKernel(
         let (grid, block) = ([grid_x, grid_y, grid_z], [block_x, block_y, block_z]);
         let shape = Shape { grid, block, shared: shared as usize };
         match context.graphs.record(stream, Node { function, shape, arguments })? {
-            Some(node) => context.launch(function, node.shape, &node.arguments, counters),
+            Some(node) => {
+                context.launch_on(stream, function, node.shape, &node.arguments, counters)
+            }
             None => Ok(()),
         }
     })

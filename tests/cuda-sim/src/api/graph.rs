@@ -51,6 +51,15 @@ pub extern "C" fn cuGraphInstantiateWithFlags(
     })
 }
 
+/// Only checks its arguments.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphUpload(executable: Handle, stream: Handle) -> Code {
+    with_context("cuGraphUpload", |context, _| {
+        context.streams.check(stream)?;
+        context.graphs.executable.get(&executable).map(drop).ok_or_else(no_such_graph)
+    })
+}
+
 /// Runs the kernels in order, up to the first that faults.
 #[unsafe(no_mangle)]
 pub extern "C" fn cuGraphLaunch(executable: Handle, stream: Handle) -> Code {
@@ -60,7 +69,7 @@ pub extern "C" fn cuGraphLaunch(executable: Handle, stream: Handle) -> Code {
         counters.graph_launches += 1;
         for node in context.graphs.executable.get(&executable).ok_or_else(no_such_graph)?.clone() {
             if context.fault.is_none() {
-                context.launch(node.function, node.shape, &node.arguments, counters)?;
+                context.launch_on(stream, node.function, node.shape, &node.arguments, counters)?;
                 counters.graph_nodes += 1;
             }
         }

@@ -3,8 +3,8 @@
 use super::{Out, put};
 use crate::context::{Context, Handle};
 use crate::counters::Counters;
-use crate::driver::with_context;
-use crate::error::{Code, Result, ensure};
+use crate::driver::{with_context, with_driver};
+use crate::error::{Code, Result, ensure, error};
 use std::ffi::c_void;
 
 /// Nothing but the program's own allocations takes up device memory.
@@ -48,6 +48,47 @@ pub extern "C" fn cuMemFreeHost(pointer: *mut c_void) -> Code {
     with_context("cuMemFreeHost", |context, _| context.streams.unpin(pointer.addr()))
 }
 
+/// Knows the memory type, whether it is managed, the device, and the start and size of the range.
+/// For an address that the driver does not know, all are zero.
+///
+/// # Safety
+/// Both lists have `count` entries, and each result has room for its attribute.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cuPointerGetAttributes(
+    count: u32,
+    attributes: *const u32,
+    results: *const *mut c_void,
+    address: u64,
+) -> Code {
+    const HOST: u32 = 1;
+    const DEVICE: u32 = 2;
+    with_driver("cuPointerGetAttributes", |driver| {
+        driver.settings()?;
+        ensure!(!attributes.is_null() && !results.is_null(), InvalidValue, "a list is null");
+        let found = driver.devices.iter_mut().find_map(|own| {
+            let pinned = own.context.streams.is_pinned(address as usize, 1).is_ok_and(|is| is);
+            let range = own.context.allocation(address).map(|range| (DEVICE, range));
+            range.or(pinned.then_some((HOST, (address, 1)))).map(|found| (found, own.ordinal))
+        });
+        let ((kind, (start, size)), ordinal) = found.unwrap_or_default();
+        for index in 0..count as usize {
+            // SAFETY: the caller's promise.
+            unsafe {
+                let result = *results.add(index);
+                match *attributes.add(index) {
+                    2 => result.cast::<u32>().write(kind),
+                    8 => result.cast::<u32>().write(0),
+                    9 => result.cast::<i32>().write(ordinal as i32),
+                    11 => result.cast::<u64>().write(start),
+                    12 => result.cast::<usize>().write(size),
+                    other => return Err(error!(InvalidValue, "attribute {other} is not modelled")),
+                }
+            }
+        }
+        Ok(())
+    })
+}
+
 /// The stream of an asynchronous call, or None for a synchronous one.
 type Queue = Option<Handle>;
 
@@ -77,9 +118,10 @@ unsafe fn upload(
         ensure!(!source.is_null(), InvalidValue, "the source is null");
         let pinned = context.streams.is_pinned(source.addr(), size)?;
         context.write(target, size)?;
+        context.touch(queue.unwrap_or(0), target, true)?;
         if queue.is_none() {
             counters.blocking_copies += 1;
-            context.streams.complete(Some(0))?;
+            context.wait(Some(0))?;
         }
         // SAFETY: the caller's promise. The pointer is not null.
         let mut bytes = unsafe { std::slice::from_raw_parts(source.cast::<u8>(), size) }.to_vec();
@@ -106,13 +148,14 @@ unsafe fn download(
         ensure!(!target.is_null(), InvalidValue, "the target is null");
         let pinned = context.streams.is_pinned(target.addr(), size)?;
         let bytes = context.read(source, size)?.to_vec();
+        context.touch(queue.unwrap_or(0), source, false)?;
         counters.device_to_host.add(size);
         if let Some(stream) = queue.filter(|_| pinned) {
             context.streams.begin_download(stream, target.addr(), bytes);
             return Ok(());
         }
         counters.blocking_copies += 1;
-        context.streams.complete(Some(queue.unwrap_or(0)))?;
+        context.wait(Some(queue.unwrap_or(0)))?;
         // SAFETY: the caller's promise. The pointer is not null, and `bytes` is a fresh buffer.
         unsafe { target.cast::<u8>().copy_from_nonoverlapping(bytes.as_ptr(), size) };
         Ok(())
@@ -122,6 +165,8 @@ unsafe fn download(
 fn copy(call: &str, target: u64, source: u64, size: usize, queue: Queue) -> Code {
     submit(call, queue, size, |context, counters| {
         context.copy(target, source, size)?;
+        context.touch(queue.unwrap_or(0), source, false)?;
+        context.touch(queue.unwrap_or(0), target, true)?;
         counters.device_to_device.add(size);
         Ok(())
     })
@@ -129,7 +174,8 @@ fn copy(call: &str, target: u64, source: u64, size: usize, queue: Queue) -> Code
 
 fn fill(call: &str, target: u64, value: u8, size: usize, queue: Queue) -> Code {
     submit(call, queue, size, |context, _| {
-        context.write(target, size).map(|bytes| bytes.fill(value))
+        context.write(target, size)?.fill(value);
+        context.touch(queue.unwrap_or(0), target, true)
     })
 }
 

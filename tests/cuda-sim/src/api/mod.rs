@@ -8,11 +8,13 @@
 mod device;
 mod execution;
 mod graph;
+mod inspection;
 mod memory;
 
 pub use device::*;
 pub use execution::*;
 pub use graph::*;
+pub use inspection::*;
 pub use memory::*;
 
 use crate::error::{Result, error};

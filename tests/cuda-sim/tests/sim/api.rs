@@ -263,6 +263,7 @@ fn a_capture_records_launches_and_forbids_waiting() {
         let executable = get(|out| cuGraphInstantiateWithFlags(out, graph, 0));
         ok(cuGraphDestroy(graph));
         [(); 2].into_iter().for_each(|()| ok(cuGraphLaunch(executable, stream)));
+        ok(cuStreamSynchronize(stream));
         assert_eq!(download(a), 48);
 
         ok(cuStreamBeginCapture_v2(stream, 1));
@@ -281,5 +282,30 @@ fn a_capture_records_launches_and_forbids_waiting() {
     assert!(
         report["graphs"] == 1 && report["graph_nodes"] == 4 && report["launches"] == 5,
         "{report}"
+    );
+}
+
+#[test]
+fn streams_that_share_memory_must_be_ordered() {
+    let (stderr, report) = isolated("streams_that_share_memory_must_be_ordered", &[], || {
+        start();
+        let [first, second, blocking] = [1, 1, 0].map(|own| get(|out| cuStreamCreate(out, own)));
+        let (event, a, kernel) = (get(|out| cuEventCreate(out, 2)), allocate(4), doubler());
+        ok(cuMemsetD8Async(a, 1, 4, first));
+        assert_eq!(cuMemsetD8Async(a, 2, 4, second), Code::LaunchFailed);
+        ok(cuEventRecord(event, first));
+        ok(cuStreamWaitEvent(second, event, 0));
+        ok(cuMemsetD8Async(a, 2, 4, second));
+        ok(cuStreamSynchronize(second));
+        ok(cuMemsetD8Async(a, 3, 4, blocking));
+        ok(launch(kernel, &[a]));
+        assert_eq!(download(a), 0x0606_0606);
+        ok(cuMemsetD8Async(a, 1, 4, first));
+        ok(launch(kernel, &[a]));
+        assert_eq!(cuCtxSynchronize(), Code::LaunchFailed);
+    });
+    assert!(
+        stderr.matches("without waiting for").count() == 2 && report["faults"] == 2,
+        "{stderr}"
     );
 }

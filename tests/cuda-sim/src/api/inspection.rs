@@ -1,0 +1,24 @@
+//! The counters of a running program. No real driver has these calls.
+
+use crate::context::Handle;
+use crate::driver::lock;
+use std::ffi::{CStr, c_char};
+
+/// An integer of the report, or `live_objects`. For any other name, -1.
+///
+/// # Safety
+/// `name` is a string that ends in NUL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cuSimCounter(name: *const c_char) -> i64 {
+    // SAFETY: the caller's promise.
+    let (name, driver) = (unsafe { CStr::from_ptr(name) }.to_string_lossy(), lock());
+    let objects = driver.devices.iter().map(|own| own.context.live_objects() as u64).sum();
+    let mut all = driver.counters.totals().into_iter().chain([("live_objects", objects)]);
+    all.find(|own| own.0 == name).map_or(-1, |own| own.1 as i64)
+}
+
+/// The kernels that have run on a stream.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuSimLaunchesOn(stream: Handle) -> i64 {
+    lock().counters.launches_by_stream.get(&stream).map_or(0, |&count| count as i64)
+}

@@ -1,0 +1,138 @@
+//! Which work of one stream comes before which of another, by vector clocks.
+//!
+//! Work runs as it is submitted, so a missing wait would change no result. It is found here: two
+//! streams use one allocation, at least one of them writes, and nothing orders the two.
+
+use crate::context::Handle;
+use crate::error::{Result, ensure, error};
+use std::collections::HashMap;
+
+/// For each stream, how much of its work is known to be over.
+#[derive(Clone, Default)]
+struct Clock(HashMap<Handle, u64>);
+
+impl Clock {
+    fn join(&mut self, other: &Self) {
+        for (&stream, &count) in &other.0 {
+            let own = self.0.entry(stream).or_default();
+            *own = count.max(*own);
+        }
+    }
+
+    /// A stream of whose work `other` knows more.
+    fn lacks(&self, other: &Self) -> Option<Handle> {
+        other.0.iter().find(|(stream, count)| self.0.get(stream) < Some(count)).map(|own| *own.0)
+    }
+}
+
+#[derive(Default)]
+struct Uses {
+    writes: Clock,
+    all: Clock,
+}
+
+/// The null stream, `CU_STREAM_LEGACY` and `CU_STREAM_PER_THREAD` are all this one.
+const DEFAULT: Handle = 0;
+
+fn canonical(stream: Handle) -> Handle {
+    if stream <= 2 { DEFAULT } else { stream }
+}
+
+#[derive(Default)]
+pub struct Ordering {
+    host: Clock,
+    streams: HashMap<Handle, Clock>,
+    /// Those that wait for the default stream, and for which it waits.
+    blocking: Vec<Handle>,
+    events: HashMap<Handle, Clock>,
+    allocations: HashMap<u64, Uses>,
+}
+
+impl Ordering {
+    pub fn create_blocking_stream(&mut self, stream: Handle) {
+        self.blocking.push(stream);
+    }
+
+    /// All that comes before the next work of a stream.
+    fn before(&self, stream: Handle) -> Clock {
+        let implied = match stream {
+            DEFAULT => &self.blocking[..],
+            _ if self.blocking.contains(&stream) => &[DEFAULT],
+            _ => &[],
+        };
+        let mut clock = self.host.clone();
+        let all = implied.iter().chain([&stream]);
+        all.filter_map(|own| self.streams.get(own)).for_each(|own| clock.join(own));
+        clock
+    }
+
+    /// Work that uses these allocations, each by its address and whether it is written.
+    pub fn submit(
+        &mut self,
+        stream: Handle,
+        uses: impl IntoIterator<Item = (u64, bool)>,
+    ) -> Result {
+        let stream = canonical(stream);
+        let mut clock = self.before(stream);
+        let count = *clock.0.entry(stream).and_modify(|own| *own += 1).or_insert(1);
+        for (address, writes) in uses {
+            let own = self.allocations.entry(address).or_default();
+            if let Some(other) = clock.lacks(if writes { &own.all } else { &own.writes }) {
+                return Err(error!(
+                    LaunchFailed,
+                    "stream {stream:#x} uses the allocation at {address:#x} without waiting for \
+                     stream {other:#x}"
+                ));
+            }
+            own.all.0.insert(stream, count);
+            if writes {
+                own.writes.0.insert(stream, count);
+            }
+        }
+        self.streams.insert(stream, clock);
+        Ok(())
+    }
+
+    /// The host waits for a stream, or for all.
+    pub fn synchronise(&mut self, stream: Option<Handle>) {
+        match stream {
+            Some(stream) => self.host = self.before(canonical(stream)),
+            None => self.streams.values().for_each(|own| self.host.join(own)),
+        }
+        // Streams that are idle would only lengthen the search.
+        self.streams.retain(|_, own| self.host.lacks(own).is_some());
+    }
+
+    pub fn free(&mut self, address: u64) {
+        self.allocations.remove(&address);
+    }
+
+    pub fn create_event(&mut self, event: Handle) {
+        self.events.insert(event, Clock::default());
+    }
+
+    pub fn destroy_event(&mut self, event: Handle) -> Result {
+        ensure!(self.events.remove(&event).is_some(), InvalidHandle, "no such event");
+        Ok(())
+    }
+
+    pub fn record(&mut self, event: Handle, stream: Handle) -> Result {
+        let clock = self.before(canonical(stream));
+        *self.event(event)? = clock;
+        Ok(())
+    }
+
+    pub fn wait(&mut self, stream: Handle, event: Handle) -> Result {
+        let clock = self.event(event)?.clone();
+        self.streams.entry(canonical(stream)).or_default().join(&clock);
+        Ok(())
+    }
+
+    pub fn events(&self) -> usize {
+        self.events.len()
+    }
+
+    fn event(&mut self, event: Handle) -> Result<&mut Clock> {
+        self.events.get_mut(&event).ok_or_else(|| error!(InvalidHandle, "no such event"))
+    }
+}
