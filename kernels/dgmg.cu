@@ -1,4 +1,5 @@
 // The one translation unit: all kernels form a single module.
+#include "candidates.cu"
 #include "invert.cu"
 #include "jacobi.cu"
 #include "krylov.cu"

@@ -95,10 +95,27 @@ KERNEL sum_partials(const double *partials, u32 count, double *sums) {
 VECTOR_KERNELS(float, f32)
 VECTOR_KERNELS(double, f64)
 
-// y[i] = alpha x[order[i]], from f64 or to it. A null order is the identity.
+// Raises *size to the largest magnitude. As integers, magnitudes keep their order, and NaN is above all.
+KERNEL largest(u64 length, const double *x, u64 *size) {
+  u64 bits = 0;
+  for_each_entry(length, [&](u64 i) { bits = max(bits, u64(__double_as_longlong(__ldg(x + i))) << 1 >> 1); });
+  for (u32 step = WARP / 2; step > 0; step /= 2) bits = max(bits, __shfl_xor_sync(~0u, bits, step));
+  if (Team<WARP>::lane() == 0) atomicMax(size, bits);
+}
+
+// The power of two of *size (`magnitude` in real.rs), or with sign = -1 its reciprocal.
+__device__ inline double magnitude(const u64 *size, int sign) {
+  const int exponent = min(max(int(__ldg(size) >> 52) - 1023, -1000), 1000);
+  return __longlong_as_double(u64(1023 + sign * exponent) << 52);
+}
+
+// y[i] = alpha x[order[i]], times that, from f64 or to it. A null order is the identity, and a null
+// size is one.
 #define GATHER(FROM, TO, NAME)                                                                     \
-  KERNEL NAME(u64 length, double alpha, const u32 *order, const FROM *x, TO *y) {                  \
-    for_each_entry(length, [&](u64 i) { y[i] = TO(alpha * x[order ? order[i] : i]); });            \
+  KERNEL NAME(u64 length, double alpha, const u32 *order, const u64 *size, const FROM *x, TO *y,   \
+              long long sign) {                                                                    \
+    const double scale = size ? magnitude(size, sign) : 1.0;                                       \
+    for_each_entry(length, [&](u64 i) { y[i] = TO(alpha * x[order ? order[i] : i] * scale); });    \
   }
 
 GATHER(double, float, gather_to_f32)

@@ -17,11 +17,10 @@ use crate::backend::{Addend, Backend, CgStep, Triangular};
 use crate::matrix::{
     Lists, MAX_BLOCK_SIZE, Matrix, Packed, Partition, Pattern, Split, Triangle, places,
 };
-use crate::parallel::Threads;
 use crate::random::Seed;
 use crate::real::Real;
 use crate::setup::Order;
-use crate::solver::find_gpu;
+use crate::solver::Machine;
 use crate::{Config, Precision, Result};
 
 /// What to measure.
@@ -107,10 +106,11 @@ type Work<'a, V> = &'a mut dyn FnMut(&mut V) -> Result<()>;
 impl Options {
     /// Measures.
     pub fn run(&self) -> Result<Measurements> {
-        let config = Config::new().backend(self.backend).device(self.device);
-        Config { threads: self.threads, ..Config::new() }.check()?;
-        let (gpu, reason) = find_gpu(&config)?;
-        Threads::new(self.threads)?.run(|| {
+        let config = Config { threads: self.threads, ..Config::new() };
+        let config = config.backend(self.backend).device(self.device);
+        config.check()?;
+        let Machine { gpu, reason, threads, .. } = Machine::new(&config)?;
+        threads.run(|| {
             let cpu = Cpu::detect();
             let (backend, details, cases) = match gpu {
                 Some(gpu) => {

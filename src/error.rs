@@ -46,6 +46,15 @@ pub enum Error {
         /// The number of matrix-free levels with which `needed` is reached.
         matrix_free_levels: usize,
     },
+
+    /// A function of the caller's has failed, such as the product of an
+    /// [`Operator`](crate::Operator).
+    #[error("{0}")]
+    Callback(String),
+
+    /// [`Config::interrupt`](crate::Config::interrupt) has ended the call.
+    #[error("interrupted")]
+    Interrupted,
 }
 
 impl Error {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::matrix::{Arrangement, Matrix, Packed, Triangle};
+use crate::operator::Callback;
 
 /// The levels of a multigrid method.
 pub struct Hierarchy {
@@ -15,6 +16,9 @@ pub struct Hierarchy {
     /// The order and scale in which the cycle works, if those are not the user's. The finest level
     /// then has Gauss-Seidel's splitting, and the cycle does not use its operator.
     pub arrangement: Option<Arc<Arrangement>>,
+    /// The caller's product, which a backend calls in place of holding the finest operator. That
+    /// level is then relaxed without its entries.
+    pub callback: Option<Callback>,
 }
 
 /// A level with its way to the next.
@@ -30,6 +34,7 @@ pub struct Level {
 }
 
 /// The maps between a level and the next.
+#[derive(Clone)]
 pub struct Transfer {
     pub prolongation: Packed,
     /// `None` where the transposed prolongation is applied from the storage of that.
@@ -39,6 +44,7 @@ pub struct Transfer {
 }
 
 /// The prolongation as `T = (I - ωD⁻¹A) P`. The restriction is then `Tᵀ`, and the next level `TᵀAT`.
+#[derive(Clone)]
 pub struct Factors {
     /// `P`, with one block in each block row: block-diagonal over the aggregates.
     pub tentative: Matrix,
@@ -117,8 +123,11 @@ impl Hierarchy {
     }
 
     /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it,
-    /// and both must be relaxed without their entries.
+    /// and both must be relaxed without their entries. A callback has no transpose.
     pub fn factored_levels(&self) -> usize {
+        if self.callback.is_some() && !self.symmetric {
+            return 0;
+        }
         let is_jacobi = |own: &Level| matches!(own.relaxation, Relaxation::Jacobi { .. });
         let pairs = self.levels.iter().zip(&self.levels[1..]);
         let possible = |(fine, coarse): &(&Level, &Level)| {

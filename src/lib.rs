@@ -31,8 +31,11 @@ mod error;
 #[doc(hidden)]
 pub mod gallery;
 mod hierarchy;
+mod interop;
+mod interrupt;
 pub mod io;
 mod matrix;
+mod operator;
 mod parallel;
 mod random;
 mod real;
@@ -43,11 +46,15 @@ mod solver;
 #[cfg(test)]
 mod testing;
 
+pub use backend::cuda::DeviceSlice;
 pub use config::{
     Backend, Config, Cycle, Krylov, Method, Precision, Preset, Smoother, SweepDirection, SweepOrder,
 };
 pub use devices::{Devices, Gpu, devices};
 pub use error::{Error, Result};
-pub use matrix::{CsrMatrix, Elements};
+#[cfg(feature = "faer")]
+pub use interop::faer::Preconditioner;
+pub use matrix::{CsrMatrix, Elements, Index, Layout};
+pub use operator::Operator;
 pub use report::{LevelSummary, Progress, Report, Status, Summary};
-pub use solver::Solver;
+pub use solver::{Reuse, SolveOptions, Solver};

@@ -3,7 +3,9 @@
 //! Each task is one dynamic call. That costs nothing, and spares compiling the forks for every loop.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 use rayon::prelude::*;
@@ -12,7 +14,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use crate::{Error, Result};
 
 /// The threads that a solver computes on.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Threads(Option<Arc<ThreadPool>>);
 
 impl Threads {
@@ -27,13 +29,59 @@ impl Threads {
         pool.transpose().map(Self)
     }
 
+    /// Whether this thread is one of them.
+    pub fn are_current(&self) -> bool {
+        let index = match &self.0 {
+            Some(pool) => pool.current_thread_index(),
+            None => rayon::current_thread_index(),
+        };
+        index.is_some()
+    }
+
     /// Runs `work` on one of the threads, where forking costs least.
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        if self.are_current() {
+            return work();
+        }
+        let (mut work, mut result) = (Some(work), None);
+        let task: Task = &mut || result = work.take().map(|work| work());
+        self.enter(task);
+        result.expect("the task has run")
+    }
+
+    /// The same from another thread, which calls `meanwhile` some 20 times a second.
+    pub fn run_beside<R: Send>(&self, work: impl FnOnce() -> R + Send, meanwhile: impl Fn()) -> R {
+        let ((running, waiting), mut result) = (mpsc::channel::<()>(), None);
+        let task = || {
+            let _running = running;
+            result = Some(work());
+        };
+        let wait = || {
+            while waiting.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout)
+            {
+                meanwhile();
+            }
+        };
         match &self.0 {
-            Some(pool) => pool.install(work),
-            None => rayon::scope(|_| work()),
+            Some(pool) => pool.in_place_scope(|scope| (scope.spawn(|_| task()), wait())),
+            None => rayon::in_place_scope(|scope| (scope.spawn(|_| task()), wait())),
+        };
+        result.expect("the task has run")
+    }
+
+    fn enter(&self, task: Task) {
+        match &self.0 {
+            Some(pool) => pool.install(task),
+            None => rayon::scope(|_| task()),
         }
     }
+}
+
+type Task<'a> = &'a mut (dyn FnMut() + Send);
+
+/// Our mutexes guard scratch space, which a panic leaves as usable as it was.
+pub fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Items, such as block rows, that each fill their own stretch of an output.
@@ -95,10 +143,21 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
 
 /// `item` of each number below `count`.
 pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    let mut items = Vec::with_capacity(count);
-    let parts = map_ranges(count, &|range| range.map(&item).collect::<Vec<T>>());
-    parts.into_iter().for_each(|part| items.extend(part));
-    items
+    (0..count).into_par_iter().with_min_len(coarse_grain(count)).map(&item).collect()
+}
+
+/// The parts one after the other. Large ones are copied on all threads, which share the page faults.
+pub fn concatenated<T: Copy + Default + Send>(parts: Vec<Vec<T>>) -> Vec<T> {
+    let count = parts.iter().map(Vec::len).sum();
+    if count <= STRETCH_BYTES / size_of::<T>() {
+        return parts.concat();
+    }
+    let mut all = filled(T::default(), count);
+    let mut rest = &mut all[..];
+    let place = |part: Vec<T>| (rest.split_off_mut(..part.len()).expect("it was counted"), part);
+    let mut copies: Vec<_> = parts.into_iter().map(place).collect();
+    for_each(&mut copies, &|_, (target, part)| target.copy_from_slice(&std::mem::take(part)));
+    all
 }
 
 /// Ranges of items with about a [`coarse_grain`] of work each, from the work before each item and
@@ -116,11 +175,24 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
 /// Zeros, first written on all threads. An allocator that clears memory itself does so on one,
 /// which then takes all the page faults.
 pub fn zeros<T: Zeroable + Copy + Send>(count: usize) -> Vec<T> {
-    let stretch = (1 << 18) / size_of::<T>();
-    if count <= stretch {
+    if count <= STRETCH_BYTES / size_of::<T>() {
         return bytemuck::zeroed_vec(count);
     }
-    rayon::iter::repeat_n(T::zeroed(), count).with_min_len(stretch).collect()
+    filled(T::zeroed(), count)
+}
+
+/// The fresh memory that is worth a task.
+const STRETCH_BYTES: usize = 1 << 18;
+
+fn filled<T: Copy + Send>(value: T, count: usize) -> Vec<T> {
+    rayon::iter::repeat_n(value, count).with_min_len(STRETCH_BYTES / size_of::<T>()).collect()
+}
+
+/// `item` of each number below `N`, each as a task of its own.
+pub fn array<T: Send, const N: usize>(item: impl Fn(usize) -> T + Sync) -> [T; N] {
+    let mut items = [const { None }; N];
+    for_each(&mut items, &|number, own| *own = Some(item(number)));
+    items.map(|own| own.expect("its task has run"))
 }
 
 /// The first result that `search` finds among the numbers below `count`.

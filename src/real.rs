@@ -121,6 +121,12 @@ macro_rules! impl_real {
 impl_real!(f64, f64s, splat_f64s, mul_add_e_f64s, Double, Single);
 impl_real!(f32, f32s, splat_f32s, mul_add_e_f32s, Single, Double);
 
+/// The power of two at or below `size`, within 2^±1000. Dividing a vector by that of its largest
+/// entry rounds nothing, and keeps squares and `f32` copies within their range.
+pub fn magnitude(size: f64) -> f64 {
+    f64::from_bits((size.abs().to_bits() >> 52).clamp(23, 2023) << 52)
+}
+
 /// Runs a closure, which must be marked `#[inline(always)]`, compiled for the instructions of `arch`.
 /// Without this bound it would be reached through a shim that is compiled for the baseline.
 #[inline(always)]

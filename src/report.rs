@@ -72,7 +72,7 @@ pub struct LevelSummary {
 #[non_exhaustive]
 #[must_use = "the solve may not have converged"]
 pub struct Report {
-    /// Whether `relative_residual` is within the tolerance.
+    /// Whether the true residual is within the relative tolerance, or the absolute one.
     pub converged: bool,
     /// Why the iteration ended.
     pub status: Status,
@@ -102,12 +102,16 @@ pub enum Status {
     Breakdown,
     /// The residual grew without bound. The initial guess is returned.
     Diverged,
+    /// The callback has ended it.
+    Stopped,
 }
 
 /// The state of a running solve.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
+    /// The number of the right-hand side, from 0.
+    pub right_hand_side: usize,
     /// The iterations so far.
     pub iteration: usize,
     /// The Krylov method's estimate of the relative residual.
@@ -187,6 +191,7 @@ impl fmt::Display for Status {
                 "the Krylov method broke down: the matrix is singular or, under CG, it or the \
                  cycle is indefinite, which GMRES can bear"
             }
+            Self::Stopped => "the callback has stopped the solve",
             Self::Diverged => "the iteration diverged, so the initial guess is returned",
         })
     }

@@ -164,6 +164,21 @@ fn the_reported_memory_is_the_devices_peak() {
 
 #[test]
 #[ignore = "needs the simulated device: run scripts/test"]
+fn the_candidates_of_a_large_level_are_smoothed_on_the_device_if_it_has_room() {
+    let line = "model poisson --shape hex --degree 2 --cells 8 --method asa --json --max-iter 1 \
+                --min-candidate-sweeps 3 --max-candidate-sweeps 3 --coarse-candidate-sweeps 3";
+    let residual = |run: Run| run.json(1)["relative_residual"].as_f64().unwrap();
+    let expected = residual(dgmg(&format!("{line} --backend cpu"), "".as_ref(), &[]));
+    // Two launches a sweep, on two levels or on the smaller alone.
+    for (flags, launches) in [("", 12), ("--memory-limit 66MB", 6)] {
+        let (run, counters) = counted(&format!("{line} --backend cuda {flags}"), &[]);
+        assert_eq!(counters["kernels"]["block_many"]["launches"], launches, "{flags}");
+        assert!((residual(run) / expected - 1.0).abs() < 1e-6);
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
 fn a_small_device_gets_matrix_free_levels_or_a_refusal_before_any_upload() {
     let line = format!("solve {POISSON} --preset paper --json --max-iter 1");
     assert_eq!(

@@ -12,9 +12,10 @@ use std::marker::PhantomData;
 
 use arrayvec::ArrayVec;
 
-use crate::Result;
-use crate::matrix::{Matrix, Packed, Triangle};
+use crate::matrix::{Matrix, MultiVector, Packed, Triangle};
+use crate::operator::Callback;
 use crate::real::Real;
+use crate::{DeviceSlice, Result};
 
 /// Holds vectors and matrices.
 pub trait Storage: Sized {
@@ -27,7 +28,7 @@ pub trait Storage: Sized {
     /// Another order of the entries of a vector.
     type Permutation: Send;
     /// What is kept of some operations, to repeat them at less cost.
-    type Recording: Default + Send;
+    type Recording: Send;
 
     /// Allocates a vector.
     fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
@@ -88,19 +89,37 @@ pub trait Backend: Storage + Send {
     /// Copies to the host.
     fn read<T: Real>(&self, source: &Self::Vector<T>, target: &mut [T]) -> Result<()>;
 
-    /// `y = G x` in the precision of `y`. No permutation `G` stands for the identity.
+    /// Runs `work` on the caller's input and output, in the order of their streams.
+    fn borrow<R>(
+        &self,
+        arrays: [(DeviceSlice<f64>, &str); 2],
+        work: impl FnOnce(&Self::Vector<f64>, &mut Self::Vector<f64>) -> Result<R>,
+    ) -> Result<R>;
+
+    /// `y = A x` by the caller's product. `T` must be `f64`.
+    fn call<T: Real>(
+        &self,
+        product: &Callback,
+        x: &Self::Vector<T>,
+        y: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// Sets the one entry of `size` to the largest magnitude in `x`, or to NaN if that has one.
+    fn largest(&self, x: &Self::Vector<f64>, size: &mut Self::Vector<f64>) -> Result<()>;
+
+    /// `y = G x / s` in the precision of `y`.
     fn gather<T: Real>(
         &self,
-        order: Option<&Self::Permutation>,
+        passage: Passage<Self>,
         x: &Self::Vector<f64>,
         y: &mut Self::Vector<T>,
     ) -> Result<()>;
 
-    /// `y = alpha Gᵀ x`, the way back.
+    /// `y = alpha s Gᵀ x`, the way back.
     fn scatter<T: Real>(
         &self,
         alpha: f64,
-        order: Option<&Self::Permutation>,
+        passage: Passage<Self>,
         x: &Self::Vector<T>,
         y: &mut Self::Vector<f64>,
     ) -> Result<()>;
@@ -152,15 +171,12 @@ pub trait Backend: Storage + Send {
     /// Makes the updates of one CG step in one pass, and returns the new `r·r`.
     fn cg_step<T: Real>(&self, step: CgStep<Self::Vector<T>>) -> Result<f64>;
 
-    /// Does the operations of `work`, or in its place those that it did the first time.
-    ///
-    /// With one `recording`, `work` must always ask for the same operations on the same vectors and
-    /// matrices, and for none that returns a number.
-    fn repeat(
-        &self,
-        recording: &mut Self::Recording,
-        work: impl FnOnce() -> Result<()>,
-    ) -> Result<()>;
+    /// Notes the operations of `work`, none of which may return a number, and does not do them.
+    fn record(&self, work: impl FnOnce() -> Result<()>) -> Result<Self::Recording>;
+
+    /// Does the operations of `work`, or in their place the recorded ones. The two must be the same,
+    /// on the same vectors and matrices.
+    fn replay(&self, recording: &Self::Recording, work: impl FnOnce() -> Result<()>) -> Result<()>;
 
     /// [`Backend::dots`] for a fixed number of pairs.
     fn dot<'a, T: Real, const N: usize>(
@@ -170,6 +186,25 @@ pub trait Backend: Storage + Send {
         let mut sums = [0.0; N];
         self.dots(pairs, &mut sums).map(|()| sums)
     }
+}
+
+/// The way into a cycle's vectors: a permutation `G` and a scale `s`, each one where it is missing.
+pub struct Passage<'a, B: Storage> {
+    pub order: Option<&'a B::Permutation>,
+    /// From [`Backend::largest`]. The scale is its [`magnitude`](crate::real::magnitude).
+    pub size: Option<&'a B::Vector<f64>>,
+}
+
+/// Many vectors that are smoothed together on `A x = 0`.
+pub trait Candidates {
+    /// Forms `keep x + step D⁻¹A x`, and returns its Frobenius norm in units.
+    fn try_step(&mut self, keep: f64, step: f64) -> Result<f64>;
+
+    /// Makes that the new `x`.
+    fn accept(&mut self);
+
+    /// `x`, on the host.
+    fn finish(self) -> Result<MultiVector>;
 }
 
 /// The two vectors of an inner product.

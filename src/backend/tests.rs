@@ -2,10 +2,10 @@
 
 use faer::Mat;
 
-use super::cpu::Cpu;
-use super::cuda::Cuda;
-use super::{Addend, Backend, CgStep, Triangular};
-use crate::matrix::{CsrMatrix, Entries, Matrix, Pattern, Triangle};
+use super::cpu::{Cpu, CpuCandidates};
+use super::cuda::{Cuda, CudaCandidates};
+use super::{Addend, Backend, Candidates, CgStep, Passage, Triangular};
+use crate::matrix::{CsrMatrix, Entries, Matrix, MultiVector, Pattern, Triangle};
 use crate::random::Seed;
 use crate::real::Real;
 use crate::testing::*;
@@ -312,17 +312,54 @@ fn conversion<B: Backend>(backend: &B) {
         // Small ones are turned by a third on the way.
         let turned: Vec<u32> = (0..length).map(|i| ((i + length / 3) % length) as u32).collect();
         let order = (length < 1 << 20).then(|| backend.permutation(&turned).unwrap());
-        backend.gather::<f32>(order.as_ref(), &upload(backend, &host), &mut narrow).unwrap();
+        // Only the scale keeps these within f32.
+        let (huge, mut size) = (upload(backend, &(2f64.powi(300) * &host)), poisoned(backend, 1));
+        backend.largest(&huge, &mut size).unwrap();
+        assert_eq!(download::<B, f64>(backend, &size, 1)[(0, 0)], 2f64.powi(300) * host.norm_max());
+        let passage = || Passage { order: order.as_ref(), size: Some(&size) };
+        backend.gather::<f32>(passage(), &huge, &mut narrow).unwrap();
+        let scale = host.norm_max().log2().floor().exp2();
         let source = |i: usize| if order.is_some() { turned[i] as usize } else { i };
         assert!(
             download(backend, &narrow, length)
-                == Mat::from_fn(length, 1, |i, _| f64::from(host[(source(i), 0)] as f32))
+                == Mat::from_fn(length, 1, |i, _| f64::from(host[(source(i), 0)] as f32) / scale)
         );
-        backend.scatter(4.0, order.as_ref(), &narrow, &mut wide).unwrap();
+        backend.scatter(2f64.powi(-298), passage(), &narrow, &mut wide).unwrap();
         let expected = Mat::from_fn(length, 1, |i, _| 4.0 * f64::from(host[(i, 0)] as f32));
         assert!(download(backend, &wide, length) == expected);
         let [squares] = backend.dot([(&wide, &wide)]).unwrap();
         assert!((squares / expected.squared_norm_l2() - 1.0).abs() < 1e-13);
+    }
+    let mut size = poisoned(backend, 1);
+    for fault in [f64::NEG_INFINITY, -f64::NAN] {
+        let x = upload(backend, &Mat::from_fn(300, 1, |i, _| if i == 77 { fault } else { 1e308 }));
+        backend.largest(&x, &mut size).unwrap();
+        assert!(!download::<B, f64>(backend, &size, 1)[(0, 0)].is_finite());
+    }
+}
+
+#[test]
+#[ignore = "needs a CUDA device: run scripts/test"]
+fn candidates_are_smoothed_alike_on_gpu() {
+    fn twice(mut own: impl Candidates) -> (f64, MultiVector) {
+        own.try_step(0.5, -0.25).unwrap();
+        own.accept();
+        let norm = own.try_step(2.0, 0.125).unwrap();
+        own.accept();
+        own.try_step(1.0, 1.0).unwrap();
+        (norm, own.finish().unwrap())
+    }
+    let gpu = Cuda::open(0).unwrap();
+    for (sizes, count) in block_sizes().into_iter().zip([1, 32, 5, 70, 33].into_iter().cycle()) {
+        for (matrix, inverse) in with_inverses(&sizes) {
+            let units: Vec<f64> = (0..matrix.rows()).map(|row| 0.5 + (row % 3) as f64).collect();
+            let (matrices, x) =
+                ([&matrix, &inverse], || MultiVector::gaussian(&units, count, SEED));
+            let (norm, expected) = twice(CpuCandidates::new(matrices, &units, x()));
+            let (own, found) = twice(CudaCandidates::new(&gpu, matrices, &units, x()).unwrap());
+            assert_close(found.as_dense(), expected.as_dense(), 1e-13, &sizes);
+            assert!((own / norm - 1.0).abs() < 1e-13, "{sizes:?}");
+        }
     }
 }
 

@@ -3,11 +3,14 @@
 mod choices;
 
 use std::fmt;
+use std::sync::Arc;
 
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 pub use self::choices::*;
+use crate::backend::cuda::ContextHandle;
 use crate::error::{refuse, require};
+use crate::interrupt::Interrupt;
 use crate::{Error, Result};
 
 macro_rules! parameters {
@@ -22,7 +25,7 @@ macro_rules! parameters {
         /// assert_eq!(config, Config::from_toml("krylov = 'gmres'\ntol = 1e-10")?);
         /// # Ok::<(), dgmg::Error>(())
         /// ```
-        #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+        #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
         #[cfg_attr(feature = "cli", derive(clap::Args), command(about = None, long_about = None))]
         #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
         #[must_use]
@@ -33,6 +36,12 @@ macro_rules! parameters {
                 $(#[$attribute])*
                 pub(crate) $name: Option<$type>,
             )+
+            #[cfg_attr(feature = "cli", arg(skip))]
+            #[serde(skip)]
+            pub(crate) context: Option<ContextHandle>,
+            #[cfg_attr(feature = "cli", arg(skip))]
+            #[serde(skip)]
+            pub(crate) interrupt: Interrupt,
         }
 
         impl Config {
@@ -45,7 +54,11 @@ macro_rules! parameters {
 
             /// These parameters, with those of `fallback` where they are not set.
             pub fn or(self, fallback: &Self) -> Self {
-                Self { $($name: self.$name.or(fallback.$name),)+ }
+                Self {
+                    $($name: self.$name.or(fallback.$name),)+
+                    context: self.context.or(fallback.context),
+                    interrupt: self.interrupt.or(&fallback.interrupt),
+                }
             }
         }
     };
@@ -71,6 +84,8 @@ parameters! {
     [help_heading = SOLVE] krylov: Krylov,
     /// The relative residual ‖b − Ax‖₂ / ‖b‖₂ to reach (default: 1e-8)
     [help_heading = SOLVE] tol: f64,
+    /// A residual ‖b − Ax‖₂ that is small enough too (default: 0)
+    [help_heading = SOLVE] abs_tol: f64,
     /// The most iterations (default: 1000)
     [help_heading = SOLVE, value_name = "N"] max_iter: usize,
     /// The iterations between restarts of GMRES
@@ -193,6 +208,45 @@ impl Config {
         toml::from_str(text).map_err(|cause| Error::Input(cause.to_string().trim_end().into()))
     }
 
+    /// Sets one parameter by its key, with hyphens or underscores, from its value as a flag would
+    /// have it: `set("max-iter", "50")`, `set("method", "asa")`.
+    ///
+    /// # Errors
+    ///
+    /// If the key is unknown, or the value is not of its type.
+    pub fn set(self, key: &str, value: &str) -> Result<Self> {
+        let (key, value) = (key.replace('_', "-"), value.trim());
+        let number = || value.parse().map(toml::Value::Float).ok();
+        let parsed = value.parse().ok().or_else(number).unwrap_or_else(|| value.into());
+        let own = Self::deserialize(toml::Table::from_iter([(key.clone(), parsed)]));
+        let refusal = |cause: toml::de::Error| format!("{key} = {value}: {}", cause.message());
+        Ok(own.map_err(|cause| Error::Input(refusal(cause)))?.or(&self))
+    }
+
+    /// Lets long calls be ended early, as by Ctrl-C. `question` is called now and then, on the thread
+    /// that called the solver. Once it says yes, that call ends with [`Error::Interrupted`]: a solve
+    /// after its iteration, and a setup after the step that it is in.
+    pub fn interrupt(self, question: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { interrupt: Interrupt::new(Arc::new(question)), ..self }
+    }
+
+    /// Without what concerns the machine or one solve.
+    pub(crate) fn of_hierarchy(&self) -> Self {
+        Self {
+            krylov: None,
+            tol: None,
+            abs_tol: None,
+            max_iter: None,
+            restart: None,
+            backend: None,
+            device: None,
+            threads: None,
+            matrix_free_levels: None,
+            memory_limit: None,
+            ..self.clone()
+        }
+    }
+
     /// Whether a few iterations less repay twice the setup.
     pub(crate) fn has_many_solves(&self) -> bool {
         self.solves >= Some(5)
@@ -218,7 +272,9 @@ impl Config {
     /// Refuses values that are out of range or contradict each other.
     pub(crate) fn check(&self) -> Result<()> {
         let positive = |x: f64| x > 0.0 && x.is_finite();
-        check("tol", self.tol, positive, "positive")?;
+        check("abs-tol", self.abs_tol, |x| x == 0.0 || positive(x), "at least 0")?;
+        let excused = |x: f64| x == 0.0 && self.abs_tol > Some(0.0);
+        check("tol", self.tol, |x| positive(x) || excused(x), "positive")?;
         check("gamma", self.gamma, |x| x >= 0.0, "at least 0")?;
         check("damping", self.damping, |x| x > 0.0 && x < 2.0, "between 0 and 2")?;
         check("delta", self.delta, |x| x > 0.0 && x < 1.0, "between 0 and 1")?;

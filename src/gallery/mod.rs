@@ -30,6 +30,7 @@ use crate::error::require;
 use crate::matrix::{GivenLevel, Hints, Matrix};
 use crate::parallel::{self, Threads};
 use crate::setup::Recipe;
+use crate::solver::{Input, Start};
 use crate::{Config, Method, Result, Solver};
 
 /// An assembled model problem.
@@ -123,12 +124,14 @@ impl Problem {
         })
     }
 
-    /// A solver for the matrix, which gets whatever its methods can use of the meshes.
-    pub fn solver(&self, config: &Config) -> Result<Solver> {
+    /// A solver for the matrix, which gets whatever its methods can use of the meshes. Its setup may
+    /// have been `saved`.
+    pub fn solver(&self, config: &Config, saved: Option<&std::path::Path>) -> Result<Solver> {
         let methods = Recipe::methods(config)?;
         let hints = self.threads.run(|| self.hints(&methods));
         let config = config.clone().dim(self.domain.mesh.dimension());
-        Solver::from_blocks(|| Ok(self.matrix.clone()), self.nonzeros, &hints, &config)
+        let input = Input { matrix: self.matrix.clone(), nonzeros: self.nonzeros, callback: None };
+        Start::new(&config)?.finish(|_| Ok(input), &hints, saved)
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

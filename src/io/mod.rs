@@ -1,5 +1,6 @@
 //! Reads and writes the files of the command line. Inputs are recognised by their content.
 
+pub(crate) mod arrays;
 mod market;
 pub(crate) mod npy;
 pub(crate) mod npz;

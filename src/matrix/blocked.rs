@@ -11,7 +11,7 @@ use crate::real::Real;
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
 /// its height, and ignore the lanes beyond it.
-pub(super) const PADDING: usize = 32;
+pub const PADDING: usize = 32;
 
 /// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
 /// column indices would, and the products run on dense kernels.
@@ -166,13 +166,13 @@ impl Matrix {
 
     /// A matrix that was built in panels, stored as suits their fill, and the number of its entries
     /// that are not zero.
-    #[cfg(feature = "cli")]
     pub fn compacted(self) -> (Self, usize) {
         let nonzeros = match &self.entries {
             Entries::Panels(values) => values.iter().filter(|value| **value != 0.0).count(),
             Entries::Scalar(matrix) => matrix.nonzeros(),
         };
         match suits_panels(&self.pattern, nonzeros) {
+            _ if self.pattern.rows.max_size() == 1 => (self.to_points(), nonzeros),
             true => (self, nonzeros),
             false => {
                 (Self { entries: Entries::Scalar(self.to_csr()), pattern: self.pattern }, nonzeros)
@@ -210,6 +210,14 @@ impl Matrix {
         let pattern = pattern.into();
         let values = fill_panels(&pattern, workspace, fill);
         Self { pattern, entries: Entries::Panels(Arc::new(values)) }
+    }
+
+    /// From the values of all panels, without the padding.
+    pub fn from_panels(pattern: Pattern, mut values: Vec<f64>) -> Self {
+        assert_eq!(values.len(), pattern.entries());
+        values.reserve_exact(PADDING);
+        values.resize(values.len() + PADDING, 0.0);
+        Self { pattern: Arc::new(pattern), entries: Entries::Panels(Arc::new(values)) }
     }
 
     /// A dense matrix, in block rows low enough that many threads can share its product.

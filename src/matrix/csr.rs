@@ -86,7 +86,15 @@ impl CsrMatrix {
         }
         let numbered = entries.iter().map(|&(row, column, value)| (row as usize, (column, value)));
         let by_row = Lists::group(rows, numbered);
-        Self::merged(shape, |row| by_row[row].iter().copied()).checked()
+        Self::from_rows(shape, |row| by_row[row].iter().copied())
+    }
+
+    /// The matrix with these rows, in any order of their columns.
+    pub(crate) fn from_rows<Row: Iterator<Item = (u32, f64)>>(
+        shape: (usize, usize),
+        entries: impl Fn(usize) -> Row + Sync,
+    ) -> Result<Self> {
+        Self::merged(shape, entries).checked()
     }
 
     /// The number of rows.
@@ -140,7 +148,7 @@ impl CsrMatrix {
     }
 
     /// The matrix with these rows, each sorted and with its repeated columns added up.
-    fn merged<Row: Iterator<Item = (u32, f64)>>(
+    pub(crate) fn merged<Row: Iterator<Item = (u32, f64)>>(
         shape: (usize, usize),
         entries: impl Fn(usize) -> Row + Sync,
     ) -> Self {
@@ -158,7 +166,7 @@ impl CsrMatrix {
         Self::build(shape, || (), merge)
     }
 
-    fn checked(self) -> Result<Self> {
+    pub(crate) fn checked(self) -> Result<Self> {
         let (rows, width) = self.shape();
         let fault = parallel::find_first(rows, |row| {
             let mut entries = self.entries(row);

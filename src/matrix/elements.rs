@@ -1,5 +1,7 @@
 //! What the user says of the mesh.
 
+use std::sync::Arc;
+
 use super::detect::detect_blocks;
 use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
 use crate::Result;
@@ -56,7 +58,8 @@ impl Elements {
     }
 
     /// Adds the element graph: the pairs of elements that share a face, in either order or both.
-    /// Without it, elements are neighbours if the matrix couples them.
+    /// Without it, elements are neighbours if the matrix couples them. For an
+    /// [`Operator`](crate::Operator) it must hold every pair that is coupled.
     pub fn graph(mut self, faces: Vec<(u32, u32)>) -> Self {
         self.hints.faces = Some(faces);
         self
@@ -94,11 +97,33 @@ impl Elements {
         matches!(self.sizes, Sizes::Detect)
     }
 
-    /// The blocks of `matrix`, once they and the graph are known to fit it.
-    pub(crate) fn partition(&self, matrix: &CsrMatrix) -> Result<Partition> {
+    /// The blocks of `matrix`, once they and the graph are known to fit it. Blocks that are `known`
+    /// need not be detected.
+    pub(crate) fn partition(
+        &self,
+        matrix: &CsrMatrix,
+        known: Option<&Arc<Partition>>,
+    ) -> Result<Arc<Partition>> {
         CsrMatrix::check_square(matrix.shape())?;
+        let known = known.filter(|own| own.unknowns() == matrix.rows()).cloned();
+        let detect = || Ok(known.unwrap_or_else(|| Arc::new(detect_blocks(matrix))));
+        self.checked(matrix.rows(), detect)
+    }
+
+    /// The same for an operator of so many rows.
+    pub(crate) fn partition_of(&self, rows: usize) -> Result<Arc<Partition>> {
+        CsrMatrix::check_shape(rows, rows)?;
+        self.checked(rows, || {
+            refuse!("the blocks of an operator cannot be detected; give their sizes")
+        })
+    }
+
+    fn checked(
+        &self,
+        rows: usize,
+        detect: impl FnOnce() -> Result<Arc<Partition>>,
+    ) -> Result<Arc<Partition>> {
         self.hints.check_vectors()?;
-        let rows = matrix.rows();
         let allowed = 1..=MAX_BLOCK_SIZE;
         let partition = match self.sizes {
             Sizes::Uniform(size) => {
@@ -110,7 +135,7 @@ impl Elements {
                     rows.is_multiple_of(size),
                     "the block size {size} does not divide the {rows} rows of the matrix"
                 );
-                Partition::regular(rows, size)
+                Arc::new(Partition::regular(rows, size))
             }
             Sizes::Listed(ref sizes) => {
                 if let Some(element) = sizes.iter().position(|size| !allowed.contains(size)) {
@@ -125,9 +150,9 @@ impl Elements {
                     "the {} block sizes add up to {total}, but the matrix has {rows} rows",
                     sizes.len()
                 );
-                Partition::from_sizes(sizes.iter().copied())
+                Arc::new(Partition::from_sizes(sizes.iter().copied()))
             }
-            Sizes::Detect => detect_blocks(matrix),
+            Sizes::Detect => detect()?,
         };
         let count = partition.count();
         let mut faces = self.hints.faces.iter().flatten();

@@ -64,10 +64,18 @@ impl<T: Copy + Default + Send> Lists<T> {
 
     /// The lists of all parts, one part after the other.
     pub fn joined(parts: Vec<Self>) -> Self {
-        let mut lists = Self::default();
-        lists.items.reserve_exact(parts.iter().map(|part| part.items.len()).sum());
-        parts.into_iter().for_each(|part| lists.append(&part));
-        lists
+        let mut starts = Vec::with_capacity(parts.iter().map(Self::count).sum::<usize>() + 1);
+        starts.push(0);
+        let (ends, items): (Vec<_>, _) =
+            parts.into_iter().map(|own| (own.starts, own.items)).unzip();
+        let offset = || {
+            for part in ends {
+                let offset = starts[starts.len() - 1];
+                starts.extend(part[1..].iter().map(|end| offset + end));
+            }
+        };
+        let items = rayon::join(offset, || parallel::concatenated(items)).1;
+        Self { starts, items }
     }
 
     /// Adds the lists of `other` after these.

@@ -1,6 +1,7 @@
 //! Host matrices in blocks of varying size, their products, and the element graph.
 
 mod arrangement;
+mod arrays;
 mod blocked;
 mod blockwise;
 mod csr;
@@ -21,7 +22,8 @@ mod tile;
 mod triangle;
 
 pub use arrangement::{Arrangement, places};
-pub use blocked::{Entries, Matrix, as_dense_mut};
+pub use arrays::{Index, Layout};
+pub use blocked::{Entries, Matrix, PADDING, as_dense_mut};
 pub use csr::CsrMatrix;
 pub use elements::{Elements, GivenLevel, Hints};
 pub use graph::{Graph, block_norms};

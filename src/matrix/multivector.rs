@@ -107,7 +107,8 @@ impl MultiVector {
         squares.into_iter().filter_map(OnceLock::into_inner).sum::<f64>().sqrt()
     }
 
-    fn stride(&self) -> usize {
+    /// The distance between rows.
+    pub fn stride(&self) -> usize {
         self.columns.next_multiple_of(LINE)
     }
 
@@ -116,11 +117,13 @@ impl MultiVector {
         first..first + self.rows * self.stride()
     }
 
-    fn values(&self) -> &[f64] {
+    /// All rows, with their padding.
+    pub fn values(&self) -> &[f64] {
         &self.storage[self.aligned()]
     }
 
-    fn values_mut(&mut self) -> &mut [f64] {
+    /// The same. The padding must stay zero.
+    pub fn values_mut(&mut self) -> &mut [f64] {
         let range = self.aligned();
         &mut self.storage[range]
     }

@@ -1,6 +1,6 @@
 //! Arithmetic on matrices that are stored entry by entry.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use super::{CsrMatrix, Lists};
 use crate::parallel;
@@ -83,7 +83,7 @@ impl CsrMatrix {
             (4 * rayon::current_num_threads(), parallel::coarse_grain(rows).min(512));
         let mut parts: Vec<_> = (0..count).map(|_| (Lists::<u32>::default(), Vec::new())).collect();
         let idle = Mutex::new(Vec::new());
-        let lock = || idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let lock = || parallel::lock(&idle);
         let (mut columns, mut values) = (Lists::default(), Vec::new());
         columns.starts.reserve_exact(rows);
         for first in (0..rows).step_by(count * each) {

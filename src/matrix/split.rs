@@ -64,7 +64,7 @@ impl Split {
             Entries::Scalar(entries) if !matrix.suits_panels() => Some(entries),
             _ => None,
         };
-        let patterns = [0, 1, 2].map(|part| {
+        let patterns = parallel::array(|part| {
             let keep =
                 |row: usize, column: u32| part_of(ranks[row], ranks[column as usize]) == part;
             // Points get theirs from the columns.
@@ -73,8 +73,10 @@ impl Split {
         });
         let mut source =
             Source { matrix, arrangement, pattern, ranks, patterns: &patterns, keys: Vec::new() };
-        let mut columns = scalar.map(|entries| source.count(entries));
-        let diagonal = Pattern::diagonal(blocks);
+        let (mut columns, diagonal) = rayon::join(
+            || scalar.map(|entries| source.count(entries)),
+            || Pattern::diagonal(blocks),
+        );
 
         let start = |part: usize, element: usize| match &columns {
             Some(columns) => columns[part].starts[blocks.start(element)],
@@ -165,7 +167,7 @@ impl Source<'_> {
             },
         );
         self.keys = keys;
-        [0, 1, 2].map(|part| Lists::zeroed(counts.iter().map(|own| own[part] as usize)))
+        parallel::array(|part| Lists::zeroed(counts.iter().map(|own| own[part] as usize)))
     }
 
     fn fill<T: Real>(&self, scalar: Option<&CsrMatrix>, task: &mut Task<T>) {

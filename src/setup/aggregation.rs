@@ -14,15 +14,15 @@ const OVER_CORRECTION: f64 = 1.8;
 /// diagonal, as on a boundary with a penalty. It would pin any aggregate of others that it joined.
 const DOMINATED: f64 = 1.0 / 3.0;
 
-pub struct Aggregation {
+pub struct Aggregation<'a> {
     limits: Limits,
     threshold: f64,
-    over_correction: f64,
+    config: &'a Config,
 }
 
-impl Aggregation {
+impl<'a> Aggregation<'a> {
     /// The aggregates aim at two vertices a side.
-    pub fn new(dimension: usize, config: &Config) -> Self {
+    pub fn new(dimension: usize, config: &'a Config) -> Self {
         let min_size = 1 << dimension;
         Self {
             limits: Limits {
@@ -32,12 +32,12 @@ impl Aggregation {
                 min_weight: DOMINATED,
             },
             threshold: config.strength.unwrap_or(greedy::STRENGTH),
-            over_correction: config.over_correction.unwrap_or(OVER_CORRECTION),
+            config,
         }
     }
 }
 
-impl Coarsening for Aggregation {
+impl Coarsening for Aggregation<'_> {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         log::info!("level {}: aggregating {} rows", fine.depth, fine.operator.rows());
         let matrix = fine.operator.to_csr();
@@ -48,10 +48,15 @@ impl Coarsening for Aggregation {
         }
         let ones = vec![1.0; matrix.rows()];
         let sums = CsrMatrix::from_parts(matrix.rows(), aggregates, ones);
-        let mut coarse =
-            Coarse::galerkin(&Matrix::of_points(matrix), Matrix::of_points(sums.transposed()));
-        let scaled = coarse.operator.expanded().iter().map(|x| x / self.over_correction).collect();
-        coarse.operator = coarse.operator.with_values(scaled);
-        Ok(Some(coarse))
+        let constants = Matrix::of_points(sums.transposed());
+        Ok(Some(level(&Matrix::of_points(matrix), constants, self.config)))
     }
+}
+
+/// The level of these constants.
+pub(super) fn level(operator: &Matrix, constants: Matrix, config: &Config) -> Coarse {
+    let coarse = Coarse::galerkin(operator, constants);
+    let factor = config.over_correction.unwrap_or(OVER_CORRECTION);
+    let scaled = coarse.operator.expanded().iter().map(|x| x / factor).collect();
+    Coarse { operator: coarse.operator.with_values(scaled), ..coarse }
 }

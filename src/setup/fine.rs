@@ -9,6 +9,7 @@ use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::error::refuse;
 use crate::hierarchy::Factors;
+use crate::interrupt::Interrupt;
 use crate::matrix::{Arrangement, Lists, Matrix, SingularBlock, Split, places};
 use crate::parallel::sum_stretches;
 use crate::random::Seed;
@@ -30,6 +31,7 @@ pub struct Fine {
     pub arrangement: Option<Arc<Arrangement>>,
     /// That of the cycle.
     pub precision: Precision,
+    pub interrupt: Interrupt,
     seed: Seed,
     damping: f64,
     power_iterations: usize,
@@ -53,6 +55,7 @@ impl Fine {
             units,
             operator,
             depth,
+            interrupt: config.interrupt.clone(),
             seed: Seed(config.seed.unwrap_or(0)).branch(2).branch(depth),
             // These two are the values of the paper preset too.
             damping: config.damping.unwrap_or(4.0 / 3.0),
@@ -167,7 +170,8 @@ impl Fine {
 
     /// The level of the prolongation `(I - ωD⁻¹A) P`.
     pub fn smoothed(&self, tentative: Matrix) -> Result<Coarse> {
-        log::info!("level {}: forming the coarse operator", self.depth);
+        log::info!("level {}: smoothing the prolongation", self.depth);
+        self.interrupt.check()?;
         let Jacobi { inverse, damping, .. } = self.jacobi()?;
         let prolongation =
             tentative.plus(-damping, &inverse.multiply(&self.operator.multiply(&tentative)));

@@ -12,22 +12,33 @@ mod geometric;
 mod greedy;
 mod modes;
 mod nair;
+mod probing;
 mod recipe;
 mod sa;
 mod sample;
+pub mod saved;
 mod smoothing;
+mod spaces;
 mod symmetry;
 mod upwinding;
 mod vertex;
 
 use std::sync::LazyLock;
 
+use self::auto::Origin;
 pub use self::auto::{Attempt, Problem};
 use self::fine::Fine;
+pub use self::probing::{Apply, probe};
 pub use self::recipe::Recipe;
 use self::recipe::Stage;
+pub use self::saved::Saved;
 #[cfg(feature = "cli")]
 pub use self::smoothing::Order;
+use self::spaces::Space;
+pub use self::spaces::Spaces;
+pub use self::symmetry::is_symmetric;
+use crate::backend::cuda::Cuda;
+use crate::error::require;
 use crate::hierarchy::{Hierarchy, Level, Relaxation, Transfer};
 use crate::matrix::{Graph, Hints, Matrix};
 use crate::{Config, Method, Result, Smoother};
@@ -49,12 +60,16 @@ pub struct Setup {
     pub hierarchy: Hierarchy,
     /// For each level, the method that coarsened it, and its smoother.
     pub labels: Vec<(Option<Method>, Option<Smoother>)>,
-    /// The first method; never `Auto`.
-    pub method: Method,
-    /// The dimension of the mesh, where a method needs it.
-    pub dimension: Option<usize>,
+    pub spaces: Spaces,
     /// Choices that the user may not expect, in words.
     pub notes: Vec<String>,
+}
+
+/// A GPU that setup may use, and the bytes that it may take there.
+#[derive(Clone, Copy)]
+pub struct Room<'a> {
+    pub gpu: &'a Cuda,
+    pub bytes: u64,
 }
 
 /// One method at work, with whatever it carries from a level to the next.
@@ -64,13 +79,15 @@ trait Coarsening {
 }
 
 /// The next level, and the way to it.
-struct Coarse {
+#[derive(Clone)]
+pub struct Coarse {
     transfer: Transfer,
     operator: Matrix,
     relaxed: Relaxed,
 }
 
 /// What of the fine level is left to its smoother.
+#[derive(Clone)]
 enum Relaxed {
     All,
     /// All may be, but the coarse level lacks only the blocks that are marked.
@@ -103,7 +120,41 @@ pub struct Draft<'a> {
     problem: &'a Problem,
     config: &'a Config,
     recipe: Recipe,
+    descent: Descent,
+}
+
+/// The levels so far, and the one below them.
+struct Descent {
+    levels: Vec<Level>,
+    labels: Vec<(Option<Method>, Option<Smoother>)>,
+    spaces: Vec<Space>,
     fine: Fine,
+    /// Whether coarse levels need artificial diffusion.
+    stabilise: bool,
+    for_gpu: bool,
+}
+
+impl Descent {
+    /// Finishes the present level, and goes on to `coarse`.
+    fn push(&mut self, coarse: Coarse, stage: &Stage, config: &Config) -> Result<()> {
+        config.interrupt.check()?;
+        let Coarse { mut transfer, operator, relaxed } = coarse;
+        self.spaces.push(Space::of(stage.method, &transfer, relaxed.clone()));
+        // A column of the prolongation is too short for the threads of a GPU to read it whole.
+        if self.for_gpu && transfer.restriction.is_none() {
+            transfer.restriction = Some(transfer.prolongation.unpacked().transposed().into());
+        }
+        let operator = match operator.points() {
+            Some(own) if self.stabilise => Matrix::of_points(upwinding::stabilised(own)),
+            _ => operator,
+        };
+        let next = Fine::new(operator.clone(), operator.units(), self.levels.len() + 1, config);
+        let finer = std::mem::replace(&mut self.fine, next);
+        let (level, smoother) = stage.smoothing.level(finer, Some(transfer), relaxed)?;
+        self.levels.push(level);
+        self.labels.push((Some(stage.method), smoother));
+        Ok(())
+    }
 }
 
 impl<'a> Draft<'a> {
@@ -111,6 +162,10 @@ impl<'a> Draft<'a> {
     pub fn new(problem: &'a Problem, config: &'a Config, for_gpu: bool) -> Result<Self> {
         let recipe = Recipe::new(config, problem, for_gpu)?;
         let arrangement = problem.arrangement.clone().filter(|_| recipe.needs_only_split());
+        require!(
+            problem.origin.is_fresh() || arrangement.is_some() == problem.arrangement.is_some(),
+            "the setup was made for the smoother gauss-seidel with a pre-sweep, and takes no other"
+        );
         // A cycle that needs only the split leaves the operator to the Krylov method, whose
         // products do not repay a copy in panels.
         let operator = if arrangement.is_some() {
@@ -120,54 +175,90 @@ impl<'a> Draft<'a> {
         };
         let mut fine = Fine::new(operator, problem.units.clone(), 0, config);
         fine.arrangement = arrangement;
-        fine.check_precision().map(|()| Self { problem, config, recipe, fine })
+        fine.check_precision()?;
+        let stabilise = recipe.method == Method::Vertex && problem.has_flow;
+        let (levels, labels, spaces) = Default::default();
+        let descent = Descent { levels, labels, spaces, fine, stabilise, for_gpu };
+        Ok(Self { problem, config, recipe, descent })
     }
 
     /// The user's matrix, as the hierarchy will hold it.
     pub fn finest(&self) -> &Matrix {
-        &self.fine.operator
+        &self.descent.fine.operator
     }
 
-    pub fn build(self) -> Result<Setup> {
-        let Self { problem, config, recipe, mut fine } = self;
-        let (arrangement, symmetric) = (fine.arrangement.clone(), problem.symmetric);
-        let (mut levels, mut labels, mut dimension) = (Vec::new(), Vec::new(), None);
-        let (max_levels, mut last_stage) = (config.max_levels.unwrap_or(MAX_LEVELS), None);
-        for stage in &recipe.stages {
-            let (first, mut method) = (levels.len(), None);
-            while levels.len() - first < stage.most_levels
-                && levels.len() + 1 < max_levels
-                && fine.operator.rows() > stage.coarsest_rows
-            {
-                let method = match &mut method {
-                    Some(method) => method,
-                    None => method.insert(start(stage, &fine, problem, config, &mut dimension)?),
-                };
-                let Some(Coarse { transfer, operator, relaxed }) = method.coarsen(&fine)? else {
-                    break;
-                };
-                let operator = match operator.points() {
-                    Some(own) if recipe.method == Method::Vertex && problem.has_flow => {
-                        Matrix::of_points(upwinding::stabilised(own))
-                    }
-                    _ => operator,
-                };
-                let next = Fine::new(operator.clone(), operator.units(), levels.len() + 1, config);
-                let finer = std::mem::replace(&mut fine, next);
-                let (level, smoother) = stage.smoothing.level(finer, Some(transfer), relaxed)?;
-                levels.push(level);
-                labels.push((Some(stage.method), smoother));
-                last_stage = Some(stage);
-            }
-        }
-
-        let (level, smoother) = last_level(fine, last_stage.or(recipe.stages.first()), config)?;
+    pub fn build(mut self, room: Option<Room>) -> Result<Setup> {
+        let (problem, config) = (self.problem, self.config);
+        let arrangement = self.descent.fine.arrangement.clone();
+        let dimension = match &problem.origin {
+            Origin::Fresh => self.coarsen(room)?,
+            Origin::Spaces(kept) => self.retrace(kept, &[])?,
+            Origin::Levels(kept, formed) => self.retrace(kept, formed)?,
+        };
+        let Descent { mut levels, mut labels, spaces, fine, .. } = self.descent;
+        let stage = match spaces.last() {
+            Some(last) => Some(self.recipe.stage(last.method)),
+            None => self.recipe.stages.first(),
+        };
+        let (level, smoother) = last_level(fine, stage, config)?;
         levels.push(level);
         labels.push((None, smoother));
-        let Recipe { method, symmetric_cycle, notes, .. } = recipe;
-        let arrangement = arrangement.filter(|_| !levels[0].is_direct());
-        let hierarchy = Hierarchy { levels, symmetric, symmetric_cycle, arrangement };
-        Ok(Setup { hierarchy, labels, method, dimension, notes })
+
+        let Recipe { method, symmetric_cycle, notes, .. } = self.recipe;
+        let order =
+            arrangement.as_ref().filter(|_| !spaces.is_empty()).map(|own| own.order.clone());
+        let hierarchy = Hierarchy {
+            arrangement: arrangement.filter(|_| !levels[0].is_direct()),
+            levels,
+            symmetric: problem.symmetric,
+            symmetric_cycle,
+            callback: problem.callback.clone(),
+        };
+        let spaces = Spaces { method, dimension, order, levels: spaces };
+        Ok(Setup { hierarchy, labels, spaces, notes })
+    }
+
+    /// Lets each method in turn find levels. Returns the dimension, if one of them has needed it.
+    fn coarsen(&mut self, room: Option<Room>) -> Result<Option<usize>> {
+        let (Self { problem, config, recipe, descent }, mut dimension) = (self, None);
+        for stage in &recipe.stages {
+            let (first, mut method) = (descent.levels.len(), None);
+            while descent.levels.len() - first < stage.most_levels
+                && descent.levels.len() + 1 < config.max_levels.unwrap_or(MAX_LEVELS)
+                && descent.fine.operator.rows() > stage.coarsest_rows
+            {
+                let fine = &descent.fine;
+                let method = match &mut method {
+                    Some(method) => method,
+                    None => {
+                        method.insert(start(stage, fine, problem, room, config, &mut dimension)?)
+                    }
+                };
+                // Its smoother keeps the threads busy where coarsening a level is serial.
+                let coarse = rayon::in_place_scope(|scope| {
+                    if stage.below_vertices {
+                        scope.spawn(|_| stage.smoothing.anticipate(fine));
+                    }
+                    method.coarsen(fine)
+                });
+                let Some(coarse) = coarse? else { break };
+                descent.push(coarse, stage, config)?;
+            }
+        }
+        Ok(dimension)
+    }
+
+    /// Takes the levels of `kept`, of which some or none are `formed` already.
+    fn retrace(&mut self, kept: &Spaces, formed: &[Coarse]) -> Result<Option<usize>> {
+        for (depth, space) in kept.levels.iter().enumerate() {
+            let stage = self.recipe.stage(space.method);
+            let coarse = match formed.get(depth) {
+                Some(coarse) => coarse.clone(),
+                None => space.form(&self.descent.fine, stage, self.config)?,
+            };
+            self.descent.push(coarse, stage, self.config)?;
+        }
+        Ok(kept.dimension)
     }
 }
 
@@ -176,14 +267,14 @@ fn start<'a>(
     stage: &Stage,
     fine: &Fine,
     problem: &'a Problem,
-    config: &Config,
+    room: Option<Room<'a>>,
+    config: &'a Config,
     dimension: &mut Option<usize>,
 ) -> Result<Box<dyn Coarsening + 'a>> {
     static NO_HINTS: LazyLock<Hints> = LazyLock::new(Hints::default);
     // The user cannot know the numbers of the vertices.
-    let below_vertices = config.method == Some(Method::Vertex);
     let (hints, symmetric) =
-        (if below_vertices { &NO_HINTS } else { &problem.hints }, problem.symmetric);
+        (if stage.below_vertices { &NO_HINTS } else { &problem.hints }, problem.symmetric);
     let graph = || {
         log::info!("building the element graph");
         let faces = hints.faces.as_deref().filter(|_| fine.depth == 0);
@@ -194,7 +285,7 @@ fn start<'a>(
         Method::Asa => {
             let graph = graph()?;
             let dimension = *dimension.insert(known.unwrap_or_else(|| graph.estimate_dimension()));
-            Box::new(asa::Asa::new(fine, &graph, dimension, hints, config)?)
+            Box::new(asa::Asa::new(fine, &graph, dimension, hints, room, config)?)
         }
         Method::Aggregation => {
             let estimate = || graph().map(|graph| graph.estimate_dimension());
@@ -208,7 +299,7 @@ fn start<'a>(
         }
         Method::Conforming => Box::new(conforming::Conforming::new(hints, config)),
         Method::Hyga => Box::new(geometric::Geometric::new(&hints.levels, symmetric)),
-        Method::Sa => sa::start(fine, hints, config)?,
+        Method::Sa => sa::start(fine, stage, hints, config)?,
         Method::Classical => Box::new(classical::Classical::new(config)),
         Method::Nair => Box::new(nair::Nair::new(config)),
         Method::Auto | Method::BlockJacobi | Method::GaussSeidel => {

@@ -1,7 +1,7 @@
 //! Which methods build the hierarchy and how its levels are smoothed, settled before the long work.
 
 use super::smoothing::{Order, Smoothing};
-use super::{COARSEST_ROWS, Problem};
+use super::{COARSEST_ROWS, Problem, Spaces};
 use crate::error::{refuse, require};
 use crate::matrix::Hints;
 use crate::{Config, Cycle, Krylov, Method, Preset, Result, Smoother, SweepDirection, SweepOrder};
@@ -21,7 +21,8 @@ pub(super) struct Stage {
     pub most_levels: usize,
     pub coarsest_rows: usize,
     pub smoothing: Smoothing,
-    pub for_gpu: bool,
+    /// Whether its levels lie below those of `vertex`.
+    pub below_vertices: bool,
 }
 
 impl Recipe {
@@ -66,6 +67,11 @@ impl Recipe {
         Ok(methods)
     }
 
+    /// That of one of its methods.
+    pub(super) fn stage(&self, method: Method) -> &Stage {
+        self.stages.iter().find(|own| own.method == method).expect("the recipe has the method")
+    }
+
     /// Whether the cycle needs nothing of the finest level but its splitting for Gauss-Seidel.
     pub(super) fn needs_only_split(&self) -> bool {
         self.stages.first().is_some_and(|Stage { method, smoothing, .. }| {
@@ -77,7 +83,8 @@ impl Recipe {
 
     pub(super) fn new(config: &Config, problem: &Problem, for_gpu: bool) -> Result<Self> {
         let (hints, symmetric) = (&problem.hints, problem.symmetric);
-        let mut methods = Self::methods(config)?;
+        let kept = problem.origin.spaces();
+        let mut methods = kept.map(Spaces::methods).map_or_else(|| Self::methods(config), Ok)?;
         // Several fields have more smooth modes than their constants, such as rotations.
         if methods[0] == Method::Vertex
             && config.coarse_method.is_none_or(|own| own == Method::Auto)
@@ -106,8 +113,8 @@ impl Recipe {
                 method,
                 most_levels: most_levels.unwrap_or(usize::MAX),
                 coarsest_rows: config.coarsest_rows.unwrap_or(coarsest_rows),
-                smoothing: smoothing(method, config, symmetric, for_gpu)?,
-                for_gpu,
+                smoothing: smoothing([methods[0], method], config, symmetric, for_gpu)?,
+                below_vertices: methods[0] == Method::Vertex && position > 0,
             });
         }
 
@@ -140,8 +147,13 @@ impl Recipe {
     }
 }
 
-/// What `config` sets, and for the rest the method's own.
-fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) -> Result<Smoothing> {
+/// What `config` sets, and for the rest the own of `method` in a hierarchy that starts with `first`.
+fn smoothing(
+    [first, method]: [Method; 2],
+    config: &Config,
+    symmetric: bool,
+    for_gpu: bool,
+) -> Result<Smoothing> {
     use SweepDirection::{Alternating, Symmetric};
     let (smoother, direction, pre, post) = match method {
         Method::Asa if config.preset == Some(Preset::Paper) => {
@@ -150,14 +162,11 @@ fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) ->
         Method::GaussSeidel => (Smoother::GaussSeidel, Alternating, 1, usize::from(symmetric)),
         // On a GPU, these small levels would spend their time on the launches of some 30 colours.
         Method::Sa
-            if config.method == Some(Method::Vertex)
-                && for_gpu
-                && symmetric
-                && config.smoother.is_none() =>
+            if first == Method::Vertex && for_gpu && symmetric && config.smoother.is_none() =>
         {
             (Smoother::Chebyshev, Alternating, 2, 2)
         }
-        _ if config.method == Some(Method::Vertex) => (Smoother::GaussSeidel, Alternating, 1, 1),
+        _ if first == Method::Vertex => (Smoother::GaussSeidel, Alternating, 1, 1),
         Method::Conforming | Method::Aggregation => (Smoother::GaussSeidel, Symmetric, 1, 1),
         Method::Sa if symmetric => (Smoother::Chebyshev, Alternating, 2, 2),
         Method::Sa => (Smoother::GaussSeidel, Symmetric, 1, 1),
@@ -167,8 +176,8 @@ fn smoothing(method: Method, config: &Config, symmetric: bool, for_gpu: bool) ->
     };
     // Under these, a count that is not given follows the one that is.
     let given = config.pre_sweeps.or(config.post_sweeps);
-    let (pre, post) = match (config.method, given) {
-        (Some(Method::Vertex | Method::GaussSeidel), Some(count)) => (count.max(1), count.max(1)),
+    let (pre, post) = match (first, given) {
+        (Method::Vertex | Method::GaussSeidel, Some(count)) => (count.max(1), count.max(1)),
         _ => (pre, post),
     };
     let smoothing = Smoothing {

@@ -1,7 +1,7 @@
 //! Whether a matrix is symmetric, up to the round-off of assembly.
 
 use crate::matrix::{Entries, Matrix, add_scaled};
-use crate::parallel::sum_stretches;
+use crate::parallel::{self, sum_stretches};
 use crate::random::Seed;
 
 /// The largest `‖A - Aᵀ‖ / ‖A‖`, roughly, once the diagonal is scaled to one.
@@ -12,7 +12,7 @@ const TOLERANCE: f64 = 1e-10;
 pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> bool {
     let both = Seed(1).gaussian(2 * units.len());
     let probes: Vec<[f64; 2]> =
-        both.as_chunks().0.iter().zip(units).map(|([u, v], unit)| [u * unit, v * unit]).collect();
+        parallel::map(units.len(), |i| [both[2 * i] * units[i], both[2 * i + 1] * units[i]]);
     let (blocks, add) = (&matrix.pattern.rows, |sums: &mut _, column: usize, value| {
         add_scaled(sums, value, &probes[column])
     });

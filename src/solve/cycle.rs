@@ -4,6 +4,7 @@ use std::mem::take;
 
 use super::Plan;
 use super::levels::{Level, OnLevel, Scratch, Work};
+use super::linear::Linear;
 use super::smoother::{Iterate, Smoother, halves};
 use crate::backend::{Addend, Backend, Storage};
 use crate::hierarchy::Hierarchy;
@@ -49,13 +50,16 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
     pub fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
-        finest: impl Fn() -> Result<B::Matrix<T>>,
+        finest: impl Fn() -> Result<Linear<B, T>>,
         plan: &Plan,
     ) -> Result<Self> {
         let (mut levels, mut vectors, mut work) = (Vec::new(), Vec::new(), Vec::new());
         for (depth, host) in hierarchy.levels.iter().enumerate() {
             let (smoother, own) = Smoother::upload(storage, &host.relaxation)?;
-            let operator = || if depth == 0 { finest() } else { storage.matrix(&host.operator) };
+            let operator = || match depth {
+                0 => finest(),
+                _ => storage.matrix(&host.operator).map(Linear::Stored),
+            };
             levels.push(Level::upload(storage, (hierarchy, depth), plan, smoother, operator)?);
 
             let (rows, mut coarse) = (host.operator.rows(), None);

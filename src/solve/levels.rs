@@ -9,6 +9,7 @@
 //! factor by factor. One product on a matrix-free level therefore costs three on the level above.
 
 use super::Plan;
+use super::linear::Linear;
 use super::smoother::Smoother;
 use crate::backend::{Addend, Backend, Storage};
 use crate::hierarchy::{self, Hierarchy, Relaxation, Sweep};
@@ -19,25 +20,25 @@ use crate::{Cycle, Result};
 /// What a backend holds of one level, but for its vectors.
 pub struct Level<B: Storage, T: Real> {
     /// `None` where it is matrix-free, or never needed.
-    operator: Option<B::Matrix<T>>,
+    operator: Option<Linear<B, T>>,
     pub smoother: Smoother<B, T>,
     pub pre: Vec<Sweep>,
     pub post: Vec<Sweep>,
-    transfer: Option<Transfer<B::Matrix<T>>>,
+    transfer: Option<Transfer<B, T>>,
 }
 
-enum Transfer<M> {
-    Stored { prolongation: M, restriction: M },
-    Factored(Factors<M>),
+enum Transfer<B: Storage, T: Real> {
+    Stored { prolongation: B::Matrix<T>, restriction: B::Matrix<T> },
+    Factored(Factors<B, T>),
 }
 
-struct Factors<M> {
+struct Factors<B: Storage, T: Real> {
     damping: f64,
-    tentative: M,
-    tentative_transpose: M,
-    inverse_transpose: M,
+    tentative: B::Matrix<T>,
+    tentative_transpose: B::Matrix<T>,
+    inverse_transpose: B::Matrix<T>,
     /// `None` where the operator is matrix-free.
-    operator_transpose: Option<M>,
+    operator_transpose: Option<Linear<B, T>>,
 }
 
 /// The vectors that one matrix-free transfer, and the operator below it, work in.
@@ -68,7 +69,7 @@ impl<B: Storage, T: Real> Level<B, T> {
         (hierarchy, depth): (&Hierarchy, usize),
         plan: &Plan,
         smoother: Smoother<B, T>,
-        operator: impl FnOnce() -> Result<B::Matrix<T>>,
+        operator: impl FnOnce() -> Result<Linear<B, T>>,
     ) -> Result<Self> {
         let (host, matrix_free) = (&hierarchy.levels[depth], plan.matrix_free_levels);
         let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, plan);
@@ -85,7 +86,12 @@ impl<B: Storage, T: Real> Level<B, T> {
                 Smoother::Jacobi { inverse: own_inverse, .. },
             ) if depth < matrix_free => {
                 let tentative = storage.matrix(&factors.tentative)?;
-                let transpose = |own| transpose_of_square(&host.operator, own);
+                let transpose = |own: &Linear<B, T>| match own {
+                    Linear::Stored(own) => {
+                        transpose_of_square(&host.operator, own).map(Linear::Stored)
+                    }
+                    Linear::Called(..) => Ok(own.clone()),
+                };
                 Some(Transfer::Factored(Factors {
                     damping: factors.damping,
                     tentative_transpose: storage
@@ -150,7 +156,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             unreachable!("the level has Jacobi's smoother");
         };
         if let Some(operator) = operator {
-            return self.backend.jacobi(operator, (weight, inverse), b, x, y);
+            return operator.jacobi(self.backend, (weight, inverse), b, x, y);
         }
         let finer = self.finer();
         let (above, Scratch { fine, coarse: residual }) = finer.own_scratch(work);
@@ -218,7 +224,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             Side::Transposed => &self.factors().operator_transpose,
         };
         if let Some(matrix) = stored {
-            return self.backend.multiply(alpha, matrix, x, addend, y);
+            return matrix.multiply(self.backend, alpha, x, addend, y);
         }
         let finer = self.finer();
         let (above, Scratch { fine, .. }) = finer.own_scratch(work);
@@ -258,7 +264,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         Self { depth: self.depth - 1, ..*self }
     }
 
-    fn factors(&self) -> &Factors<B::Matrix<T>> {
+    fn factors(&self) -> &Factors<B, T> {
         match &self.level().transfer {
             Some(Transfer::Factored(factors)) => factors,
             _ => unreachable!("all transfers above a matrix-free one are too"),

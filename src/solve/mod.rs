@@ -6,31 +6,38 @@ mod cost;
 mod cycle;
 mod gmres;
 mod levels;
+mod linear;
 mod monitor;
 mod plan;
 mod smoother;
 mod system;
+mod vectors;
 
 pub use cost::cycle_entries;
-pub use monitor::Limits;
+pub use monitor::{Goal, Observer};
 pub use plan::Plan;
+pub use vectors::Vectors;
 
 use self::cycle::Application;
 use self::gmres::Gmres;
 use self::monitor::{Monitor, Pause};
 use self::system::{Operators, Products, System, Vector};
 use crate::backend::{Backend, Storage};
-use crate::error::require;
+use crate::error::{refuse, require};
 use crate::hierarchy::Hierarchy;
-use crate::{Krylov, Progress, Result, Status};
+use crate::real::magnitude;
+use crate::{Krylov, Result, Status};
 
 /// Everything that a backend holds for a solve. Nothing more is allocated there afterwards.
 pub struct Workspace<B: Storage> {
-    operators: Operators<B>,
+    pub operators: Operators<B>,
+    rows: usize,
     method: Method<B>,
     b: Vector<B>,
     x: Vector<B>,
     r: Vector<B>,
+    /// See [`Backend::largest`].
+    size: Vector<B>,
 }
 
 enum Method<B: Storage> {
@@ -76,62 +83,114 @@ impl<B: Storage> Workspace<B> {
             Krylov::None => Method::Stationary(new()?),
         };
         let operators = Operators::upload(storage, hierarchy, plan, finest)?;
-        Ok(Self { operators, method, b: new()?, x: new()?, r: new()? })
+        let size = storage.vector(1)?;
+        Ok(Self { operators, rows, method, b: new()?, x: new()?, r: new()?, size })
     }
 }
 
 impl<B: Backend> Workspace<B> {
-    /// Sets `z` to one cycle on `r`.
-    pub fn precondition(&mut self, backend: &B, r: &[f64], z: &mut [f64]) -> Result<()> {
-        let scale = normalising_factor(largest(r));
-        backend.write(r, &mut self.r)?;
-        backend.combine(scale, &mut self.r, [])?;
-        System::new(backend, &mut self.operators).precondition(&self.r, &mut self.x)?;
-        backend.combine(scale.recip(), &mut self.x, [])?;
-        backend.read(&self.x, z)
+    /// Sets the output to one cycle on the input. On device arrays, nothing waits or is copied.
+    pub fn precondition(&mut self, backend: &B, vectors: Vectors) -> Result<()> {
+        let Self { operators, size, .. } = self;
+        let mut apply = |r: &Vector<B>, z: &mut Vector<B>| {
+            backend.largest(r, size)?;
+            operators.apply(backend, Application::Cycle, (r, Some(size)), z)
+        };
+        match vectors {
+            Vectors::Device(r, z) => backend.borrow([(r, "residual"), (z, "output")], apply),
+            Vectors::Host(r, z) => {
+                check_finite("residual", r)?;
+                backend.write(r, &mut self.r)?;
+                apply(&self.r, &mut self.x)?;
+                backend.read(&self.x, z)
+            }
+        }
     }
 
-    /// Solves `A x = b` from the given `x`, which a solve that diverges leaves as it was.
+    /// Solves `A x = b`. A solve that diverges returns the initial guess.
     pub fn solve(
         &mut self,
         backend: &B,
         plan: &Plan,
-        b: &[f64],
-        x: &mut [f64],
-        limits: Limits,
-        observer: &mut dyn FnMut(Progress),
+        vectors: &mut Vectors,
+        goal: Goal,
+        observer: Observer,
     ) -> Result<Outcome> {
-        if largest(b) == 0.0 {
-            x.fill(0.0);
+        let has_guess = !goal.zero_guess;
+        let is_new = |own: &Outcome| goal.zero_guess || own.status != Some(Status::Diverged);
+        match vectors {
+            Vectors::Host(b, x) => {
+                backend.write(b, &mut self.b)?;
+                if has_guess {
+                    backend.write(x, &mut self.x)?;
+                }
+                let outcome = self.solve_own(backend, plan, goal, observer)?;
+                if is_new(&outcome) {
+                    backend.read(&self.x, x)?;
+                }
+                Ok(outcome)
+            }
+            Vectors::Device(b, x) => {
+                backend.borrow([(*b, "right-hand side"), (*x, "solution")], |b, x| {
+                    backend.combine(0.0, &mut self.b, [(1.0, b)])?;
+                    backend.combine(0.0, &mut self.x, has_guess.then_some((1.0, &*x)))?;
+                    let outcome = self.solve_own(backend, plan, goal, observer)?;
+                    if is_new(&outcome) {
+                        backend.combine(0.0, x, [(1.0, &self.x)])?;
+                    }
+                    Ok(outcome)
+                })
+            }
+        }
+    }
+
+    /// Solves in `self.b` and `self.x`, scaled so that `b` is near one.
+    fn solve_own(
+        &mut self,
+        backend: &B,
+        plan: &Plan,
+        goal: Goal,
+        observer: Observer,
+    ) -> Result<Outcome> {
+        let mut checked = |name: &str, vector: &Vector<B>| -> Result<f64> {
+            let size = largest(backend, vector, &mut self.size)?;
+            if !size.is_finite() {
+                let mut entries = vec![0.0; self.rows];
+                backend.read(vector, &mut entries).and_then(|()| check_finite(name, &entries))?;
+            }
+            Ok(size)
+        };
+        let size = checked("right-hand side", &self.b)?;
+        let from_zero = goal.zero_guess || checked("initial guess", &self.x)? == 0.0;
+        let scale = magnitude(size);
+        backend.combine(
+            if from_zero || size == 0.0 { 0.0 } else { 1.0 / scale },
+            &mut self.x,
+            [],
+        )?;
+        if size == 0.0 {
             return Ok(Outcome { status: Some(Status::Converged), history: vec![0.0] });
         }
-        let scale = normalising_factor(largest(b));
-        for (host, own) in [(b, &mut self.b), (x, &mut self.x)] {
-            backend.write(host, own)?;
-            backend.combine(scale, own, [])?;
-        }
-        let [squares] = backend.dot([(&self.b, &self.b)])?;
-        let tol = plan.tol;
-        let history = Vec::with_capacity(limits.max_iter.min(1 << 16) + 1);
-        let mut monitor =
-            Monitor { reference: squares.sqrt(), tol, aim: tol, limits, history, observer };
+        backend.combine(1.0 / scale, &mut self.b, [])?;
+        let reference = backend.dot([(&self.b, &self.b)])?[0].sqrt();
+        let tol = goal.tol.max(goal.abs_tol / scale / reference);
+        let history = Vec::with_capacity(goal.max_iter.min(1 << 16) + 1);
+        let mut monitor = Monitor { reference, tol, aim: tol, goal, history, observer };
 
-        let status = self.iterate(backend, plan, &mut monitor)?;
-        let mut history = monitor.history;
-        if status == Some(Status::Diverged) {
+        let status = self.iterate(backend, plan, from_zero, &mut monitor)?;
+        let (mut history, diverged) = (monitor.history, status == Some(Status::Diverged));
+        if diverged {
             let (initial, last) = (history[0], history.len() - 1);
             history[last] = initial;
-        } else {
-            backend.combine(scale.recip(), &mut self.x, [])?;
-            backend.read(&self.x, x)?;
-            // The residual is that of the scaled solution, so scaling back must have been exact.
-            require!(
-                status != Some(Status::Converged)
-                    || tol >= 1.0
-                    || (1e-290..f64::INFINITY).contains(&largest(x)),
-                "the solution is outside the range of f64; rescale the right-hand side"
-            );
         }
+        backend.combine(if diverged { 0.0 } else { scale }, &mut self.x, [])?;
+        // The residual is that of the scaled solution, so scaling back must have been exact.
+        require!(
+            status != Some(Status::Converged)
+                || tol >= 1.0
+                || (1e-290..f64::INFINITY).contains(&largest(backend, &self.x, &mut self.size)?),
+            "the solution is outside the range of f64; rescale the right-hand side"
+        );
         Ok(Outcome { status, history })
     }
 
@@ -140,20 +199,24 @@ impl<B: Backend> Workspace<B> {
         &mut self,
         backend: &B,
         plan: &Plan,
+        from_zero: bool,
         monitor: &mut Monitor,
     ) -> Result<Option<Status>> {
-        let Self { operators, method, b, x, r } = self;
+        let Self { operators, method, b, x, r, .. } = self;
         let system = &mut System::new(backend, operators);
-        let mut norm = system.residual(b, x, r)?;
+        let mut norm = match from_zero {
+            true => backend.combine(0.0, r, [(1.0, &*b)]).map(|()| monitor.reference)?,
+            false => system.residual(b, x, r)?,
+        };
         require!(norm.is_finite(), "the residual of the initial guess overflows");
         monitor.history.push(norm / monitor.reference);
         let (mut previous, mut pause) = (f64::INFINITY, Pause::Restart);
         if plan.full_multigrid && monitor.verdict(norm, pause, false).is_none() {
             let z = method.spare();
-            system.apply(Application::FullMultigrid, r, z)?;
+            system.operators.apply(backend, Application::FullMultigrid, (r, None), z)?;
             backend.combine(1.0, x, [(1.0, &*z)])?;
             norm = system.residual(b, x, r)?;
-            monitor.record(norm);
+            pause = monitor.record(norm).filter(|&own| own == Pause::Stopped).unwrap_or(pause);
         }
         loop {
             let stalled = match (pause, &*method) {
@@ -163,7 +226,7 @@ impl<B: Backend> Workspace<B> {
                 _ => false,
             };
             // Rounded products may be what has failed.
-            let troubled = stalled || pause == Pause::Breakdown;
+            let troubled = stalled && pause != Pause::Stopped || pause == Pause::Breakdown;
             let excused = troubled
                 && std::mem::replace(&mut system.products, Products::Exact) != Products::Exact;
             let status = if excused {
@@ -196,12 +259,16 @@ impl<B: Backend> Workspace<B> {
     }
 }
 
-fn largest(vector: &[f64]) -> f64 {
-    vector.iter().fold(0.0, |largest, entry| entry.abs().max(largest))
+/// [`Backend::largest`], on the host.
+fn largest<B: Backend>(backend: &B, x: &Vector<B>, size: &mut Vector<B>) -> Result<f64> {
+    let mut host = [0.0];
+    backend.largest(x, size)?;
+    backend.read(size, &mut host).map(|()| host[0])
 }
 
-/// The power of two that brings `size` near one. It rounds nothing, and keeps squares and `f32`
-/// copies within their range.
-fn normalising_factor(size: f64) -> f64 {
-    (-size.log2().round()).clamp(-1000.0, 1000.0).exp2()
+fn check_finite(name: &str, vector: &[f64]) -> Result<()> {
+    match vector.iter().position(|entry| !entry.is_finite()) {
+        Some(index) => refuse!("entry {index} of the {name} is {}", vector[index]),
+        None => Ok(()),
+    }
 }

@@ -1,6 +1,8 @@
 //! Counts iterations and decides when they end.
 
-use crate::{Progress, Status};
+use std::ops::ControlFlow;
+
+use crate::{Config, Status};
 
 /// Why a Krylov method handed control back.
 #[derive(Clone, Copy, PartialEq)]
@@ -13,31 +15,49 @@ pub enum Pause {
     Breakdown,
     /// It is too slow to be worth going on with.
     Slow,
+    /// The observer has said so.
+    Stopped,
 }
 
-/// How long a solve may go on.
+/// What a solve is to reach, from where, and how long it may go on.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct Goal {
+    pub tol: f64,
+    pub abs_tol: f64,
     pub max_iter: usize,
+    /// Whether to start from zero, whatever `x` holds.
+    pub zero_guess: bool,
     /// It gives up once its rate predicts more than so many further iterations.
     pub patience: Option<usize>,
 }
 
-impl Limits {
-    pub const MAX_ITER: usize = 1000;
+impl Goal {
+    pub fn of(config: &Config) -> Self {
+        Self {
+            tol: config.tol.unwrap_or(1e-8),
+            abs_tol: config.abs_tol.unwrap_or(0.0),
+            max_iter: config.max_iter.unwrap_or(1000),
+            zero_guess: false,
+            patience: None,
+        }
+    }
 }
+
+/// Hears of each iteration, with its relative residual.
+pub type Observer<'a> = &'a mut dyn FnMut(usize, f64) -> ControlFlow<()>;
 
 /// Follows one solve.
 pub struct Monitor<'a> {
     /// `‖b‖`.
     pub reference: f64,
+    /// The larger of the two tolerances, relative to that.
     pub tol: f64,
     /// What the method's own estimate must reach: less than `tol` once that has proved too hopeful.
     pub aim: f64,
-    pub limits: Limits,
+    pub goal: Goal,
     /// The relative residual before the first iteration and after each.
     pub history: Vec<f64>,
-    pub observer: &'a mut dyn FnMut(Progress),
+    pub observer: Observer<'a>,
 }
 
 impl Monitor<'_> {
@@ -55,7 +75,7 @@ impl Monitor<'_> {
     /// the patience, the more iterations a judgement takes.
     fn is_slow(&self) -> bool {
         let done = self.iterations();
-        let Some(patience) = self.limits.patience.filter(|own| done >= 16.max(own / 8)) else {
+        let Some(patience) = self.goal.patience.filter(|own| done >= 16.max(own / 8)) else {
             return false;
         };
         let least = |own: &[f64]| own.iter().copied().fold(f64::INFINITY, f64::min);
@@ -68,13 +88,14 @@ impl Monitor<'_> {
         let relative_residual = norm / self.reference;
         self.history.push(relative_residual);
         let iteration = self.iterations();
-        (self.observer)(Progress { iteration, relative_residual });
-        if relative_residual <= self.aim {
+        if (self.observer)(iteration, relative_residual).is_break() {
+            Some(Pause::Stopped)
+        } else if relative_residual <= self.aim {
             Some(Pause::Reached)
         } else if self.is_slow() {
             Some(Pause::Slow)
         } else {
-            (iteration >= self.limits.max_iter || self.has_diverged(norm)).then_some(Pause::Restart)
+            (iteration >= self.goal.max_iter || self.has_diverged(norm)).then_some(Pause::Restart)
         }
     }
 
@@ -89,8 +110,9 @@ impl Monitor<'_> {
         let endings = [
             (norm / self.reference <= self.tol, Status::Converged),
             (self.has_diverged(norm), Status::Diverged),
+            (pause == Pause::Stopped, Status::Stopped),
             (pause == Pause::Breakdown, Status::Breakdown),
-            (self.iterations() >= self.limits.max_iter, Status::IterationLimit),
+            (self.iterations() >= self.goal.max_iter, Status::IterationLimit),
             (stalled, Status::Stagnated),
         ];
         endings.into_iter().find_map(|(holds, status)| holds.then_some(status))

@@ -5,14 +5,13 @@ use crate::error::require;
 use crate::hierarchy::Hierarchy;
 use crate::{Config, Cycle, Error, Krylov, Precision, Preset, Result};
 
-use super::{Limits, Workspace};
+use super::{Goal, Workspace};
 
 /// How a hierarchy is held and iterated with.
 #[derive(Clone, Copy)]
 pub struct Plan {
     /// Never `Auto`.
     pub krylov: Krylov,
-    pub tol: f64,
     pub restart: usize,
     pub precision: Precision,
     pub cycle: Cycle,
@@ -37,12 +36,12 @@ impl Plan {
             (config.matrix_free_levels.unwrap_or(0), hierarchy.factored_levels());
         require!(
             wanted == 0 || possible > 0 || hierarchy.levels.len() == 1,
-            "matrix-free levels need the method asa, with the smoother jacobi or chebyshev"
+            "matrix-free levels need the method asa, with the smoother jacobi or chebyshev; and a \
+             callback operator must be symmetric"
         );
-        let max_iter = config.max_iter.unwrap_or(Limits::MAX_ITER);
+        let max_iter = Goal::of(config).max_iter;
         Ok(Self {
             krylov,
-            tol: config.tol.unwrap_or(1e-8),
             restart: config
                 .restart
                 .unwrap_or(restart)

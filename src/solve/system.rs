@@ -1,8 +1,12 @@
 //! What a Krylov method sees: the matrix and its preconditioner, on `f64` vectors.
 
+use std::cell::Cell;
+use std::sync::{Arc, Mutex};
+
 use super::Plan;
 use super::cycle::{Application, Multigrid};
-use crate::backend::{Addend, Backend, Storage};
+use super::linear::Linear;
+use crate::backend::{Addend, Backend, Passage, Storage};
 use crate::hierarchy::Hierarchy;
 use crate::real::Real;
 use crate::{Precision, Result};
@@ -12,8 +16,12 @@ pub type Vector<B> = <B as Storage>::Vector<f64>;
 
 /// The user's matrix, exactly, and the cycle.
 pub struct Operators<B: Storage> {
-    matrix: B::Matrix<f64>,
+    matrix: Linear<B, f64>,
     preconditioner: Preconditioner<B>,
+    /// Whether the cycle holds `matrix` too.
+    is_shared: bool,
+    /// Whether the cycle was built for `matrix`, and not for earlier values.
+    is_current: bool,
 }
 
 enum Preconditioner<B: Storage> {
@@ -24,7 +32,8 @@ enum Preconditioner<B: Storage> {
 /// A cycle with vectors of its own. They may have another precision, order and scale, and they are
 /// the same every time, so that the cycle can be replayed.
 struct Apart<B: Storage, T: Real> {
-    recording: B::Recording,
+    /// None is made of a cycle that calls back.
+    recording: Option<B::Recording>,
     cycle: Multigrid<B, T>,
     b: B::Vector<T>,
     x: B::Vector<T>,
@@ -42,22 +51,59 @@ impl<B: Storage> Operators<B> {
         finest: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
         let host = hierarchy.finest();
-        let matrix = finest.map_or_else(|| storage.matrix(host), Ok)?;
-        let preconditioner = match plan.precision {
-            Precision::F32 => Preconditioner::Single(Apart::upload(
-                storage,
-                hierarchy,
-                || storage.matrix(host),
-                plan,
-            )?),
-            Precision::F64 => Preconditioner::Double(Apart::upload(
-                storage,
-                hierarchy,
-                || Ok(matrix.clone()),
-                plan,
-            )?),
+        let matrix = match &hierarchy.callback {
+            Some(own) => {
+                Linear::Called(own.clone(), Arc::new(Mutex::new(storage.vector(host.rows())?)))
+            }
+            None => Linear::Stored(finest.map_or_else(|| storage.matrix(host), Ok)?),
         };
-        Ok(Self { matrix, preconditioner })
+        let is_shared = Cell::new(false);
+        let preconditioner = match plan.precision {
+            Precision::F32 => {
+                let rounded = || storage.matrix(host).map(Linear::Stored);
+                Preconditioner::Single(Apart::upload(storage, hierarchy, rounded, plan)?)
+            }
+            Precision::F64 => {
+                let shared = || {
+                    is_shared.set(true);
+                    Ok(matrix.clone())
+                };
+                Preconditioner::Double(Apart::upload(storage, hierarchy, shared, plan)?)
+            }
+        };
+        Ok(Self { matrix, preconditioner, is_shared: is_shared.get(), is_current: true })
+    }
+
+    /// Takes another matrix, and keeps the cycle. Says whether the old matrix has been freed.
+    pub fn replace(&mut self, matrix: B::Matrix<f64>) -> bool {
+        (self.matrix, self.is_current) = (Linear::Stored(matrix), false);
+        !std::mem::take(&mut self.is_shared)
+    }
+}
+
+impl<B: Backend> Operators<B> {
+    /// Prepares the cycle for its replay.
+    pub fn record(&mut self, backend: &B) -> Result<()> {
+        match (&self.matrix, &mut self.preconditioner) {
+            (Linear::Called(..), _) => Ok(()),
+            (_, Preconditioner::Double(own)) => own.record(backend),
+            (_, Preconditioner::Single(own)) => own.record(backend),
+        }
+    }
+
+    /// Sets `z` to an approximate solution of `A z = r`. An `r` that may be far from one comes with
+    /// its `size`.
+    pub fn apply(
+        &mut self,
+        backend: &B,
+        what: Application,
+        (r, size): (&Vector<B>, Option<&Vector<B>>),
+        z: &mut Vector<B>,
+    ) -> Result<()> {
+        match &mut self.preconditioner {
+            Preconditioner::Double(cycle) => cycle.apply(backend, what, (r, size), z),
+            Preconditioner::Single(cycle) => cycle.apply(backend, what, (r, size), z),
+        }
     }
 }
 
@@ -65,12 +111,12 @@ impl<B: Storage, T: Real> Apart<B, T> {
     fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
-        finest: impl Fn() -> Result<B::Matrix<T>>,
+        finest: impl Fn() -> Result<Linear<B, T>>,
         plan: &Plan,
     ) -> Result<Self> {
         let (host, arrangement) = (hierarchy.finest(), hierarchy.arrangement.as_ref());
         Ok(Self {
-            recording: B::Recording::default(),
+            recording: None,
             cycle: Multigrid::upload(storage, hierarchy, finest, plan)?,
             b: storage.vector(host.rows())?,
             x: storage.vector(host.rows())?,
@@ -81,20 +127,26 @@ impl<B: Storage, T: Real> Apart<B, T> {
 }
 
 impl<B: Backend, T: Real> Apart<B, T> {
+    fn record(&mut self, backend: &B) -> Result<()> {
+        let work = || self.cycle.apply(backend, Application::Cycle, &self.b, &mut self.x);
+        backend.record(work).map(|recording| self.recording = Some(recording))
+    }
+
     fn apply(
         &mut self,
         backend: &B,
         what: Application,
-        r: &Vector<B>,
+        (r, size): (&Vector<B>, Option<&Vector<B>>),
         z: &mut Vector<B>,
     ) -> Result<()> {
-        backend.gather(self.order.as_ref(), r, &mut self.b)?;
+        let passage = || Passage { order: self.order.as_ref(), size };
+        backend.gather(passage(), r, &mut self.b)?;
         let mut work = || self.cycle.apply(backend, what, &self.b, &mut self.x);
-        match what {
-            Application::Cycle => backend.repeat(&mut self.recording, work)?,
-            Application::FullMultigrid => work()?,
+        match (what, &self.recording) {
+            (Application::Cycle, Some(recording)) => backend.replay(recording, work)?,
+            _ => work()?,
         }
-        backend.scatter(self.factor, self.order.as_ref(), &self.x, z)
+        backend.scatter(self.factor, passage(), &self.x, z)
     }
 }
 
@@ -130,7 +182,9 @@ const MARGIN: f64 = 60.0;
 impl<'a, B: Backend> System<'a, B> {
     pub fn new(backend: &'a B, operators: &'a mut Operators<B>) -> Self {
         let products = match &operators.preconditioner {
-            Preconditioner::Single(own) if own.order.is_some() && own.cycle.has_product() => {
+            Preconditioner::Single(own)
+                if operators.is_current && own.order.is_some() && own.cycle.has_product() =>
+            {
                 Products::Untried
             }
             _ => Products::Exact,
@@ -146,9 +200,10 @@ impl<'a, B: Backend> System<'a, B> {
         product: &mut Vector<B>,
     ) -> Result<()> {
         self.precondition(r, z)?;
-        let (backend, Operators { matrix, preconditioner }) = (self.backend, &mut *self.operators);
+        let (backend, Operators { matrix, preconditioner, .. }) =
+            (self.backend, &mut *self.operators);
         if !matches!(self.products, Products::Rounded { .. }) {
-            backend.multiply(1.0, matrix, z, Addend::Zero, product)?;
+            matrix.multiply(backend, 1.0, z, Addend::Zero, product)?;
         }
         let (Preconditioner::Single(own), false) =
             (preconditioner, self.products == Products::Exact)
@@ -156,11 +211,12 @@ impl<'a, B: Backend> System<'a, B> {
             return Ok(());
         };
         own.cycle.product(backend, &own.x, &mut own.b)?;
+        let passage = || Passage { order: own.order.as_ref(), size: None };
         if self.products != Products::Untried {
-            return backend.scatter(1.0, own.order.as_ref(), &own.b, product);
+            return backend.scatter(1.0, passage(), &own.b, product);
         }
         // The first step is the smoothest, so it cancels most and has the largest error.
-        backend.gather(own.order.as_ref(), product, &mut own.x)?;
+        backend.gather(passage(), product, &mut own.x)?;
         backend.combine(1.0, &mut own.b, [(-1.0, &own.x)])?;
         let [wrong, whole] = backend.dot([(&own.b, &own.b), (&own.x, &own.x)])?;
         let error = (wrong / whole).sqrt();
@@ -179,7 +235,7 @@ impl<'a, B: Backend> System<'a, B> {
 
     /// `r = b - A x`.
     pub fn subtract(&self, b: &Vector<B>, x: &Vector<B>, r: &mut Vector<B>) -> Result<()> {
-        self.backend.multiply(-1.0, &self.operators.matrix, x, Addend::Vector(b), r)
+        self.operators.matrix.multiply(self.backend, -1.0, x, Addend::Vector(b), r)
     }
 
     /// Sets `r = b - A x`, and returns its norm.
@@ -191,14 +247,6 @@ impl<'a, B: Backend> System<'a, B> {
 
     /// `z = M r`.
     pub fn precondition(&mut self, r: &Vector<B>, z: &mut Vector<B>) -> Result<()> {
-        self.apply(Application::Cycle, r, z)
-    }
-
-    /// Sets `z` to an approximate solution of `A z = r`.
-    pub fn apply(&mut self, what: Application, r: &Vector<B>, z: &mut Vector<B>) -> Result<()> {
-        match &mut self.operators.preconditioner {
-            Preconditioner::Double(cycle) => cycle.apply(self.backend, what, r, z),
-            Preconditioner::Single(cycle) => cycle.apply(self.backend, what, r, z),
-        }
+        self.operators.apply(self.backend, Application::Cycle, (r, None), z)
     }
 }

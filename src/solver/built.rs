@@ -1,63 +1,123 @@
 //! One attempt at a matrix: set up, uploaded, and described.
 
-use super::engine::{Engine, Placed, place, preload};
-use crate::backend::cuda::Cuda;
+use super::engine::Engine;
+use super::machine::{Machine, Placed, preload};
+use super::source::Source;
 use crate::hierarchy::{Hierarchy, Level};
-use crate::matrix::Matrix;
-use crate::setup::{Draft, Problem, Setup};
+use crate::setup::{Attempt, Draft, Problem, Setup, Spaces};
 use crate::solve::cycle_entries;
-use crate::{Config, LevelSummary, Method, Result, Smoother, Summary};
+use crate::{Config, Error, LevelSummary, Method, Result, Smoother, Summary};
 
+/// All that a solver knows of its hierarchy.
 pub struct Built {
-    pub engine: Box<dyn Engine>,
-    /// Its time, and whether the blocks were detected, are still to be filled in.
+    /// Its time, and whether the blocks were detected, are for the solver to fill in.
     pub summary: Summary,
     /// For each block of each level that aggregates whole blocks, its block on the next.
     pub aggregates: Vec<Vec<u32>>,
-    /// The user's matrix, in the storage that the CPU backend shares.
-    pub matrix: Matrix,
+    pub source: Source,
+    /// If they can serve for other values.
+    pub spaces: Option<Spaces>,
+    /// The one in use, and those to try if it stalls.
+    pub attempts: Vec<Attempt>,
 }
 
-impl Built {
-    /// `nonzeros` are those of the user's matrix, and `gpu` comes with the reason for it.
-    pub fn new(
+/// Where a hierarchy goes.
+pub struct Site<'a> {
+    pub machine: &'a mut Machine,
+    /// An earlier one stays until the new one is ready for its upload: there may be no room for two.
+    pub engine: &'a mut Option<Box<dyn Engine>>,
+}
+
+impl Site<'_> {
+    /// Builds the first attempt at `problem`, or if that fails the last. `nonzeros` are the user's.
+    pub fn build(&mut self, problem: &Problem, nonzeros: usize) -> Result<Built> {
+        let attempts = &problem.attempts[..];
+        let (mut built, reason) = match (self.attempt(problem, nonzeros, attempts), attempts) {
+            // The last attempt assumes least, and can leave its largest levels matrix-free.
+            (Err(cause @ (Error::Memory { .. } | Error::Input(_))), [first, .., last])
+                if problem.origin.is_fresh() =>
+            {
+                let reason = format!("{} failed: {cause}", first.method());
+                let built = self.attempt(problem, nonzeros, std::slice::from_ref(last));
+                (built.map_err(|other| least_need(cause, other))?, Some(reason))
+            }
+            (built, _) => (built?, problem.reason.clone()),
+        };
+        let note = reason.map(|own| format!("auto chose {}, because {own}", built.summary.method));
+        built.summary.notes.splice(..0, note);
+        Ok(built)
+    }
+
+    /// Builds the first of `attempts`.
+    pub fn attempt(
+        &mut self,
         problem: &Problem,
         nonzeros: usize,
-        config: &Config,
-        (gpu, reason): (Option<Cuda>, String),
-    ) -> Result<Self> {
-        let draft = Draft::new(problem, config, gpu.is_some())?;
-        let (gpu, Setup { hierarchy, labels, method, dimension, notes }) =
-            preload(gpu, &draft.finest().clone(), config, || draft.build())?;
+        attempts: &[Attempt],
+    ) -> Result<Built> {
+        let config: &Config = &attempts[0].config;
+        let draft = Draft::new(problem, config, self.machine.gpu.is_some())?;
+        let held = self.engine.as_ref().map_or(0, |own| own.bytes());
+        // The entries of an operator are never on the device.
+        let room = self.machine.room(config, held)?.filter(|_| problem.callback.is_none());
+        let (finest, setup) = preload(room, &draft.finest().clone(), || draft.build(room))?;
+        config.interrupt.check()?;
         log::info!("uploading the hierarchy");
-        let Placed { engine, plan, memory_bytes, backend, backend_details } =
-            place(gpu, reason, &hierarchy, config)?;
-        let levels = level_summaries(nonzeros, &hierarchy, &labels);
-        let complexity = |size: fn(&LevelSummary) -> usize| {
-            levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
-        };
-        let summary = Summary {
-            method,
-            krylov: plan.krylov,
-            cycle: plan.cycle,
-            notes,
-            backend,
-            backend_details,
-            precision: plan.precision,
-            symmetric: hierarchy.symmetric,
-            blocks_detected: false,
-            dim: dimension,
-            operator_complexity: complexity(|level| level.nonzeros),
-            grid_complexity: complexity(|level| level.rows),
-            cycle_complexity: cycle_entries(&hierarchy.levels, plan.cycle, true)
-                / nonzeros.max(1) as f64,
-            levels,
-            matrix_free_levels: plan.matrix_free_levels,
-            memory_bytes,
-            setup_seconds: 0.0,
-        };
-        let (aggregates, matrix) = (aggregates(&hierarchy, method), hierarchy.finest().clone());
-        Ok(Self { engine, summary, aggregates, matrix })
+        *self.engine = None;
+        let placed = self.machine.place(finest, &setup.hierarchy, config)?;
+        self.machine.settle(&placed);
+        let summary = summary(&setup, &placed, nonzeros);
+        *self.engine = Some(placed.engine);
+
+        let Setup { hierarchy, spaces, .. } = setup;
+        let matrix = hierarchy.finest().clone();
+        Ok(Built {
+            aggregates: aggregates(&hierarchy, summary.method),
+            summary,
+            source: match hierarchy.callback {
+                Some(callback) => Source::Called { callback, blocks: matrix.pattern.rows.clone() },
+                None => Source::Stored(matrix),
+            },
+            spaces: spaces.are_reusable().then_some(spaces),
+            attempts: attempts.to_vec(),
+        })
+    }
+}
+
+/// Of two attempts that failed, the first unless the second asks for less memory.
+fn least_need(first: Error, second: Error) -> Error {
+    match (&first, &second) {
+        (Error::Memory { needed: own, .. }, Error::Memory { needed, .. }) if needed < own => second,
+        (_, Error::Interrupted) => second,
+        _ => first,
+    }
+}
+
+fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Summary {
+    let (Setup { hierarchy, labels, spaces, notes }, plan) = (setup, placed.engine.plan());
+    let levels = level_summaries(nonzeros, hierarchy, labels);
+    let complexity = |size: fn(&LevelSummary) -> usize| {
+        levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
+    };
+    Summary {
+        method: spaces.method,
+        krylov: plan.krylov,
+        cycle: plan.cycle,
+        notes: notes.clone(),
+        backend: placed.backend,
+        backend_details: placed.details.clone(),
+        precision: plan.precision,
+        symmetric: hierarchy.symmetric,
+        blocks_detected: false,
+        dim: spaces.dimension,
+        operator_complexity: complexity(|level| level.nonzeros),
+        grid_complexity: complexity(|level| level.rows),
+        cycle_complexity: cycle_entries(&hierarchy.levels, plan.cycle, true)
+            / nonzeros.max(1) as f64,
+        levels,
+        matrix_free_levels: plan.matrix_free_levels,
+        memory_bytes: placed.engine.bytes(),
+        setup_seconds: 0.0,
     }
 }
 

@@ -99,9 +99,7 @@ pub fn triplets(path: &str) -> Vec<(u32, u32, f64)> {
 /// `‖b - A x‖ / ‖b‖`, by plain arithmetic.
 pub fn residual(entries: &[(u32, u32, f64)], b: &[f64], x: &[f64]) -> f64 {
     let mut product = vec![0.0; b.len()];
-    for &(row, column, value) in entries {
-        product[row as usize] += value * x[column as usize];
-    }
+    multiply(entries, x, &mut product);
     distance(&product, b)
 }
 
@@ -145,4 +143,77 @@ pub fn dgmg(line: &str, folder: &Path, environment: &[(&str, &str)]) -> Run {
         stdout: text(output.stdout),
         stderr: text(output.stderr),
     }
+}
+
+pub type Triplets = Vec<(u32, u32, f64)>;
+
+/// `-∇·κ∇u + flow ∂u/∂x` on `side` x `side` bilinear squares, by interior penalty and upwinding.
+/// Each square has a `κ` of its own, within `spread` of one.
+pub fn squares(side: usize, spread: f64, flow: f64) -> Triplets {
+    let kappa = |cell: usize| 1.0 + spread * ((cell * cell) as f64).sin();
+    let mut entries = Vec::new();
+    for (axis, line) in [0, 1].into_iter().flat_map(|axis| (0..side).map(move |own| (axis, own))) {
+        let cell = |k: usize| if axis == 0 { line * side + k } else { k * side + line };
+        // An entry of the line's one-dimensional operator, times the mass matrix across it.
+        let mut add = |i: usize, j: usize, value: f64| {
+            let unknown = |own: usize, across: usize| {
+                (4 * cell(own / 2) + (own % 2 << axis) + (across << (1 - axis))) as u32
+            };
+            for (a, b, mass) in [(0, 0, 2.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 2.0)] {
+                entries.push((unknown(i, a), unknown(j, b), value * mass / 6.0));
+            }
+        };
+        let flow = if axis == 0 { flow } else { 0.0 };
+        for i in 0..2 * side {
+            let own = kappa(cell(i / 2));
+            add(i, i, own + flow / 2.0);
+            add(i, i ^ 1, -own + [flow, -flow][i % 2] / 2.0);
+            if i % 2 == 0 && i > 0 {
+                add(i, i - 1, -flow);
+            }
+        }
+        for face in 0..=side {
+            // Each unknown beside the face, with its share of the jump and of the mean flux.
+            let (mut beside, mut penalty) = (Vec::new(), 0.0);
+            for (k, jumps) in [(face.wrapping_sub(1), [0.0, 1.0]), (face, [-1.0, 0.0])] {
+                if k < side {
+                    let half = kappa(cell(k)) / 2.0;
+                    beside.extend([(2 * k, jumps[0], -half), (2 * k + 1, jumps[1], half)]);
+                    penalty += 4.0 * half;
+                }
+            }
+            for &(i, jump, flux) in &beside {
+                for &(j, other, theirs) in &beside {
+                    add(i, j, penalty * jump * other - flux * other - jump * theirs);
+                }
+            }
+        }
+    }
+    entries.retain(|entry| entry.2 != 0.0);
+    entries
+}
+
+pub fn assembled(entries: &Triplets) -> CsrMatrix {
+    let rows = entries.iter().map(|entry| entry.0).max().unwrap() as usize + 1;
+    CsrMatrix::from_triplets(rows, entries).unwrap()
+}
+
+pub fn multiply(entries: &[(u32, u32, f64)], x: &[f64], y: &mut [f64]) {
+    y.fill(0.0);
+    entries.iter().for_each(|&(i, j, value)| y[i as usize] += value * x[j as usize]);
+}
+
+/// Elements of this size, with every pair that the entries couple.
+pub fn coupled(entries: &Triplets, size: u32) -> Elements {
+    let pairs = entries.iter().map(|entry| (entry.0 / size, entry.1 / size));
+    Elements::uniform(size as usize).graph(pairs.filter(|pair| pair.0 != pair.1).collect())
+}
+
+/// The iterations of a solve, whose residual is checked against `entries`.
+#[track_caller]
+pub fn iterations_on(solver: &mut Solver, entries: &Triplets) -> usize {
+    let (x, report) = solve(solver);
+    let own = residual(entries, &rough(x.len(), 1.0), &x);
+    assert!(report.converged && own <= 1e-8, "{own:e}\n{solver}\n{report}");
+    report.iterations
 }

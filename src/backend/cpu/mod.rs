@@ -1,5 +1,6 @@
 //! The CPU backend: rayon's threads, and the widest SIMD that the processor has.
 
+mod candidates;
 mod kernels;
 mod panel;
 mod storage;
@@ -8,22 +9,36 @@ mod view;
 
 use pulp::Arch;
 
+pub use self::candidates::CpuCandidates;
 use self::kernels::{Product, Schedule, Sweep};
 use self::storage::CpuMatrix;
-use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
+use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
+use crate::error::refuse;
 use crate::matrix::{Matrix, Packed, Triangle, places};
-use crate::real::Real;
-use crate::{Error, Result};
+use crate::operator::Callback;
+use crate::parallel::Threads;
+use crate::real::{Real, magnitude};
+use crate::{DeviceSlice, Error, Result};
 
-/// Computes on the rayon pool that it is called from.
 pub struct Cpu {
     arch: Arch,
+    /// Each operation moves to these, so that callbacks between them stay on the caller's thread.
+    threads: Threads,
 }
 
 impl Cpu {
-    /// Uses the best instruction set that the processor has.
+    /// Uses the best instruction set that the processor has, and the rayon pool that it is called from.
     pub fn detect() -> Self {
-        Self { arch: Arch::new() }
+        Self::on(Threads::default())
+    }
+
+    pub fn on(threads: Threads) -> Self {
+        Self { arch: Arch::new(), threads }
+    }
+
+    fn run(&self, work: impl FnOnce() + Send) -> Result<()> {
+        self.threads.run(work);
+        Ok(())
     }
 
     /// The threads and the instruction set, in words.
@@ -101,25 +116,39 @@ impl Backend for Cpu {
         Ok(())
     }
 
-    fn gather<T: Real>(
+    fn borrow<R>(
         &self,
-        order: Option<&Self::Permutation>,
-        x: &Vec<f64>,
-        y: &mut Vec<T>,
-    ) -> Result<()> {
-        vectors::gather(self.arch, 1.0, order.map(|own| &own[0][..]), x, y);
-        Ok(())
+        _: [(DeviceSlice<f64>, &str); 2],
+        _: impl FnOnce(&Vec<f64>, &mut Vec<f64>) -> Result<R>,
+    ) -> Result<R> {
+        refuse!("the solver runs on the CPU, and takes no device arrays; set the backend to cuda")
+    }
+
+    fn call<T: Real>(&self, product: &Callback, x: &Vec<T>, y: &mut Vec<T>) -> Result<()> {
+        assert_eq!(size_of::<T>(), size_of::<f64>());
+        product.on_host(bytemuck::cast_slice(x), bytemuck::cast_slice_mut(y))
+    }
+
+    fn largest(&self, x: &Vec<f64>, size: &mut Vec<f64>) -> Result<()> {
+        self.run(|| size[0] = vectors::largest(self.arch, x))
+    }
+
+    fn gather<T: Real>(&self, passage: Passage<Self>, x: &Vec<f64>, y: &mut Vec<T>) -> Result<()> {
+        let scale = passage.size.map_or(1.0, |size| magnitude(size[0]).recip());
+        let order = passage.order.map(|own| &own[0][..]);
+        self.run(|| vectors::gather(self.arch, [1.0, scale], order, x, y))
     }
 
     fn scatter<T: Real>(
         &self,
         alpha: f64,
-        order: Option<&Self::Permutation>,
+        passage: Passage<Self>,
         x: &Vec<T>,
         y: &mut Vec<f64>,
     ) -> Result<()> {
-        vectors::gather(self.arch, alpha, order.map(|own| &own[1][..]), x, y);
-        Ok(())
+        let scale = passage.size.map_or(1.0, |size| magnitude(size[0]));
+        let order = passage.order.map(|own| &own[1][..]);
+        self.run(|| vectors::gather(self.arch, [alpha, scale], order, x, y))
     }
 
     fn multiply<T: Real>(
@@ -130,8 +159,7 @@ impl Backend for Cpu {
         addend: Addend<Vec<T>>,
         y: &mut Vec<T>,
     ) -> Result<()> {
-        a.run(self.arch, &Product { alpha: T::from_f64(alpha), addend }, x, y);
-        Ok(())
+        self.run(|| a.run(self.arch, &Product { alpha: T::from_f64(alpha), addend }, x, y))
     }
 
     fn jacobi<T: Real>(
@@ -143,8 +171,8 @@ impl Backend for Cpu {
         y: &mut Vec<T>,
     ) -> Result<()> {
         let (weight, b) = (T::from_f64(weight), b.map(Vec::as_slice));
-        a.run(self.arch, &Sweep { start: Some(x), weight, inverse: Some(inverse), b }, x, y);
-        Ok(())
+        let pass = Sweep { start: Some(x), weight, inverse: Some(inverse), b };
+        self.run(|| a.run(self.arch, &pass, x, y))
     }
 
     fn substitute<T: Real>(
@@ -156,8 +184,7 @@ impl Backend for Cpu {
     ) -> Result<()> {
         let pass = Sweep { start: None, weight: T::from_f64(1.0), inverse, b: Some(b) };
         // SAFETY: a `Triangular` holds the schedule of its matrix.
-        unsafe { a.matrix.substitute(self.arch, &pass, &a.schedule, x) };
-        Ok(())
+        self.run(|| unsafe { a.matrix.substitute(self.arch, &pass, &a.schedule, x) })
     }
 
     fn combine<'a, T: Real>(
@@ -167,7 +194,7 @@ impl Backend for Cpu {
         terms: impl IntoIterator<Item = (f64, &'a Vec<T>)>,
     ) -> Result<()> {
         for batch in batches(terms) {
-            vectors::combine(self.arch, std::mem::replace(&mut keep, 1.0), y, &batch);
+            self.run(|| vectors::combine(self.arch, std::mem::replace(&mut keep, 1.0), y, &batch))?;
         }
         Ok(())
     }
@@ -178,16 +205,20 @@ impl Backend for Cpu {
         sums: &mut [f64],
     ) -> Result<()> {
         for (sums, batch) in sums.chunks_mut(super::BATCH).zip(batches(pairs)) {
-            sums.copy_from_slice(&vectors::dots(self.arch, &batch)[..batch.len()]);
+            self.run(|| sums.copy_from_slice(&vectors::dots(self.arch, &batch)[..batch.len()]))?;
         }
         Ok(())
     }
 
-    fn repeat(&self, (): &mut (), work: impl FnOnce() -> Result<()>) -> Result<()> {
+    fn record(&self, _: impl FnOnce() -> Result<()>) -> Result<()> {
+        Ok(())
+    }
+
+    fn replay(&self, (): &(), work: impl FnOnce() -> Result<()>) -> Result<()> {
         work()
     }
 
     fn cg_step<T: Real>(&self, step: CgStep<Vec<T>>) -> Result<f64> {
-        Ok(vectors::cg_step(self.arch, step))
+        Ok(self.threads.run(|| vectors::cg_step(self.arch, step)))
     }
 }

@@ -1,20 +1,37 @@
 //! Vector updates and inner products. The compiler vectorises these loops for each instruction set.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use pulp::Arch;
 
 use crate::backend::{BATCH, CgStep, Pair};
 use crate::parallel::sum_stretches;
 use crate::real::{Real, vectorised};
 
-/// `y[i] = alpha x[order[i]]`.
+/// The largest magnitude. As integers, magnitudes keep their order, and NaN is above all.
+pub fn largest(arch: Arch, x: &[f64]) -> f64 {
+    let all = AtomicU64::new(0);
+    sum_stretches::<f64, 0, 0>(x.len(), [], |range, []| {
+        let own = vectorised(
+            arch,
+            #[inline(always)]
+            || x[range].iter().fold(0, |most, entry| (entry.abs().to_bits() as i64).max(most)),
+        );
+        all.fetch_max(own as u64, Ordering::Relaxed);
+        []
+    });
+    f64::from_bits(all.into_inner())
+}
+
+/// `y[i] = alpha x[order[i]] scale`. The product of the two factors might overflow.
 pub fn gather<S: Real, T: Real>(
     arch: Arch,
-    alpha: f64,
+    [alpha, scale]: [f64; 2],
     order: Option<&[u32]>,
     x: &[S],
     y: &mut [T],
 ) {
-    let set = |(y, x): (&mut T, &S)| *y = T::from_f64(alpha * x.to_f64());
+    let set = |(y, x): (&mut T, &S)| *y = T::from_f64(alpha * x.to_f64() * scale);
     sum_stretches(y.len(), [y], |range, [y]| {
         vectorised(
             arch,

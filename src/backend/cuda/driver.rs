@@ -2,10 +2,12 @@
 
 use std::ffi::c_int;
 use std::ptr;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use cudarc::driver::result::{self, DriverError};
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 
+use super::foreign::ContextHandle;
 use crate::{Error, Gpu, Result};
 
 /// Turns the failure of a driver call into our error.
@@ -82,11 +84,17 @@ impl Driver {
     }
 }
 
-/// A device's primary context, which the CUDA runtime of the calling program shares, and a stream.
+/// A context, with a stream of our own in it.
 pub struct Context {
-    device: sys::CUdevice,
+    /// The number of its GPU.
+    pub index: usize,
+    /// The device, if this is its primary context, which the CUDA runtime shares.
+    retained: Option<sys::CUdevice>,
     handle: sys::CUcontext,
-    pub stream: sys::CUstream,
+    own_stream: sys::CUstream,
+    /// Where work goes: ours, or for a while the caller's.
+    stream: AtomicPtr<sys::CUstream_st>,
+    event: sys::CUevent,
 }
 
 // SAFETY: the driver's handles may be used from any thread, also at once.
@@ -95,31 +103,92 @@ unsafe impl Send for Context {}
 unsafe impl Sync for Context {}
 
 impl Context {
-    pub fn new(gpu: &Gpu) -> Result<Self> {
-        let device = result::device::get(gpu.index as c_int).during("find the device")?;
+    pub fn primary(index: usize) -> Result<Self> {
+        let device = result::device::get(index as c_int).during("find the device")?;
         // SAFETY: the device came from the driver, and `drop` releases it.
         let handle = unsafe { result::primary_ctx::retain(device) }.during("create a context")?;
-        let mut context = Self { device, handle, stream: ptr::null_mut() };
-        let kind = result::stream::StreamKind::NonBlocking;
-        context.stream = context.call("create a stream", || result::stream::create(kind))?;
-        Ok(context)
+        Self::new(handle, Some(device))
     }
 
-    /// Makes a driver call with this context current, and leaves the thread's own as it was.
-    pub fn call<T, R: During<T>>(&self, action: &str, call: impl FnOnce() -> R) -> Result<T> {
-        // SAFETY: the context is retained, and the pop below undoes this push.
-        unsafe { sys::cuCtxPushCurrent_v2(self.handle) }.during(action)?;
-        let outcome = call().during(action);
-        let mut popped = ptr::null_mut();
+    /// The caller's, which `Config::context` has promised to stay alive.
+    pub fn adopt(ContextHandle(handle): ContextHandle) -> Result<Self> {
+        Self::new(ptr::with_exposed_provenance_mut(handle), None)
+    }
+
+    fn new(handle: sys::CUcontext, retained: Option<sys::CUdevice>) -> Result<Self> {
+        let (own_stream, stream, event) = (ptr::null_mut(), AtomicPtr::default(), ptr::null_mut());
+        let (mut own, mut device) =
+            (Self { index: 0, retained, handle, own_stream, stream, event }, 0);
         // SAFETY: the pointer is to a live handle.
-        let restored = unsafe { sys::cuCtxPopCurrent_v2(&mut popped) }.during(action);
-        outcome.and_then(|value| restored.map(|()| value))
+        own.call("use the context", || unsafe { sys::cuCtxGetDevice(&mut device) })?;
+        let count = result::device::get_count().during("list its devices")?;
+        own.index = (0..count).position(|at| result::device::get(at) == Ok(device)).unwrap_or(0);
+        let kind = result::stream::StreamKind::NonBlocking;
+        own.own_stream = own.call("create a stream", || result::stream::create(kind))?;
+        own.stream = AtomicPtr::new(own.own_stream);
+        let flags = sys::CUevent_flags::CU_EVENT_DISABLE_TIMING;
+        own.event = own.call("create an event", || result::event::create(flags))?;
+        Ok(own)
+    }
+
+    /// Where work goes.
+    pub fn stream(&self) -> sys::CUstream {
+        self.stream.load(Relaxed)
+    }
+
+    /// Runs `work` with this context current, and leaves the thread's own as it was.
+    pub fn while_current<R>(&self, work: impl FnOnce() -> R) -> Result<R> {
+        struct Pop;
+        impl Drop for Pop {
+            fn drop(&mut self) {
+                // SAFETY: the pointer is to a live handle. This undoes the push, so it cannot fail.
+                let _ = unsafe { sys::cuCtxPopCurrent_v2(&mut ptr::null_mut()) };
+            }
+        }
+        // SAFETY: the context is alive.
+        unsafe { sys::cuCtxPushCurrent_v2(self.handle) }.during("use the context")?;
+        let _pop = Pop;
+        Ok(work())
+    }
+
+    /// Makes a driver call in this context.
+    pub fn call<T, R: During<T>>(&self, action: &str, call: impl FnOnce() -> R) -> Result<T> {
+        self.while_current(call)?.during(action)
+    }
+
+    /// Puts `work` on the stream of the caller's output, after all that the input's stream and ours
+    /// hold, and before all that they get later. The host does not wait.
+    pub fn on_streams<R>(
+        &self,
+        [input, output]: [sys::CUstream; 2],
+        work: impl FnOnce() -> Result<R>,
+    ) -> Result<R> {
+        struct Restore<'a>(&'a Context);
+        impl Drop for Restore<'_> {
+            fn drop(&mut self) {
+                self.0.stream.store(self.0.own_stream, Relaxed);
+            }
+        }
+        let others = || [self.own_stream, input].into_iter().filter(|&other| other != output);
+        others().try_for_each(|other| self.order(other, output))?;
+        self.stream.store(output, Relaxed);
+        let (_restore, outcome) = (Restore(self), work());
+        let ordered = others().try_for_each(|other| self.order(output, other));
+        outcome.and_then(|value| ordered.map(|()| value))
+    }
+
+    fn order(&self, first: sys::CUstream, second: sys::CUstream) -> Result<()> {
+        // SAFETY: the event is ours. The streams are ours, or a `DeviceSlice` vouches for them.
+        self.call("wait for a stream", || unsafe {
+            sys::cuEventRecord(self.event, first).result()?;
+            sys::cuStreamWaitEvent(second, self.event, 0).result()
+        })
     }
 
     /// Waits for all work on the stream. A fault of an earlier kernel shows here.
     pub fn synchronize(&self) -> Result<()> {
-        // SAFETY: the stream lives as long as `self`.
-        self.call("run its kernels", || unsafe { result::stream::synchronize(self.stream) })
+        // SAFETY: the stream is alive while work goes to it.
+        self.call("run its kernels", || unsafe { result::stream::synchronize(self.stream()) })
     }
 
     /// Releases something from a `drop`, which has nobody to tell of a failure but the log.
@@ -132,11 +201,19 @@ impl Context {
 
 impl Drop for Context {
     fn drop(&mut self) {
-        if !self.stream.is_null() {
-            // SAFETY: the stream is ours and is not used again.
-            self.release("destroy a stream", || unsafe { result::stream::destroy(self.stream) });
+        if !self.event.is_null() {
+            // SAFETY: the event is ours and is not used again.
+            self.release("destroy an event", || unsafe { result::event::destroy(self.event) });
         }
-        // SAFETY: this matches the retain in `new`; whatever lives in the context holds `self`.
-        let _ = unsafe { result::primary_ctx::release(self.device) };
+        if !self.own_stream.is_null() {
+            // SAFETY: so is the stream.
+            self.release("destroy a stream", || unsafe {
+                result::stream::destroy(self.own_stream)
+            });
+        }
+        if let Some(device) = self.retained {
+            // SAFETY: this matches the retain; whatever lives in the context holds `self`.
+            let _ = unsafe { result::primary_ctx::release(device) };
+        }
     }
 }

@@ -22,7 +22,7 @@ impl Graph {
     pub fn record(context: &Arc<Context>, work: impl FnOnce() -> Result<()>) -> Result<Self> {
         // Other threads of the calling program stay free to use CUDA as they like.
         let mode = sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL;
-        let (stream, mut graph, mut handle) = (context.stream, ptr::null_mut(), ptr::null_mut());
+        let (stream, mut graph, mut handle) = (context.stream(), ptr::null_mut(), ptr::null_mut());
         // SAFETY: the stream is ours, and the capture ends below, on this thread.
         context.call("begin a graph", || unsafe { sys::cuStreamBeginCapture_v2(stream, mode) })?;
         let outcome = work();
@@ -36,7 +36,10 @@ impl Graph {
             // SAFETY: the graph is ours, and what was made of it does not need it.
             context.release("destroy a graph", || unsafe { sys::cuGraphDestroy(graph) });
         }
-        prepared.map(|()| Self { context: context.clone(), handle })
+        let own = prepared.map(|()| Self { context: context.clone(), handle })?;
+        // SAFETY: both handles are ours. The first launch would otherwise have to do this.
+        context.call("upload a graph", || unsafe { sys::cuGraphUpload(handle, stream) })?;
+        Ok(own)
     }
 
     /// # Safety
@@ -45,7 +48,7 @@ impl Graph {
     pub unsafe fn launch(&self) -> Result<()> {
         // SAFETY: by the caller's promise.
         self.context.call("launch a graph", || unsafe {
-            sys::cuGraphLaunch(self.handle, self.context.stream)
+            sys::cuGraphLaunch(self.handle, self.context.stream())
         })
     }
 }

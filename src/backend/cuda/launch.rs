@@ -106,11 +106,16 @@ pub struct Launcher {
     double: Kernels,
     pub gather_from_f32: CUfunction,
     pub sum_partials: CUfunction,
+    pub largest: CUfunction,
+    pub block_many: CUfunction,
+    pub csr_many: CUfunction,
     pub module: Module,
 }
 
 // SAFETY: the driver's handles may be used from any thread.
 unsafe impl Send for Launcher {}
+// SAFETY: also at once.
+unsafe impl Sync for Launcher {}
 
 impl Launcher {
     pub fn new(context: &Arc<Context>, module: Module) -> Result<Self> {
@@ -120,6 +125,9 @@ impl Launcher {
             double: Kernels::new(&module, "f64")?,
             gather_from_f32: module.function("gather_from_f32")?,
             sum_partials: module.function("sum_partials")?,
+            largest: module.function("largest")?,
+            block_many: module.function("block_many")?,
+            csr_many: module.function("csr_many")?,
             module,
         })
     }
@@ -148,7 +156,7 @@ impl Launcher {
             ptr::without_provenance_mut(sys::CU_LAUNCH_PARAM_END_AS_INT as usize),
         ];
         let ([x, y], shared) = (shape.grid.map(|count| count as u32), shape.shared_bytes as u32);
-        let (threads, stream) = (THREADS as u32, self.context.stream);
+        let (threads, stream) = (THREADS as u32, self.context.stream());
         // SAFETY: by the caller's promise. The driver copies the arguments before it returns.
         self.context.call("launch a kernel", || unsafe {
             sys::cuLaunchKernel(

@@ -18,7 +18,17 @@ pub struct Buffer<T> {
     context: Arc<Context>,
     address: Address,
     length: usize,
+    owned: bool,
     entries: PhantomData<T>,
+}
+
+impl<T> Buffer<T> {
+    /// # Safety
+    ///
+    /// The array must be in the memory of this context's device for as long as the result is used.
+    pub unsafe fn borrowed(context: &Arc<Context>, address: Address, length: usize) -> Self {
+        Self { context: context.clone(), address, length, owned: false, entries: PhantomData }
+    }
 }
 
 impl<T: Pod> Buffer<T> {
@@ -31,7 +41,7 @@ impl<T: Pod> Buffer<T> {
             // SAFETY: the memory is only ever read as `T`, for which all bit patterns are valid.
             _ => context.call(&action, || unsafe { result::malloc_sync(bytes) })?,
         };
-        Ok(Self { context: context.clone(), address, length, entries: PhantomData })
+        Ok(Self { context: context.clone(), address, length, owned: true, entries: PhantomData })
     }
 
     pub fn from_host(context: &Arc<Context>, source: &[T]) -> Result<Self> {
@@ -61,7 +71,7 @@ impl<T: Pod> Buffer<T> {
         }
         // SAFETY: the lengths agree, and `source` stays borrowed until the copy is over.
         self.context.call("copy to the device", || unsafe {
-            result::memcpy_htod_async(self.address, source, self.context.stream)
+            result::memcpy_htod_async(self.address, source, self.context.stream())
         })?;
         self.context.synchronize()
     }
@@ -71,7 +81,7 @@ impl<T: Pod> Buffer<T> {
         assert!(target.len() <= self.length);
         // SAFETY: the array is long enough, and `target` stays borrowed until the copy is over.
         self.context.call("copy from the device", || unsafe {
-            result::memcpy_dtoh_async(target, self.address, self.context.stream)
+            result::memcpy_dtoh_async(target, self.address, self.context.stream())
         })?;
         self.context.synchronize()
     }
@@ -79,10 +89,10 @@ impl<T: Pod> Buffer<T> {
 
 impl<T> Drop for Buffer<T> {
     fn drop(&mut self) {
-        if self.address != 0 {
+        if self.owned && self.address != 0 {
             // SAFETY: the memory is ours, and no kernel uses it once the stream is idle.
             self.context.release("free memory", || unsafe {
-                let idle = result::stream::synchronize(self.context.stream);
+                let idle = result::stream::synchronize(self.context.stream());
                 result::free_sync(self.address).and(idle)
             });
         }

@@ -1,7 +1,9 @@
 //! The CUDA backend: our kernels, launched through the driver API on one stream.
 
 mod cache;
+mod candidates;
 mod driver;
+mod foreign;
 mod graph;
 mod launch;
 mod memory;
@@ -14,10 +16,11 @@ mod strips;
 mod tests;
 mod vectors;
 
-use std::cell::RefCell;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+pub use self::candidates::CudaCandidates;
 pub use self::driver::Driver;
+pub use self::foreign::{ContextHandle, DeviceSlice};
 pub use self::module::embedded_targets;
 pub use self::nvrtc::Nvrtc;
 
@@ -28,30 +31,46 @@ use self::memory::Buffer;
 use self::module::Module;
 use self::storage::{CudaMatrix, Schedule};
 use self::vectors::Reducer;
-use super::{Addend, Backend, CgStep, Pair, Storage, Triangular, batches};
+use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::matrix::{Matrix, Packed, Triangle, places};
+use crate::operator::Callback;
+use crate::parallel::lock;
 use crate::real::Real;
 use crate::{Error, Gpu, Result};
 
 // Offsets are uploaded as they are, and kernels read them as 64-bit.
 const _: () = assert!(size_of::<usize>() == size_of::<u64>());
 
-/// One GPU, with the kernels loaded.
+/// One GPU, with the kernels loaded. Clones share those, and the stream.
+#[derive(Clone)]
 pub struct Cuda {
     gpu: Gpu,
     context: Arc<Context>,
-    launcher: Launcher,
-    reducer: RefCell<Reducer>,
-    first_singular: RefCell<Buffer<u32>>,
+    launcher: Arc<Launcher>,
+    reducer: Arc<Mutex<Reducer>>,
+    first_singular: Arc<Mutex<Buffer<u32>>>,
 }
 
 /// A permutation and its inverse. No entry reaches their length.
 pub struct Permutation([Buffer<u32>; 2]);
 
 impl Cuda {
-    /// Opens the GPU with this index. The error says what is missing.
+    /// Opens the GPU with this index, in its primary context. The error says what is missing.
     pub fn open(index: usize) -> Result<Self> {
-        let driver = Driver::load()?;
+        Self::new(Driver::load()?, index, || Context::primary(index))
+    }
+
+    /// Opens the GPU of a context of the caller's.
+    pub fn in_context(handle: ContextHandle) -> Result<Self> {
+        let (driver, context) = (Driver::load()?, Context::adopt(handle)?);
+        Self::new(driver, context.index, || Ok(context))
+    }
+
+    fn new(
+        driver: Driver,
+        index: usize,
+        context: impl FnOnce() -> Result<Context>,
+    ) -> Result<Self> {
         let gpus = driver.gpus()?;
         let count = gpus.len();
         let gpu = gpus.into_iter().nth(index).ok_or_else(|| {
@@ -66,11 +85,11 @@ impl Cuda {
                 nvrtc::OLDEST_ARCH
             )));
         }
-        let context = Arc::new(Context::new(&gpu)?);
+        let context = Arc::new(context()?);
         let launcher = Launcher::new(&context, Module::load(&context, arch, driver.version.0)?)?;
-        let reducer = RefCell::new(Reducer::new(&context)?);
-        let first_singular = RefCell::new(Buffer::new(&context, 1)?);
-        Ok(Self { gpu, context, launcher, reducer, first_singular })
+        let reducer = Arc::new(Mutex::new(Reducer::new(&context)?));
+        let first_singular = Arc::new(Mutex::new(Buffer::new(&context, 1)?));
+        Ok(Self { gpu, context, launcher: Arc::new(launcher), reducer, first_singular })
     }
 
     /// The GPU and the origin of its kernels, in words.
@@ -84,7 +103,7 @@ impl Storage for Cuda {
     type Matrix<T: Real> = CudaMatrix<T>;
     type Schedule = Schedule;
     type Permutation = Permutation;
-    type Recording = Option<Graph>;
+    type Recording = Graph;
 
     fn vector<T: Real>(&self, length: usize) -> Result<Buffer<T>> {
         Buffer::new(&self.context, length)
@@ -99,7 +118,7 @@ impl Storage for Cuda {
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CudaMatrix<T>> {
-        let (matrix, mut flag) = (self.matrix(diagonal)?, self.first_singular.borrow_mut());
+        let (matrix, mut flag) = (self.matrix(diagonal)?, lock(&self.first_singular));
         let mut first_singular = [u32::MAX];
         flag.write(&first_singular)?;
         self.launcher.invert(matrix.blocks(), &mut flag)?;
@@ -146,25 +165,49 @@ impl Backend for Cuda {
         source.read(target)
     }
 
+    fn borrow<R>(
+        &self,
+        arrays: [(DeviceSlice<f64>, &str); 2],
+        work: impl FnOnce(&Buffer<f64>, &mut Buffer<f64>) -> Result<R>,
+    ) -> Result<R> {
+        let [input, output] = arrays.map(|(own, name)| own.borrow(&self.context, name));
+        let (input, mut output) = (input?, output?);
+        let streams = arrays.map(|own| own.0.stream().cast());
+        self.context.on_streams(streams, || work(&input, &mut output))
+    }
+
+    fn call<T: Real>(&self, product: &Callback, x: &Buffer<T>, y: &mut Buffer<T>) -> Result<()> {
+        assert_eq!(size_of::<T>(), size_of::<f64>());
+        let stream = self.context.stream().cast();
+        // SAFETY: both vectors stay borrowed during the call, and are next used on this stream.
+        let [x, y] =
+            [x, y].map(|own| unsafe { DeviceSlice::new(own.address(), own.len(), stream) });
+        self.context.while_current(|| product.on_device(x, y))?
+    }
+
+    fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {
+        self.launcher.largest(x, size)
+    }
+
     fn gather<T: Real>(
         &self,
-        order: Option<&Self::Permutation>,
+        Passage { order, size }: Passage<Self>,
         x: &Buffer<f64>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
         // SAFETY: a permutation stays within its length.
-        unsafe { self.launcher.gather(1.0, order.map(|own| &own.0[0]), x, y) }
+        unsafe { self.launcher.gather(1.0, order.map(|own| &own.0[0]), (size, -1), x, y) }
     }
 
     fn scatter<T: Real>(
         &self,
         alpha: f64,
-        order: Option<&Self::Permutation>,
+        Passage { order, size }: Passage<Self>,
         x: &Buffer<T>,
         y: &mut Buffer<f64>,
     ) -> Result<()> {
         // SAFETY: a permutation stays within its length.
-        unsafe { self.launcher.gather(alpha, order.map(|own| &own.0[1]), x, y) }
+        unsafe { self.launcher.gather(alpha, order.map(|own| &own.0[1]), (size, 1), x, y) }
     }
 
     fn multiply<T: Real>(
@@ -216,23 +259,19 @@ impl Backend for Cuda {
         pairs: impl IntoIterator<Item = Pair<'a, Buffer<T>>>,
         sums: &mut [f64],
     ) -> Result<()> {
-        self.reducer.borrow_mut().dots(&self.launcher, pairs, sums)
+        lock(&self.reducer).dots(&self.launcher, pairs, sums)
     }
 
-    fn repeat(
-        &self,
-        recording: &mut Option<Graph>,
-        work: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
-        let graph = match recording {
-            Some(graph) => graph,
-            None => recording.insert(Graph::record(&self.context, work)?),
-        };
-        // SAFETY: by the trait's terms, `work` has borrowed the buffers that were recorded.
+    fn record(&self, work: impl FnOnce() -> Result<()>) -> Result<Graph> {
+        Graph::record(&self.context, work)
+    }
+
+    fn replay(&self, graph: &Graph, _: impl FnOnce() -> Result<()>) -> Result<()> {
+        // SAFETY: by the trait's terms, the closure has borrowed the buffers that were recorded.
         unsafe { graph.launch() }
     }
 
     fn cg_step<T: Real>(&self, step: CgStep<Buffer<T>>) -> Result<f64> {
-        self.reducer.borrow_mut().cg_step(&self.launcher, step)
+        lock(&self.reducer).cg_step(&self.launcher, step)
     }
 }

@@ -57,7 +57,7 @@ impl Drop for Module {
     fn drop(&mut self) {
         // SAFETY: the module is ours, and none of its kernels runs once the stream is idle.
         self.context.release("unload the kernels", || unsafe {
-            let idle = result::stream::synchronize(self.context.stream);
+            let idle = result::stream::synchronize(self.context.stream());
             result::module::unload(self.handle).and(idle)
         });
     }

@@ -43,7 +43,15 @@ fn blocks_for(length: usize) -> usize {
 }
 
 impl Launcher {
-    /// `y[i] = alpha x[order[i]]`, where one of the two is in `f64`.
+    pub fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {
+        self.combine(0.0, size, &[])?;
+        let arguments = Arguments(x.len(), x.address(), size.address_of(1), ());
+        // SAFETY: the arguments are the kernel's.
+        unsafe { self.launch(self.largest, Shape::blocks(blocks_for(x.len())), arguments) }
+    }
+
+    /// `y[i] = alpha x[order[i]]`, times the magnitude of `size` to the power `sign`. One of the two
+    /// vectors is in `f64`.
     ///
     /// # Safety
     ///
@@ -52,6 +60,7 @@ impl Launcher {
         &self,
         alpha: f64,
         order: Option<&Buffer<u32>>,
+        (size, sign): (Option<&Buffer<f64>>, i64),
         x: &Buffer<S>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
@@ -61,14 +70,18 @@ impl Launcher {
         };
         assert_eq!(size_of::<S>().max(size_of::<T>()), size_of::<f64>());
         let length = y.len();
-        let vectors =
-            [order.map_or(0, |own| own.address_of(length)), x.address_of(length), y.address()];
+        let vectors = [
+            order.map_or(0, |own| own.address_of(length)),
+            size.map_or(0, |own| own.address_of(1)),
+            x.address_of(length),
+            y.address(),
+        ];
         // SAFETY: the arguments and the precisions are the kernel's, and all vectors have one length.
         unsafe {
             self.launch(
                 kernel,
                 Shape::blocks(blocks_for(length)),
-                Arguments(length, alpha, vectors, ()),
+                Arguments(length, alpha, vectors, sign),
             )
         }
     }

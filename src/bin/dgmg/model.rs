@@ -35,7 +35,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut x = run.initial_guess(problem.rhs.len())?;
 
     log::info!("setting up");
-    let mut solver = problem.solver(&run.config)?;
+    let mut solver = problem.solver(&run.config, run.load_setup.as_deref())?;
     let report = run.solve(&mut solver, &problem.rhs, &mut x)?;
     let error = problem.l2_error(&x)?;
     if let Some(error) = error {

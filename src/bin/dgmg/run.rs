@@ -22,6 +22,12 @@ pub struct Arguments {
     /// Draw the convergence history
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+    /// Write the setup, for --load-setup on either backend
+    #[arg(long, value_name = "FILE")]
+    save_setup: Option<PathBuf>,
+    /// Take the setup from this file, which must be for the same matrix
+    #[arg(long, value_name = "FILE")]
+    load_setup: Option<PathBuf>,
     /// Take the parameters that no flag sets from this file
     #[arg(long, value_name = "FILE.toml")]
     config: Option<PathBuf>,
@@ -38,6 +44,8 @@ pub struct Arguments {
 /// One run of the solver. Whatever can be refused is refused when this is made, before any work.
 pub struct Run {
     pub config: Config,
+    pub load_setup: Option<PathBuf>,
+    save_setup: Option<PathBuf>,
     x0: Option<PathBuf>,
     output: Option<VectorFile>,
     plot: Option<OutputFile>,
@@ -58,7 +66,10 @@ struct Json<'a, More> {
 impl Run {
     pub fn start(arguments: Arguments) -> dgmg::Result<Self> {
         let from_file = arguments.config.map(io::read_config).transpose()?;
+        arguments.save_setup.as_ref().map(OutputFile::new).transpose()?;
         Ok(Self {
+            load_setup: arguments.load_setup,
+            save_setup: arguments.save_setup,
             config: arguments.parameters.or(&from_file.unwrap_or_default()),
             x0: arguments.x0,
             output: arguments.output.map(VectorFile::new).transpose()?,
@@ -77,7 +88,7 @@ impl Run {
         vector(&self.x0, rows, 0.0)
     }
 
-    /// Solves, and writes the solution and the plot.
+    /// Solves, and writes the solution, the plot and the setup.
     pub fn solve(&self, solver: &mut Solver, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
         self.say(&*solver)?;
         let notes = solver.summary().notes.len();
@@ -98,6 +109,10 @@ impl Run {
         }
         if let Some(file) = &self.plot {
             file.write(|file| plot::write(file, solver.summary(), &report))?;
+        }
+        // By now it is the hierarchy that the solve has proved.
+        if let Some(path) = &self.save_setup {
+            solver.save(path)?;
         }
         Ok(report)
     }

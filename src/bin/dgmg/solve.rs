@@ -53,7 +53,10 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
-    let mut solver = Solver::new(&matrix, &elements, &run.config)?;
+    let mut solver = match &run.load_setup {
+        Some(path) => Solver::load(path, &matrix, &elements, &run.config)?,
+        None => Solver::new(&matrix, &elements, &run.config)?,
+    };
     drop(matrix);
     let report = run.solve(&mut solver, &b, &mut x)?;
     run.finish(&solver, &report, ())

@@ -4,15 +4,14 @@
 //! aggregate, their leading singular vectors become the unknowns of the next level.
 
 mod aggregates;
+mod candidates;
 mod parameters;
 
-use std::ops::RangeInclusive;
-
 use self::parameters::Parameters;
-use super::fine::{Fine, Jacobi};
+use super::fine::Fine;
 use super::modes::{self, Cut, Modes};
-use super::{Coarse, Coarsening, MAX_DIRECT_ROWS};
-use crate::matrix::{Graph, Hints, JacobiStep, Lists, MultiVector, Partition};
+use super::{Coarse, Coarsening, MAX_DIRECT_ROWS, Room};
+use crate::matrix::{Graph, Hints, Lists, MultiVector, Partition};
 use crate::random::Seed;
 use crate::{Config, Result};
 
@@ -23,6 +22,7 @@ pub struct Asa<'a> {
     count: usize,
     seed: Seed,
     near_null: &'a [Vec<f64>],
+    room: Option<Room<'a>>,
     /// The candidates of the level above, in the unknowns of this one.
     inherited: Option<MultiVector>,
 }
@@ -34,6 +34,7 @@ impl<'a> Asa<'a> {
         graph: &Graph,
         dimension: usize,
         hints: &'a Hints,
+        room: Option<Room<'a>>,
         config: &Config,
     ) -> Result<Self> {
         fine.check_near_null(&hints.near_null)?;
@@ -51,7 +52,9 @@ impl<'a> Asa<'a> {
         let steps: Vec<_> =
             (0..parameters.h_star_levels).map(within_elements).chain(across).collect();
         let (steps, seed, near_null) = (steps.into_iter(), seed.branch(1), &hints.near_null);
-        Ok(Self { parameters, steps, count, seed, near_null, inherited: None })
+        // Whoever asks for matrix-free levels has no memory to spare.
+        let room = room.filter(|_| config.matrix_free_levels.unwrap_or(0) == 0);
+        Ok(Self { parameters, steps, count, seed, near_null, room, inherited: None })
     }
 
     fn candidates(&mut self, fine: &Fine) -> Result<MultiVector> {
@@ -66,7 +69,7 @@ impl<'a> Asa<'a> {
         let start =
             start.unwrap_or_else(|| MultiVector::gaussian(&fine.units, self.count, self.seed));
         let sweeps = self.parameters.candidate_sweeps(first);
-        let smooth = smooth(start, fine, fine.jacobi()?, sweeps, self.parameters.gamma);
+        let smooth = candidates::smooth(start, fine, self.room, sweeps, self.parameters.gamma)?;
         Ok(match self.near_null {
             [_, ..] if first => smooth.with_vectors(self.near_null, &fine.units),
             _ => smooth,
@@ -86,34 +89,6 @@ impl Coarsening for Asa<'_> {
         self.inherited = Some(coarse_candidates);
         fine.smoothed(tentative).map(Some)
     }
-}
-
-/// Smooths `A x = 0` from `x` until a sweep shrinks the vectors by a factor below `1 + gamma`, with
-/// a number of sweeps within the bounds.
-fn smooth(
-    mut x: MultiVector,
-    Fine { operator: matrix, units, .. }: &Fine,
-    Jacobi { inverse, damping, .. }: &Jacobi,
-    sweeps: RangeInclusive<usize>,
-    gamma: f64,
-) -> MultiVector {
-    let mut next = MultiVector::zeros(matrix.rows(), x.columns());
-    let mut scale = 1.0;
-    for sweep in 1..=*sweeps.end() {
-        // All sweeps but the first start from norm one: nothing underflows, and `scale` is the factor.
-        let step = JacobiStep { matrix, inverse, keep: scale, step: -damping * scale };
-        let norm = next.set_jacobi_step(&step, &x, units);
-        if !norm.is_normal() {
-            break;
-        }
-        std::mem::swap(&mut x, &mut next);
-        scale = norm.recip();
-        if sweep > 1 && sweep >= *sweeps.start() && scale < 1.0 + gamma {
-            log::debug!("the candidates stagnated after {sweep} sweeps");
-            break;
-        }
-    }
-    x
 }
 
 fn median_size(aggregates: &Lists<u32>, blocks: &Partition) -> usize {

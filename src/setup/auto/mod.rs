@@ -5,12 +5,14 @@ mod order;
 use std::sync::Arc;
 
 use self::order::Flow;
-use super::COARSEST_ROWS;
 use super::sample::Sample;
+use super::saved::Saved;
 use super::symmetry::is_symmetric;
 use super::vertex::Survey;
+use super::{COARSEST_ROWS, Coarse, Spaces};
 use crate::error::refuse;
 use crate::matrix::{Arrangement, Hints, Matrix};
+use crate::operator::Callback;
 use crate::{Config, Method, Precision, Result};
 
 /// With this share of the couplings one way, the order of the flow is worth more than locality.
@@ -42,6 +44,31 @@ pub struct Problem {
     pub attempts: Vec<Attempt>,
     /// Why the first is first, where that was our choice.
     pub reason: Option<String>,
+    pub origin: Origin,
+    /// The product that the matrix was probed from.
+    pub callback: Option<Callback>,
+}
+
+/// Where the coarse levels come from.
+pub enum Origin {
+    Fresh,
+    /// Their operators are still to be formed.
+    Spaces(Spaces),
+    /// From a file, operators and all.
+    Levels(Spaces, Vec<Coarse>),
+}
+
+impl Origin {
+    pub fn is_fresh(&self) -> bool {
+        self.spaces().is_none()
+    }
+
+    pub fn spaces(&self) -> Option<&Spaces> {
+        match self {
+            Self::Fresh => None,
+            Self::Spaces(spaces) | Self::Levels(spaces, _) => Some(spaces),
+        }
+    }
 }
 
 /// One way to solve.
@@ -69,54 +96,131 @@ impl Attempt {
 
 impl Problem {
     pub fn new(matrix: Matrix, hints: &Hints, config: &Config) -> Result<Self> {
-        log::info!("reading the structure of the matrix");
-        let method = match config.method.unwrap_or(Method::Auto) {
-            Method::Auto if config.needs_asa() => Method::Asa,
-            method => method,
-        };
-        let units = matrix.units();
-        let symmetric = is_symmetric(&matrix, &units);
-        let attempts = vec![Attempt::new(config, method, Precision::F64)];
-        let (hints, arrangement, survey) = (hints.clone(), None, None);
-        let mut own = Self {
-            matrix,
-            units,
-            arrangement,
-            hints,
-            symmetric,
-            has_flow: false,
-            survey,
-            attempts,
-            reason: None,
-        };
-        if matches!(method, Method::Auto | Method::Vertex | Method::GaussSeidel) {
-            own.examine(method, config)?;
+        let (mut own, method) = (Self::of(matrix, hints, Origin::Fresh), asked_method(config));
+        match method {
+            Method::Auto | Method::Vertex | Method::GaussSeidel => own.examine(method, config)?,
+            _ => own.plan(method, config),
         }
         Ok(own)
     }
 
-    /// Finds the arrangement and the survey, and from `Auto` the attempts.
+    /// With the spaces of other values.
+    pub fn resumed(matrix: Matrix, hints: &Hints, spaces: Spaces, config: &Config) -> Self {
+        let method = spaces.method;
+        let mut own = Self::of(matrix, hints, Origin::Spaces(spaces));
+        own.has_flow = method == Method::Vertex && own.flow().is_some();
+        own.arrange_as_before(own.scaling());
+        own.plan(method, config);
+        own
+    }
+
+    /// With the levels of a file. The first parameters are the user's, and the second have the
+    /// file's too.
+    pub fn loaded(
+        matrix: Matrix,
+        hints: &Hints,
+        saved: Saved,
+        [asked, config]: [&Config; 2],
+    ) -> Result<Self> {
+        saved.check(&matrix)?;
+        let (method, asked) = (saved.spaces.method, asked_method(asked));
+        if asked != Method::Auto && asked != method {
+            return Err(saved.refusal(format!("with the method {method}, and not {asked}")));
+        }
+        if saved.levels.is_empty() {
+            return Self::new(matrix, hints, config);
+        }
+        let mut own = Self::of(matrix, hints, Origin::Levels(saved.spaces, saved.levels));
+        own.arrange_as_before(saved.factor.unwrap_or(1.0));
+        own.plan(method, config);
+        own.reason =
+            (asked_method(config) == Method::Auto).then(|| "the saved setup has it".into());
+        Ok(own)
+    }
+
+    fn of(matrix: Matrix, hints: &Hints, origin: Origin) -> Self {
+        log::info!("reading the structure of the matrix");
+        let units = matrix.units();
+        Self {
+            symmetric: is_symmetric(&matrix, &units),
+            matrix,
+            units,
+            arrangement: None,
+            hints: hints.clone(),
+            has_flow: false,
+            survey: None,
+            attempts: Vec::new(),
+            reason: None,
+            origin,
+            callback: None,
+        }
+    }
+
+    fn arrange_as_before(&mut self, factor: f64) {
+        let order = self.origin.spaces().and_then(|own| own.order.clone());
+        self.arrangement =
+            order.map(|order| Arc::new(Arrangement::new(&self.matrix.pattern, order, factor)));
+    }
+
+    fn flow(&self) -> Option<Flow> {
+        let flow = (!self.symmetric).then(|| Flow::of(&self.matrix, &self.units));
+        flow.filter(|flow| flow.one_way >= DIRECTED)
+    }
+
+    /// The least and the largest unit.
+    fn extremes(&self) -> (f64, f64) {
+        self.units.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)))
+    }
+
+    /// The power of two by which the matrix is multiplied, so that `f32` has room on either side of
+    /// its entries.
+    fn scaling(&self) -> f64 {
+        let (least, most) = self.extremes();
+        let exponent = (least * most).log2().round().clamp(-1000.0, 1000.0);
+        if exponent.abs() > 16.0 { exponent.exp2() } else { 1.0 }
+    }
+
+    /// Lists the attempts, from `first` on.
+    fn plan(&mut self, first: Method, config: &Config) {
+        let stronger: &[Method] = match first {
+            Method::Asa => &[],
+            _ if asked_method(config) != Method::Auto => &[],
+            Method::GaussSeidel if self.matrix.pattern.rows.max_size() > 1 => {
+                &[Method::Vertex, Method::Asa]
+            }
+            _ => &[Method::Asa],
+        };
+        let (least, most) = self.extremes();
+        let attempt = |&method: &Method| {
+            let lean = matches!(method, Method::Vertex | Method::GaussSeidel)
+                && (most / least).powi(2) <= F32_CONTRAST;
+            Attempt::new(config, method, if lean { Precision::F32 } else { Precision::F64 })
+        };
+        self.attempts = [first].iter().chain(stronger).map(attempt).collect();
+    }
+
+    /// Finds the arrangement, the survey and the attempts.
     fn examine(&mut self, method: Method, config: &Config) -> Result<()> {
         let Self { matrix, units, .. } = &*self;
-        let flow = (!self.symmetric)
-            .then(|| Flow::of(matrix, units))
-            .filter(|flow| flow.one_way >= DIRECTED);
+        let flow = self.flow();
         let (has_flow, automatic) = (flow.is_some(), method == Method::Auto);
         let triangular = flow.as_ref().is_some_and(|flow| flow.against <= TRIANGULAR);
         let has_blocks = matrix.pattern.rows.max_size() > 1;
-        let (least, most) = units.iter().fold((f64::MAX, 0.0), |(a, b), &x| (x.min(a), x.max(b)));
 
         let arrange = || {
             let order =
                 flow.map_or_else(|| order::local(&matrix.pattern.blocks), |flow| flow.order);
-            Arrangement::new(&matrix.pattern, order, scaling(least * most))
+            Arrangement::new(&matrix.pattern, order, self.scaling())
         };
         let try_sample = || -> Result<_> {
             if method != Method::Vertex && !(automatic && has_blocks && !triangular) {
                 return Ok((false, Err("its elements have one unknown each")));
             }
             let sample = Sample::of(matrix, units)?;
-            Ok((automatic && sample.relaxes_faster_than(DOMINANT), Survey::of(&sample, config)))
+            Ok(match automatic && sample.relaxes_faster_than(DOMINANT) {
+                true => (true, Err("the diagonal blocks dominate")),
+                false => (false, Survey::of(&sample, config)),
+            })
         };
         let (arrangement, tried) = rayon::join(arrange, try_sample);
         let (dominant, survey) = tried?;
@@ -136,27 +240,17 @@ impl Problem {
             Ok(survey) => (Method::Vertex, Some(format!("the matrix shows {survey}"))),
             Err(cause) => (if has_blocks { Method::Asa } else { Method::Sa }, Some(cause.into())),
         };
-        let stronger: &[Method] = match first {
-            Method::Asa => &[],
-            _ if !automatic => &[],
-            Method::GaussSeidel if has_blocks => &[Method::Vertex, Method::Asa],
-            _ => &[Method::Asa],
-        };
-        let attempt = |&method: &Method| {
-            let lean = matches!(method, Method::Vertex | Method::GaussSeidel)
-                && (most / least).powi(2) <= F32_CONTRAST;
-            Attempt::new(config, method, if lean { Precision::F32 } else { Precision::F64 })
-        };
-        self.attempts = [first].iter().chain(stronger).map(attempt).collect();
+        self.plan(first, config);
         (self.arrangement, self.survey) = (Some(Arc::new(arrangement)), survey.ok());
         (self.has_flow, self.reason) = (has_flow, reason);
         Ok(())
     }
 }
 
-/// The power of two by which the matrix is multiplied, so that `f32` has room on either side of its
-/// entries. `inverse_size` is that of a middling diagonal entry.
-fn scaling(inverse_size: f64) -> f64 {
-    let exponent = inverse_size.log2().round().clamp(-1000.0, 1000.0);
-    if exponent.abs() > 16.0 { exponent.exp2() } else { 1.0 }
+/// The user's method, or that which the other parameters imply.
+fn asked_method(config: &Config) -> Method {
+    match config.method.unwrap_or(Method::Auto) {
+        Method::Auto if config.needs_asa() => Method::Asa,
+        method => method,
+    }
 }

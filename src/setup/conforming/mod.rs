@@ -42,17 +42,24 @@ impl Coarsening for Conforming<'_> {
             false => (whole.clone(), vec![false; whole.width()]),
         };
         log::info!("forming the operator of {} continuous functions", embedding.width());
-        let mut coarse = Coarse::galerkin(&fine.operator, Matrix::of_points(embedding));
-        let (matrix, units) = (coarse.operator.to_csr(), coarse.operator.units());
-        let size = |i: usize, j: usize, value: f64| (units[i] * value * units[j]).abs();
-        let kept = matrix.filtered(|i, j, value| i == j || size(i, j, value) > ROUND_OFF);
-        if self.embedding.is_none() {
-            let of_whole = |i: usize, j: usize, value| {
-                if is_part[i] || is_part[j] { 0.0 } else { size(i, j, value) }
+        let coarse = level(&fine.operator, Matrix::of_points(embedding));
+        if let (None, Some(members)) = (self.embedding, &coarse.transfer.restriction) {
+            let units = coarse.operator.units();
+            let of_whole = |i: usize, j: usize, value: f64| {
+                if is_part[i] || is_part[j] { 0.0 } else { (units[i] * value * units[j]).abs() }
             };
-            nodes::check(fine, &coarse.transfer.prolongation.pattern.blocks, &kept, of_whole)?;
+            let lists = [&coarse.transfer.prolongation, members].map(|own| &*own.pattern.blocks);
+            nodes::check(fine, lists, &coarse.operator.to_csr(), of_whole)?;
         }
-        coarse.operator = Matrix::of_points(kept);
         Ok(Some(coarse))
     }
+}
+
+/// The level of these continuous functions.
+pub(super) fn level(operator: &Matrix, embedding: Matrix) -> Coarse {
+    let coarse = Coarse::galerkin(operator, embedding);
+    let units = coarse.operator.units();
+    let matters = |i: usize, j: usize, value: f64| (units[i] * value * units[j]).abs() > ROUND_OFF;
+    let kept = coarse.operator.to_csr().filtered(|i, j, value| i == j || matters(i, j, value));
+    Coarse { operator: Matrix::of_points(kept), ..coarse }
 }

@@ -52,15 +52,15 @@ pub fn find(fine: &Fine) -> Result<CsrMatrix> {
 }
 
 /// If the functions are continuous, all face terms cancel between two that share no element.
-/// `size` is that of an entry of `coarse` against its diagonal.
+/// The lists are the node of each unknown and the unknowns of each node, and `size` is that of an
+/// entry of `coarse` against its diagonal.
 pub fn check(
     fine: &Fine,
-    embedding: &Lists<u32>,
+    [embedding, unknowns]: [&Lists<u32>; 2],
     coarse: &CsrMatrix,
     size: impl Fn(usize, usize, f64) -> f64 + Sync,
 ) -> Result<()> {
     let (blocks, nodes) = (&fine.operator.pattern.rows, &embedding.items);
-    let unknowns = embedding.transposed(coarse.rows());
     let leak = |beside: &mut Vec<usize>, node: usize| {
         for &unknown in &unknowns[node] {
             let element = &nodes[blocks.range(blocks.block_of(unknown))];

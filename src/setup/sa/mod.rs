@@ -10,10 +10,11 @@ use self::aggregates::Aggregates;
 use self::strength::Strength;
 use super::fine::Fine;
 use super::modes::{self, Cut, Modes};
+use super::recipe::Stage;
 use super::{Coarse, Coarsening, coarsens};
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Hints, Matrix, MultiVector};
-use crate::{Config, Method, Result};
+use crate::{Config, Result};
 
 /// `ωρ` in the prolongation's smoothing step.
 const DAMPING: f64 = 4.0 / 3.0;
@@ -27,7 +28,12 @@ const POWER_ITERATIONS: usize = 10;
 const RANK: f64 = 1e-10;
 
 /// The scalar method for one near-null vector with no zeros, and otherwise the block method.
-pub fn start(fine: &Fine, hints: &Hints, config: &Config) -> Result<Box<dyn Coarsening>> {
+pub(super) fn start(
+    fine: &Fine,
+    stage: &Stage,
+    hints: &Hints,
+    config: &Config,
+) -> Result<Box<dyn Coarsening>> {
     fine.check_near_null(&hints.near_null)?;
     let blocks = &fine.operator.pattern.rows;
     let variants = [
@@ -51,9 +57,8 @@ pub fn start(fine: &Fine, hints: &Hints, config: &Config) -> Result<Box<dyn Coar
         }
     };
     let one_norm = config.one_norm_diagonal.unwrap_or(true);
-    let below_vertices = config.method == Some(Method::Vertex);
     Ok(Box::new(Scalar {
-        damping: if one_norm && below_vertices { DAMPING_BELOW_VERTICES } else { DAMPING },
+        damping: if one_norm && stage.below_vertices { DAMPING_BELOW_VERTICES } else { DAMPING },
         strength: Strength::new(&hints.coordinates, fine, false, config)?,
         near_null,
         one_norm,

@@ -6,7 +6,7 @@ mod schwarz;
 
 use std::f64::consts::PI;
 
-pub use self::order::Order;
+pub use self::order::{Order, colours};
 use super::Relaxed;
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};
@@ -51,6 +51,13 @@ impl Smoothing {
             pre,
             post,
             ..self
+        }
+    }
+
+    /// Does early what of [`Smoothing::level`] the level can keep. An error shows again there.
+    pub(super) fn anticipate(&self, fine: &Fine) {
+        if self.smoother == Smoother::GaussSeidel {
+            let _ = fine.split(self.order);
         }
     }
 

@@ -1,25 +1,54 @@
 //! `PᵀAP` for one function at each vertex. The general product would work on blocks one row high.
 
 use super::mesh::Mesh;
-use crate::Result;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
-use crate::matrix::{Accumulator, Blocks, CsrMatrix, Lists, Row, add_scaled};
+use crate::matrix::{Accumulator, Blocks, CsrMatrix, Lists, Products, Row, add_scaled};
 use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::{Real, vectorised};
 use crate::setup::fine::Fine;
+use crate::{Precision, Result};
 
 /// Each element first gives a dense strip: its own functions against all that its block row meets.
 /// A row of the product is then the sum of one row from each strip around its vertex.
-///
-/// With `sums`, the diagonal is set so that the rows add up to those.
 pub fn product<T: Real, const WIDTH: usize>(
+    mesh: &Mesh,
+    fine: &Fine,
+    matrix: &Blocks<T>,
+    hats: &[[T; WIDTH]],
+) -> Result<CsrMatrix> {
+    let serial = || {
+        let rounded = fine.precision == Precision::F32;
+        let corners = mesh.vertices.iter().map(|&own| own as usize).zip(0u32..);
+        (Lists::group(mesh.count, corners), rounded.then(|| row_sums(mesh, fine, hats)))
+    };
+    let ((around, sums), (met, strips)) = rayon::join(serial, || strips(mesh, matrix, hats));
+    let (sums, corners) = (sums.transpose()?, mesh.corners);
+    let add_up = |total: &mut Accumulator, vertex: usize, entries: &mut Row| {
+        for &corner in &around[vertex] {
+            let (element, corner) = (corner as usize / corners, corner as usize % corners);
+            let (columns, strip) = (&met[element], strips[met.range(element)].as_flattened());
+            let row = columns.iter().zip(&strip[corner * columns.len()..]);
+            total.add_all(row.map(|(&column, &value)| (column, value.to_f64())));
+        }
+        total.finish(entries);
+        if let Some(sums) = &sums {
+            let excess = entries.iter().map(|entry| entry.1).sum::<f64>() - sums[vertex];
+            if let Ok(diagonal) = entries.binary_search_by_key(&(vertex as u32), |entry| entry.0) {
+                entries[diagonal].1 -= excess;
+            }
+        }
+    };
+    Ok(CsrMatrix::build((mesh.count, mesh.count), || Accumulator::new(mesh.count), add_up))
+}
+
+/// The vertices that each block row meets, and the strips: each one row after the other.
+fn strips<T: Real, const WIDTH: usize>(
     mesh: &Mesh,
     matrix: &Blocks<T>,
     hats: &[[T; WIDTH]],
-    sums: Option<&[f64]>,
-) -> CsrMatrix {
-    let (pattern, corners) = (&matrix.pattern, mesh.corners);
+) -> (Lists<u32>, Vec<[T; WIDTH]>) {
+    let pattern = matrix.pattern;
     let gather = |seen_in: &mut Vec<u32>, element: usize, met: &mut Vec<u32>| {
         let all = pattern.blocks[element].iter().flat_map(|&other| mesh.of_element(other as usize));
         let stamp = element as u32;
@@ -30,80 +59,61 @@ pub fn product<T: Real, const WIDTH: usize>(
     let met = Lists::build(pattern.rows.count(), || vec![u32::MAX; mesh.count], gather);
 
     let mut strips = zeros::<[T; WIDTH]>(met.items.len());
-    let tasks = Tasks {
-        work: &met.starts,
-        grain: coarse_grain(strips.len()),
-        start: |own| met.starts[own],
-    };
+    let grain = coarse_grain(strips.len());
+    let tasks = Tasks { work: &met.starts, grain, start: |own| met.starts[own] };
     tasks.run(&mut strips, |elements, mut strips| {
         let (mut products, mut places) = (matrix.products(), vec![0u32; mesh.count]);
         let (arch, mut sums) = (pulp::Arch::new(), Vec::new());
         for element in elements {
             let strip = strips.split_off_mut(..met[element].len()).expect("the task has the strip");
-            met[element]
-                .iter()
-                .zip(0..)
-                .for_each(|(&vertex, place)| places[vertex as usize] = place);
+            met[element].iter().zip(0..).for_each(|(&vertex, at)| places[vertex as usize] = at);
             products.multiply(element, hats, |_| true);
-            let own = &hats[pattern.rows.range(element)];
             sums.clear();
             sums.resize(strip.len(), [T::ZERO; WIDTH]);
+            let (own, others) = (&hats[pattern.rows.range(element)], &pattern.blocks[element]);
             vectorised(
                 arch,
                 #[inline(always)]
-                || {
-                    for (position, &other) in pattern.blocks[element].iter().enumerate() {
-                        let vertices = mesh.of_element(other as usize);
-                        for (first, vertices) in (0..WIDTH).step_by(4).zip(vertices.chunks(4)) {
-                            let mut tile = [[T::ZERO; WIDTH]; 4];
-                            for (own, product) in own.iter().zip(products.at(position)) {
-                                for (line, &weight) in
-                                    tile.iter_mut().zip(&product[first..first + 4])
-                                {
-                                    add_scaled(line, weight, own);
-                                }
-                            }
-                            for (&vertex, line) in vertices.iter().zip(&tile) {
-                                add_scaled(
-                                    &mut sums[places[vertex as usize] as usize],
-                                    T::from_f64(1.0),
-                                    line,
-                                );
-                            }
-                        }
-                    }
-                },
+                || add_blocks(mesh, (own, others), &products, &places, &mut sums),
             );
             for (corner, row) in strip.as_flattened_mut().chunks_exact_mut(sums.len()).enumerate() {
                 row.iter_mut().zip(&sums).for_each(|(entry, line)| *entry = line[corner % WIDTH]);
             }
         }
     });
-
-    let around =
-        Lists::group(mesh.count, mesh.vertices.iter().map(|&own| own as usize).zip(0u32..));
-    let add_up = |total: &mut Accumulator, vertex: usize, entries: &mut Row| {
-        for &corner in &around[vertex] {
-            let (element, corner) = (corner as usize / corners, corner as usize % corners);
-            let (columns, strip) = (&met[element], strips[met.range(element)].as_flattened());
-            let row = columns.iter().zip(&strip[corner * columns.len()..]);
-            total.add_all(row.map(|(&column, &value)| (column, value.to_f64())));
-        }
-        total.finish(entries);
-        if let Some(sums) = sums {
-            let excess = entries.iter().map(|entry| entry.1).sum::<f64>() - sums[vertex];
-            let diagonal = entries.partition_point(|entry| (entry.0 as usize) < vertex);
-            entries[diagonal].1 -= excess;
-        }
-    };
-    CsrMatrix::build((mesh.count, mesh.count), || Accumulator::new(mesh.count), add_up)
+    (met, strips)
 }
 
-/// The row sums of the product, from the user's matrix and in `f64`.
+/// Adds an element's `own` functions against those of the `others` to the sums of their vertices.
+#[inline(always)]
+fn add_blocks<T: Real, const WIDTH: usize>(
+    mesh: &Mesh,
+    (own, others): (&[[T; WIDTH]], &[u32]),
+    products: &Products<T, WIDTH>,
+    places: &[u32],
+    sums: &mut [[T; WIDTH]],
+) {
+    for (position, &other) in others.iter().enumerate() {
+        let vertices = mesh.of_element(other as usize);
+        for (first, vertices) in (0..WIDTH).step_by(4).zip(vertices.chunks(4)) {
+            let mut tile = [[T::ZERO; WIDTH]; 4];
+            for (own, product) in own.iter().zip(products.at(position)) {
+                for (line, &weight) in tile.iter_mut().zip(&product[first..first + 4]) {
+                    add_scaled(line, weight, own);
+                }
+            }
+            for (&vertex, line) in vertices.iter().zip(&tile) {
+                add_scaled(&mut sums[places[vertex as usize] as usize], T::from_f64(1.0), line);
+            }
+        }
+    }
+}
+
+/// The row sums of the product, from the user's matrix and in `f64`, for setting its diagonal.
 ///
 /// Face terms cancel in the product. What their round-off in `f32` leaves in a row sum acts as a
 /// reaction term, and on a fine mesh that outweighs the smoothest modes.
-pub fn row_sums<T: Real, const WIDTH: usize>(
+fn row_sums<T: Real, const WIDTH: usize>(
     mesh: &Mesh,
     fine: &Fine,
     hats: &[[T; WIDTH]],

@@ -45,7 +45,7 @@ pub fn minimise<T: Real, const WIDTH: usize>(
             own.for_each(|(line, &value)| add_scaled(line, value, &shares));
         },
     );
-    let (mut next, arch, one) = (zeros(hats.len()), pulp::Arch::new(), T::from_f64(1.0));
+    let (mut next, arch) = (zeros(hats.len()), pulp::Arch::new());
     for sweep in 1..=sweeps {
         let workspace = || (matrix.products(), matrix.products(), Vec::new());
         pattern.rows.overwrite(
@@ -57,34 +57,12 @@ pub fn minimise<T: Real, const WIDTH: usize>(
                     arch,
                     #[inline(always)]
                     || {
-                        lines.fill([T::ZERO; WIDTH]);
-                        wholes.clear();
-                        wholes.resize(lines.len(), [T::ZERO; WIDTH]);
                         let blocks =
                             pattern.blocks[element].iter().zip(&common[element]).enumerate();
-                        for (position, (_, pairs)) in
-                            blocks.filter(|own| *own.1.0 as usize != element)
-                        {
-                            let route = |pair: usize| routes[pairs[pair][1] as usize];
-                            let routes = [route(0), route(1), route(2), route(3)];
-                            for ((line, whole), product) in
-                                lines.iter_mut().zip(&mut *wholes).zip(products.at(position))
-                            {
-                                let mut sums = *line;
-                                for ([from, _], route) in pairs.iter().zip(&routes) {
-                                    add_scaled(&mut sums, product[*from as usize % WIDTH], route);
-                                }
-                                *line = sums;
-                                add_scaled(whole, one, product);
-                            }
-                        }
-                        for (line, whole) in lines.iter_mut().zip(&*wholes) {
-                            add_scaled(
-                                line,
-                                whole.iter().fold(T::ZERO, |sum, &own| sum + own),
-                                &shares,
-                            );
-                        }
+                        let others = blocks.filter(|own| *own.1.0 as usize != element);
+                        let loads =
+                            others.map(|(position, (_, pairs))| (products.at(position), pairs));
+                        share_out(loads, (&routes, &shares), wholes, lines);
                         let (old, changes) =
                             (&hats[pattern.rows.range(element)], solver.solve(element, lines));
                         for ((line, old), change) in lines.iter_mut().zip(old).zip(changes) {
@@ -100,6 +78,35 @@ pub fn minimise<T: Real, const WIDTH: usize>(
         std::mem::swap(&mut hats, &mut next);
     }
     hats
+}
+
+/// Sets `lines` to what the neighbours load onto an element's functions. Each of the `loads` is the
+/// product of a block, with its common corners. `wholes` is a workspace.
+#[inline(always)]
+fn share_out<'a, T: Real, const WIDTH: usize>(
+    loads: impl Iterator<Item = (&'a [[T; WIDTH]], &'a [[u8; 2]; 4])>,
+    (routes, shares): (&[[T; WIDTH]], &[T; WIDTH]),
+    wholes: &mut Vec<[T; WIDTH]>,
+    lines: &mut [[T; WIDTH]],
+) {
+    lines.fill([T::ZERO; WIDTH]);
+    wholes.clear();
+    wholes.resize(lines.len(), [T::ZERO; WIDTH]);
+    for (products, pairs) in loads {
+        let route = |pair: usize| routes[pairs[pair][1] as usize];
+        let routes = [route(0), route(1), route(2), route(3)];
+        for ((line, whole), product) in lines.iter_mut().zip(&mut *wholes).zip(products) {
+            let mut sums = *line;
+            for ([from, _], route) in pairs.iter().zip(&routes) {
+                add_scaled(&mut sums, product[*from as usize % WIDTH], route);
+            }
+            *line = sums;
+            add_scaled(whole, T::from_f64(1.0), product);
+        }
+    }
+    for (line, whole) in lines.iter_mut().zip(&*wholes) {
+        add_scaled(line, whole.iter().fold(T::ZERO, |sum, &own| sum + own), shares);
+    }
 }
 
 /// For each block, up to four vertices that its two elements have in common, as many as a face has:

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::cell::Cell;
 use super::faces;
 use super::joints::{self, Joint};
-use crate::matrix::Blocks;
+use crate::matrix::{Blocks, Lists};
 use crate::parallel;
 use crate::real::Real;
 
@@ -30,11 +30,16 @@ pub struct Mesh {
 }
 
 impl Mesh {
-    /// The mesh of these cells that fits `matrix` best. With `part`, a vertex is split among
-    /// stiff regions that meet there.
-    pub fn recover<T: Real>(cell: &Cell, matrix: &Blocks<T>, constant: &[T], part: bool) -> Self {
-        let (blocks, ties) = (&*matrix.pattern.blocks, faces::ties(matrix, constant));
-        let neighbours = faces::find(blocks, &ties, cell);
+    /// The mesh of these cells that fits `matrix` best, from its constant and the
+    /// [ties](faces::ties) of that. With `part`, a vertex is split among stiff regions that meet there.
+    pub fn recover<T: Real>(
+        cell: &Cell,
+        matrix: &Blocks<T>,
+        (constant, ties): (&[T], &Lists<f32>),
+        part: bool,
+    ) -> Self {
+        let blocks = &*matrix.pattern.blocks;
+        let neighbours = faces::find(blocks, ties, cell);
         let mut joints = match cell.is_simplex() {
             true => joints::of_simplices(&neighbours, cell, matrix, constant),
             false => joints::of_boxes(&neighbours, cell),

@@ -49,6 +49,7 @@ impl Survey {
         let layout =
             Layout::find(&sample, units).ok_or("no constant function was found in its basis")?;
         let constant = layout.constant(0, &sample.pattern.rows);
+        let ties = faces::ties(&sample, &constant);
         let mut best: Option<(f64, &Cell)> = None;
         for cell in CELLS.iter().filter(|cell| config.dim.is_none_or(|own| own == cell.dimension)) {
             // With faces to spare, a mesh passes for a slice of one in a higher dimension.
@@ -56,7 +57,8 @@ impl Survey {
             if 16 * whole < count {
                 continue;
             }
-            let Mesh { closed, refused, .. } = Mesh::recover(cell, &sample, &constant, false);
+            let Mesh { closed, refused, .. } =
+                Mesh::recover(cell, &sample, (&constant, &ties), false);
             let rings = closed as f64 / (cell.rings * count as f64);
             let agreement = closed as f64 / (closed + refused).max(1) as f64;
             log::debug!("as {}: {rings:.2} of the rings close, {agreement:.2} agree", cell.plural);
@@ -92,7 +94,6 @@ impl fmt::Display for Survey {
 pub struct Vertex {
     survey: Survey,
     order: Order,
-    for_gpu: bool,
     sweeps: usize,
     part: bool,
 }
@@ -104,7 +105,6 @@ impl Vertex {
         Self {
             survey,
             order: stage.smoothing.order,
-            for_gpu: stage.for_gpu,
             part: config.split_pinches.unwrap_or(true),
             sweeps,
         }
@@ -118,7 +118,12 @@ impl Vertex {
         log::info!("recovering the mesh");
         let constants: Vec<_> =
             (0..layout.fields).map(|own| layout.constant(own, blocks)).collect();
-        let mesh = Mesh::recover(cell, matrix, &constants[0], self.part);
+        let mesh = Mesh::recover(
+            cell,
+            matrix,
+            (&constants[0], &faces::ties(matrix, &constants[0])),
+            self.part,
+        );
         log::debug!("{} joins closed a ring, and {} were refused", mesh.closed, mesh.refused);
         log::info!("shaping the functions of {} vertices", mesh.count);
         let shape = |own: Vec<T>| hats::minimise::<T, WIDTH>(&mesh, matrix, &own, self.sweeps);
@@ -144,20 +149,61 @@ impl Vertex {
                 }
             },
         );
-        let operator = if let [hats] = &hats[..] {
-            let rounded = fine.precision == Precision::F32;
-            let sums = rounded.then(|| galerkin::row_sums(&mesh, fine, hats)).transpose()?;
-            Matrix::of_points(galerkin::product(&mesh, matrix, hats, sums.as_deref()))
-        } else {
-            let arranged = fine.arrangement.as_ref().map(|own| own.apply(&fine.operator));
-            Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), prolongation.unpacked())
-                .operator
-        };
-        // A column of the prolongation is too short for the threads of a GPU to read it whole.
-        let restriction = self.for_gpu.then(|| prolongation.unpacked().transposed().into());
-        let transfer = Transfer { prolongation, restriction, factors: None };
-        Ok(Coarse { operator, transfer, relaxed: Relaxed::All })
+        match &hats[..] {
+            [hats] => of_one_field(fine, matrix, &mesh, hats, prolongation),
+            _ => level(fine, &prolongation, self.order),
+        }
     }
+}
+
+/// The level of hats that have been found before.
+pub(super) fn level(fine: &Fine, hats: &Packed, order: Order) -> Result<Coarse> {
+    fn unpack<T: Real, const WIDTH: usize>(
+        fine: &Fine,
+        own: &Packed,
+        order: Order,
+    ) -> Result<Coarse> {
+        let (Pattern { rows, columns, blocks, .. }, values) =
+            (&*own.pattern, T::share(&own.values));
+        let (corners, vertices) = (blocks[0].len(), blocks.items.clone());
+        let mesh = Mesh { corners, vertices, count: columns.count(), closed: 0, refused: 0 };
+        let transpose = |(): &mut (), element: usize, lines: &mut [[T; WIDTH]]| {
+            let panel = values[own.pattern.panel_range(element)].chunks(lines.len());
+            for (corner, column) in panel.enumerate() {
+                lines.iter_mut().zip(column).for_each(|(line, &entry)| line[corner] = entry);
+            }
+        };
+        let (matrix, lines) = (Blocks::of(&fine.split(order)?.0), rows.fill(|| (), transpose));
+        of_one_field(fine, &matrix, &mesh, &lines, own.clone())
+    }
+    match (fine.precision, hats.pattern.blocks[0].len()) {
+        _ if hats.pattern.columns.max_size() > 1 => {
+            let arranged = fine.arrangement.as_ref().map(|own| own.apply(&fine.operator));
+            let product =
+                Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), hats.unpacked());
+            Ok(with_hats(product.operator, hats.clone()))
+        }
+        (Precision::F32, ..=4) => unpack::<f32, 4>(fine, hats, order),
+        (Precision::F32, _) => unpack::<f32, 8>(fine, hats, order),
+        (Precision::F64, ..=4) => unpack::<f64, 4>(fine, hats, order),
+        (Precision::F64, _) => unpack::<f64, 8>(fine, hats, order),
+    }
+}
+
+/// `lines` are the same functions as `hats`.
+fn of_one_field<T: Real, const WIDTH: usize>(
+    fine: &Fine,
+    matrix: &Blocks<T>,
+    mesh: &Mesh,
+    lines: &[[T; WIDTH]],
+    hats: Packed,
+) -> Result<Coarse> {
+    Ok(with_hats(Matrix::of_points(galerkin::product(mesh, fine, matrix, lines)?), hats))
+}
+
+fn with_hats(operator: Matrix, prolongation: Packed) -> Coarse {
+    let transfer = Transfer { prolongation, restriction: None, factors: None };
+    Coarse { operator, transfer, relaxed: Relaxed::All }
 }
 
 impl Coarsening for Vertex {

@@ -1,0 +1,55 @@
+//! Parameters.
+
+use std::ffi::{c_char, c_void};
+
+use crate::arguments::{create, destroy, present, text};
+use crate::status::{Status, guard};
+
+/// The parameters of a solver. None is needed.
+pub struct Config(dgmg::Config);
+
+/// Null stands for no parameter set.
+pub(crate) fn parameters(config: Option<&Config>) -> dgmg::Config {
+    config.map(|own| own.0.clone()).unwrap_or_default()
+}
+
+/// Makes a configuration with no parameter set.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_config_create(config: *mut *mut Config) -> Status {
+    // SAFETY: the contract.
+    unsafe { create(config, || Ok(Config(dgmg::Config::new()))) }
+}
+
+/// Sets a parameter as the command's flag of that name would: ("tol", "1e-10"), ("backend", "cuda").
+/// Its range is checked when a solver is made.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_config_set(
+    config: Option<&mut Config>,
+    key: *const c_char,
+    value: *const c_char,
+) -> Status {
+    guard(|| {
+        let Config(own) = present(config, "config")?;
+        // SAFETY: the contract.
+        let [key, value] = unsafe { [text(key, "key")?, text(value, "value")?] };
+        own.clone().set(&key.to_string_lossy(), &value.to_string_lossy()).map(|new| *own = new)
+    })
+}
+
+/// Solves in this CUcontext, which must outlive the solvers. Null stands for the default: the
+/// primary context of the GPU with the number "device", which the CUDA runtime uses too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_config_set_context(
+    config: Option<&mut Config>,
+    context: *mut c_void,
+) -> Status {
+    // SAFETY: the promise above.
+    guard(|| present(config, "config").map(|own| own.0 = unsafe { own.0.clone().context(context) }))
+}
+
+/// Takes null too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_config_destroy(config: *mut Config) {
+    // SAFETY: the contract.
+    unsafe { destroy(config) }
+}

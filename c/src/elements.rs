@@ -1,0 +1,93 @@
+//! What the caller says of the mesh.
+
+use dgmg::Result;
+
+use crate::DGMG_ONE_BASED;
+use crate::arguments::{self, array, check_flags, create, destroy, present, require};
+use crate::status::{Status, guard};
+
+/// How the unknowns belong to elements. Those of one element must be adjacent.
+pub struct Elements(pub(crate) dgmg::Elements);
+
+/// Every element has block_size unknowns. With 0, they are detected from the pattern.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_create(
+    elements: *mut *mut Elements,
+    block_size: i32,
+) -> Status {
+    let make = || {
+        Ok(Elements(match arguments::count(block_size, "block_size")? {
+            0 => dgmg::Elements::detect(),
+            size => dgmg::Elements::uniform(size),
+        }))
+    };
+    // SAFETY: the contract.
+    unsafe { create(elements, make) }
+}
+
+/// Each of count elements has its own number of unknowns.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_create_mixed(
+    elements: *mut *mut Elements,
+    count: i64,
+    sizes: *const i32,
+) -> Status {
+    // SAFETY: the contract.
+    unsafe {
+        create(elements, || {
+            let sizes = array(sizes, arguments::count(count, "count")?, "sizes")?.iter();
+            let sizes = sizes.map(|&size| arguments::count(size, "a block size"));
+            Ok(Elements(dgmg::Elements::with_sizes(sizes.collect::<Result<_>>()?)))
+        })
+    }
+}
+
+/// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or both.
+/// An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_set_graph(
+    elements: Option<&mut Elements>,
+    count: i64,
+    pairs: *const i32,
+    flags: u32,
+) -> Status {
+    guard(|| {
+        let Elements(own) = present(elements, "elements")?;
+        check_flags(flags, DGMG_ONE_BASED)?;
+        let base = i32::from(flags != 0);
+        // SAFETY: the contract.
+        let numbers = unsafe { array(pairs, 2 * arguments::count(count, "count")?, "pairs") }?;
+        let pair = |&[a, b]: &[i32; 2]| {
+            require(a.min(b) >= base, || format!("the pair ({a}, {b}) has a number below {base}"))?;
+            Ok(((a - base) as u32, (b - base) as u32))
+        };
+        *own = own.clone().graph(numbers.as_chunks().0.iter().map(pair).collect::<Result<_>>()?);
+        Ok(())
+    })
+}
+
+/// Adds count vectors, one after the other, that the matrix nearly maps to zero, for the methods
+/// asa and sa.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_set_near_null(
+    elements: Option<&mut Elements>,
+    rows: i64,
+    count: i32,
+    vectors: *const f64,
+) -> Status {
+    guard(|| {
+        let Elements(own) = present(elements, "elements")?;
+        let (rows, count) = (arguments::count(rows, "rows")?, arguments::count(count, "count")?);
+        // SAFETY: the contract.
+        let all = unsafe { array(vectors, rows.saturating_mul(count), "vectors") }?;
+        *own = own.clone().near_null(all.chunks(rows.max(1)).map(<[f64]>::to_vec).collect());
+        Ok(())
+    })
+}
+
+/// Takes null too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_destroy(elements: *mut Elements) {
+    // SAFETY: the contract.
+    unsafe { destroy(elements) }
+}

@@ -1,0 +1,227 @@
+//! Matrices: from arrays on the host or the device, from a file, or as a product.
+
+use std::borrow::Cow;
+use std::ffi::{c_char, c_void};
+use std::ptr;
+
+use bytemuck::Pod;
+use dgmg::{CsrMatrix, DeviceSlice, Error, Index, Layout, Operator, Result};
+
+use crate::arguments::{self, array, check_flags, count, create, destroy, present, put};
+use crate::config::{Config, parameters};
+use crate::status::{Status, guard};
+use crate::{DGMG_COLUMN_MAJOR, DGMG_COLUMNS_64, DGMG_ON_DEVICE, DGMG_ONE_BASED, DGMG_STARTS_64};
+
+/// A square matrix, stored or known by its product.
+pub struct Matrix(pub(crate) Form);
+
+pub(crate) enum Form {
+    Stored(CsrMatrix),
+    Applied(Operator),
+}
+
+/// Sets all of y to A x, and returns 0; anything else ends the solver's call. It runs on the thread
+/// of that call. With DGMG_ON_DEVICE the solver's context is current, x and y are device pointers,
+/// and the work must go on the CUstream stream; there is no need to wait for it.
+pub type Product = Option<
+    unsafe extern "C" fn(user: *mut c_void, x: *const f64, y: *mut f64, stream: *mut c_void) -> i32,
+>;
+
+/// The caller's pointer, for the caller's function.
+#[derive(Clone, Copy)]
+pub(crate) struct User(*mut c_void);
+
+// SAFETY: it is only handed back, and on the thread that has made the present call.
+unsafe impl Send for User {}
+
+impl User {
+    pub(crate) fn new(pointer: *mut c_void) -> Self {
+        Self(pointer)
+    }
+
+    pub(crate) fn get(self) -> *mut c_void {
+        self.0
+    }
+}
+
+/// The arguments of a stored matrix.
+struct Arrays {
+    block_rows: i64,
+    block_size: i32,
+    blocks: i64,
+    row_starts: *const c_void,
+    columns: *const c_void,
+    values: *const f64,
+    flags: u32,
+    /// The configuration and the stream, if the arrays are on a device.
+    device: Option<(dgmg::Config, *mut c_void)>,
+}
+
+impl Arrays {
+    unsafe fn fetch<T: Pod>(
+        &self,
+        first: *const T,
+        length: usize,
+        name: &str,
+    ) -> Result<Cow<'_, [T]>> {
+        let Some((config, stream)) = &self.device else {
+            // SAFETY: the contract.
+            return unsafe { array(first, length, name) }.map(Cow::Borrowed);
+        };
+        // SAFETY: the contract.
+        let own = unsafe { DeviceSlice::new(first.addr() as u64, length, *stream) };
+        own.download(config).map(Cow::Owned).map_err(|cause| match cause {
+            Error::Input(text) => Error::Input(format!("{name}: {text}")),
+            other => other,
+        })
+    }
+
+    unsafe fn with_indices<S: Index + Pod, C: Index + Pod>(&self) -> Result<CsrMatrix> {
+        let (size, blocks) = (count(self.block_size, "block_size")?, count(self.blocks, "blocks")?);
+        let mut layout = Layout::block_csr(size);
+        if self.flags & DGMG_ONE_BASED != 0 {
+            layout = layout.one_based();
+        }
+        if self.flags & DGMG_COLUMN_MAJOR != 0 {
+            layout = layout.column_major();
+        }
+        let rows = count(self.block_rows, "block_rows")?;
+        // SAFETY: the contract.
+        unsafe {
+            CsrMatrix::from_arrays(
+                layout,
+                &self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?,
+                &self.fetch(self.columns.cast::<C>(), blocks, "columns")?,
+                &self.fetch(self.values, blocks.saturating_mul(size * size), "values")?,
+            )
+        }
+    }
+
+    unsafe fn matrix(self) -> Result<Matrix> {
+        let widths = DGMG_STARTS_64 | DGMG_COLUMNS_64;
+        check_flags(self.flags, widths | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR)?;
+        // SAFETY: the contract.
+        let matrix = unsafe {
+            match self.flags & widths {
+                0 => self.with_indices::<i32, i32>(),
+                DGMG_STARTS_64 => self.with_indices::<i64, i32>(),
+                DGMG_COLUMNS_64 => self.with_indices::<i32, i64>(),
+                _ => self.with_indices::<i64, i64>(),
+            }
+        };
+        matrix.map(|own| Matrix(Form::Stored(own)))
+    }
+}
+
+/// Copies a matrix in block CSR form: block_rows + 1 row starts, and for each of the blocks a column
+/// index and block_size * block_size values. With block_size 1 that is plain CSR, whatever the size
+/// of the elements. Columns may come in any order, and repeated ones are added up.
+/// Takes DGMG_STARTS_64, DGMG_COLUMNS_64, DGMG_ONE_BASED and DGMG_COLUMN_MAJOR.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_create(
+    matrix: *mut *mut Matrix,
+    block_rows: i64,
+    block_size: i32,
+    blocks: i64,
+    row_starts: *const c_void,
+    columns: *const c_void,
+    values: *const f64,
+    flags: u32,
+) -> Status {
+    let device = None;
+    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    // SAFETY: the contract.
+    unsafe { create(matrix, || own.matrix()) }
+}
+
+/// The same from device pointers. Setup runs on the host, so this waits for the CUstream stream and
+/// copies the arrays there. config gives the context; it and stream may be null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_create_from_device(
+    matrix: *mut *mut Matrix,
+    block_rows: i64,
+    block_size: i32,
+    blocks: i64,
+    row_starts: *const c_void,
+    columns: *const c_void,
+    values: *const f64,
+    flags: u32,
+    config: Option<&Config>,
+    stream: *mut c_void,
+) -> Status {
+    let device = Some((parameters(config), stream));
+    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    // SAFETY: the contract.
+    unsafe { create(matrix, || own.matrix()) }
+}
+
+/// A matrix that is only applied. product and user must last as long as the solvers that use it.
+/// diagonal may be null, or hold on the host the diagonal blocks of the elements, each row by row,
+/// diagonal_length numbers in all; setup then needs fewer products. Takes DGMG_ON_DEVICE.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_create_operator(
+    matrix: *mut *mut Matrix,
+    rows: i64,
+    product: Product,
+    user: *mut c_void,
+    diagonal_length: i64,
+    diagonal: *const f64,
+    flags: u32,
+) -> Status {
+    let make = || {
+        check_flags(flags, DGMG_ON_DEVICE)?;
+        let (rows, product, user) =
+            (count(rows, "rows")?, present(product, "product")?, User(user));
+        // SAFETY: the promise above. The solver gives vectors of `rows` entries.
+        let call = move |x, y, stream| match unsafe { product(user.get(), x, y, stream) } {
+            0 => Ok(()),
+            code => Err(Error::Callback(format!("the product has returned {code}"))),
+        };
+        let operator = match flags {
+            0 => Operator::on_host(rows, move |x, y| {
+                call(x.as_ptr(), y.as_mut_ptr(), ptr::null_mut())
+            }),
+            _ => Operator::on_device(rows, move |x, y| {
+                call(x.address() as *const f64, y.address() as *mut f64, y.stream())
+            }),
+        };
+        // SAFETY: the contract.
+        let blocks =
+            unsafe { array(diagonal, count(diagonal_length, "diagonal_length")?, "diagonal") };
+        Ok(Matrix(Form::Applied(match blocks? {
+            [] => operator,
+            blocks => operator.diagonal_blocks(blocks.to_vec()),
+        })))
+    };
+    // SAFETY: the contract.
+    unsafe { create(matrix, make) }
+}
+
+/// Reads a matrix from any file that the command takes.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_read(matrix: *mut *mut Matrix, path: *const c_char) -> Status {
+    // SAFETY: the contract.
+    unsafe {
+        create(matrix, || Ok(Matrix(Form::Stored(dgmg::io::read_matrix(arguments::path(path)?)?))))
+    }
+}
+
+/// Gives the number of scalar rows.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_rows(matrix: Option<&Matrix>, rows: *mut i64) -> Status {
+    guard(|| {
+        let count = match &present(matrix, "matrix")?.0 {
+            Form::Stored(own) => own.rows(),
+            Form::Applied(own) => own.rows(),
+        };
+        // SAFETY: the contract.
+        present((!rows.is_null()).then(|| unsafe { put(rows, count as i64) }), "rows")
+    })
+}
+
+/// Takes null too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_destroy(matrix: *mut Matrix) {
+    // SAFETY: the contract.
+    unsafe { destroy(matrix) }
+}

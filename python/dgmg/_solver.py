@@ -1,0 +1,210 @@
+"""The solver."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from os import PathLike
+from typing import Any, Literal, TypeVar, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from . import _arrays, _native
+from ._arrays import DeviceArray
+from ._native import InputError
+
+Out = TypeVar("Out", bound=DeviceArray)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve went. It is true if the solve has converged."""
+
+    converged: bool
+    status: str
+    iterations: int
+    relative_residual: float
+    """The true ‖b − Ax‖₂ / ‖b‖₂."""
+    solve_seconds: float
+    residual_history: list[float] = field(repr=False)
+
+    def __bool__(self) -> bool:
+        return self.converged
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of a running solve."""
+
+    iteration: int
+    relative_residual: float
+    """The Krylov method's estimate."""
+    right_hand_side: int
+
+
+class Solver:
+    """A multigrid solver for one matrix. Printing it shows its level table.
+
+    Setup and solves release the GIL and answer Ctrl-C. A solver takes one call at a time.
+
+    Args:
+        A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's.
+        block_size: The unknowns of every element, or one number for each. The default is the block
+            size of a BSR matrix, and is otherwise detected from the pattern.
+        graph: The pairs of elements that share a face, as an array with two columns.
+        near_null: Vectors that `A` nearly maps to zero, as columns, for the methods asa and sa.
+        setup: A file from `save`, for the same matrix.
+        parameters: The command's flags, such as `tol=1e-10` or `backend="cuda"`.
+
+    Raises:
+        InputError: An array, a parameter or a file cannot be used.
+        ResourceError: The device is missing, has failed or is too small.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        block_size: int | ArrayLike | None = None,
+        *,
+        graph: ArrayLike | None = None,
+        near_null: ArrayLike | None = None,
+        setup: str | PathLike[str] | None = None,
+        **parameters: str | float | bool | None,
+    ):
+        matrix, size = _arrays.matrix(A)
+        self._rows = int(A.shape[0])
+        sizes, pairs, vectors = size if size > 1 else None, None, []
+        if block_size is not None:
+            listed = _arrays.whole(block_size, "block_size")
+            _arrays.check_same(
+                listed.shape, "block_size", (listed.size,) if np.ndim(block_size) else ()
+            )
+            sizes = listed.tolist()
+        if graph is not None:
+            table = _arrays.whole(graph, "graph")
+            _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
+            pairs = list(map(tuple, table.tolist()))
+        if near_null is not None:
+            columns = _arrays.real(near_null, "near_null")
+            _arrays.check_shape(columns.shape, "near_null", self._rows)
+            vectors = list(columns.reshape(self._rows, -1, order="F").T)
+        words = [(key, str(own).lower()) for key, own in parameters.items() if own is not None]
+        self._solver = _native.Solver(matrix, (sizes, pairs, vectors), words, setup)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._rows, self._rows
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What setup built, under the keys of the command's JSON."""
+        return dict(json.loads(self._solver.summary()))
+
+    @overload
+    def solve(
+        self,
+        b: DeviceArray,
+        x0: Out | None = None,
+        *,
+        out: Out,
+        tol: float | None = None,
+        abs_tol: float | None = None,
+        max_iter: int | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> tuple[Out, Report | Any]: ...
+
+    @overload
+    def solve(
+        self,
+        b: ArrayLike,
+        x0: ArrayLike | None = None,
+        *,
+        out: NDArray[np.float64] | None = None,
+        tol: float | None = None,
+        abs_tol: float | None = None,
+        max_iter: int | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> tuple[NDArray[np.float64], Report | Any]: ...
+
+    def solve(
+        self,
+        b: Any,
+        x0: Any = None,
+        *,
+        out: Any = None,
+        tol: float | None = None,
+        abs_tol: float | None = None,
+        max_iter: int | None = None,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> tuple[Any, Report | Any]:
+        """Solves `A x = b`, and returns `x` and a `Report`; or a list of those if `b` has columns.
+
+        A solve that does not converge raises nothing: look at the report.
+
+        Args:
+            b: One right-hand side, or one in each column.
+            x0: The initial guess; the default is zero. On a device it can only be `out` itself.
+            out: Where `x` goes. A `b` on a device needs one there, and the work is then put on the
+                stream of `out`, after that of `b`.
+            tol, abs_tol: The solve ends once ‖b − Ax‖₂ ≤ max(tol ‖b‖₂, abs_tol).
+            max_iter: The most iterations for each right-hand side.
+            callback: Called after each iteration. A true result ends that right-hand side.
+        """
+        if max_iter is not None and max_iter < 0:
+            raise InputError(f"max_iter is {max_iter}, but must be at least 0")
+        vectors, x, shape = self._vectors(b, "b", out)
+        if x0 is not None and x0 is not x:
+            if _arrays.is_on_device(x):
+                raise InputError("on a device, put the initial guess into out, and give that as x0")
+            guess = _arrays.real(x0, "x0")
+            _arrays.check_same(guess.shape, "x0", shape)
+            if np.shares_memory(x, vectors[0]):
+                raise InputError("the output overlaps the input")
+            x[...] = guess
+        relay = None if callback is None else lambda *facts: callback(Progress(*facts))
+        text = self._solver.solve(vectors, (tol, abs_tol, max_iter), x0 is None, relay)
+        names = [own.name for own in fields(Report)]
+        reports = [Report(**{name: own[name] for name in names}) for own in json.loads(text)]
+        return x, reports[0] if len(shape) == 1 else reports
+
+    @overload
+    def precondition(self, r: DeviceArray, *, out: Out) -> Out: ...
+
+    @overload
+    def precondition(
+        self, r: ArrayLike, *, out: NDArray[np.float64] | None = None
+    ) -> NDArray[np.float64]: ...
+
+    def precondition(self, r: Any, *, out: Any = None) -> Any:
+        """One cycle on `A z = r` from zero. On a device it only puts work on the stream of `out`."""
+        vectors, z, _ = self._vectors(r, "r", out)
+        self._solver.precondition(vectors)
+        return z
+
+    def aspreconditioner(self) -> LinearOperator:
+        """One cycle, as the `M` of SciPy's Krylov methods."""
+        return LinearOperator(self.shape, matvec=self.precondition, dtype=np.float64)
+
+    def update(
+        self, A: Any, keep: Literal["preconditioner", "coarse-spaces", "nothing"] = "coarse-spaces"
+    ) -> None:
+        """Takes new values on the same elements, and keeps this much of the setup."""
+        self._solver.update(_arrays.matrix(A)[0], keep)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the setup, for `Solver(A, setup=path)` on either backend."""
+        self._solver.save(path)
+
+    def __str__(self) -> str:
+        return self._solver.table()
+
+    __repr__ = __str__
+
+    def _vectors(self, first: Any, name: str, out: Any) -> tuple[Any, Any, tuple[int, ...]]:
+        """The pair for the compiled part, the output for the caller, and the shape of both."""
+        if _arrays.is_on_device(first):
+            shape = tuple(first.__cuda_array_interface__["shape"])
+            return _arrays.device_vectors(first, name, out, self._rows), out, shape
+        source, target = _arrays.host_vectors(first, name, out, self._rows)
+        return (source.ravel("F"), target.ravel("F")), target, source.shape

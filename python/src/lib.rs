@@ -1,0 +1,187 @@
+//! `dgmg._native`: flat arrays in, JSON out. The package around it is what users see.
+
+mod arrays;
+mod errors;
+
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::{Mutex, TryLockError};
+
+use dgmg::{
+    Config, CsrMatrix, DeviceSlice, Elements, Error, Layout, Progress, Reuse, SolveOptions,
+};
+use pyo3::prelude::*;
+
+use self::arrays::{Device, Host, Indices, Vectors};
+use self::errors::{InputError, Raised, ResourceError, translate};
+
+/// A matrix that has been copied and checked.
+#[pyclass(frozen)]
+struct Matrix(CsrMatrix);
+
+#[pymethods]
+impl Matrix {
+    #[new]
+    fn new(py: Python, size: usize, indices: Indices, values: Host<f64>) -> PyResult<Self> {
+        let (layout, values) = (Layout::block_csr(size), values.entries());
+        let copy = || match &indices {
+            Indices::Narrow(starts, columns) => {
+                CsrMatrix::from_arrays(layout, starts.entries(), columns.entries(), values)
+            }
+            Indices::Wide(starts, columns) => {
+                CsrMatrix::from_arrays(layout, starts.entries(), columns.entries(), values)
+            }
+        };
+        py.detach(copy).map(Self).map_err(translate)
+    }
+}
+
+#[derive(FromPyObject)]
+enum Sizes {
+    Uniform(usize),
+    Listed(Vec<usize>),
+}
+
+/// The sizes of the elements, their graph, and the near-null vectors.
+type Mesh = (Option<Sizes>, Option<Vec<(u32, u32)>>, Vec<Host<f64>>);
+
+/// `tol`, `abs_tol` and `max_iter`.
+type Limits = (Option<f64>, Option<f64>, Option<usize>);
+
+#[pyclass(frozen)]
+struct Solver {
+    solver: Mutex<dgmg::Solver>,
+    raised: Raised,
+}
+
+impl Solver {
+    /// Works on the solver with the GIL released.
+    fn with<R: Send>(
+        &self,
+        py: Python,
+        work: impl FnOnce(&mut dgmg::Solver) -> dgmg::Result<R> + Send,
+    ) -> PyResult<R> {
+        let mut solver = self.solver.try_lock().map_err(|cause| match cause {
+            TryLockError::WouldBlock => {
+                ResourceError::new_err("the solver is in use by another call")
+            }
+            TryLockError::Poisoned(_) => {
+                ResourceError::new_err("the solver has had an internal error")
+            }
+        })?;
+        let solver = &mut *solver;
+        self.raised.or(py.detach(|| work(solver)))
+    }
+}
+
+#[pymethods]
+impl Solver {
+    #[new]
+    fn new(
+        py: Python,
+        matrix: &Matrix,
+        mesh: Mesh,
+        parameters: Vec<(String, String)>,
+        file: Option<PathBuf>,
+    ) -> PyResult<Self> {
+        let (sizes, graph, near_null) = mesh;
+        let mut elements = match sizes {
+            None => Elements::detect(),
+            Some(Sizes::Uniform(size)) => Elements::uniform(size),
+            Some(Sizes::Listed(sizes)) => Elements::with_sizes(sizes),
+        }
+        .near_null(near_null.iter().map(|own| own.entries().to_vec()).collect());
+        if let Some(pairs) = graph {
+            elements = elements.graph(pairs);
+        }
+        let raised = Raised::default();
+        let solver = py.detach(|| {
+            let start = Config::new().interrupt(raised.signals());
+            let config =
+                parameters.iter().try_fold(start, |own, (key, value)| own.set(key, value))?;
+            match file {
+                Some(path) => dgmg::Solver::load(path, &matrix.0, &elements, &config),
+                None => dgmg::Solver::new(&matrix.0, &elements, &config),
+            }
+        });
+        Ok(Self { solver: Mutex::new(raised.or(solver)?), raised })
+    }
+
+    fn solve(
+        &self,
+        py: Python,
+        mut vectors: Vectors,
+        limits: Limits,
+        zero_guess: bool,
+        callback: Option<Py<PyAny>>,
+    ) -> PyResult<String> {
+        let ((tol, abs_tol, max_iter), mut options) = (limits, SolveOptions::new());
+        if zero_guess {
+            options = options.zero_guess();
+        }
+        options = tol.into_iter().fold(options, SolveOptions::tol);
+        options = abs_tol.into_iter().fold(options, SolveOptions::abs_tol);
+        options = max_iter.into_iter().fold(options, SolveOptions::max_iter);
+        if let Some(callback) = &callback {
+            options = options.callback(|own: Progress| {
+                let facts = (own.iteration, own.relative_residual, own.right_hand_side);
+                match self.raised.stops(|py| callback.bind(py).call1(facts)?.is_truthy()) {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(()),
+                }
+            });
+        }
+        let reports = self.with(py, |solver| match &mut vectors {
+            Vectors::Host(b, x) => solver.solve_with(b.entries(), x.output(b)?, options),
+            Vectors::Device(b, x) => solver.solve_on_device(b.slice(), x.slice(), options),
+        })?;
+        Ok(serde_json::json!(reports).to_string())
+    }
+
+    fn precondition(&self, py: Python, mut vectors: Vectors) -> PyResult<()> {
+        self.with(py, |solver| match &mut vectors {
+            Vectors::Host(r, z) => solver.precondition(r.entries(), z.output(r)?),
+            Vectors::Device(r, z) => solver.precondition_on_device(r.slice(), z.slice()),
+        })
+    }
+
+    fn update(&self, py: Python, matrix: &Matrix, keep: &str) -> PyResult<()> {
+        self.with(py, |solver| match keep {
+            "preconditioner" => solver.update(&matrix.0, Reuse::Preconditioner),
+            "coarse-spaces" => solver.update(&matrix.0, Reuse::CoarseSpaces),
+            "nothing" => solver.update(&matrix.0, Reuse::Nothing),
+            _ => Err(Error::Input(format!(
+                "keep is {keep:?}, but must be preconditioner, coarse-spaces or nothing"
+            ))),
+        })
+    }
+
+    fn save(&self, py: Python, path: PathBuf) -> PyResult<()> {
+        self.with(py, |solver| solver.save(path))
+    }
+
+    fn summary(&self, py: Python) -> PyResult<String> {
+        self.with(py, |solver| Ok(serde_json::json!(solver.summary()).to_string()))
+    }
+
+    fn table(&self, py: Python) -> PyResult<String> {
+        self.with(py, |solver| Ok(solver.to_string()))
+    }
+}
+
+/// The bytes of a device array.
+#[pyfunction]
+fn download(py: Python, array: Device) -> PyResult<Vec<u8>> {
+    py.detach(|| DeviceSlice::<u8>::download(&array.slice(), &Config::new())).map_err(translate)
+}
+
+#[pymodule]
+#[pyo3(name = "_native")]
+fn native(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("InputError", module.py().get_type::<InputError>())?;
+    module.add("ResourceError", module.py().get_type::<ResourceError>())?;
+    module.add_class::<Matrix>()?;
+    module.add_class::<Solver>()?;
+    module.add_function(wrap_pyfunction!(download, module)?)
+}

@@ -1,0 +1,70 @@
+//! Ending a long call early, at the wish of the thread that made it.
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::parallel::Threads;
+use crate::{Error, Result};
+
+type Question = AssertUnwindSafe<Arc<dyn Fn() -> bool + Send + Sync>>;
+
+/// The caller's question, if there is one, and its answer for the other threads. Clones share both.
+#[derive(Clone, Default)]
+pub struct Interrupt(Option<Arc<(Question, AtomicBool)>>);
+
+impl Interrupt {
+    pub fn new(question: Arc<dyn Fn() -> bool + Send + Sync>) -> Self {
+        Self(Some(Arc::new((AssertUnwindSafe(question), AtomicBool::new(false)))))
+    }
+
+    /// The same question with an answer of its own, for one solver.
+    pub fn unshared(&self) -> Self {
+        self.0.as_ref().map_or(Self(None), |own| Self::new(own.0.0.clone()))
+    }
+
+    pub fn or(self, fallback: &Self) -> Self {
+        Self(self.0.or_else(|| fallback.0.clone()))
+    }
+
+    /// Runs `work` on `threads`, and meanwhile asks on this one.
+    pub fn watch<R: Send>(&self, threads: &Threads, work: impl FnOnce() -> R + Send) -> R {
+        let Some((question, answer)) = self.0.as_deref().filter(|_| !threads.are_current()) else {
+            return threads.run(work);
+        };
+        let result = threads.run_beside(work, || {
+            if !answer.load(Relaxed) {
+                answer.store(question.0(), Relaxed);
+            }
+        });
+        answer.store(false, Relaxed);
+        result
+    }
+
+    /// For work under [`Interrupt::watch`].
+    pub fn check(&self) -> Result<()> {
+        self.end_if(|(_, answer)| answer.load(Relaxed))
+    }
+
+    /// For work on the calling thread.
+    pub fn ask(&self) -> Result<()> {
+        self.end_if(|(question, _)| question.0())
+    }
+
+    fn end_if(&self, holds: impl FnOnce(&(Question, AtomicBool)) -> bool) -> Result<()> {
+        if self.0.as_deref().is_some_and(holds) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+}
+
+impl PartialEq for Interrupt {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    }
+}
+
+impl fmt::Debug for Interrupt {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(if self.0.is_some() { "Some(..)" } else { "None" })
+    }
+}

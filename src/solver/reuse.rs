@@ -1,0 +1,170 @@
+//! Keeping the work of a setup: for new values of the matrix, and in a file.
+
+use std::path::Path;
+use std::time::Instant;
+
+use super::Solver;
+use super::built::Site;
+use super::source::{Input, Source};
+use crate::error::{refuse, require};
+use crate::io::OutputFile;
+use crate::matrix::Entries;
+use crate::setup::{Draft, Problem, is_symmetric, saved};
+use crate::{Backend, CsrMatrix, Krylov, Operator, Result};
+
+/// What an [update](Solver::update) keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reuse {
+    /// The whole preconditioner. Only the Krylov method sees the new values.
+    Preconditioner,
+    /// The functions of the coarse levels. Their operators and all smoothers are computed again.
+    CoarseSpaces,
+    /// Nothing but the parameters, the elements and the device.
+    Nothing,
+}
+
+impl Solver {
+    /// Takes new values of the matrix, as in a step of Newton's method or of time. The elements
+    /// stay the same; entries may appear and vanish.
+    ///
+    /// Where less can be kept than `reuse` says, a note in the summary tells.
+    /// [`setup_seconds`](crate::Summary::setup_seconds) is then the time of this call.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::new`], and if the size differs. The solver is then as it was, unless the
+    /// upload has failed; another update mends that.
+    pub fn update(&mut self, matrix: &CsrMatrix, reuse: Reuse) -> Result<()> {
+        let start = Instant::now();
+        require!(
+            matches!(self.built.source, Source::Stored(_)),
+            "the solver was built on an operator, and cannot be updated with a stored matrix"
+        );
+        self.check_shape(matrix.shape())?;
+        self.on_threads(|own| own.renew(Input::stored(matrix, own.built.source.blocks()), reuse))?;
+        self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
+        Ok(())
+    }
+
+    /// The same for a solver [from an operator](Solver::from_operator), which may be the one that it
+    /// has. To keep the preconditioner takes no product; its finest level too then uses the new one.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::update`] and [`Solver::from_operator`].
+    pub fn update_operator(&mut self, operator: &Operator, reuse: Reuse) -> Result<()> {
+        let start = Instant::now();
+        let Source::Called { callback, blocks } = &self.built.source else {
+            refuse!(
+                "the solver was built on a stored matrix, and cannot be updated with an operator"
+            );
+        };
+        self.check_shape((operator.rows, operator.rows))?;
+        require!(
+            operator.is_on_device() == (self.summary().backend == Backend::Cuda),
+            "the new operator must take host or device arrays as the old one did"
+        );
+        if reuse == Reuse::Preconditioner && self.engine.is_some() {
+            callback.replace(operator);
+        } else {
+            let input = Input::probed(operator, blocks, &self.hints, &self.machine, &self.config)?;
+            self.on_threads(|own| own.renew(input, reuse))?;
+        }
+        self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
+        Ok(())
+    }
+
+    /// Writes the setup for the present matrix, for [`Solver::load`] in this release or any later
+    /// one. The file appears whole or not at all.
+    ///
+    /// The solver holds no host copy of its coarse operators, so this forms them again.
+    ///
+    /// # Errors
+    ///
+    /// If the file cannot be written, or the solver was built on an operator.
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
+        let Source::Stored(matrix) = &self.built.source else {
+            refuse!("the setup of an operator cannot be saved: there is no matrix to know it by");
+        };
+        let (file, hints) = (OutputFile::new(path.as_ref())?, &self.hints);
+        let has_own_operators = hints.levels.iter().any(|own| own.operator.is_some());
+        let spaces = self.built.spaces.as_ref().filter(|_| !has_own_operators);
+        let (config, settled) = (&self.config, &self.built.attempts[0].config);
+        config.interrupt.watch(&self.machine.threads, || {
+            let problem = match spaces {
+                Some(spaces) => Problem::resumed(matrix.clone(), hints, spaces.clone(), settled),
+                None => Problem::new(matrix.clone(), hints, settled)?,
+            };
+            let setup = Draft::new(&problem, settled, false)?.build(None)?;
+            file.write(|file| saved::write(file, &setup, config))
+        })
+    }
+
+    fn check_shape(&self, (rows, columns): (usize, usize)) -> Result<()> {
+        let own = self.rows();
+        require!(
+            (rows, columns) == (own, own),
+            "the new matrix is {rows} x {columns}, but the solver's is {own} x {own}"
+        );
+        Ok(())
+    }
+
+    fn renew(&mut self, input: Input, reuse: Reuse) -> Result<()> {
+        let mut notes = Vec::new();
+        if reuse == Reuse::Preconditioner && self.engine.is_some() {
+            if self.keep_preconditioner(&input)? {
+                return Ok(());
+            }
+            notes.push("the preconditioner was not kept: the matrix is no longer symmetric".into());
+        }
+        // Coarse operators of the user's were those of the old values.
+        let mut hints = self.hints.clone();
+        hints.levels.iter_mut().for_each(|own| own.operator = None);
+        let Input { matrix, nonzeros, callback } = input;
+        let problem = match &self.built.spaces {
+            Some(spaces) if reuse != Reuse::Nothing => {
+                notes.push("the coarse spaces are those of earlier values".into());
+                Problem::resumed(matrix, &hints, spaces.clone(), &self.config)
+            }
+            _ => {
+                if reuse != Reuse::Nothing && self.summary().levels.len() > 1 {
+                    notes.push("all was built anew: nair has no spaces that could be kept".into());
+                }
+                Problem::new(matrix, &hints, &self.config)?
+            }
+        };
+        let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
+        let mut built = site.build(&Problem { callback, ..problem }, nonzeros)?;
+        built.summary.notes.extend(notes);
+        built.summary.blocks_detected = self.summary().blocks_detected;
+        (self.built, self.hints) = (built, hints);
+        Ok(())
+    }
+
+    /// Says no if CG is in use, and cannot solve with the new matrix.
+    fn keep_preconditioner(&mut self, input: &Input) -> Result<bool> {
+        const NOTE: &str = "the preconditioner is that of earlier values";
+        let (built, matrix) = (&mut self.built, input.matrix.clone());
+        let symmetric = is_symmetric(&matrix, &matrix.units());
+        if !symmetric && built.summary.krylov == Krylov::Cg {
+            return Ok(false);
+        }
+        let matrix = match &built.source {
+            Source::Stored(old) if matches!(old.entries, Entries::Panels(_)) => matrix.densified(),
+            _ => matrix,
+        };
+        let engine = self.engine.as_mut().expect("the caller has looked");
+        engine.replace_matrix(&matrix, &self.config)?;
+        let summary = &mut built.summary;
+        (summary.symmetric, summary.memory_bytes) = (symmetric, engine.bytes());
+        summary.levels[0].nonzeros = input.nonzeros;
+        if !summary.notes.iter().any(|own| own == NOTE) {
+            summary.notes.push(NOTE.into());
+        }
+        // A stall now tells of the preconditioner's age, and not of its method.
+        built.attempts.truncate(1);
+        built.source = Source::Stored(matrix);
+        Ok(true)
+    }
+}

@@ -1,0 +1,304 @@
+//! Solves and single cycles, and the move to a stronger hierarchy where a cheap one fails.
+
+use std::fmt;
+use std::ops::ControlFlow;
+use std::time::Instant;
+
+use super::Solver;
+use super::built::{Built, Site};
+use super::source::Source;
+use crate::error::require;
+use crate::interrupt::Interrupt;
+use crate::setup::{Attempt, Problem};
+use crate::solve::{Goal, Observer, Outcome, Vectors};
+use crate::{Config, DeviceSlice, Error, Progress, Report, Result, Status, Summary};
+
+type Callback<'a> = Box<dyn FnMut(Progress) -> ControlFlow<()> + Send + 'a>;
+
+/// What may differ from one solve to the next. What is not set comes from the [`Config`].
+#[derive(Default)]
+#[must_use]
+pub struct SolveOptions<'a> {
+    limits: Config,
+    zero_guess: bool,
+    callback: Option<Callback<'a>>,
+}
+
+impl<'a> SolveOptions<'a> {
+    /// Nothing set.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The relative residual ‖b − Ax‖₂ / ‖b‖₂ to reach.
+    pub fn tol(self, tol: f64) -> Self {
+        Self { limits: self.limits.tol(tol), ..self }
+    }
+
+    /// A residual ‖b − Ax‖₂ that is small enough too.
+    pub fn abs_tol(self, abs_tol: f64) -> Self {
+        Self { limits: self.limits.abs_tol(abs_tol), ..self }
+    }
+
+    /// The most iterations for each right-hand side.
+    pub fn max_iter(self, max_iter: usize) -> Self {
+        Self { limits: self.limits.max_iter(max_iter), ..self }
+    }
+
+    /// Start from zero, and do not read `x`.
+    pub fn zero_guess(self) -> Self {
+        Self { zero_guess: true, ..self }
+    }
+
+    /// Call this after each iteration, on the calling thread. `Break` ends the solve of that
+    /// right-hand side with its latest iterate, and [`Status::Stopped`] unless that has converged.
+    pub fn callback(self, callback: impl FnMut(Progress) -> ControlFlow<()> + Send + 'a) -> Self {
+        Self { callback: Some(Box::new(callback)), ..self }
+    }
+}
+
+impl fmt::Debug for SolveOptions<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Config { tol, abs_tol, max_iter, .. } = &self.limits;
+        let mut own = f.debug_struct("SolveOptions");
+        own.field("tol", tol).field("abs_tol", abs_tol).field("max_iter", max_iter);
+        own.field("zero_guess", &self.zero_guess).finish_non_exhaustive()
+    }
+}
+
+impl Solver {
+    /// Solves `A x = b`. On entry `x` is the initial guess.
+    ///
+    /// Under [`Method::Auto`](crate::Method::Auto), a solve that stalls builds a stronger hierarchy
+    /// and goes on with that. The solver keeps it, and [`Solver::summary`] tells.
+    ///
+    /// # Errors
+    ///
+    /// If a vector has the wrong length or an entry that is not finite, if the solution is
+    /// outside the range of `f64`, or if the device fails. A solve that does not converge is no
+    /// error: see [`Report::converged`].
+    pub fn solve(&mut self, b: &[f64], x: &mut [f64]) -> Result<Report> {
+        self.solve_observed(b, x, |_| {})
+    }
+
+    /// [`Solver::solve`], with a call of `observer` after each iteration, on any thread.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::solve`].
+    pub fn solve_observed(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        mut observer: impl FnMut(Progress) + Send,
+    ) -> Result<Report> {
+        self.check_lengths(["right-hand side", "initial guess"], [b.len(), x.len()])?;
+        let options = SolveOptions::new().callback(|progress| {
+            observer(progress);
+            ControlFlow::Continue(())
+        });
+        Ok(self.solve_all(Vectors::Host(b, x), options, false)?.remove(0))
+    }
+
+    /// Solves for each of the right-hand sides that lie one after the other in `b`, in turn.
+    /// `x` holds as many initial guesses.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::solve`], and if an option is out of range.
+    pub fn solve_with(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        options: SolveOptions,
+    ) -> Result<Vec<Report>> {
+        let stay = options.callback.is_some();
+        self.solve_all(Vectors::Host(b, x), options, stay)
+    }
+
+    /// The same on device arrays, and on the stream of `x`. Only inner products reach the host. The
+    /// last copy into `x` may still be on the stream when this returns.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::solve_with`]; and if the solver runs on the CPU, or the arrays overlap or
+    /// are not within the memory of its GPU.
+    pub fn solve_on_device(
+        &mut self,
+        b: DeviceSlice<f64>,
+        x: DeviceSlice<f64>,
+        options: SolveOptions,
+    ) -> Result<Vec<Report>> {
+        require!(
+            b.address() == 0 || !b.overlaps(&x),
+            "the right-hand side and the solution overlap"
+        );
+        self.solve_all(Vectors::Device(b, x), options, true)
+    }
+
+    /// Applies the preconditioner: sets `z` to one cycle on `A z = r` from zero. This is linear in
+    /// `r`, and symmetric if the matrix is and [`Krylov::Cg`](crate::Krylov::Cg) would be allowed;
+    /// both up to the round-off of [`Summary::precision`].
+    ///
+    /// # Errors
+    ///
+    /// If a vector has the wrong length, `r` has an entry that is not finite, or the device fails.
+    pub fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()> {
+        self.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+        let (stay, threads) = (self.has_operator(), self.machine.threads.clone());
+        let mut cycle = || self.engine()?.precondition(Vectors::Host(r, z));
+        if stay { cycle() } else { threads.run(cycle) }
+    }
+
+    /// The same on device arrays, which may be one array. It only puts work on the stream of `z`:
+    /// nothing is allocated, copied to or from the host, or waited for. So `r` is not checked, and
+    /// an entry that is not finite gives such entries in `z`.
+    ///
+    /// # Errors
+    ///
+    /// If the solver runs on the CPU, or an array has the wrong length or is not within the memory
+    /// of its GPU.
+    pub fn precondition_on_device(
+        &mut self,
+        r: DeviceSlice<f64>,
+        z: DeviceSlice<f64>,
+    ) -> Result<()> {
+        self.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+        self.engine()?.precondition(Vectors::Device(r, z))
+    }
+
+    /// With `stay`, all that is not arithmetic stays on the calling thread, as callbacks and streams
+    /// need it. Otherwise the whole solve moves to the solver's threads, which is a little faster.
+    fn solve_all(
+        &mut self,
+        mut all: Vectors,
+        options: SolveOptions,
+        stay: bool,
+    ) -> Result<Vec<Report>> {
+        let (rows, [length, other]) = (self.rows(), all.lengths());
+        require!(
+            length > 0 && length.is_multiple_of(rows),
+            "the right-hand sides have {length} entries, but the matrix has {rows} rows"
+        );
+        require!(other == length, "the solutions have {other} entries, but must have {length}");
+        let SolveOptions { limits, zero_guess, mut callback } = options;
+        let config = limits.or(&self.config);
+        config.check()?;
+        let goal = Goal { zero_guess, ..Goal::of(&config) };
+        let mut each = |own: &mut Self, check: fn(&Interrupt) -> Result<()>| {
+            let solve = |right_hand_side| {
+                let mut interrupted = Ok(());
+                let mut observer = |iteration, relative_residual| {
+                    interrupted = check(&config.interrupt);
+                    let progress = Progress { right_hand_side, iteration, relative_residual };
+                    match &mut callback {
+                        _ if interrupted.is_err() => ControlFlow::Break(()),
+                        Some(callback) => callback(progress),
+                        None => ControlFlow::Continue(()),
+                    }
+                };
+                let report = own.solve_one(all.piece(right_hand_side, rows), goal, &mut observer);
+                interrupted.and(report).map_err(|cause| match cause {
+                    Error::Input(text) if length > rows => {
+                        Error::Input(format!("right-hand side {right_hand_side}: {text}"))
+                    }
+                    other => other,
+                })
+            };
+            (0..length / rows).map(solve).collect()
+        };
+        match stay || self.has_operator() {
+            true => each(self, Interrupt::ask),
+            false => self.on_threads(|own| each(own, Interrupt::check)),
+        }
+    }
+
+    /// Solves with one hierarchy after the other, for as long as they fail.
+    fn solve_one(
+        &mut self,
+        mut vectors: Vectors,
+        goal: Goal,
+        observer: Observer,
+    ) -> Result<Report> {
+        let (start, mut all) = (Instant::now(), Vec::new());
+        let status = loop {
+            let (done, patience) = (all.len(), self.built.attempts.get(1).map(Attempt::cost));
+            let rest = Goal {
+                max_iter: goal.max_iter - done,
+                zero_guess: goal.zero_guess && done == 0,
+                patience,
+                ..goal
+            };
+            let mut counting = |iteration, residual| observer(done + iteration, residual);
+            let Outcome { status, history } =
+                self.engine()?.solve(&mut vectors, rest, &mut counting)?;
+            all.extend(history);
+            let failed = matches!(status, None | Some(Status::Breakdown | Status::Diverged));
+            if !failed || patience.is_none() || all.len() > goal.max_iter {
+                break status.unwrap_or(Status::IterationLimit);
+            }
+            // The next run starts with the same residual.
+            all.pop();
+            self.on_threads(|own| own.strengthen(all.len()))?;
+        };
+        let iterations = all.len() - 1;
+        Ok(Report {
+            converged: status == Status::Converged,
+            status,
+            iterations,
+            relative_residual: all[iterations],
+            residual_history: all,
+            solve_seconds: start.elapsed().as_secs_f64(),
+        })
+    }
+
+    /// Moves on to the next attempt that can be built. If there is none, the present one stays.
+    fn strengthen(&mut self, iterations: usize) -> Result<()> {
+        let Built { source: Source::Stored(matrix), attempts, summary, .. } = &self.built else {
+            unreachable!("an operator has one attempt");
+        };
+        let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
+        let mut build = |attempts: &[Attempt]| {
+            let problem = Problem::new(matrix.clone(), &self.hints, &attempts[0].config)?;
+            site.attempt(&problem, summary.levels[0].nonzeros, attempts)
+        };
+        let (stalled, mut notes, mut rest) = (attempts[0].method(), Vec::new(), &attempts[1..]);
+        let mut built = loop {
+            let Some(next) = rest.first().map(Attempt::method) else {
+                break build(&attempts[..1])?;
+            };
+            log::info!("{stalled} has stalled; setting up {next}");
+            let story = format!("{stalled} stalled after {iterations} iterations, and {next}");
+            match build(rest) {
+                Ok(built) => {
+                    notes.push(format!("{story} took over"));
+                    break built;
+                }
+                Err(Error::Interrupted) => return Err(Error::Interrupted),
+                Err(cause) => notes.push(format!("{story} could not be used: {cause}")),
+            }
+            rest = &rest[1..];
+        };
+        let Summary { setup_seconds, blocks_detected, notes: earlier, .. } = summary.clone();
+        let fresh = built.summary.notes.iter().filter(|note| !earlier.contains(note));
+        let notes = earlier.iter().chain(&notes).chain(fresh).cloned().collect();
+        built.summary = Summary { setup_seconds, blocks_detected, notes, ..built.summary };
+        self.built = built;
+        Ok(())
+    }
+
+    fn has_operator(&self) -> bool {
+        matches!(self.built.source, Source::Called { .. })
+    }
+
+    fn check_lengths(&self, names: [&str; 2], lengths: [usize; 2]) -> Result<()> {
+        let rows = self.rows();
+        for (name, length) in names.into_iter().zip(lengths) {
+            require!(
+                length == rows,
+                "the {name} has {length} entries, but the matrix has {rows} rows"
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+"""The installed C libraries, under the examples and the checks in tests/c."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+from conftest import BUILT, ROOT, need, run
+
+EXAMPLES = ROOT / "examples"
+CUDA = [f"-I{ROOT}/.cuda/12/include", f"-L{BUILT.parent}/cuda-sim/lib", "-lcuda"]
+
+
+@pytest.fixture(scope="module")
+def prefix(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("install")
+    run(ROOT / "scripts/install-c", folder / "first", BUILT)
+    return (folder / "first").rename(folder / "moved")
+
+
+@pytest.fixture
+def build(prefix, tmp_path):
+    need(shutil.which("pkg-config"), "pkg-config")
+
+    def compile_(compiler, source, *more):
+        environment = os.environ | {"PKG_CONFIG_PATH": str(prefix / "lib/pkgconfig")}
+        flags = run("pkg-config", "--cflags", "--libs", "dgmg", env=environment).split()
+        flags += [f"-Wl,-rpath,{prefix}/lib", "-lm", "-Wall", "-Wextra", "-Werror"]
+        run(*compiler.split(), source, *more, *flags, "-o", tmp_path / "program")
+        return tmp_path / "program"
+
+    return compile_
+
+
+@pytest.mark.parametrize("compiler", ["cc -std=c99 -pedantic", "c++ -x c++"])
+def test_host_arrays(build, compiler):
+    need(shutil.which(compiler.split()[0]), compiler)
+    output = run(build(compiler, EXAMPLES / "c/host.c"))
+    assert "auto chose vertex" in output and output.count("residual") == 2
+
+
+def test_device_pointers(build, simulator, tmp_path):
+    program, report = build("cc", EXAMPLES / "c/device.c", *CUDA), tmp_path / "counters"
+    assert "residual" in run(program, env=os.environ | {"CUDA_SIM_REPORT": str(report)})
+    counters = json.loads(report.read_text())
+    assert counters["graph_launches"] > 3 and counters["faults"] == counters["leaked_bytes"] == 0
+
+
+def test_refusals_callbacks_and_leaks(build, simulator, tmp_path):
+    program = build("cc -pthread", ROOT / "tests/c/checks.c", *CUDA)
+    # What malloc caches for each thread would count as in use.
+    uncached = os.environ | {"GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+    print(run(program, tmp_path / "setup", env=uncached))
+
+
+def test_petsc(build):
+    need(subprocess.run(["pkg-config", "--exists", "PETSc"]).returncode == 0, "PETSc")
+    flags = run("pkg-config", "--cflags", "--libs", "PETSc").split()
+    # One process needs no daemon and no network.
+    alone = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
+    program = build("mpicc", EXAMPLES / "c/petsc.c", *flags)
+    output = run(program, "-ksp_converged_reason", env=os.environ | alone)
+    assert output.count("CONVERGED_RTOL") == 2
+
+
+def test_cmake_with_fortran_and_the_static_library(prefix, tmp_path):
+    need(shutil.which("cmake") and shutil.which("gfortran"), "CMake and gfortran")
+    run("cmake", "-S", EXAMPLES, "-B", tmp_path, f"-DCMAKE_PREFIX_PATH={prefix}")
+    run("cmake", "--build", tmp_path)
+    for name in "host", "host_static", "fortran":
+        assert "residual" in run(tmp_path / name)
+        assert ("libdgmg" in run("readelf", "--dynamic", tmp_path / name)) != ("static" in name)
+
+
+def test_the_libraries_show_the_header_and_nothing_else(prefix):
+    declared = set(
+        re.findall(r"^\w.*\b(dgmg_\w+)\(", (prefix / "include/dgmg.h").read_text(), re.M)
+    )
+    declared.discard("dgmg_status")
+    for flags in ["--dynamic", prefix / "lib/libdgmg.so"], [prefix / "lib/libdgmg.a"]:
+        listed = run("nm", "--defined-only", "--extern-only", "--just-symbols", *flags)
+        assert {name for name in listed.split() if not name.endswith(":")} == declared
+
+
+@pytest.mark.parametrize("name", ["precondition", "faer_cg"])
+def test_the_rust_examples(name):
+    assert "iterations" in run(BUILT / "examples" / name)
