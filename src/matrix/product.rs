@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pulp::{Arch, Simd, WithSimd};
 
 use super::tile::{OuterProducts, sum_outer_products};
-use super::{Lists, Matrix, Pattern};
+use super::{Lists, Matrix, Pattern, as_dense_mut};
 
 impl Matrix {
     /// `self · right`; entry by entry where the blocks of the factors do not match.
@@ -14,12 +14,49 @@ impl Matrix {
             return Matrix::of_points(self.to_csr().multiply(&right.to_csr()));
         }
         let arch = Arch::new();
-        multiply(self, right, |row| arch.dispatch(row))
+        multiply(self, right, false, |row| arch.dispatch(row))
+    }
+
+    /// The same for a product that is known to be symmetric, in half the arithmetic.
+    pub fn multiply_symmetric(&self, right: &Matrix) -> Matrix {
+        if right.points().is_some() || self.pattern.columns != right.pattern.rows {
+            return self.multiply(right);
+        }
+        let arch = Arch::new();
+        mirrored(&multiply(self, right, true, |row| arch.dispatch(row)))
     }
 }
 
-fn multiply(left: &Matrix, right: &Matrix, compute: impl Fn(RowProduct) + Sync) -> Matrix {
-    let pattern = &Arc::new(product_pattern(&left.pattern, &right.pattern));
+/// The symmetric matrix with these panels on and below its diagonal.
+fn mirrored(lower: &Matrix) -> Matrix {
+    let (Pattern { rows, blocks, .. }, places) = (&*lower.pattern, lower.pattern.by_column());
+    let below = |row: usize| places[row].iter().filter(move |own| own.panel as usize > row);
+    let unite = |(): &mut (), row: usize, list: &mut Vec<u32>| {
+        list.extend(blocks[row].iter().copied().chain(below(row).map(|own| own.panel)));
+    };
+    let pattern =
+        Pattern::new(rows.clone(), rows.clone(), Lists::build(rows.count(), || (), unite));
+    Matrix::build(pattern, Vec::new, |scratch, row, panel| {
+        let (mut panel, height) = (as_dense_mut(panel, rows.size(row)), rows.size(row));
+        let mut done = lower.pattern.width(row);
+        panel.as_mut().subcols_mut(0, done).copy_from(lower.panel(row, scratch));
+        for place in below(row) {
+            let other = lower.panel(place.panel as usize, scratch);
+            let block = other.subcols(place.first_column as usize, height).transpose();
+            panel.as_mut().subcols_mut(done, block.ncols()).copy_from(block);
+            done += block.ncols();
+        }
+    })
+}
+
+/// With `lower`, the blocks above the diagonal are left out.
+fn multiply(
+    left: &Matrix,
+    right: &Matrix,
+    lower: bool,
+    compute: impl Fn(RowProduct) + Sync,
+) -> Matrix {
+    let pattern = &Arc::new(product_pattern(&left.pattern, &right.pattern, lower));
     let workspace =
         || Workspace { first_columns: vec![0; pattern.columns.count()], ..Workspace::default() };
     Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
@@ -27,10 +64,11 @@ fn multiply(left: &Matrix, right: &Matrix, compute: impl Fn(RowProduct) + Sync) 
     })
 }
 
-fn product_pattern(left: &Pattern, right: &Pattern) -> Pattern {
+fn product_pattern(left: &Pattern, right: &Pattern, lower: bool) -> Pattern {
     let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
         for &inner in &left.blocks[row] {
-            for &column in &right.blocks[inner as usize] {
+            let all = right.blocks[inner as usize].iter();
+            for &column in all.take_while(|&&column| !lower || column as usize <= row) {
                 if std::mem::replace(&mut seen_in[column as usize], row) != row {
                     list.push(column);
                 }
@@ -79,10 +117,10 @@ impl WithSimd for RowProduct<'_> {
             first_columns[column] = within.start;
         }
 
-        let left_panel = left.padded_panel(row, left_panel);
+        let (left_panel, last) = (left.padded_panel(row, left_panel), pattern.blocks[row].last());
         for (inner, within) in left.pattern.blocks_in(row) {
             targets.clear();
-            for &column in &right.pattern.blocks[inner] {
+            for &column in right.pattern.blocks[inner].iter().take_while(|&own| Some(own) <= last) {
                 let first = first_columns[column as usize];
                 let columns = first..first + pattern.columns.size(column as usize);
                 targets.extend(columns.map(|column| column * stride));
@@ -157,11 +195,13 @@ mod tests {
                 // The emulated registers are as wide as NEON's and AVX-512's.
                 for product in [
                     left.multiply(&right),
-                    multiply(&left, &right, |row| pulp::Scalar128b.vectorize(row)),
-                    multiply(&left, &right, |row| pulp::Scalar512b.vectorize(row)),
+                    multiply(&left, &right, false, |row| pulp::Scalar128b.vectorize(row)),
+                    multiply(&left, &right, false, |row| pulp::Scalar512b.vectorize(row)),
                 ] {
                     assert_close(product.to_dense().as_ref(), expected.as_ref(), 1e-14, "product");
                 }
+                let (square, dense) = (right.transposed().multiply_symmetric(&right), right.to_dense());
+                assert_close(square.to_dense().as_ref(), (dense.transpose() * &dense).as_ref(), 1e-14, "symmetric");
                 prop_assert!(left.transposed().to_dense() == left.to_dense().transpose());
             }
         }

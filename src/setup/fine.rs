@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use super::Coarse;
 use super::smoothing::Order;
+use super::{Coarse, Relaxed};
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::error::refuse;
-use crate::hierarchy::Factors;
+use crate::hierarchy::{Factors, Transfer};
 use crate::interrupt::Interrupt;
 use crate::matrix::{Arrangement, Lists, Matrix, SingularBlock, Split, places};
 use crate::parallel::sum_stretches;
@@ -29,6 +29,8 @@ pub struct Fine {
     pub units: Vec<f64>,
     /// The order and scale of the split, and of a transfer from it, if not those of the operator.
     pub arrangement: Option<Arc<Arrangement>>,
+    /// Whether the operator is known to be, up to the round-off of `f64`.
+    pub symmetric: bool,
     /// That of the cycle.
     pub precision: Precision,
     pub interrupt: Interrupt,
@@ -62,6 +64,7 @@ impl Fine {
             power_iterations: config.power_iterations.unwrap_or(3),
             split: OnceLock::new(),
             arrangement: None,
+            symmetric: false,
             precision: config.precision.unwrap_or(Precision::F64),
             jacobi: OnceLock::new(),
         }
@@ -175,9 +178,15 @@ impl Fine {
         let Jacobi { inverse, damping, .. } = self.jacobi()?;
         let prolongation =
             tentative.plus(-damping, &inverse.multiply(&self.operator.multiply(&tentative)));
-        let mut coarse = Coarse::galerkin(&self.operator, prolongation);
-        coarse.transfer.factors = Some(Factors { tentative, damping: *damping });
-        Ok(coarse)
+        let (restriction, half) =
+            rayon::join(|| prolongation.transposed(), || self.operator.multiply(&prolongation));
+        let operator = match self.symmetric {
+            true => restriction.multiply_symmetric(&half),
+            false => restriction.multiply(&half),
+        };
+        let factors = Some(Factors { tentative, damping: *damping });
+        let transfer = Transfer { factors, ..Transfer::stored(prolongation, restriction) };
+        Ok(Coarse { transfer, operator, relaxed: Relaxed::All })
     }
 
     /// Refuses vectors of the user's that do not fit this level.

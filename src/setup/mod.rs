@@ -148,7 +148,9 @@ impl Descent {
             Some(own) if self.stabilise => Matrix::of_points(upwinding::stabilised(own)),
             _ => operator,
         };
-        let next = Fine::new(operator.clone(), operator.units(), self.levels.len() + 1, config);
+        let mut next = Fine::new(operator.clone(), operator.units(), self.levels.len() + 1, config);
+        next.symmetric =
+            self.fine.symmetric && !matches!(stage.method, Method::Nair | Method::Vertex);
         let finer = std::mem::replace(&mut self.fine, next);
         let (level, smoother) = stage.smoothing.level(finer, Some(transfer), relaxed)?;
         self.levels.push(level);
@@ -174,7 +176,7 @@ impl<'a> Draft<'a> {
             problem.matrix.clone().densified()
         };
         let mut fine = Fine::new(operator, problem.units.clone(), 0, config);
-        fine.arrangement = arrangement;
+        (fine.arrangement, fine.symmetric) = (arrangement, problem.symmetric);
         fine.check_precision()?;
         let stabilise = recipe.method == Method::Vertex && problem.has_flow;
         let (levels, labels, spaces) = Default::default();
