@@ -54,6 +54,14 @@ module dgmg
       integer(c_int32_t), intent(in) :: sizes(*)
     end function
 
+    integer(c_int32_t) function dgmg_elements_create_mapped(elements, rows, map, flags) bind(c)
+      import
+      type(c_ptr), intent(out) :: elements
+      integer(c_int64_t), value :: rows
+      integer(c_int32_t), intent(in) :: map(*)
+      integer(c_int32_t), value :: flags
+    end function
+
     integer(c_int32_t) function dgmg_elements_set_graph(elements, count, pairs, flags) bind(c)
       import
       type(c_ptr), value :: elements
@@ -63,6 +71,15 @@ module dgmg
     end function
 
     integer(c_int32_t) function dgmg_elements_set_near_null(elements, rows, count, vectors) &
+        bind(c)
+      import
+      type(c_ptr), value :: elements
+      integer(c_int64_t), value :: rows
+      integer(c_int32_t), value :: count
+      real(c_double), intent(in) :: vectors(*)
+    end function
+
+    integer(c_int32_t) function dgmg_elements_set_null_space(elements, rows, count, vectors) &
         bind(c)
       import
       type(c_ptr), value :: elements

@@ -41,7 +41,7 @@
 // The parameters of a solver. None is needed.
 typedef struct dgmg_config dgmg_config;
 
-// How the unknowns belong to elements. Those of one element must be adjacent.
+// How the unknowns belong to elements. Those of one element must be adjacent, unless they are mapped.
 typedef struct dgmg_elements dgmg_elements;
 
 // A square matrix, stored or known by its product.
@@ -68,7 +68,7 @@ typedef int32_t (*dgmg_monitor)(void *user,
 // Success.
 #define DGMG_OK 0
 
-// A solve has ended without reaching its tolerance. Its last iterate is in x.
+// A solve has ended without reaching its tolerance. Its best iterate is in x.
 #define DGMG_NOT_CONVERGED 1
 
 // An argument, a parameter, the matrix or a file cannot be used.
@@ -112,6 +112,13 @@ dgmg_status dgmg_elements_create_mixed(dgmg_elements **elements,
                                        int64_t count,
                                        const int32_t *sizes);
 
+// Gives the element of each of rows unknowns, which may then come in any order. It is not for an
+// operator. Takes DGMG_ONE_BASED.
+dgmg_status dgmg_elements_create_mapped(dgmg_elements **elements,
+                                        int64_t rows,
+                                        const int32_t *map,
+                                        uint32_t flags);
+
 // Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or both.
 // An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
 dgmg_status dgmg_elements_set_graph(dgmg_elements *elements,
@@ -125,6 +132,13 @@ dgmg_status dgmg_elements_set_near_null(dgmg_elements *elements,
                                         int64_t rows,
                                         int32_t count,
                                         const double *vectors);
+
+// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then have
+// no part along them, and an inconsistent right-hand side is known at once.
+dgmg_status dgmg_elements_set_null_space(dgmg_elements *elements,
+                                         int64_t rows,
+                                         int32_t count,
+                                         const double *vectors);
 
 // Takes null too.
 void dgmg_elements_destroy(dgmg_elements *elements);

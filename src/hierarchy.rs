@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Arrangement, Matrix, Packed, Triangle};
+use crate::matrix::{Arrangement, Grouping, Matrix, Packed, Triangle};
 use crate::operator::Callback;
 
 /// The levels of a multigrid method.
 pub struct Hierarchy {
     /// From the finest down. The last one, and no other, has no transfer.
     pub levels: Vec<Level>,
-    /// Whether the user's matrix is symmetric, and with it each level that has factors.
+    /// Whether the finest level is symmetric, and with it each level that has factors.
     pub symmetric: bool,
-    /// Whether the cycle is symmetric too.
+    /// Whether the cycle and the user's matrix are symmetric too.
     pub symmetric_cycle: bool,
     /// The order and scale in which the cycle works, if those are not the user's. The finest level
     /// then has Gauss-Seidel's splitting, and the cycle does not use its operator.
@@ -19,6 +19,20 @@ pub struct Hierarchy {
     /// The caller's product, which a backend calls in place of holding the finest operator. That
     /// level is then relaxed without its entries.
     pub callback: Option<Callback>,
+    pub original: Option<Original>,
+    /// The user's order of the unknowns, if that is not the order of all matrices here.
+    pub grouping: Option<Grouping>,
+    /// Orthonormal vectors that the user's matrix maps to zero.
+    pub null_space: Vec<Vec<f64>>,
+}
+
+/// The user's matrix, where the finest level is a stand-in for it.
+#[derive(Clone)]
+pub struct Original {
+    pub matrix: Matrix,
+    pub symmetric: bool,
+    /// The diagonal matrix by which its rows were multiplied.
+    pub row_scale: Option<Matrix>,
 }
 
 /// A level with its way to the next.
@@ -118,6 +132,14 @@ impl Transfer {
 
 impl Hierarchy {
     /// The user's matrix.
+    pub fn system(&self) -> &Matrix {
+        self.original.as_ref().map_or(self.finest(), |own| &own.matrix)
+    }
+
+    pub fn is_system_symmetric(&self) -> bool {
+        self.original.as_ref().map_or(self.symmetric, |own| own.symmetric)
+    }
+
     pub fn finest(&self) -> &Matrix {
         &self.levels[0].operator
     }

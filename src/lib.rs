@@ -35,6 +35,7 @@ mod interop;
 mod interrupt;
 pub mod io;
 mod matrix;
+mod memory;
 mod operator;
 mod parallel;
 mod random;

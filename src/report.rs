@@ -87,7 +87,8 @@ pub struct Report {
     pub solve_seconds: f64,
 }
 
-/// Why an iteration ended.
+/// Why an iteration ended. After a failure, `x` is the iterate with the least residual, which may be
+/// the initial guess. CG keeps its last at the limit, since that has the least error in energy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -100,10 +101,13 @@ pub enum Status {
     Stagnated,
     /// The Krylov method cannot go on, as CG on an indefinite matrix.
     Breakdown,
-    /// The residual grew without bound. The initial guess is returned.
+    /// The residual grew without bound.
     Diverged,
     /// The callback has ended it.
     Stopped,
+    /// The matrix is singular, and the right-hand side has a part that no solution can give. `x`
+    /// solves the system without that part.
+    Inconsistent,
 }
 
 /// The state of a running solve.
@@ -184,15 +188,19 @@ impl fmt::Display for Status {
             Self::Converged => "the residual is within the tolerance",
             Self::IterationLimit => "the iteration limit was reached",
             Self::Stagnated => {
-                "the residual no longer falls: the tolerance is below what round-off allows, the \
+                "the residual no longer falls: the tolerance is below the accuracy that round-off allows, the \
                  system has no solution, or GMRES restarts too soon"
             }
             Self::Breakdown => {
                 "the Krylov method broke down: the matrix is singular or, under CG, it or the \
-                 cycle is indefinite, which GMRES can bear"
+                 cycle is indefinite, as with too small a penalty; GMRES can bear that"
             }
             Self::Stopped => "the callback has stopped the solve",
-            Self::Diverged => "the iteration diverged, so the initial guess is returned",
+            Self::Diverged => "the iteration diverged, so its best iterate is returned",
+            Self::Inconsistent => {
+                "the right-hand side is inconsistent: the matrix is singular, and no solution gives \
+                 the part that is left as the residual. Sources and boundary fluxes must balance"
+            }
         })
     }
 }

@@ -54,6 +54,13 @@ impl Program {
         unsafe { self.simulator.get::<Counter>(c"cuSimLaunchesOn").unwrap()(self.streams[stream]) }
     }
 
+    /// Lets so many such calls succeed, and the next fail. Says if the last failure never came.
+    fn fail(&self, call: &CStr, after: u64) -> bool {
+        type Fail = unsafe extern "C" fn(*const c_char, u64) -> bool;
+        // SAFETY: that is its signature.
+        unsafe { self.simulator.get::<Fail>(c"cuSimFail").unwrap()(call.as_ptr(), after) }
+    }
+
     /// It is not waited for, so whoever ignores the stream is caught.
     fn upload<T>(&self, values: &[T], stream: usize) -> DeviceSlice<T> {
         // SAFETY: the memory is never freed.
@@ -233,6 +240,40 @@ fn an_operator_on_the_device_is_never_stored_there() {
     let report = called.solve_on_device(b, x, SolveOptions::new()).unwrap().remove(0);
     assert!(report.iterations.abs_diff(iterations_on(&mut stored, &entries)) <= 2);
     assert!(residual(&entries, &rough(4096, 1.0), &download(x)) <= 1e-8);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn any_allocation_or_launch_may_fail_and_nothing_is_left() {
+    let (program, matrix) = (Program::start(), assembled(&squares(3, 0.1, 0.0)));
+    let config = on_gpu().method(Method::Vertex).coarsest_rows(20).tol(0.1);
+    let whole = || {
+        let mut solver = Solver::new(&matrix, &Elements::uniform(4), &config)?;
+        solver.update(&matrix, Reuse::Preconditioner)?;
+        solver.solve(&[1.0; 36], &mut [0.0; 36])
+    };
+    let before = program.counters([c"live_bytes", c"live_objects"]);
+    let objects = [c"cuMemHostAlloc", c"cuStreamCreate", c"cuEventCreate", c"cuGraphInstantiate"];
+    for call in [c"cuMemAlloc", c"cuLaunchKernel"].into_iter().chain(objects) {
+        for number in 0.. {
+            program.fail(call, number);
+            let (outcome, was_left) = (whole(), program.fail(c"", 0));
+            assert_eq!(
+                program.counters([c"live_bytes", c"live_objects"]),
+                before,
+                "{call:?} {number}"
+            );
+            if was_left {
+                assert!(number > 0 && outcome.unwrap().converged);
+                break;
+            }
+            let error = outcome.unwrap_err();
+            assert!(
+                error.is_resource_failure() && error.to_string().contains("CUDA failed to"),
+                "{error}"
+            );
+        }
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The readers, on files that SciPy and NumPy wrote and on broken ones.
+//! The readers, on files that SciPy, NumPy and PETSc wrote and on broken ones.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -48,6 +48,8 @@ fn every_form_of_a_matrix_reads_the_same() {
         "stored-f32.npz",
         "coordinate.mtx",
         "array.mtx",
+        "32.petsc",
+        "64.petsc",
     ] {
         assert_eq!(read_matrix(sample(name)).unwrap(), matrix(|i, j| DENSE[i][j] / 2.0), "{name}");
     }
@@ -60,9 +62,15 @@ fn every_form_of_a_matrix_reads_the_same() {
 
 #[test]
 fn every_form_of_a_vector_reads_the_same() {
-    for name in
-        ["f64.npy", "big-endian-f32-column.npy", "vector.txt", "array-vector.mtx", "sparse-row.mtx"]
-    {
+    for name in [
+        "f64.npy",
+        "big-endian-f32-column.npy",
+        "vector.txt",
+        "array-vector.mtx",
+        "sparse-row.mtx",
+        "32.petsc",
+        "64.petsc",
+    ] {
         assert_eq!(read_vector(sample(name)).unwrap(), VECTOR, "{name}");
     }
 }
@@ -78,6 +86,89 @@ fn text_reads_as_editors_and_fortran_write_it() {
     }
     let config = read("\u{feff}tol = 1\r\nmemory-limit = '2 MiB'\r\n", read_config).unwrap();
     assert_eq!(config, Config::new().tol(1.0).memory_limit(2 << 20));
+}
+
+#[test]
+fn matrix_market_reads_however_it_is_spelled() {
+    let clean = fs::read_to_string(sample("coordinate.mtx")).unwrap();
+    let utf16 = |unit: fn(u16) -> [u8; 2], mark: &str| -> Vec<u8> {
+        format!("{mark}{clean}").encode_utf16().flat_map(unit).collect()
+    };
+    let (banner, rest) = clean.split_once('\n').unwrap();
+    let texts = [
+        clean.to_uppercase(),
+        clean[1..].into(),
+        format!("\u{feff}\n{}\x1a", clean.replace('\n', "  \r\n\r\n")),
+        clean.replace('\n', "\r"),
+        clean.replace(' ', " \t").trim_end().into(),
+        clean.replace("2.5", "0.25D+01").replace("3.5", "+35d-1"),
+    ];
+    let legacy = [banner.as_bytes(), b"\n% \xb5 \x82\xa0\n", rest.as_bytes(), b"% \xff\n"].concat();
+    let others = [legacy, utf16(u16::to_be_bytes, "\u{feff}"), utf16(u16::to_le_bytes, "")];
+    for content in texts.map(String::into_bytes).into_iter().chain(others) {
+        let found = read(&content, read_matrix).unwrap();
+        assert_eq!(
+            found,
+            matrix(|i, j| DENSE[i][j] / 2.0),
+            "{}",
+            String::from_utf8_lossy(&content)
+        );
+    }
+}
+
+#[test]
+fn tables_read_as_spreadsheets_save_them() {
+    for content in [
+        "load\r\n1\r\n0\r\n-2.5\r\n4\r\n",
+        "sep=;\n\"b\";\n1;\n0;\n;\n-2,5;\n4;\n",
+        "\"1\",\"0\",\"−2.5\",\"4\",\n",
+        "1\t0\t-2,5\t4\n",
+        "1\u{a0}0 -2.5 4",
+    ] {
+        assert_eq!(read(content, read_vector).unwrap(), VECTOR, "{content}");
+    }
+    assert_eq!(read("1.0-100", read_vector).unwrap(), [1e-100]);
+    assert_eq!(read("from,to\n0,1\n1,2\n", read_graph).unwrap(), [(0, 1), (1, 2)]);
+    assert_eq!(read("4, 8,4.0", read_block_sizes).unwrap(), [4, 8, 4]);
+    for (content, message) in [
+        ("1\n-2,5\n", "line 2: \"-2,5\" is ambiguous; use a decimal point"),
+        ("1,5\n2,5\n", "line 1: \"1,5\" is ambiguous"),
+        ("1.234;5,5\n", "use a decimal point"),
+        ("1;;2\n", "line 1 has an empty cell"),
+        ("1\n#N/A\n2\n", "line 2: \"#N/A\" is not a number"),
+        ("NaN\n1\n", "line 1: \"NaN\" is not finite"),
+    ] {
+        assert_refused(read(content, read_vector), message);
+    }
+}
+
+#[test]
+fn an_unknown_key_is_told_the_nearest() {
+    for (key, nearest) in [("tolerance", "tol"), ("max_iter", "max-iter"), ("Smother", "smoother")]
+    {
+        let message = format!("unknown field `{key}`; did you mean `{nearest}`?");
+        assert_refused(read(format!("{key} = 1"), read_config), &message);
+    }
+}
+
+#[test]
+fn lines_of_entries_and_petsc_files_are_refused_by_name() {
+    for (content, message) in [
+        ("0 0 1\n", "line 1: the row is 0, so the indices seem zero-based"),
+        ("1 1 1 2\n", "not complex"),
+        ("2 2 2\n1 1 1\n2 2 1\n", "banner is missing"),
+        ("1 2 1\n", "1 x 2, but must be square"),
+        ("hello", "is not Matrix Market"),
+    ] {
+        assert_refused(read(content, read_matrix), message);
+    }
+    // A matrix, and then a vector of 40 bytes.
+    let whole = fs::read(sample("32.petsc")).unwrap();
+    let (first, second) = whole.split_at(whole.len() - 40);
+    assert_eq!(read([second, first].concat(), read_matrix).unwrap().nonzeros(), 10);
+    assert_refused(read(first, read_vector), "holds no vector");
+    assert_refused(read(&first[..first.len() - 3], read_matrix), "cut short");
+    assert_refused(read([second, &[0; 32]].concat(), read_vector), "complex");
 }
 
 #[test]
@@ -119,7 +210,7 @@ fn faults_are_named_with_their_place() {
         ("2 2 1\n1 1 nan\n", "line 3: \"nan\" is not finite"),
         ("2 2 1\n1 1 1,5\n", "use a decimal point"),
         ("2 2 1\n1 1 1 0\n", "line 3: expected a row, a column and a value"),
-        ("9 9 1000000000000\n", "ends after 0 of"),
+        ("9 9 1000000000000\n", "the limit is 68719476736"),
         ("2000000000 2000000000 1\n1 1 1\n", "has only 1 entries"),
     ] {
         assert_refused(read(format!("{BANNER}{body}"), read_matrix), message);

@@ -207,6 +207,38 @@ fn kernels_are_compiled_once_and_again_if_the_cache_is_damaged() {
 
 #[test]
 #[ignore = "needs the simulated device: run scripts/test"]
+fn processes_share_a_cache_and_do_without_one_that_cannot_be_written() {
+    let cache = tempdir().unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(|| assert_has(details(&cache, &[]), &["\"cuda\""]));
+        }
+    });
+    assert_has(details(&cache, &[("DGMG_NVRTC", "@/none")]), &["from the cache"]);
+    assert_eq!(fs::read_dir(&cache).unwrap().count(), 1);
+
+    // Not even root can write there.
+    let run = dgmg(TINY, "".as_ref(), &[("DGMG_CACHE_DIR", "/proc/self")]);
+    assert!(run.json(0)["backend"] == "cuda" && run.stderr.contains("cannot cache the kernels"));
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_device_that_fails_ends_the_command_with_its_cause_and_no_file() {
+    let folder = tempdir().unwrap();
+    for (failure, message) in [
+        ("cuMemAlloc:9", "out of memory"),
+        ("cuLaunchKernel:40", "failed to launch a kernel"),
+        ("cuGraphLaunch:2", "CUDA_ERROR_LAUNCH_FAILED"),
+    ] {
+        let line = format!("solve {POISSON} --backend cuda --json -o @/x.npy");
+        dgmg(&line, folder.path(), &[("CUDA_SIM_FAIL", failure)]).assert_failed(3, message);
+        assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
 fn a_node_with_only_a_driver_runs_embedded_kernels() {
     let cache = tempdir().unwrap();
     let on = |arch| details(&cache, &[("DGMG_NVRTC", "@/none"), ("CUDA_SIM_ARCH", arch)]);

@@ -6,7 +6,7 @@ use crate::DGMG_ONE_BASED;
 use crate::arguments::{self, array, check_flags, create, destroy, present, require};
 use crate::status::{Status, guard};
 
-/// How the unknowns belong to elements. Those of one element must be adjacent.
+/// How the unknowns belong to elements. Those of one element must be adjacent, unless they are mapped.
 pub struct Elements(pub(crate) dgmg::Elements);
 
 /// Every element has block_size unknowns. With 0, they are detected from the pattern.
@@ -42,6 +42,35 @@ pub unsafe extern "C" fn dgmg_elements_create_mixed(
     }
 }
 
+/// Gives the element of each of rows unknowns, which may then come in any order. It is not for an
+/// operator. Takes DGMG_ONE_BASED.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_create_mapped(
+    elements: *mut *mut Elements,
+    rows: i64,
+    map: *const i32,
+    flags: u32,
+) -> Status {
+    // SAFETY: the contract.
+    unsafe {
+        create(elements, || {
+            let map = numbers(array(map, arguments::count(rows, "rows")?, "map")?, flags)?;
+            Ok(Elements(dgmg::Elements::from_map(map)))
+        })
+    }
+}
+
+/// Numbers of elements, from 0.
+fn numbers(given: &[i32], flags: u32) -> Result<Vec<u32>> {
+    check_flags(flags, DGMG_ONE_BASED)?;
+    let base = i32::from(flags != 0);
+    let shift = |&own: &i32| {
+        require(own >= base, || format!("there is no element {own}: they count from {base}"))?;
+        Ok((own - base) as u32)
+    };
+    given.iter().map(shift).collect()
+}
+
 /// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or both.
 /// An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
 #[unsafe(no_mangle)]
@@ -53,15 +82,12 @@ pub unsafe extern "C" fn dgmg_elements_set_graph(
 ) -> Status {
     guard(|| {
         let Elements(own) = present(elements, "elements")?;
-        check_flags(flags, DGMG_ONE_BASED)?;
-        let base = i32::from(flags != 0);
         // SAFETY: the contract.
-        let numbers = unsafe { array(pairs, 2 * arguments::count(count, "count")?, "pairs") }?;
-        let pair = |&[a, b]: &[i32; 2]| {
-            require(a.min(b) >= base, || format!("the pair ({a}, {b}) has a number below {base}"))?;
-            Ok(((a - base) as u32, (b - base) as u32))
-        };
-        *own = own.clone().graph(numbers.as_chunks().0.iter().map(pair).collect::<Result<_>>()?);
+        let all = numbers(
+            unsafe { array(pairs, 2 * arguments::count(count, "count")?, "pairs") }?,
+            flags,
+        )?;
+        *own = own.clone().graph(all.chunks(2).map(|pair| (pair[0], pair[1])).collect());
         Ok(())
     })
 }
@@ -75,12 +101,35 @@ pub unsafe extern "C" fn dgmg_elements_set_near_null(
     count: i32,
     vectors: *const f64,
 ) -> Status {
+    // SAFETY: the contract.
+    unsafe { add(elements, dgmg::Elements::near_null, (rows, count), vectors) }
+}
+
+/// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then have
+/// no part along them, and an inconsistent right-hand side is known at once.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_elements_set_null_space(
+    elements: Option<&mut Elements>,
+    rows: i64,
+    count: i32,
+    vectors: *const f64,
+) -> Status {
+    // SAFETY: the contract.
+    unsafe { add(elements, dgmg::Elements::null_space, (rows, count), vectors) }
+}
+
+unsafe fn add(
+    elements: Option<&mut Elements>,
+    with: fn(dgmg::Elements, Vec<Vec<f64>>) -> dgmg::Elements,
+    (rows, count): (i64, i32),
+    vectors: *const f64,
+) -> Status {
     guard(|| {
         let Elements(own) = present(elements, "elements")?;
         let (rows, count) = (arguments::count(rows, "rows")?, arguments::count(count, "count")?);
         // SAFETY: the contract.
         let all = unsafe { array(vectors, rows.saturating_mul(count), "vectors") }?;
-        *own = own.clone().near_null(all.chunks(rows.max(1)).map(<[f64]>::to_vec).collect());
+        *own = with(own.clone(), all.chunks(rows.max(1)).map(<[f64]>::to_vec).collect());
         Ok(())
     })
 }

@@ -11,7 +11,7 @@ pub type Status = i32;
 
 /// Success.
 pub const DGMG_OK: Status = 0;
-/// A solve has ended without reaching its tolerance. Its last iterate is in x.
+/// A solve has ended without reaching its tolerance. Its best iterate is in x.
 pub const DGMG_NOT_CONVERGED: Status = 1;
 /// An argument, a parameter, the matrix or a file cannot be used.
 pub const DGMG_BAD_INPUT: Status = 2;

@@ -39,6 +39,14 @@ def whole(array: ArrayLike, name: str) -> NDArray[np.int64]:
     return own.astype(np.int64)
 
 
+def columns(array: ArrayLike | None, name: str, rows: int) -> list[NDArray[np.float64]]:
+    if array is None:
+        return []
+    own = real(array, name)
+    check_shape(own.shape, name, rows)
+    return list(own.reshape(rows, -1, order="F").T)
+
+
 def describe(array: DeviceArray, name: str) -> tuple[dict[str, Any], tuple[int, int, int]]:
     """Its interface; and its address, its length and its stream."""
     facts = array.__cuda_array_interface__

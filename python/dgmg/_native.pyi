@@ -23,7 +23,7 @@ class Solver:
     def __new__(
         cls,
         matrix: Matrix,
-        mesh: tuple[int | list[int] | None, list[tuple[int, ...]] | None, list[NDArray[Any]]],
+        mesh: tuple[int | list[int] | None, list[int] | None, list[tuple[int, ...]] | None, list[list[NDArray[Any]]]],
         parameters: Sequence[tuple[str, str]],
         file: str | PathLike[str] | None,
     ) -> Solver: ...

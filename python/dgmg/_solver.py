@@ -52,8 +52,10 @@ class Solver:
         A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's.
         block_size: The unknowns of every element, or one number for each. The default is the block
             size of a BSR matrix, and is otherwise detected from the pattern.
+        element_map: In place of that, the element of each unknown, for unknowns in any order.
         graph: The pairs of elements that share a face, as an array with two columns.
         near_null: Vectors that `A` nearly maps to zero, as columns, for the methods asa and sa.
+        null_space: Vectors that a singular `A` maps to zero, as columns. `x` gets no part of them.
         setup: A file from `save`, for the same matrix.
         parameters: The command's flags, such as `tol=1e-10` or `backend="cuda"`.
 
@@ -67,14 +69,20 @@ class Solver:
         A: Any,
         block_size: int | ArrayLike | None = None,
         *,
+        element_map: ArrayLike | None = None,
         graph: ArrayLike | None = None,
         near_null: ArrayLike | None = None,
+        null_space: ArrayLike | None = None,
         setup: str | PathLike[str] | None = None,
         **parameters: str | float | bool | None,
     ):
         matrix, size = _arrays.matrix(A)
         self._rows = int(A.shape[0])
-        sizes, pairs, vectors = size if size > 1 else None, None, []
+        sizes, elements, pairs = size if size > 1 else None, None, None
+        if element_map is not None:
+            if block_size is not None:
+                raise InputError("give block_size or element_map, and not both")
+            sizes, elements = None, _arrays.whole(element_map, "element_map").ravel().tolist()
         if block_size is not None:
             listed = _arrays.whole(block_size, "block_size")
             _arrays.check_same(
@@ -85,12 +93,10 @@ class Solver:
             table = _arrays.whole(graph, "graph")
             _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
             pairs = list(map(tuple, table.tolist()))
-        if near_null is not None:
-            columns = _arrays.real(near_null, "near_null")
-            _arrays.check_shape(columns.shape, "near_null", self._rows)
-            vectors = list(columns.reshape(self._rows, -1, order="F").T)
+        given = {"near_null": near_null, "null_space": null_space}
+        vectors = [_arrays.columns(own, name, self._rows) for name, own in given.items()]
         words = [(key, str(own).lower()) for key, own in parameters.items() if own is not None]
-        self._solver = _native.Solver(matrix, (sizes, pairs, vectors), words, setup)
+        self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
 
     @property
     def shape(self) -> tuple[int, int]:

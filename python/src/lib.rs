@@ -42,8 +42,8 @@ enum Sizes {
     Listed(Vec<usize>),
 }
 
-/// The sizes of the elements, their graph, and the near-null vectors.
-type Mesh = (Option<Sizes>, Option<Vec<(u32, u32)>>, Vec<Host<f64>>);
+/// The sizes of the elements or their map, their graph, and the near-null and the null vectors.
+type Mesh = (Option<Sizes>, Option<Vec<u32>>, Option<Vec<(u32, u32)>>, [Vec<Host<f64>>; 2]);
 
 /// `tol`, `abs_tol` and `max_iter`.
 type Limits = (Option<f64>, Option<f64>, Option<usize>);
@@ -84,13 +84,16 @@ impl Solver {
         parameters: Vec<(String, String)>,
         file: Option<PathBuf>,
     ) -> PyResult<Self> {
-        let (sizes, graph, near_null) = mesh;
+        let (sizes, map, graph, vectors) = mesh;
+        let [near_null, null_space] =
+            vectors.map(|all| all.iter().map(|own| own.entries().to_vec()).collect());
         let mut elements = match sizes {
-            None => Elements::detect(),
+            None => map.map_or_else(Elements::detect, Elements::from_map),
             Some(Sizes::Uniform(size)) => Elements::uniform(size),
             Some(Sizes::Listed(sizes)) => Elements::with_sizes(sizes),
         }
-        .near_null(near_null.iter().map(|own| own.entries().to_vec()).collect());
+        .near_null(near_null)
+        .null_space(null_space);
         if let Some(pairs) = graph {
             elements = elements.graph(pairs);
         }

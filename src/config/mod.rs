@@ -11,6 +11,7 @@ pub use self::choices::*;
 use crate::backend::cuda::ContextHandle;
 use crate::error::{refuse, require};
 use crate::interrupt::Interrupt;
+use crate::io::text::quoted;
 use crate::{Error, Result};
 
 macro_rules! parameters {
@@ -43,6 +44,8 @@ macro_rules! parameters {
             #[serde(skip)]
             pub(crate) interrupt: Interrupt,
         }
+
+        const NAMES: &[&str] = &[$(stringify!($name),)+];
 
         impl Config {
             $(
@@ -205,7 +208,13 @@ impl Config {
     ///
     /// If the text is not TOML, or has an unknown key or a value of the wrong type.
     pub fn from_toml(text: &str) -> Result<Self> {
-        toml::from_str(text).map_err(|cause| Error::Input(cause.to_string().trim_end().into()))
+        toml::from_str(text).map_err(|cause| {
+            let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let (line, number) =
+                (before.rfind('\n').map_or(0, |end| end + 1), 1 + before.matches('\n').count());
+            let line = text[line..].lines().next().unwrap_or_default().trim();
+            Error::Input(format!("line {number}, {}: {}", quoted(line), explained(&cause)))
+        })
     }
 
     /// Sets one parameter by its key, with hyphens or underscores, from its value as a flag would
@@ -219,7 +228,7 @@ impl Config {
         let number = || value.parse().map(toml::Value::Float).ok();
         let parsed = value.parse().ok().or_else(number).unwrap_or_else(|| value.into());
         let own = Self::deserialize(toml::Table::from_iter([(key.clone(), parsed)]));
-        let refusal = |cause: toml::de::Error| format!("{key} = {value}: {}", cause.message());
+        let refusal = |cause: toml::de::Error| format!("{key} = {value}: {}", explained(&cause));
         Ok(own.map_err(|cause| Error::Input(refusal(cause)))?.or(&self))
     }
 
@@ -322,6 +331,23 @@ impl Config {
         }
         Ok(())
     }
+}
+
+/// Serde's message; for an unknown key, with the nearest one in place of them all.
+fn explained(cause: &toml::de::Error) -> String {
+    let message = cause.message().trim_end();
+    let Some((unknown, _)) =
+        message.strip_prefix("unknown field `").and_then(|own| own.rsplit_once("`, expected"))
+    else {
+        return message.into();
+    };
+    let spelled: String = unknown.to_lowercase().replace('-', "_").chars().take(60).collect();
+    let likeness = |name: &str| {
+        strsim::jaro_winkler(&spelled, name) + f64::from(u8::from(spelled.starts_with(name)))
+    };
+    let nearest =
+        NAMES.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).expect("there are keys");
+    format!("unknown field `{unknown}`; did you mean `{}`?", nearest.replace('_', "-"))
 }
 
 fn check<T: Copy + fmt::Display>(

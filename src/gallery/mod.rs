@@ -23,6 +23,7 @@ use std::time::Instant;
 use self::dg::{BasisKind, Flux, Polynomials, Space};
 use self::domain::Domain;
 use self::equation::{Equation, Field};
+pub use self::mesh::Mesh;
 pub use self::options::ModelOptions;
 use self::options::{ConformingBoundary, Model, Scheme};
 use self::vertices::Vertices;
@@ -131,7 +132,7 @@ impl Problem {
         let hints = self.threads.run(|| self.hints(&methods));
         let config = config.clone().dim(self.domain.mesh.dimension());
         let input = Input { matrix: self.matrix.clone(), nonzeros: self.nonzeros, callback: None };
-        Start::new(&config)?.finish(|_| Ok(input), &hints, saved)
+        Start::new(&config)?.finish(|_| Ok((input, hints)), saved)
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

@@ -1,20 +1,28 @@
-//! Reads and writes the files of the command line. Inputs are recognised by their content.
+//! Reads and writes the files of the command line. Inputs are recognised by their content, and may
+//! be compressed with gzip.
 
 pub(crate) mod arrays;
+pub(crate) mod content;
+mod lines;
 mod market;
 pub(crate) mod npy;
 pub(crate) mod npz;
 mod output;
+mod petsc;
+mod table;
 pub(crate) mod text;
+mod triplets;
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 pub(crate) use output::write_whole;
 pub use output::{OutputFile, VectorFile};
 
+use self::content::Content;
 use crate::{Config, CsrMatrix, Error, Result};
+
+/// The most entries that a file may claim: 800 GB of them in CSR form.
+const MAX_ENTRIES: u64 = 1 << 36;
 
 /// What is wrong within a file whose name the caller knows.
 pub(crate) type Parsed<T> = std::result::Result<T, Fault>;
@@ -35,13 +43,14 @@ macro_rules! fault {
 }
 pub(crate) use fault;
 
-/// Reads a square matrix: Matrix Market, or SciPy's `.npz` in CSR, CSC, COO or BSR form.
+/// Reads a square matrix: Matrix Market, SciPy's `.npz` in CSR, CSC, COO or BSR form, PETSc's binary
+/// format, or lines of a row, a column and a value, counted from 1.
 ///
 /// # Errors
 ///
 /// If the file cannot be read or holds no such matrix.
 pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
-    read(path.as_ref(), |format, file| matrix(format, file, Shape::Square))
+    read(path.as_ref(), |content| matrix(content, Shape::Square))
 }
 
 /// Reads a matrix of any shape, such as a prolongation, from any file that [`read_matrix`] takes.
@@ -50,7 +59,7 @@ pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
 ///
 /// If the file cannot be read or holds no matrix.
 pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
-    read(path.as_ref(), |format, file| matrix(format, file, Shape::Any))
+    read(path.as_ref(), |content| matrix(content, Shape::Any))
 }
 
 /// Reads a few long vectors, such as coordinates, from a table in any format that [`read_vector`]
@@ -60,8 +69,8 @@ pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
 ///
 /// If the file cannot be read or holds no such table.
 pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
-    read(path.as_ref(), |format, file| {
-        let Table { columns, values } = table(format, file)?;
+    read(path.as_ref(), |content| {
+        let Table { columns, values } = table(content, false)?;
         Ok(match columns * columns <= values.len() {
             true => (0..columns)
                 .map(|k| values[k..].iter().step_by(columns).copied().collect())
@@ -71,13 +80,13 @@ pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
     })
 }
 
-/// Reads a vector: NumPy's `.npy`, Matrix Market, or plain text.
+/// Reads a vector: NumPy's `.npy`, Matrix Market, PETSc's binary format, or plain text.
 ///
 /// # Errors
 ///
 /// If the file cannot be read or holds no vector.
 pub fn read_vector(path: impl AsRef<Path>) -> Result<Vec<f64>> {
-    read(path.as_ref(), vector)
+    read(path.as_ref(), |content| vector(content, false))
 }
 
 /// Reads the number of unknowns of each element, from any file that [`read_vector`] takes.
@@ -86,10 +95,16 @@ pub fn read_vector(path: impl AsRef<Path>) -> Result<Vec<f64>> {
 ///
 /// If the file cannot be read or holds anything but a list of whole numbers.
 pub fn read_block_sizes(path: impl AsRef<Path>) -> Result<Vec<usize>> {
-    read(path.as_ref(), |format, file| {
-        let sizes = whole_numbers(&vector(format, file)?)?;
-        Ok(sizes.into_iter().map(|size| size as usize).collect())
-    })
+    Ok(read_element_map(path)?.into_iter().map(|size| size as usize).collect())
+}
+
+/// Reads the element of each unknown, from any file that [`read_vector`] takes.
+///
+/// # Errors
+///
+/// If the file cannot be read or holds anything but a list of whole numbers.
+pub fn read_element_map(path: impl AsRef<Path>) -> Result<Vec<u32>> {
+    read(path.as_ref(), |content| whole_numbers(&vector(content, true)?))
 }
 
 /// Reads the pairs of elements that share a face. The file is their adjacency matrix in a form
@@ -109,13 +124,15 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
         };
         (0..matrix.rows()).flat_map(of_row).collect()
     };
-    read(path.as_ref(), |format, file| {
-        let table = match format {
-            Format::Npz => return npz::read_matrix(file, Shape::Square).map(edges),
-            Format::Npy => npy::read_table(file)?,
-            Format::Text => match text::decode(file)? {
-                text if market::has_banner(&text) => return market::read_pattern(&text).map(edges),
-                text => text::read_table(&text)?,
+    read(path.as_ref(), |content| {
+        let table = match content {
+            Content::Npz(_) | Content::Petsc(_) => {
+                return matrix(content, Shape::Square).map(edges);
+            }
+            Content::Npy(file) => npy::read_table(file)?,
+            Content::Text(file) => match text::normalised(file)? {
+                text if market::has_banner(&text) => return market::read_pattern(text).map(edges),
+                text => table::read(&text::decode(text)?, true)?,
             },
         };
         if table.columns != 2 {
@@ -131,13 +148,8 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
 ///
 /// If the file cannot be read or holds no such parameters.
 pub fn read_config(path: impl AsRef<Path>) -> Result<Config> {
-    read(path.as_ref(), |_, file| Ok(Config::from_toml(&text::decode(file)?)?))
-}
-
-enum Format {
-    Npz,
-    Npy,
-    Text,
+    let parse = || Ok(Config::from_toml(&text::decode(content::open(path.as_ref())?)?)?);
+    parse().map_err(|own: Fault| own.within(path.as_ref()))
 }
 
 /// The shapes that a matrix may have.
@@ -153,37 +165,39 @@ struct Table {
     values: Vec<f64>,
 }
 
-fn read<T>(path: &Path, parse: impl FnOnce(Format, BufReader<File>) -> Parsed<T>) -> Result<T> {
-    let open_and_parse = || {
-        let mut file = BufReader::new(File::open(path)?);
-        let format = match file.fill_buf()? {
-            [b'P', b'K', 3 | 5, ..] => Format::Npz,
-            [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => Format::Npy,
-            [0x1f, 0x8b, ..] => fault!("the file is compressed; unpack it with gunzip"),
-            _ => Format::Text,
-        };
-        parse(format, file)
-    };
-    open_and_parse().map_err(|Fault(cause)| Error::File { path: path.into(), cause })
-}
-
-fn matrix(format: Format, file: BufReader<File>, allowed: Shape) -> Parsed<CsrMatrix> {
-    match format {
-        Format::Npz => npz::read_matrix(file, allowed),
-        Format::Npy => {
-            fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
-        }
-        Format::Text => market::read_matrix(&text::decode(file)?, allowed),
+impl Fault {
+    pub fn within(self, path: &Path) -> Error {
+        Error::File { path: path.into(), cause: self.0 }
     }
 }
 
-fn table(format: Format, file: impl Read) -> Parsed<Table> {
-    let table = match format {
-        Format::Npz => fault!("this is an archive; save a vector with numpy.save"),
-        Format::Npy => npy::read_table(file)?,
-        Format::Text => match text::decode(file)? {
-            text if market::has_banner(&text) => market::read_table(&text)?,
-            text => text::read_table(&text)?,
+fn read<T>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T>) -> Result<T> {
+    Content::of(path).and_then(parse).map_err(|own| own.within(path))
+}
+
+fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
+    match content {
+        Content::Npz(file) => npz::read_matrix(file, allowed),
+        Content::Npy(_) => {
+            fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
+        }
+        Content::Petsc(bytes) => petsc::read_matrix(&bytes, allowed),
+        Content::Text(file) => match text::normalised(file)? {
+            text if market::has_banner(&text) => market::read_matrix(text, allowed),
+            text => triplets::read_matrix(text, allowed),
+        },
+    }
+}
+
+/// With `whole`, the numbers should have no fractions, so a comma is not a decimal one.
+fn table(content: Content, whole: bool) -> Parsed<Table> {
+    let table = match content {
+        Content::Npz(_) => fault!("this is an archive; save a vector with numpy.save, or as text"),
+        Content::Npy(file) => npy::read_table(file)?,
+        Content::Petsc(bytes) => Table { columns: 1, values: petsc::read_vector(&bytes)? },
+        Content::Text(file) => match text::normalised(file)? {
+            text if market::has_banner(&text) => market::read_table(text)?,
+            text => table::read(&text::decode(text)?, whole)?,
         },
     };
     if table.values.is_empty() {
@@ -192,8 +206,8 @@ fn table(format: Format, file: impl Read) -> Parsed<Table> {
     Ok(table)
 }
 
-fn vector(format: Format, file: impl Read) -> Parsed<Vec<f64>> {
-    let Table { columns, values } = table(format, file)?;
+fn vector(content: Content, whole: bool) -> Parsed<Vec<f64>> {
+    let Table { columns, values } = table(content, whole)?;
     let rows = values.len() / columns;
     if rows != 1 && columns != 1 {
         fault!("a vector has one row or one column, but this is {rows} x {columns}");
@@ -217,6 +231,14 @@ fn whole_numbers(values: &[f64]) -> Parsed<Vec<u32>> {
         _ => fault!("entry {index} is {value}, but must be a whole number from 0 to {}", u32::MAX),
     };
     values.iter().enumerate().map(convert).collect()
+}
+
+/// A count from a header, if it is within the limit.
+fn check_count(count: u64) -> Parsed<usize> {
+    if count > MAX_ENTRIES {
+        fault!("the header claims {count} entries; the limit is {MAX_ENTRIES}");
+    }
+    Ok(count as usize)
 }
 
 /// Refuses a size that the entries do not bear out, before gigabytes of empty rows are allocated.

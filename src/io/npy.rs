@@ -1,10 +1,11 @@
 //! NumPy's `.npy` arrays.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufReader, Cursor, Read, Write};
 
 use npyz::{AutoSerialize, DType, Deserialize, NpyFile, Order, TypeChar, WriterBuilder};
 
-use super::{Parsed, Table, fault};
+use super::content::Stream;
+use super::{Parsed, Table, check_count, fault};
 
 /// The entries of an array in row-major order.
 pub(super) struct Array<T> {
@@ -49,15 +50,57 @@ macro_rules! index_entry {
 }
 index_entry!(u32, usize);
 
-/// Reads an array of real numbers of any type and byte order.
-pub(super) fn read<T: Entry>(source: impl Read) -> Parsed<Array<T>> {
+/// The longest header. NumPy's own have 118 bytes, unless they describe records.
+const MAX_HEADER: u64 = 1024;
+
+/// Looks at the header before `npyz` does, which trusts its length, its depth and its numbers.
+fn open<'a>(source: &'a mut dyn Read) -> Parsed<NpyFile<impl Read + 'a>> {
+    let mut start = Vec::new();
+    source.take(MAX_HEADER).read_to_end(&mut start)?;
+    let (length, text) = match start[..] {
+        [_, _, _, _, _, _, 1, _, a, b, ref text @ ..] => (u32::from_le_bytes([a, b, 0, 0]), text),
+        [_, _, _, _, _, _, _, _, a, b, c, d, ref text @ ..] => {
+            (u32::from_le_bytes([a, b, c, d]), text)
+        }
+        _ => (1, &[][..]),
+    };
+    let Some(text) = text.get(..length as usize) else {
+        fault!("the NumPy header is cut short, or too long for an array of numbers");
+    };
+    if text.iter().filter(|byte| b"([{".contains(byte)).count() > 2 {
+        fault!("the array holds records, not numbers");
+    }
+    let shape = text.split(|byte| b"()".contains(byte)).nth(1).unwrap_or_default();
+    let is_plain = |byte: &u8| byte.is_ascii_digit() || b", L".contains(byte);
+    let lengths = shape.split(|byte| !byte.is_ascii_digit()).filter(|own| !own.is_empty());
+    let number =
+        |own| str::from_utf8(own).ok().and_then(|own| own.parse().ok()).unwrap_or(u64::MAX);
+    check_count(lengths.fold(1, |all: u64, own| all.saturating_mul(number(own).max(1))))?;
+    if !shape.iter().all(is_plain)
+        || !text.iter().all(|byte| byte.is_ascii() && !b"\\+".contains(byte))
+    {
+        fault!("the NumPy header is damaged");
+    }
+    let file = NpyFile::new(BufReader::with_capacity(1 << 16, Cursor::new(start).chain(source)))?;
+    match file.dtype() {
+        DType::Plain(kind) if kind.size_field() <= 64 => Ok(file),
+        _ => fault!("the array holds records or long strings, not numbers"),
+    }
+}
+
+/// Reads an array of real numbers of any type and byte order, from at most so many `bytes`.
+pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parsed<Array<T>> {
     fn integer<S: Into<i128>, T: Entry>(value: S) -> Option<T> {
         T::from_integer(value.into())
     }
-    let file = NpyFile::new(source)?;
+    let file = open(source)?;
     let shape: Vec<usize> = file.shape().iter().map(|&length| length as usize).collect();
     let column_major = file.order() == Order::Fortran;
     let DType::Plain(kind) = file.dtype() else { fault!("the array holds records, not numbers") };
+    // The header may claim any length.
+    let room = file.len().min(bytes.unwrap_or(0) / kind.size_field().max(1));
+    crate::memory::require(room * size_of::<T>() as u64, || "reading it".into())?;
+    let file = (file, Vec::with_capacity(room as usize));
     let values = match (kind.type_char(), kind.size_field()) {
         (TypeChar::Float, 8) => entries(file, T::from_float),
         (TypeChar::Float, 4) => entries(file, |value: f32| T::from_float(value.into())),
@@ -79,8 +122,11 @@ pub(super) fn read<T: Entry>(source: impl Read) -> Parsed<Array<T>> {
 }
 
 /// Reads an array of one or two dimensions.
-pub(super) fn read_table(source: impl Read) -> Parsed<Table> {
-    let Array { shape, values } = read(source)?;
+pub(super) fn read_table(mut source: Stream) -> Parsed<Table> {
+    let bytes = source.length;
+    let Array { shape, values } = read(&mut source, bytes)?;
+    // A checksum of gzip's is compared only at the very end.
+    io::copy(&mut source, &mut io::sink())?;
     match shape[..] {
         [] | [_] => Ok(Table { columns: 1, values }),
         [_, columns] => Ok(Table { columns, values }),
@@ -89,8 +135,8 @@ pub(super) fn read_table(source: impl Read) -> Parsed<Table> {
 }
 
 /// Reads an array that holds one string of bytes or characters.
-pub(super) fn read_word(source: impl Read) -> Parsed<String> {
-    let words = match NpyFile::new(source)?.try_data::<String>() {
+pub(super) fn read_word(source: &mut dyn Read) -> Parsed<String> {
+    let words = match open(source)?.try_data::<String>() {
         Ok(words) => words.take(1).collect::<io::Result<Vec<_>>>()?,
         Err(_) => fault!("expected a string"),
     };
@@ -110,15 +156,15 @@ pub(crate) fn write<T: AutoSerialize>(
     writer.finish()
 }
 
-fn entries<S, T>(file: NpyFile<impl Read>, convert: impl Fn(S) -> Option<T>) -> Parsed<Vec<T>>
+fn entries<S, T>(
+    (file, mut values): (NpyFile<impl Read>, Vec<T>),
+    convert: impl Fn(S) -> Option<T>,
+) -> Parsed<Vec<T>>
 where
     S: Deserialize + Copy + std::fmt::Display,
     T: Entry,
 {
-    // The header may claim any length. Room that is never written costs nothing, and where it is
-    // refused, the vector grows with what is really there.
-    let (length, mut values) = (file.len(), Vec::new());
-    let _ = values.try_reserve_exact(length.min(1 << 32) as usize);
+    let length = file.len();
     for (index, value) in file.data::<S>()?.enumerate() {
         let value = match value {
             Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {

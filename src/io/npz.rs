@@ -1,21 +1,28 @@
 //! The archives that `scipy.sparse.save_npz` writes.
 
-use std::io::{BufReader, Read, Seek};
+use std::io::{self, Read, Seek, SeekFrom};
 
 use zip::ZipArchive;
 use zip::result::ZipError;
 
+use super::content::check_expansion;
 use super::npy::{self, Array, Entry};
 use super::text::quoted;
 use super::{Fault, Parsed, Shape, check_filled, fault};
 use crate::CsrMatrix;
 
-pub(super) fn read_matrix(source: impl Read + Seek, allowed: Shape) -> Parsed<CsrMatrix> {
+pub(super) fn read_matrix(mut source: impl Read + Seek, allowed: Shape) -> Parsed<CsrMatrix> {
+    let packed = source.seek(SeekFrom::End(0))?;
     let mut archive = match ZipArchive::new(source) {
         Ok(archive) => Archive(archive),
         Err(cause) => fault!("the archive is damaged or cut short: {cause}"),
     };
-    let format = archive.member("format", |member| npy::read_word(member))?;
+    let mut unpacked = 0u64;
+    for member in 0..archive.0.len() {
+        unpacked = unpacked.saturating_add(archive.0.by_index_raw(member)?.size());
+    }
+    check_expansion(packed, unpacked)?;
+    let format = archive.member("format", |member, _| npy::read_word(member))?;
     let [rows, columns] = archive.array("shape")?.values[..] else {
         fault!("the matrix does not have two dimensions");
     };
@@ -91,7 +98,7 @@ impl<R: Read + Seek> Archive<R> {
         check_filled(size, values.len())?;
         let entries: Vec<_> =
             i.into_iter().zip(j).zip(values).map(|((i, j), value)| (i, j, value)).collect();
-        Ok(CsrMatrix::assemble(size, &entries)?)
+        Ok(CsrMatrix::assemble(size, &[entries])?)
     }
 
     fn blocks(&mut self, size @ (rows, columns): (usize, usize)) -> Parsed<CsrMatrix> {
@@ -100,6 +107,7 @@ impl<R: Read + Seek> Archive<R> {
         let (height, width) = match shape[..] {
             [count, height, width]
                 if count == block_columns.len()
+                    && height * width > 0
                     && rows.is_multiple_of(height)
                     && columns.is_multiple_of(width) =>
             {
@@ -133,7 +141,7 @@ impl<R: Read + Seek> Archive<R> {
         }
         // The zeros that fill up a block are no entries of the matrix.
         entries.retain(|entry| entry.2 != 0.0);
-        Ok(CsrMatrix::assemble(size, &entries)?)
+        Ok(CsrMatrix::assemble(size, &[entries])?)
     }
 
     fn starts(&mut self, rows: usize) -> Parsed<Vec<usize>> {
@@ -148,13 +156,13 @@ impl<R: Read + Seek> Archive<R> {
     }
 
     fn array<T: Entry>(&mut self, name: &str) -> Parsed<Array<T>> {
-        self.member(name, |member| npy::read(member))
+        self.member(name, |member, bytes| npy::read(member, Some(bytes)))
     }
 
     fn member<T>(
         &mut self,
         name: &str,
-        parse: impl FnOnce(&mut BufReader<&mut dyn Read>) -> Parsed<T>,
+        parse: impl FnOnce(&mut dyn Read, u64) -> Parsed<T>,
     ) -> Parsed<T> {
         let mut member = match self.0.by_name(&format!("{name}.npy")) {
             Err(ZipError::FileNotFound) => {
@@ -162,12 +170,14 @@ impl<R: Read + Seek> Archive<R> {
             }
             member => member?,
         };
-        let mut reader = BufReader::with_capacity(1 << 16, &mut member as &mut dyn Read);
-        let parsed = parse(&mut reader).and_then(|parsed| {
+        let bytes = member.size();
+        let mut reader = (&mut member).take(bytes.saturating_add(1));
+        let parsed = parse(&mut reader, bytes).and_then(|parsed| {
             // The checksum is compared only at the very end of a member.
-            match reader.read(&mut [0])? {
-                0 => Ok(parsed),
-                _ => fault!("there are more data than the header declares"),
+            io::copy(&mut reader, &mut io::sink())?;
+            match reader.limit() {
+                0 => fault!("there are more data than the archive declares"),
+                _ => Ok(parsed),
             }
         });
         parsed.map_err(|Fault(cause)| Fault(format!("array {name}: {cause}")))

@@ -1,9 +1,12 @@
 //! Output files, which appear whole or not at all.
 
-use std::io::{self, BufWriter, Write};
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use tempfile::NamedTempFile;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use tempfile::TempPath;
 
 use super::{market, npy, text};
 use crate::{Error, Result};
@@ -25,8 +28,8 @@ impl OutputFile {
         if path.is_dir() {
             return Err(unwritable(&path, "it is a folder"));
         }
-        draft(&path).map_err(|cause| match cause.kind() {
-            io::ErrorKind::NotFound => unwritable(&path, "its folder does not exist"),
+        Draft::new(&path).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound => unwritable(&path, "its folder does not exist"),
             kind => unwritable(&path, kind),
         })?;
         Ok(Self { path })
@@ -38,7 +41,13 @@ impl OutputFile {
     ///
     /// If the file cannot be written.
     pub fn write(&self, content: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
-        write_whole(&self.path, content).map_err(|cause| unwritable(&self.path, cause.kind()))
+        write_whole(&self.path, content).map_err(|cause| match cause.kind() {
+            kind
+            @ (ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge) => {
+                Error::Resource(unwritable(&self.path, kind).to_string())
+            }
+            kind => unwritable(&self.path, kind),
+        })
     }
 }
 
@@ -83,29 +92,72 @@ pub fn write_whole(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (path, draft) = draft(path)?;
-    let mut file = BufWriter::new(draft);
+    let draft = Draft::new(path)?;
+    let mut file = BufWriter::new(match &draft {
+        Some(own) => own.file.try_clone()?,
+        None => OpenOptions::new().write(true).open(path)?,
+    });
     write(&mut file)?;
-    let file = file.into_inner()?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    Ok(())
+    file.flush()?;
+    draft.map_or(Ok(()), Draft::publish)
 }
 
-/// The file that `path` stands for, and an empty one that can take its place.
-fn draft(path: &Path) -> io::Result<(PathBuf, NamedTempFile)> {
-    // Through a symbolic link, replace its target and not the link.
-    let path = path.canonicalize().unwrap_or_else(|_| path.into());
-    // Opened as any file is, and not for the owner alone as temporary ones are.
-    let create = |draft: &Path| std::fs::File::create_new(draft);
-    let draft =
-        tempfile::Builder::new().prefix(".dgmg").make_in(path.parent().unwrap_or(&path), create)?;
-    match path.metadata().map(|old| old.permissions()) {
-        Ok(old) if old.readonly() => return Err(io::ErrorKind::PermissionDenied.into()),
-        Ok(old) => draft.as_file().set_permissions(old)?,
-        Err(_) => {}
+/// An empty file that can take the place of another.
+struct Draft {
+    file: File,
+    /// Where the file system allows, it has none yet, so that even a process that is killed leaves
+    /// nothing behind.
+    name: Option<TempPath>,
+    target: PathBuf,
+}
+
+impl Draft {
+    /// There is none for a pipe or a device, which must not be replaced.
+    fn new(path: &Path) -> io::Result<Option<Self>> {
+        let old = path.metadata().ok();
+        if old.as_ref().is_some_and(|own| !own.is_file()) {
+            return Ok(None);
+        }
+        // Through a symbolic link, replace its target and not the link.
+        let target = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let folder = target.parent().unwrap_or(&target);
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        let (file, name) = match rustix::fs::open(folder, flags, Mode::from(0o666)) {
+            Ok(own) if Path::new(&handle(&own)).exists() => (File::from(own), None),
+            _ => hidden(folder, File::create_new).map(|(file, name)| (file, Some(name)))?,
+        };
+        match old.map(|own| own.permissions()) {
+            Some(old) if old.readonly() => return Err(ErrorKind::PermissionDenied.into()),
+            Some(old) => file.set_permissions(old)?,
+            None => {}
+        }
+        Ok(Some(Self { file, name, target }))
     }
-    Ok((path, draft))
+
+    fn publish(self) -> io::Result<()> {
+        let Self { file, name, target } = self;
+        file.sync_all()?;
+        let link = |path: PathBuf| {
+            Ok(rustix::fs::linkat(CWD, handle(&file), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
+        };
+        let name = match name {
+            Some(name) => name,
+            None => hidden(target.parent().unwrap_or(&target), link)?.1,
+        };
+        Ok(name.persist(target)?)
+    }
+}
+
+/// The path by which an open file is known to this process.
+fn handle(file: &impl AsRawFd) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
+/// Makes a file under a fresh hidden name, which is removed when that is dropped.
+fn hidden<R>(folder: &Path, make: impl Fn(PathBuf) -> io::Result<R>) -> io::Result<(R, TempPath)> {
+    let made =
+        tempfile::Builder::new().prefix(".dgmg").make_in(folder, |path| make(path.into()))?;
+    Ok(made.into_parts())
 }
 
 fn unwritable(path: &Path, cause: impl std::fmt::Display) -> Error {

@@ -1,42 +1,78 @@
-//! Text files: their encoding, their numbers, and plain tables.
+//! Text files: their encoding, their lines and their numbers.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Cursor, Read, Write};
 
-use super::{Parsed, Table, fault};
+use super::content::Stream;
+use super::{Parsed, fault};
 
-/// The whole file. A byte-order mark selects UTF-8 or UTF-16. Other bytes that are not UTF-8 are
-/// replaced, which is harmless in a comment and an error in a number.
-pub(crate) fn decode(mut file: impl Read) -> Parsed<String> {
-    let mut bytes = Vec::new();
-    file.read_to_end(&mut bytes)?;
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let mut text = match &bytes[..] {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => String::from_utf8(bytes)
-            .unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into()),
-    };
-    if text.starts_with('\u{feff}') {
-        text.remove(0);
-    }
-    if text.contains('\0') {
-        fault!("this is binary data of an unknown format, or UTF-16 without a byte-order mark");
-    }
-    // Line ends of a carriage return alone.
-    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
+/// The whole file. Bytes that are not UTF-8 are replaced, which is harmless in a comment and an
+/// error in a number.
+pub(crate) fn decode(file: Stream) -> Parsed<String> {
+    let text = String::from_utf8(normalised(file)?.into_bytes()?);
+    Ok(text.unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into()))
 }
 
-/// The lines that are neither blank nor comments, trimmed, each with its number from 1.
-pub(super) fn data_lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    let lines = (1..).zip(text.lines().map(str::trim));
-    lines.filter(|(_, line)| !line.is_empty() && !line.starts_with(['%', '#']))
+/// The text in UTF-8 or an encoding that agrees with ASCII, with no byte-order mark and with a line
+/// feed in each line end. One that is so already is not read yet.
+pub(crate) fn normalised(mut file: Stream) -> Parsed<Stream> {
+    let unit: Option<fn([u8; 2]) -> u16> = match file.head[..] {
+        [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, ..] => Some(u16::from_be_bytes),
+        _ => None,
+    };
+    let whole = |bytes: Vec<u8>| {
+        let length = bytes.len() as u64;
+        Stream::new(Cursor::new(bytes), Some(length))
+    };
+    if let Some(unit) = unit {
+        let bytes = file.into_bytes()?;
+        let letters = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
+        let text: String = letters.map(|own| own.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+        file = whole(text.into_bytes())?;
+    }
+    if file.head.contains(&0) {
+        fault!("this is binary data of an unknown format");
+    }
+    if file.head.starts_with("\u{feff}".as_bytes()) {
+        file.read_exact(&mut [0; 3])?;
+        let length = file.length;
+        file = Stream::new(file, length)?;
+    }
+    if file.head.contains(&b'\r') && !file.head.contains(&b'\n') {
+        let mut bytes = file.into_bytes()?;
+        bytes.iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');
+        file = whole(bytes)?;
+    }
+    Ok(file)
 }
 
-/// A finite number, which may have Fortran's `D` before its exponent.
+/// Whether a trimmed line is neither blank, nor a comment, nor the end-of-file mark of DOS. A
+/// spreadsheet's `#N/A` is no comment.
+pub(super) fn is_data(line: &str) -> bool {
+    let errors = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"];
+    !line.is_empty() && !line.starts_with(['%', '#', '\x1a'])
+        || errors.iter().any(|own| line.starts_with(own))
+}
+
+/// Such lines, trimmed, each with its number from 1.
+pub(super) fn data_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| is_data(line))
+}
+
+/// A finite number. It may have a typographic minus, or one of Fortran's exponents: `1.0D+03`, and
+/// `1.0-100` where three digits leave no room for the letter.
 pub(super) fn number(word: &str, line: usize) -> Parsed<f64> {
-    match word.parse::<f64>().or_else(|_| word.replace(['D', 'd'], "e").parse()) {
+    let respelled = |_| {
+        let mut own = word.replace(['D', 'd'], "e").replace('−', "-");
+        if let [.., b'0'..=b'9', b'+' | b'-', b'1'..=b'3', b'0'..=b'9', b'0'..=b'9'] =
+            own.as_bytes()
+            && own.contains('.')
+        {
+            own.insert(own.len() - 4, 'e');
+        }
+        own.parse()
+    };
+    match word.parse::<f64>().or_else(respelled) {
         Ok(value) if value.is_finite() => Ok(value),
         Ok(_) => fault!("line {line}: {} is not finite", quoted(word)),
         Err(_) if word.contains(',') => fault!(
@@ -50,26 +86,6 @@ pub(super) fn number(word: &str, line: usize) -> Parsed<f64> {
 /// The start of some text from a file, fit for a message.
 pub(crate) fn quoted(text: &str) -> String {
     format!("{:?}", text.chars().take(60).collect::<String>())
-}
-
-/// Numbers separated by white space, equally many on each line.
-pub(super) fn read_table(text: &str) -> Parsed<Table> {
-    let mut table = Table { columns: 0, values: Vec::new() };
-    for (line, content) in data_lines(text) {
-        let before = table.values.len();
-        for word in content.split_whitespace() {
-            table.values.push(number(word, line)?);
-        }
-        let count = table.values.len() - before;
-        if before > 0 && count != table.columns {
-            fault!(
-                "line {line} has {count} numbers, but the lines before it have {}",
-                table.columns
-            );
-        }
-        table.columns = count;
-    }
-    Ok(table)
 }
 
 /// One entry a line, with the fewest digits that read back exactly.

@@ -7,8 +7,8 @@ use crate::Result;
 use crate::error::{refuse, require};
 use crate::parallel;
 
-/// The most rows or columns that a matrix may have. The number of entries has no such limit.
-const MAX_ROWS: usize = i32::MAX as usize;
+/// The most rows or columns that a matrix may have.
+pub const MAX_ROWS: usize = i32::MAX as usize;
 
 /// A sparse matrix in compressed sparse row form. Clones share their data.
 #[derive(Clone, Debug, PartialEq)]
@@ -66,27 +66,6 @@ impl CsrMatrix {
             matrix = Self::merged((rows, width), |row| matrix.entries(row));
         }
         matrix.checked()
-    }
-
-    /// Assembles a square matrix with `rows` rows from zero-based `(row, column, value)` entries,
-    /// in any order; repeated positions are added up.
-    ///
-    /// # Errors
-    ///
-    /// If an index is out of range or a value is not finite.
-    pub fn from_triplets(rows: usize, entries: &[(u32, u32, f64)]) -> Result<Self> {
-        Self::assemble((rows, rows), entries)
-    }
-
-    pub(crate) fn assemble(shape: (usize, usize), entries: &[(u32, u32, f64)]) -> Result<Self> {
-        let (rows, width) = shape;
-        Self::check_shape(rows, width)?;
-        if let Some((row, column, _)) = entries.iter().find(|entry| entry.0 as usize >= rows) {
-            refuse!("entry ({row}, {column}) is outside the {rows} x {width} matrix");
-        }
-        let numbered = entries.iter().map(|&(row, column, value)| (row as usize, (column, value)));
-        let by_row = Lists::group(rows, numbered);
-        Self::from_rows(shape, |row| by_row[row].iter().copied())
     }
 
     /// The matrix with these rows, in any order of their columns.

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use super::detect::detect_blocks;
-use super::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
+use super::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
 use crate::Result;
 use crate::error::{refuse, require};
 
 /// How the unknowns belong to elements, and whatever else you know of the discretisation. The
-/// unknowns of one element must be adjacent.
+/// unknowns of one element must be adjacent, except under [`Elements::from_map`].
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Elements {
     sizes: Sizes,
-    pub(crate) hints: Hints,
+    hints: Hints,
 }
 
 /// What some methods can use beside the matrix and its blocks. See [`Elements`] for each.
@@ -23,7 +23,10 @@ pub struct Hints {
     pub embedding: Option<CsrMatrix>,
     pub coordinates: Vec<Vec<f64>>,
     pub near_null: Vec<Vec<f64>>,
+    pub null_space: Vec<Vec<f64>>,
     pub levels: Vec<GivenLevel>,
+    /// If the unknowns had to be put in another order, which is then that of the vectors here.
+    pub grouping: Option<Grouping>,
 }
 
 /// A coarse level of the user's.
@@ -37,6 +40,7 @@ pub struct GivenLevel {
 enum Sizes {
     Uniform(usize),
     Listed(Vec<usize>),
+    Mapped(Vec<u32>),
     Detect,
 }
 
@@ -49,6 +53,12 @@ impl Elements {
     /// The number of unknowns of each element, in order.
     pub fn with_sizes(block_sizes: Vec<usize>) -> Self {
         Self { sizes: Sizes::Listed(block_sizes), hints: Hints::default() }
+    }
+
+    /// The element of each unknown, from 0, for unknowns in any order, such as field by field. The
+    /// solver keeps a reordered copy of the matrix; your vectors stay in your order.
+    pub fn from_map(elements: Vec<u32>) -> Self {
+        Self { sizes: Sizes::Mapped(elements), hints: Hints::default() }
     }
 
     /// The elements are guessed from the pattern of the matrix; [`crate::Summary`] tells the
@@ -86,6 +96,15 @@ impl Elements {
         self
     }
 
+    /// Adds vectors that the matrix maps to zero, such as the constant under Neumann conditions all
+    /// round. The solution then has no part along them, and a right-hand side that is
+    /// [inconsistent](crate::Status::Inconsistent) is known at once. A singular system solves without
+    /// them too.
+    pub fn null_space(mut self, vectors: Vec<Vec<f64>>) -> Self {
+        self.hints.null_space = vectors;
+        self
+    }
+
     /// Adds the next coarser level for [`Method::Hyga`](crate::Method::Hyga): the prolongation from
     /// it, and its operator unless that is to be the Galerkin product.
     pub fn coarse_level(mut self, prolongation: CsrMatrix, operator: Option<CsrMatrix>) -> Self {
@@ -97,38 +116,20 @@ impl Elements {
         matches!(self.sizes, Sizes::Detect)
     }
 
-    /// The blocks of `matrix`, once they and the graph are known to fit it. Blocks that are `known`
-    /// need not be detected.
-    pub(crate) fn partition(
-        &self,
-        matrix: &CsrMatrix,
-        known: Option<&Arc<Partition>>,
-    ) -> Result<Arc<Partition>> {
-        CsrMatrix::check_square(matrix.shape())?;
-        let known = known.filter(|own| own.unknowns() == matrix.rows()).cloned();
-        let detect = || Ok(known.unwrap_or_else(|| Arc::new(detect_blocks(matrix))));
-        self.checked(matrix.rows(), detect)
-    }
-
-    /// The same for an operator of so many rows.
-    pub(crate) fn partition_of(&self, rows: usize) -> Result<Arc<Partition>> {
-        CsrMatrix::check_shape(rows, rows)?;
-        self.checked(rows, || {
-            refuse!("the blocks of an operator cannot be detected; give their sizes")
-        })
-    }
-
-    fn checked(
+    /// The blocks and the hints, once they are known to fit so many rows. An operator has no `matrix`.
+    /// Blocks that are known beside that need not be detected.
+    pub(crate) fn resolve(
         &self,
         rows: usize,
-        detect: impl FnOnce() -> Result<Arc<Partition>>,
-    ) -> Result<Arc<Partition>> {
-        self.hints.check_vectors()?;
-        let allowed = 1..=MAX_BLOCK_SIZE;
-        let partition = match self.sizes {
-            Sizes::Uniform(size) => {
+        matrix: Option<(&CsrMatrix, Option<&Arc<Partition>>)>,
+    ) -> Result<(Arc<Partition>, Hints)> {
+        CsrMatrix::check_shape(rows, rows)?;
+        self.hints.check_vectors(rows)?;
+        let mut hints = self.hints.clone();
+        let partition = match (&self.sizes, matrix) {
+            (&Sizes::Uniform(size), _) => {
                 require!(
-                    allowed.contains(&size),
+                    (1..=MAX_BLOCK_SIZE).contains(&size),
                     "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
                 );
                 require!(
@@ -137,47 +138,69 @@ impl Elements {
                 );
                 Arc::new(Partition::regular(rows, size))
             }
-            Sizes::Listed(ref sizes) => {
-                if let Some(element) = sizes.iter().position(|size| !allowed.contains(size)) {
-                    refuse!(
-                        "element {element} has {} unknowns, but must have from 1 to {MAX_BLOCK_SIZE}",
-                        sizes[element]
-                    );
+            (Sizes::Listed(sizes), _) => listed(sizes, rows)?,
+            (Sizes::Mapped(elements), Some(_)) => {
+                let (grouping, sizes) = Grouping::of(elements, rows)?;
+                let blocks = listed(&sizes, rows)?;
+                if !elements.is_sorted() {
+                    hints = Hints {
+                        grouping: Some(grouping.clone()),
+                        ..grouping.hints(hints, &blocks)
+                    };
                 }
-                let total: usize = sizes.iter().sum();
-                require!(
-                    total == rows,
-                    "the {} block sizes add up to {total}, but the matrix has {rows} rows",
-                    sizes.len()
-                );
-                Arc::new(Partition::from_sizes(sizes.iter().copied()))
+                blocks
             }
-            Sizes::Detect => detect()?,
+            (Sizes::Detect, Some((_, Some(known)))) if known.unknowns() == rows => known.clone(),
+            (Sizes::Detect, Some((matrix, _))) => Arc::new(detect_blocks(matrix)),
+            (_, None) => {
+                refuse!("the blocks of an operator cannot be detected or mapped; give their sizes")
+            }
         };
         let count = partition.count();
-        let mut faces = self.hints.faces.iter().flatten();
-        if let Some((a, b)) = faces.find(|(a, b)| *a.max(b) as usize >= count) {
+        if let Some((a, b)) =
+            hints.faces.iter().flatten().find(|(a, b)| *a.max(b) as usize >= count)
+        {
             refuse!("the graph joins elements {a} and {b}, but the last element is {}", count - 1);
         }
-        Ok(partition)
+        Ok((partition, hints))
     }
 }
 
+fn listed(sizes: &[usize], rows: usize) -> Result<Arc<Partition>> {
+    if let Some(element) = sizes.iter().position(|size| !(1..=MAX_BLOCK_SIZE).contains(size)) {
+        refuse!(
+            "element {element} has {} unknowns, but must have from 1 to {MAX_BLOCK_SIZE}",
+            sizes[element]
+        );
+    }
+    let (count, total) = (sizes.len(), sizes.iter().sum::<usize>());
+    require!(
+        total == rows,
+        "the {count} block sizes add up to {total}, but the matrix has {rows} rows"
+    );
+    Ok(Arc::new(Partition::from_sizes(sizes.iter().copied())))
+}
+
 impl Hints {
-    /// Their lengths are checked by the level that uses them.
-    fn check_vectors(&self) -> Result<()> {
+    /// The lengths of all but the null vectors are checked by the level that uses them.
+    fn check_vectors(&self, rows: usize) -> Result<()> {
         let axes = self.coordinates.len();
         require!(axes <= 3, "the coordinates have {axes} axes, but may have at most 3");
-        for (name, vectors) in [("axis", &self.coordinates), ("near-null vector", &self.near_null)]
-        {
+        if let Some(length) = self.null_space.iter().map(Vec::len).find(|&own| own != rows) {
+            refuse!("a null vector has {length} entries, but the matrix has {rows} rows");
+        }
+        let directions = [("near-null vector", &self.near_null), ("null vector", &self.null_space)];
+        for (name, vectors) in directions.into_iter().chain([("axis", &self.coordinates)]) {
             for (number, vector) in vectors.iter().enumerate() {
                 if let Some(index) = vector.iter().position(|entry| !entry.is_finite()) {
                     refuse!("entry {index} of {name} {number} is {}", vector[index]);
                 }
             }
         }
-        if let Some(zero) = self.near_null.iter().position(|own| own.iter().all(|&x| x == 0.0)) {
-            refuse!("near-null vector {zero} is zero");
+        for (name, vectors) in directions {
+            if let Some(zero) = vectors.iter().position(|own| own.iter().all(|&x| x == 0.0)) {
+                refuse!("{name} {zero} is zero");
+            }
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use arrayvec::ArrayVec;
 use faer::linalg::solvers::DenseSolveCore;
 
 use super::{CsrMatrix, Matrix, Pattern, as_dense_mut};
@@ -10,7 +11,10 @@ use crate::real::vectorised;
 /// Up to this size, plain elimination is done before a blocked LU has set up its workspace.
 const SMALL: usize = 64;
 
-/// The first block that has no finite inverse.
+/// An inverse that is larger than this against its block comes from a pivot that is only round-off.
+const ROUND_OFF: f64 = 1e14;
+
+/// The first block that has no inverse.
 #[derive(Debug, PartialEq)]
 pub struct SingularBlock(pub usize);
 
@@ -39,9 +43,18 @@ impl Matrix {
     }
 }
 
-/// Inverts a column-major block in place, with partial pivoting. Says if the result is finite.
+/// Inverts a column-major block in place, with partial pivoting. Says if it is regular.
 #[must_use]
 pub fn invert(block: &mut [f64], size: usize) -> bool {
+    // An entry times its twin in the inverse does not depend on how rows and columns are scaled.
+    let diagonal: ArrayVec<f64, SMALL> =
+        block.iter().copied().step_by(size + 1).take(SMALL).collect();
+    eliminate(block, size)
+        && block.iter().step_by(size + 1).zip(diagonal).all(|(a, b)| (a * b).abs() < ROUND_OFF)
+}
+
+/// Says if the result is finite.
+fn eliminate(block: &mut [f64], size: usize) -> bool {
     if size > SMALL {
         let mut dense = as_dense_mut(block, size);
         let inverse = dense.partial_piv_lu().inverse();

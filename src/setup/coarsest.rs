@@ -17,7 +17,8 @@ const LARGE_FOR_F32: f64 = 1e5;
 const SHIFT_FOR_F32: f64 = 1e-6;
 
 /// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.
-pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result<Matrix> {
+/// Says too whether it is singular or nearly so.
+pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result<(Matrix, bool)> {
     let rows = operator.rows();
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
@@ -29,7 +30,8 @@ pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result
     scale(&mut dense);
     let mut inverse = dense.partial_piv_lu().inverse();
     let is_below = |inverse: &Mat<f64>, size| inverse.is_all_finite() && inverse.norm_max() < size;
-    if precision == Precision::F32 && !is_below(&inverse, LARGE_FOR_F32) {
+    let is_near_singular = !is_below(&inverse, LARGE_FOR_F32);
+    if precision == Precision::F32 && is_near_singular {
         (0..rows).for_each(|row| dense[(row, row)] *= 1.0 + SHIFT_FOR_F32);
         inverse = dense.partial_piv_lu().inverse();
     }
@@ -43,5 +45,5 @@ pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result
         inverse = right * svd.U().get(.., ..rank).transpose();
     }
     scale(&mut inverse);
-    Ok(Matrix::from_dense(inverse.as_ref()))
+    Ok((Matrix::from_dense(inverse.as_ref()), is_near_singular))
 }

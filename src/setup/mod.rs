@@ -12,7 +12,9 @@ mod geometric;
 mod greedy;
 mod modes;
 mod nair;
+pub mod null_space;
 mod probing;
+mod proxy;
 mod recipe;
 mod sa;
 mod sample;
@@ -26,7 +28,7 @@ mod vertex;
 use std::sync::LazyLock;
 
 use self::auto::Origin;
-pub use self::auto::{Attempt, Problem};
+pub use self::auto::{Attempt, Problem, System};
 use self::fine::Fine;
 pub use self::probing::{Apply, probe};
 pub use self::recipe::Recipe;
@@ -61,6 +63,8 @@ pub struct Setup {
     /// For each level, the method that coarsened it, and its smoother.
     pub labels: Vec<(Option<Method>, Option<Smoother>)>,
     pub spaces: Spaces,
+    /// By the inverse of the last level, if that has one.
+    pub is_near_singular: bool,
     /// Choices that the user may not expect, in words.
     pub notes: Vec<String>,
 }
@@ -168,6 +172,10 @@ impl<'a> Draft<'a> {
             problem.origin.is_fresh() || arrangement.is_some() == problem.arrangement.is_some(),
             "the setup was made for the smoother gauss-seidel with a pre-sweep, and takes no other"
         );
+        let (rows, nonzeros) = (problem.matrix.rows(), problem.matrix.nonzeros());
+        crate::memory::require(recipe.host_bytes(rows, nonzeros), || {
+            format!("the setup of {}", recipe.method)
+        })?;
         // A cycle that needs only the split leaves the operator to the Krylov method, whose
         // products do not repay a copy in panels.
         let operator = if arrangement.is_some() {
@@ -185,8 +193,8 @@ impl<'a> Draft<'a> {
     }
 
     /// The user's matrix, as the hierarchy will hold it.
-    pub fn finest(&self) -> &Matrix {
-        &self.descent.fine.operator
+    pub fn system(&self) -> &Matrix {
+        self.problem.original.as_ref().map_or(&self.descent.fine.operator, |own| &own.matrix)
     }
 
     pub fn build(mut self, room: Option<Room>) -> Result<Setup> {
@@ -202,7 +210,8 @@ impl<'a> Draft<'a> {
             Some(last) => Some(self.recipe.stage(last.method)),
             None => self.recipe.stages.first(),
         };
-        let (level, smoother) = last_level(fine, stage, config)?;
+        let mut is_near_singular = false;
+        let (level, smoother) = last_level(fine, stage, config, &mut is_near_singular)?;
         levels.push(level);
         labels.push((None, smoother));
 
@@ -215,9 +224,12 @@ impl<'a> Draft<'a> {
             symmetric: problem.symmetric,
             symmetric_cycle,
             callback: problem.callback.clone(),
+            original: problem.original.clone(),
+            grouping: problem.hints.grouping.clone(),
+            null_space: problem.null_space.clone(),
         };
         let spaces = Spaces { method, dimension, order, levels: spaces };
-        Ok(Setup { hierarchy, labels, spaces, notes })
+        Ok(Setup { hierarchy, labels, spaces, is_near_singular, notes })
     }
 
     /// Lets each method in turn find levels. Returns the dimension, if one of them has needed it.
@@ -315,6 +327,7 @@ fn last_level(
     fine: Fine,
     stage: Option<&Stage>,
     config: &Config,
+    is_near_singular: &mut bool,
 ) -> Result<(Level, Option<Smoother>)> {
     let direct = config.coarsest_sweeps.is_none()
         && fine.operator.rows() <= MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
@@ -324,7 +337,10 @@ fn last_level(
             return stage.smoothing.level(fine, None, Relaxed::All);
         }
         Some(_) if direct => {
-            Relaxation::Inverse(coarsest::inverse(&fine.operator, &fine.units, fine.precision)?)
+            let inverse;
+            (inverse, *is_near_singular) =
+                coarsest::inverse(&fine.operator, &fine.units, fine.precision)?;
+            Relaxation::Inverse(inverse)
         }
         Some(stage) => {
             let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);

@@ -67,6 +67,16 @@ impl Recipe {
         Ok(methods)
     }
 
+    /// A low estimate of the bytes that setup takes on the host, from the peaks of DG systems.
+    pub(super) fn host_bytes(&self, rows: usize, nonzeros: usize) -> u64 {
+        let (for_entry, for_row) = match self.method {
+            Method::BlockJacobi | Method::GaussSeidel => (4, 100),
+            Method::Asa => (24, 1500),
+            _ => (6, 350),
+        };
+        (for_entry * nonzeros + for_row * rows) as u64
+    }
+
     /// That of one of its methods.
     pub(super) fn stage(&self, method: Method) -> &Stage {
         self.stages.iter().find(|own| own.method == method).expect("the recipe has the method")
@@ -130,6 +140,8 @@ impl Recipe {
             );
         }
         let asymmetry = asymmetry(&stages, config);
+        let symmetric = problem.original.as_ref().map_or(symmetric, |own| own.symmetric);
+        notes.extend(problem.notes.iter().cloned());
         match (config.krylov.unwrap_or(Krylov::Auto), symmetric, &asymmetry) {
             (Krylov::Cg, false, _) => {
                 refuse!("CG needs a symmetric matrix, and this one is not; use gmres or bicgstab")

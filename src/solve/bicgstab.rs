@@ -18,8 +18,7 @@ use crate::backend::Backend;
 pub fn run<B: Backend>(
     system: &mut System<B>,
     [shadow, p, mp, v, ms, t]: &mut [Vector<B>; 6],
-    x: &mut Vector<B>,
-    r: &mut Vector<B>,
+    [x, r, best]: [&mut Vector<B>; 3],
     norm: f64,
     monitor: &mut Monitor,
 ) -> Result<Pause> {
@@ -44,7 +43,11 @@ pub fn run<B: Backend>(
         backend.combine(1.0, r, [(-omega, &*t)])?;
         let estimate = (s_s - omega * t_s).abs().sqrt();
         let drifted = system.has_drifted(estimate / norm);
-        if let Some(pause) = monitor.record(estimate).or(drifted.then_some(Pause::Restart)) {
+        let pause = monitor.record(estimate);
+        if monitor.has_left_its_least() {
+            backend.combine(0.0, best, [(1.0, &*x), (-alpha, &*mp), (-omega, &*ms)])?;
+        }
+        if let Some(pause) = pause.or(drifted.then_some(Pause::Restart)) {
             return Ok(pause);
         }
         // After a step, a new shadow vector is the cure for a breakdown.

@@ -22,8 +22,7 @@ pub fn run<B: Backend>(
     system: &mut System<B>,
     [z, az, p, ap]: &mut [Vector<B>; 4],
     b: &Vector<B>,
-    x: &mut Vector<B>,
-    r: &mut Vector<B>,
+    [x, r, best]: [&mut Vector<B>; 3],
     monitor: &mut Monitor,
 ) -> Result<Pause> {
     let backend = system.backend;
@@ -50,7 +49,11 @@ pub fn run<B: Backend>(
         }
         curvature = Some(p_ap);
         let squares = backend.cg_step(CgStep { alpha, beta, z, az, p, ap, x, r })?;
-        if let Some(pause) = monitor.record(squares.sqrt()) {
+        let pause = monitor.record(squares.sqrt());
+        if monitor.has_left_its_least() {
+            backend.combine(0.0, best, [(1.0, &*x), (-alpha, &*p)])?;
+        }
+        if let Some(pause) = pause {
             return Ok(pause);
         }
         largest = squares.max(largest);

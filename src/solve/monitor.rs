@@ -27,6 +27,8 @@ pub struct Goal {
     pub max_iter: usize,
     /// Whether to start from zero, whatever `x` holds.
     pub zero_guess: bool,
+    /// Whether to leave out the part of `b` along the null vectors, however small it is.
+    pub project: bool,
     /// It gives up once its rate predicts more than so many further iterations.
     pub patience: Option<usize>,
 }
@@ -38,6 +40,7 @@ impl Goal {
             abs_tol: config.abs_tol.unwrap_or(0.0),
             max_iter: config.max_iter.unwrap_or(1000),
             zero_guess: false,
+            project: false,
             patience: None,
         }
     }
@@ -50,17 +53,37 @@ pub type Observer<'a> = &'a mut dyn FnMut(usize, f64) -> ControlFlow<()>;
 pub struct Monitor<'a> {
     /// `‖b‖`.
     pub reference: f64,
-    /// The larger of the two tolerances, relative to that.
-    pub tol: f64,
-    /// What the method's own estimate must reach: less than `tol` once that has proved too hopeful.
+    /// What the method's own estimate must reach: less than the tolerance once that has proved too hopeful.
     pub aim: f64,
     pub goal: Goal,
     /// The relative residual before the first iteration and after each.
     pub history: Vec<f64>,
-    pub observer: Observer<'a>,
+    /// That of the iterate that is kept as the best.
+    pub least: f64,
+    observer: Observer<'a>,
 }
 
-impl Monitor<'_> {
+impl<'a> Monitor<'a> {
+    /// The relative tolerance of `goal` must be the larger of its two.
+    pub fn new(goal: Goal, reference: f64, observer: Observer<'a>) -> Self {
+        let history = Vec::with_capacity(goal.max_iter.min(1 << 16) + 1);
+        Self { reference, aim: goal.tol, goal, history, least: f64::INFINITY, observer }
+    }
+
+    /// Whether an iterate with this relative residual is to be kept as the best.
+    pub fn is_least(&mut self, residual: f64) -> bool {
+        let is_least = residual < self.least.min(self.history[0]);
+        self.least = if is_least { residual } else { self.least };
+        is_least
+    }
+
+    /// The same for the iterate before the latest, if the residual has risen from there. So a solve
+    /// whose residual falls copies nothing.
+    pub fn has_left_its_least(&mut self) -> bool {
+        let &[.., before, latest] = &self.history[..] else { return false };
+        latest > before && latest.is_finite() && self.is_least(before)
+    }
+
     /// The iterations so far.
     fn iterations(&self) -> usize {
         self.history.len() - 1
@@ -80,7 +103,8 @@ impl Monitor<'_> {
         };
         let least = |own: &[f64]| own.iter().copied().fold(f64::INFINITY, f64::min);
         let [before, now] = [done / 2, done].map(|end| least(&self.history[end - 3..=end]));
-        (now / self.tol).ln() * (done - done / 2) as f64 > (before / now).ln() * patience as f64
+        (now / self.goal.tol).ln() * (done - done / 2) as f64
+            > (before / now).ln() * patience as f64
     }
 
     /// Counts an iteration that left a residual of this norm, and says if the method must pause.
@@ -108,7 +132,7 @@ impl Monitor<'_> {
     /// Whether the solve is over, now that the true residual has this norm.
     pub fn verdict(&self, norm: f64, pause: Pause, stalled: bool) -> Option<Status> {
         let endings = [
-            (norm / self.reference <= self.tol, Status::Converged),
+            (norm / self.reference <= self.goal.tol, Status::Converged),
             (self.has_diverged(norm), Status::Diverged),
             (pause == Pause::Stopped, Status::Stopped),
             (pause == Pause::Breakdown, Status::Breakdown),

@@ -29,6 +29,10 @@ impl Plan {
         };
         let krylov = match config.krylov.unwrap_or(Krylov::Auto) {
             Krylov::Auto if hierarchy.symmetric_cycle => Krylov::Cg,
+            // GMRES would refuse the steps that the light rows need, for their residual in the heavy.
+            Krylov::Auto if hierarchy.original.iter().any(|own| own.row_scale.is_some()) => {
+                Krylov::Bicgstab
+            }
             Krylov::Auto => Krylov::Gmres,
             other => other,
         };

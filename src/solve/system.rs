@@ -18,9 +18,11 @@ pub type Vector<B> = <B as Storage>::Vector<f64>;
 pub struct Operators<B: Storage> {
     matrix: Linear<B, f64>,
     preconditioner: Preconditioner<B>,
+    /// The factors on the rows of the cycle's matrix, and a residual times those.
+    row_scale: Option<(B::Matrix<f64>, Vector<B>)>,
     /// Whether the cycle holds `matrix` too.
     is_shared: bool,
-    /// Whether the cycle was built for `matrix`, and not for earlier values.
+    /// Whether the cycle was built for `matrix`, and not for earlier values or a stand-in.
     is_current: bool,
 }
 
@@ -43,7 +45,7 @@ struct Apart<B: Storage, T: Real> {
 }
 
 impl<B: Storage> Operators<B> {
-    /// Uploads a hierarchy, whose finest operator may be there already.
+    /// Uploads a hierarchy, and the user's matrix unless that is there already.
     pub fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
@@ -55,9 +57,9 @@ impl<B: Storage> Operators<B> {
             Some(own) => {
                 Linear::Called(own.clone(), Arc::new(Mutex::new(storage.vector(host.rows())?)))
             }
-            None => Linear::Stored(finest.map_or_else(|| storage.matrix(host), Ok)?),
+            None => Linear::Stored(finest.map_or_else(|| storage.matrix(hierarchy.system()), Ok)?),
         };
-        let is_shared = Cell::new(false);
+        let (is_shared, is_current) = (Cell::new(false), hierarchy.original.is_none());
         let preconditioner = match plan.precision {
             Precision::F32 => {
                 let rounded = || storage.matrix(host).map(Linear::Stored);
@@ -65,13 +67,21 @@ impl<B: Storage> Operators<B> {
             }
             Precision::F64 => {
                 let shared = || {
-                    is_shared.set(true);
-                    Ok(matrix.clone())
+                    is_shared.set(is_current);
+                    if is_current {
+                        Ok(matrix.clone())
+                    } else {
+                        storage.matrix(host).map(Linear::Stored)
+                    }
                 };
                 Preconditioner::Double(Apart::upload(storage, hierarchy, shared, plan)?)
             }
         };
-        Ok(Self { matrix, preconditioner, is_shared: is_shared.get(), is_current: true })
+        let row_scale = match hierarchy.original.as_ref().and_then(|own| own.row_scale.as_ref()) {
+            Some(own) => Some((storage.matrix(own)?, storage.vector(host.rows())?)),
+            None => None,
+        };
+        Ok(Self { matrix, preconditioner, row_scale, is_shared: is_shared.get(), is_current })
     }
 
     /// Takes another matrix, and keeps the cycle. Says whether the old matrix has been freed.
@@ -100,6 +110,12 @@ impl<B: Backend> Operators<B> {
         (r, size): (&Vector<B>, Option<&Vector<B>>),
         z: &mut Vector<B>,
     ) -> Result<()> {
+        let r = match &mut self.row_scale {
+            Some((factors, own)) => {
+                backend.multiply(1.0, factors, r, Addend::Zero, own).map(|()| &*own)?
+            }
+            None => r,
+        };
         match &mut self.preconditioner {
             Preconditioner::Double(cycle) => cycle.apply(backend, what, (r, size), z),
             Preconditioner::Single(cycle) => cycle.apply(backend, what, (r, size), z),

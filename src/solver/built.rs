@@ -19,6 +19,8 @@ pub struct Built {
     pub spaces: Option<Spaces>,
     /// The one in use, and those to try if it stalls.
     pub attempts: Vec<Attempt>,
+    /// By its last level.
+    pub is_near_singular: bool,
 }
 
 /// Where a hierarchy goes.
@@ -60,7 +62,7 @@ impl Site<'_> {
         let held = self.engine.as_ref().map_or(0, |own| own.bytes());
         // The entries of an operator are never on the device.
         let room = self.machine.room(config, held)?.filter(|_| problem.callback.is_none());
-        let (finest, setup) = preload(room, &draft.finest().clone(), || draft.build(room))?;
+        let (finest, setup) = preload(room, &draft.system().clone(), || draft.build(room))?;
         config.interrupt.check()?;
         log::info!("uploading the hierarchy");
         *self.engine = None;
@@ -69,8 +71,8 @@ impl Site<'_> {
         let summary = summary(&setup, &placed, nonzeros);
         *self.engine = Some(placed.engine);
 
-        let Setup { hierarchy, spaces, .. } = setup;
-        let matrix = hierarchy.finest().clone();
+        let Setup { hierarchy, spaces, is_near_singular, .. } = setup;
+        let matrix = hierarchy.system().clone();
         Ok(Built {
             aggregates: aggregates(&hierarchy, summary.method),
             summary,
@@ -80,6 +82,7 @@ impl Site<'_> {
             },
             spaces: spaces.are_reusable().then_some(spaces),
             attempts: attempts.to_vec(),
+            is_near_singular,
         })
     }
 }
@@ -94,7 +97,7 @@ fn least_need(first: Error, second: Error) -> Error {
 }
 
 fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Summary {
-    let (Setup { hierarchy, labels, spaces, notes }, plan) = (setup, placed.engine.plan());
+    let (Setup { hierarchy, labels, spaces, notes, .. }, plan) = (setup, placed.engine.plan());
     let levels = level_summaries(nonzeros, hierarchy, labels);
     let complexity = |size: fn(&LevelSummary) -> usize| {
         levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
@@ -107,7 +110,7 @@ fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Summary {
         backend: placed.backend,
         backend_details: placed.details.clone(),
         precision: plan.precision,
-        symmetric: hierarchy.symmetric,
+        symmetric: hierarchy.is_system_symmetric(),
         blocks_detected: false,
         dim: spaces.dimension,
         operator_complexity: complexity(|level| level.nonzeros),

@@ -4,7 +4,7 @@ use crate::backend::{self, Storage};
 use crate::hierarchy::Hierarchy;
 use crate::matrix::Matrix;
 use crate::solve::{Goal, Observer, Outcome, Plan, Vectors, Workspace};
-use crate::{Config, Error, Result};
+use crate::{Config, Error, Krylov, Result};
 
 /// A workspace on some backend.
 pub trait Engine: Send {
@@ -14,7 +14,16 @@ pub trait Engine: Send {
 
     /// Solves with another matrix from now on, and keeps the cycle. After an error, nothing has
     /// changed.
-    fn replace_matrix(&mut self, matrix: &Matrix, config: &Config) -> Result<()>;
+    fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
+
+    /// Replaces CG. After an error, nothing has changed.
+    fn take_gmres(&mut self, config: &Config) -> Result<()>;
+
+    /// See [`Workspace::find_null_space`].
+    fn find_null_space(&mut self, patience: Option<usize>, observer: Observer) -> Result<bool>;
+
+    /// See [`Workspace::forget_found`].
+    fn forget_found(&mut self);
 
     fn plan(&self) -> Plan;
 
@@ -29,6 +38,7 @@ struct Loaded<B: backend::Backend> {
     bytes: u64,
     /// Those of the user's matrix.
     matrix_bytes: u64,
+    vector_bytes: u64,
 }
 
 /// `finest` is the user's matrix, if that is on the backend already.
@@ -38,37 +48,71 @@ pub fn upload<B: backend::Backend + 'static>(
     hierarchy: &Hierarchy,
     config: &Config,
 ) -> Result<Box<dyn Engine>> {
-    let matrix_bytes = B::matrix_bytes::<f64>(&hierarchy.finest().into());
+    let matrix_bytes = B::matrix_bytes::<f64>(&hierarchy.system().into());
     let uploaded = finest.as_ref().map_or(0, |_| matrix_bytes);
     let (plan, bytes) = Plan::new(config, hierarchy)?.fit(&backend, hierarchy, config, uploaded)?;
     let mut workspace = Workspace::upload(&backend, hierarchy, &plan, finest)?;
-    workspace.operators.record(&backend)?;
-    Ok(Box::new(Loaded { workspace, backend, plan, bytes, matrix_bytes: matrix_bytes as u64 }))
+    workspace.prepare(&backend, hierarchy)?;
+    let vector_bytes = (hierarchy.finest().rows() * size_of::<f64>()) as u64;
+    Ok(Box::new(Loaded {
+        vector_bytes,
+        workspace,
+        backend,
+        plan,
+        bytes,
+        matrix_bytes: matrix_bytes as u64,
+    }))
+}
+
+impl<B: backend::Backend> Loaded<B> {
+    fn require_room(&self, more: u64, config: &Config) -> Result<()> {
+        let free = self.backend.free_bytes()?.map(|free| free + self.bytes);
+        let (needed, matrix_free_levels) = (self.bytes + more, self.plan.matrix_free_levels);
+        match free.into_iter().chain(config.memory_limit).min() {
+            Some(available) if needed > available => {
+                Err(Error::Memory { needed, available, matrix_free_levels })
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 impl<B: backend::Backend> Engine for Loaded<B> {
     fn solve(&mut self, vectors: &mut Vectors, goal: Goal, observer: Observer) -> Result<Outcome> {
-        self.workspace.solve(&self.backend, &self.plan, vectors, goal, observer)
+        self.workspace.solve(&self.backend, vectors, goal, observer)
     }
 
     fn precondition(&mut self, vectors: Vectors) -> Result<()> {
         self.workspace.precondition(&self.backend, vectors)
     }
 
-    fn replace_matrix(&mut self, matrix: &Matrix, config: &Config) -> Result<()> {
+    fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()> {
         let more = B::matrix_bytes::<f64>(&matrix.into()) as u64;
-        let free = self.backend.free_bytes()?.map(|free| free + self.bytes);
-        let needed = self.bytes + more;
-        if let Some(available) = free.into_iter().chain(config.memory_limit).min()
-            && needed > available
-        {
-            let matrix_free_levels = self.plan.matrix_free_levels;
-            return Err(Error::Memory { needed, available, matrix_free_levels });
-        }
+        self.require_room(more, config)?;
         let freed = self.workspace.operators.replace(Storage::matrix(&self.backend, matrix)?);
         let old = std::mem::replace(&mut self.matrix_bytes, more);
-        self.bytes = needed - if freed { old } else { 0 };
+        self.bytes = self.bytes + more - if freed { old } else { 0 };
+        self.workspace.symmetric = symmetric;
+        self.forget_found();
         Ok(())
+    }
+
+    fn take_gmres(&mut self, config: &Config) -> Result<()> {
+        let plan = Plan { krylov: Krylov::Gmres, ..self.plan };
+        let more = 2 * plan.restart as u64 * self.vector_bytes;
+        self.require_room(more, config)?;
+        self.workspace.change_method(&self.backend, &plan)?;
+        // CG had four vectors.
+        (self.plan, self.bytes) = (plan, self.bytes + more - 4 * self.vector_bytes);
+        Ok(())
+    }
+
+    fn find_null_space(&mut self, patience: Option<usize>, observer: Observer) -> Result<bool> {
+        self.workspace.find_null_space(&self.backend, patience, observer)
+    }
+
+    fn forget_found(&mut self) {
+        self.workspace.forget_found();
     }
 
     fn plan(&self) -> Plan {

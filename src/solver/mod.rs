@@ -1,9 +1,10 @@
-//! The public solver: here how it is made, in `solving` how it solves, and in `reuse` how it
-//! follows a matrix that changes.
+//! The public solver: here how it is made, in `solving` how it solves, in `remedies` what it does
+//! when that fails, and in `reuse` how it follows a matrix that changes.
 
 mod built;
 mod engine;
 mod machine;
+mod remedies;
 mod reuse;
 mod solving;
 mod source;
@@ -19,7 +20,7 @@ pub use self::reuse::Reuse;
 pub use self::solving::SolveOptions;
 pub(crate) use self::source::Input;
 use crate::matrix::Hints;
-use crate::setup::{Problem, Saved};
+use crate::setup::{Problem, Saved, System};
 use crate::{Config, CsrMatrix, Elements, Error, Operator, Result, Summary};
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
@@ -54,29 +55,29 @@ impl Start {
     /// Sets up, or takes the setup from `file`. `input` is called on the solver's threads.
     pub fn finish(
         self,
-        input: impl FnOnce(Option<&Saved>) -> Result<Input> + Send,
-        hints: &Hints,
+        input: impl FnOnce(Option<&Saved>) -> Result<(Input, Hints)> + Send,
         file: Option<&Path>,
     ) -> Result<Solver> {
         let (Self { time, mut machine, mut config }, mut engine) = (self, None);
         let (threads, interrupt) = (machine.threads.clone(), config.interrupt.clone());
-        let mut built = interrupt.watch(&threads, || {
+        let (mut built, hints) = interrupt.watch(&threads, || {
             let saved = file.map(Saved::read).transpose()?;
-            let Input { matrix, nonzeros, callback } = input(saved.as_ref())?;
+            let (Input { matrix, nonzeros, callback }, hints) = input(saved.as_ref())?;
+            let system = System { matrix, hints: &hints, callback };
             let problem = match saved {
                 Some(saved) => {
                     let own = config.clone();
                     config = own.clone().or(&saved.config);
                     config.check()?;
-                    Problem::loaded(matrix, hints, saved, [&own, &config])?
+                    Problem::loaded(system, saved, [&own, &config])?
                 }
-                None => Problem::new(matrix, hints, &config)?,
+                None => Problem::new(system, &config)?,
             };
             let mut site = Site { machine: &mut machine, engine: &mut engine };
-            site.build(&Problem { callback, ..problem }, nonzeros)
+            site.build(&problem, nonzeros).map(|built| (built, hints))
         })?;
         built.summary.setup_seconds = time.elapsed().as_secs_f64();
-        Ok(Solver { engine, built, machine, config, hints: hints.clone() })
+        Ok(Solver { engine, built, machine, config, hints })
     }
 }
 
@@ -123,9 +124,9 @@ impl Solver {
         config: &Config,
     ) -> Result<Self> {
         let start = Start::new(&source::for_operator(config, operator)?)?;
-        let (blocks, hints) = (elements.partition_of(operator.rows)?, &elements.hints);
-        let input = Input::probed(operator, &blocks, hints, &start.machine, &start.config)?;
-        start.finish(|_| Ok(input), hints, None)
+        let (blocks, hints) = elements.resolve(operator.rows, None)?;
+        let input = Input::probed(operator, &blocks, &hints, &start.machine, &start.config)?;
+        start.finish(|_| Ok((input, hints)), None)
     }
 
     fn from_csr(
@@ -136,9 +137,11 @@ impl Solver {
     ) -> Result<Self> {
         let input = |saved: Option<&Saved>| {
             let known = saved.map(|own| &own.blocks);
-            Ok(Input::stored(matrix, &elements.partition(matrix, known)?))
+            CsrMatrix::check_square(matrix.shape())?;
+            let (blocks, hints) = elements.resolve(matrix.rows(), Some((matrix, known)))?;
+            Ok((Input::stored(matrix, &blocks, &hints), hints))
         };
-        let mut solver = Start::new(config)?.finish(input, &elements.hints, file)?;
+        let mut solver = Start::new(config)?.finish(input, file)?;
         solver.built.summary.blocks_detected = elements.is_detected() && file.is_none();
         Ok(solver)
     }

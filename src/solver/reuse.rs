@@ -9,7 +9,7 @@ use super::source::{Input, Source};
 use crate::error::{refuse, require};
 use crate::io::OutputFile;
 use crate::matrix::Entries;
-use crate::setup::{Draft, Problem, is_symmetric, saved};
+use crate::setup::{Draft, Problem, System, is_symmetric, null_space, saved};
 use crate::{Backend, CsrMatrix, Krylov, Operator, Result};
 
 /// What an [update](Solver::update) keeps.
@@ -42,7 +42,9 @@ impl Solver {
             "the solver was built on an operator, and cannot be updated with a stored matrix"
         );
         self.check_shape(matrix.shape())?;
-        self.on_threads(|own| own.renew(Input::stored(matrix, own.built.source.blocks()), reuse))?;
+        self.on_threads(|own| {
+            own.renew(Input::stored(matrix, own.built.source.blocks(), &own.hints), reuse)
+        })?;
         self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
     }
@@ -67,6 +69,7 @@ impl Solver {
         );
         if reuse == Reuse::Preconditioner && self.engine.is_some() {
             callback.replace(operator);
+            self.engine()?.forget_found();
         } else {
             let input = Input::probed(operator, blocks, &self.hints, &self.machine, &self.config)?;
             self.on_threads(|own| own.renew(input, reuse))?;
@@ -93,8 +96,10 @@ impl Solver {
         let (config, settled) = (&self.config, &self.built.attempts[0].config);
         config.interrupt.watch(&self.machine.threads, || {
             let problem = match spaces {
-                Some(spaces) => Problem::resumed(matrix.clone(), hints, spaces.clone(), settled),
-                None => Problem::new(matrix.clone(), hints, settled)?,
+                Some(spaces) => {
+                    Problem::resumed(System::stored(matrix, hints), spaces.clone(), settled)?
+                }
+                None => Problem::new(System::stored(matrix, hints), settled)?,
             };
             let setup = Draft::new(&problem, settled, false)?.build(None)?;
             file.write(|file| saved::write(file, &setup, config))
@@ -122,20 +127,21 @@ impl Solver {
         let mut hints = self.hints.clone();
         hints.levels.iter_mut().for_each(|own| own.operator = None);
         let Input { matrix, nonzeros, callback } = input;
+        let system = System { matrix, hints: &hints, callback };
         let problem = match &self.built.spaces {
             Some(spaces) if reuse != Reuse::Nothing => {
                 notes.push("the coarse spaces are those of earlier values".into());
-                Problem::resumed(matrix, &hints, spaces.clone(), &self.config)
+                Problem::resumed(system, spaces.clone(), &self.config)?
             }
             _ => {
                 if reuse != Reuse::Nothing && self.summary().levels.len() > 1 {
                     notes.push("all was built anew: nair has no spaces that could be kept".into());
                 }
-                Problem::new(matrix, &hints, &self.config)?
+                Problem::new(system, &self.config)?
             }
         };
         let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
-        let mut built = site.build(&Problem { callback, ..problem }, nonzeros)?;
+        let mut built = site.build(&problem, nonzeros)?;
         built.summary.notes.extend(notes);
         built.summary.blocks_detected = self.summary().blocks_detected;
         (self.built, self.hints) = (built, hints);
@@ -155,7 +161,8 @@ impl Solver {
             _ => matrix,
         };
         let engine = self.engine.as_mut().expect("the caller has looked");
-        engine.replace_matrix(&matrix, &self.config)?;
+        null_space::checked(&self.hints.null_space, &matrix)?;
+        engine.replace_matrix(&matrix, symmetric, &self.config)?;
         let summary = &mut built.summary;
         (summary.symmetric, summary.memory_bytes) = (symmetric, engine.bytes());
         summary.levels[0].nonzeros = input.nonzeros;

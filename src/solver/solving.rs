@@ -1,17 +1,14 @@
-//! Solves and single cycles, and the move to a stronger hierarchy where a cheap one fails.
+//! Solves and single cycles.
 
 use std::fmt;
 use std::ops::ControlFlow;
-use std::time::Instant;
 
 use super::Solver;
-use super::built::{Built, Site};
 use super::source::Source;
 use crate::error::require;
 use crate::interrupt::Interrupt;
-use crate::setup::{Attempt, Problem};
-use crate::solve::{Goal, Observer, Outcome, Vectors};
-use crate::{Config, DeviceSlice, Error, Progress, Report, Result, Status, Summary};
+use crate::solve::{Goal, Vectors};
+use crate::{Config, DeviceSlice, Error, Progress, Report, Result};
 
 type Callback<'a> = Box<dyn FnMut(Progress) -> ControlFlow<()> + Send + 'a>;
 
@@ -51,7 +48,7 @@ impl<'a> SolveOptions<'a> {
     }
 
     /// Call this after each iteration, on the calling thread. `Break` ends the solve of that
-    /// right-hand side with its latest iterate, and [`Status::Stopped`] unless that has converged.
+    /// right-hand side with its latest iterate, and [`Stopped`](crate::Status::Stopped) unless that has converged.
     pub fn callback(self, callback: impl FnMut(Progress) -> ControlFlow<()> + Send + 'a) -> Self {
         Self { callback: Some(Box::new(callback)), ..self }
     }
@@ -76,7 +73,7 @@ impl Solver {
     ///
     /// If a vector has the wrong length or an entry that is not finite, if the solution is
     /// outside the range of `f64`, or if the device fails. A solve that does not converge is no
-    /// error: see [`Report::converged`].
+    /// error: see [`Report::converged`]. `x` is then its best iterate.
     pub fn solve(&mut self, b: &[f64], x: &mut [f64]) -> Result<Report> {
         self.solve_observed(b, x, |_| {})
     }
@@ -138,7 +135,7 @@ impl Solver {
 
     /// Applies the preconditioner: sets `z` to one cycle on `A z = r` from zero. This is linear in
     /// `r`, and symmetric if the matrix is and [`Krylov::Cg`](crate::Krylov::Cg) would be allowed;
-    /// both up to the round-off of [`Summary::precision`].
+    /// both up to the round-off of [its precision](crate::Summary::precision).
     ///
     /// # Errors
     ///
@@ -197,7 +194,9 @@ impl Solver {
                         None => ControlFlow::Continue(()),
                     }
                 };
-                let report = own.solve_one(all.piece(right_hand_side, rows), goal, &mut observer);
+                let (vectors, ask) =
+                    (all.piece(right_hand_side, rows), || check(&config.interrupt));
+                let report = own.solve_one(vectors, goal, &mut observer, &ask);
                 interrupted.and(report).map_err(|cause| match cause {
                     Error::Input(text) if length > rows => {
                         Error::Input(format!("right-hand side {right_hand_side}: {text}"))
@@ -211,80 +210,6 @@ impl Solver {
             true => each(self, Interrupt::ask),
             false => self.on_threads(|own| each(own, Interrupt::check)),
         }
-    }
-
-    /// Solves with one hierarchy after the other, for as long as they fail.
-    fn solve_one(
-        &mut self,
-        mut vectors: Vectors,
-        goal: Goal,
-        observer: Observer,
-    ) -> Result<Report> {
-        let (start, mut all) = (Instant::now(), Vec::new());
-        let status = loop {
-            let (done, patience) = (all.len(), self.built.attempts.get(1).map(Attempt::cost));
-            let rest = Goal {
-                max_iter: goal.max_iter - done,
-                zero_guess: goal.zero_guess && done == 0,
-                patience,
-                ..goal
-            };
-            let mut counting = |iteration, residual| observer(done + iteration, residual);
-            let Outcome { status, history } =
-                self.engine()?.solve(&mut vectors, rest, &mut counting)?;
-            all.extend(history);
-            let failed = matches!(status, None | Some(Status::Breakdown | Status::Diverged));
-            if !failed || patience.is_none() || all.len() > goal.max_iter {
-                break status.unwrap_or(Status::IterationLimit);
-            }
-            // The next run starts with the same residual.
-            all.pop();
-            self.on_threads(|own| own.strengthen(all.len()))?;
-        };
-        let iterations = all.len() - 1;
-        Ok(Report {
-            converged: status == Status::Converged,
-            status,
-            iterations,
-            relative_residual: all[iterations],
-            residual_history: all,
-            solve_seconds: start.elapsed().as_secs_f64(),
-        })
-    }
-
-    /// Moves on to the next attempt that can be built. If there is none, the present one stays.
-    fn strengthen(&mut self, iterations: usize) -> Result<()> {
-        let Built { source: Source::Stored(matrix), attempts, summary, .. } = &self.built else {
-            unreachable!("an operator has one attempt");
-        };
-        let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
-        let mut build = |attempts: &[Attempt]| {
-            let problem = Problem::new(matrix.clone(), &self.hints, &attempts[0].config)?;
-            site.attempt(&problem, summary.levels[0].nonzeros, attempts)
-        };
-        let (stalled, mut notes, mut rest) = (attempts[0].method(), Vec::new(), &attempts[1..]);
-        let mut built = loop {
-            let Some(next) = rest.first().map(Attempt::method) else {
-                break build(&attempts[..1])?;
-            };
-            log::info!("{stalled} has stalled; setting up {next}");
-            let story = format!("{stalled} stalled after {iterations} iterations, and {next}");
-            match build(rest) {
-                Ok(built) => {
-                    notes.push(format!("{story} took over"));
-                    break built;
-                }
-                Err(Error::Interrupted) => return Err(Error::Interrupted),
-                Err(cause) => notes.push(format!("{story} could not be used: {cause}")),
-            }
-            rest = &rest[1..];
-        };
-        let Summary { setup_seconds, blocks_detected, notes: earlier, .. } = summary.clone();
-        let fresh = built.summary.notes.iter().filter(|note| !earlier.contains(note));
-        let notes = earlier.iter().chain(&notes).chain(fresh).cloned().collect();
-        built.summary = Summary { setup_seconds, blocks_detected, notes, ..built.summary };
-        self.built = built;
-        Ok(())
     }
 
     fn has_operator(&self) -> bool {

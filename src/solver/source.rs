@@ -29,7 +29,9 @@ pub enum Source {
 }
 
 impl Input {
-    pub fn stored(matrix: &CsrMatrix, blocks: &Arc<Partition>) -> Self {
+    pub fn stored(matrix: &CsrMatrix, blocks: &Arc<Partition>, hints: &Hints) -> Self {
+        let matrix =
+            &hints.grouping.as_ref().map_or_else(|| matrix.clone(), |own| own.matrix(matrix));
         Self {
             matrix: Matrix::from_csr(matrix, blocks),
             nonzeros: matrix.nonzeros(),

@@ -111,6 +111,21 @@ static void wide_indices_and_files(const char *path) {
   }
 }
 
+static void maps_and_null_spaces(void) {
+  static int32_t map[ROWS];
+  dgmg_elements *own;
+  dgmg_solver *solver;
+  for (int row = 0; row < ROWS; row++) map[row] = ELEMENTS - row / SIZE;
+  DGMG(dgmg_elements_create_mapped(&own, ROWS, map, DGMG_ONE_BASED));
+  DGMG(dgmg_solver_create(&solver, matrix, own, NULL));
+  DGMG(dgmg_solver_solve(solver, ROWS, 1, b, x, DGMG_ZERO_GUESS));
+  verify(&a, b, x);
+  dgmg_solver_destroy(solver);
+  DGMG(dgmg_elements_set_null_space(own, ROWS, 1, b));
+  REFUSED(dgmg_solver_create(&solver, matrix, own, NULL), "does not map null vector 0 to zero");
+  dgmg_elements_destroy(own);
+}
+
 static int32_t on_host(void *calls_left, const double *input, double *output, void *stream) {
   CHECK(pthread_equal(pthread_self(), home) && !stream);
   multiply(&a, input, output);
@@ -200,6 +215,7 @@ int main(int count, char **words) {
   null_pointers();
   wrong_arguments();
   wide_indices_and_files(words[1]);
+  maps_and_null_spaces();
   callbacks();
   return 0;
 }

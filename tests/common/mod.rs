@@ -148,49 +148,83 @@ pub fn dgmg(line: &str, folder: &Path, environment: &[(&str, &str)]) -> Run {
 pub type Triplets = Vec<(u32, u32, f64)>;
 
 /// `-∇·κ∇u + flow ∂u/∂x` on `side` x `side` bilinear squares, by interior penalty and upwinding.
-/// Each square has a `κ` of its own, within `spread` of one.
+pub struct Squares {
+    pub side: usize,
+    /// Each square has a `κ` of its own, within this of one.
+    pub spread: f64,
+    pub flow: f64,
+    pub penalty: f64,
+    pub walls: Walls,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Walls {
+    Dirichlet,
+    Neumann,
+    Periodic,
+}
+
 pub fn squares(side: usize, spread: f64, flow: f64) -> Triplets {
-    let kappa = |cell: usize| 1.0 + spread * ((cell * cell) as f64).sin();
-    let mut entries = Vec::new();
-    for (axis, line) in [0, 1].into_iter().flat_map(|axis| (0..side).map(move |own| (axis, own))) {
-        let cell = |k: usize| if axis == 0 { line * side + k } else { k * side + line };
-        // An entry of the line's one-dimensional operator, times the mass matrix across it.
-        let mut add = |i: usize, j: usize, value: f64| {
+    Squares { side, spread, flow, penalty: 4.0, walls: Walls::Dirichlet }.entries()
+}
+
+impl Squares {
+    pub fn entries(&self) -> Triplets {
+        let (side, mut entries) = (self.side, Vec::new());
+        for (axis, line) in
+            [0, 1].into_iter().flat_map(|axis| (0..side).map(move |own| (axis, own)))
+        {
+            let cell = |k: usize| if axis == 0 { line * side + k } else { k * side + line };
             let unknown = |own: usize, across: usize| {
-                (4 * cell(own / 2) + (own % 2 << axis) + (across << (1 - axis))) as u32
+                (4 * cell(own / 2) + ((own % 2) << axis) + (across << (1 - axis))) as u32
             };
-            for (a, b, mass) in [(0, 0, 2.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 2.0)] {
-                entries.push((unknown(i, a), unknown(j, b), value * mass / 6.0));
-            }
-        };
-        let flow = if axis == 0 { flow } else { 0.0 };
-        for i in 0..2 * side {
-            let own = kappa(cell(i / 2));
-            add(i, i, own + flow / 2.0);
-            add(i, i ^ 1, -own + [flow, -flow][i % 2] / 2.0);
-            if i % 2 == 0 && i > 0 {
-                add(i, i - 1, -flow);
+            let kappa = |k: usize| 1.0 + self.spread * (cell(k).pow(2) as f64).sin();
+            // The operator along the line, times the mass matrix across it.
+            for (i, j, value) in self.line(kappa, if axis == 0 { self.flow } else { 0.0 }) {
+                for (a, b, mass) in [(0, 0, 2.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 2.0)] {
+                    entries.push((unknown(i, a), unknown(j, b), value * mass / 6.0));
+                }
             }
         }
-        for face in 0..=side {
+        entries.retain(|entry| entry.2 != 0.0);
+        entries
+    }
+
+    fn line(&self, kappa: impl Fn(usize) -> f64, flow: f64) -> Vec<(usize, usize, f64)> {
+        let (side, periodic, mut entries) = (self.side, self.walls == Walls::Periodic, Vec::new());
+        for i in 0..2 * side {
+            let own = kappa(i / 2);
+            entries
+                .extend([(i, i, own + flow / 2.0), (i, i ^ 1, -own + [flow, -flow][i % 2] / 2.0)]);
+            if i % 2 == 0 && (i > 0 || periodic) {
+                entries.push((i, (i + 2 * side - 1) % (2 * side), -flow));
+            }
+        }
+        let faces = match self.walls {
+            Walls::Dirichlet => 0..=side,
+            Walls::Neumann => 1..=side - 1,
+            Walls::Periodic => 1..=side,
+        };
+        for face in faces {
             // Each unknown beside the face, with its share of the jump and of the mean flux.
             let (mut beside, mut penalty) = (Vec::new(), 0.0);
-            for (k, jumps) in [(face.wrapping_sub(1), [0.0, 1.0]), (face, [-1.0, 0.0])] {
+            let next = if periodic { face % side } else { face };
+            for (k, jumps) in [(face.wrapping_sub(1), [0.0, 1.0]), (next, [-1.0, 0.0])] {
                 if k < side {
-                    let half = kappa(cell(k)) / 2.0;
+                    let half = kappa(k) / 2.0;
                     beside.extend([(2 * k, jumps[0], -half), (2 * k + 1, jumps[1], half)]);
-                    penalty += 4.0 * half;
+                    penalty += self.penalty * half;
                 }
             }
             for &(i, jump, flux) in &beside {
-                for &(j, other, theirs) in &beside {
-                    add(i, j, penalty * jump * other - flux * other - jump * theirs);
-                }
+                let term = |&(j, other, theirs): &(usize, f64, f64)| {
+                    (i, j, penalty * jump * other - flux * other - jump * theirs)
+                };
+                entries.extend(beside.iter().map(term));
             }
         }
+        entries
     }
-    entries.retain(|entry| entry.2 != 0.0);
-    entries
 }
 
 pub fn assembled(entries: &Triplets) -> CsrMatrix {

@@ -68,6 +68,14 @@ def test_elements_and_hints():
         assert solver.summary["levels"][0]["blocks"] == 512 and solver.solve(B)[1].converged
 
 
+def test_a_map_and_a_null_space():
+    order = np.arange(4096).reshape(-1, 8).T.ravel()
+    floating = (sp.diags(abs(A) @ np.ones(4096)) - abs(A)).tocsr()[order][:, order]
+    solver = on_cpu(floating, None, element_map=order // 8, null_space=np.ones(4096))
+    x, report = solver.solve(B - B.mean())
+    assert report and abs(x.sum()) < 1e-8 and solver.solve(B + 1)[1].status == "inconsistent"
+
+
 def test_columns_are_right_hand_sides_and_a_callback_can_stop_one():
     solver, seen = on_cpu(), []
     both = np.stack([B, B[::-1]], axis=1)

@@ -1,5 +1,6 @@
 //! The `dgmg` command.
 
+mod allocator;
 mod model;
 mod plot;
 mod progress;

@@ -11,9 +11,9 @@ use crate::run::{self, Run};
 #[command(allow_negative_numbers = true)]
 #[group(skip)]
 pub struct Arguments {
-    /// The matrix A, as Matrix Market or SciPy .npz
+    /// The matrix A, as Matrix Market, SciPy .npz, PETSc binary, or lines of i j value
     matrix: PathBuf,
-    /// The right-hand side b, as .npy, Matrix Market or text (default: all ones)
+    /// The right-hand side b, as .npy, Matrix Market, PETSc binary or text (default: all ones)
     #[arg(long, value_name = "FILE")]
     rhs: Option<PathBuf>,
     /// The number of unknowns in every element (default: detected from the pattern)
@@ -22,6 +22,12 @@ pub struct Arguments {
     /// The number of unknowns of each element, in order
     #[arg(long, value_name = "FILE")]
     blocks: Option<PathBuf>,
+    /// The element of each unknown, from 0, where those of an element are not adjacent
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["blocks", "block_size"])]
+    element_map: Option<PathBuf>,
+    /// Vectors that a singular matrix maps to zero, as the columns of a table; x gets no part of them
+    #[arg(long, value_name = "FILE")]
+    null_space: Option<PathBuf>,
     /// The element graph, as an adjacency matrix or pairs of elements (default: from the matrix)
     #[arg(long, value_name = "FILE")]
     graph: Option<PathBuf>,
@@ -64,11 +70,15 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
 
 impl Arguments {
     fn elements(&self) -> dgmg::Result<Elements> {
-        let mut elements = match (self.block_size, &self.blocks) {
-            (Some(size), _) => Elements::uniform(size),
-            (None, Some(path)) => Elements::with_sizes(io::read_block_sizes(path)?),
-            (None, None) => Elements::detect(),
+        let mut elements = match (self.block_size, &self.blocks, &self.element_map) {
+            (Some(size), ..) => Elements::uniform(size),
+            (_, Some(path), _) => Elements::with_sizes(io::read_block_sizes(path)?),
+            (.., Some(path)) => Elements::from_map(io::read_element_map(path)?),
+            _ => Elements::detect(),
         };
+        if let Some(path) = &self.null_space {
+            elements = elements.null_space(io::read_vectors(path)?);
+        }
         if let Some(path) = &self.graph {
             elements = elements.graph(io::read_graph(path)?);
         }

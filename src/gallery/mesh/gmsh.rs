@@ -8,7 +8,8 @@ use glam::DVec3;
 
 use super::scanner::{Binary, Scanner};
 use super::{Cell, Group, Mesh, Shape, face_key};
-use crate::io::text::{decode, quoted};
+use crate::io::content::open;
+use crate::io::text::{normalised, quoted};
 use crate::io::{Fault, Parsed, fault};
 use crate::{Error, Result};
 
@@ -16,14 +17,13 @@ impl Mesh {
     /// The elements of the highest dimension are the cells; those of the next give faces their groups.
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            let mut bytes = std::fs::read(path)?;
-            // Only an editor adds a byte-order mark, and then the file is text.
-            if matches!(bytes[..], [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) {
-                bytes = decode(&*bytes)?.into_bytes();
-            }
+            // A binary file has a zero in its mark of the byte order, but UTF-16 has one far earlier.
+            let file = open(path)?;
+            let is_binary = file.head.iter().position(|&byte| byte == 0) > Some(8);
+            let bytes = if is_binary { file } else { normalised(file)? }.into_bytes()?;
             Contents::parse(&mut Scanner::new(&bytes))?.into_mesh()
         };
-        read().map_err(|Fault(cause)| Error::File { path: path.into(), cause })
+        read().map_err(|own| own.within(path))
     }
 
     /// Three quarters of the unit disc.

@@ -9,8 +9,9 @@ use super::sample::Sample;
 use super::saved::Saved;
 use super::symmetry::is_symmetric;
 use super::vertex::Survey;
-use super::{COARSEST_ROWS, Coarse, Spaces};
+use super::{COARSEST_ROWS, Coarse, Spaces, null_space, proxy};
 use crate::error::refuse;
+use crate::hierarchy::Original;
 use crate::matrix::{Arrangement, Hints, Matrix};
 use crate::operator::Callback;
 use crate::{Config, Method, Precision, Result};
@@ -27,10 +28,29 @@ const DOMINANT: f64 = 0.85;
 /// The widest ratio of two diagonal entries that a cycle in `f32` is trusted with.
 const F32_CONTRAST: f64 = 1e9;
 
+/// What the user has given.
+pub struct System<'a> {
+    pub matrix: Matrix,
+    pub hints: &'a Hints,
+    /// The product that the matrix was probed from.
+    pub callback: Option<Callback>,
+}
+
+impl<'a> System<'a> {
+    pub fn stored(matrix: &Matrix, hints: &'a Hints) -> Self {
+        Self { matrix: matrix.clone(), hints, callback: None }
+    }
+}
+
 /// A system as setup takes it, and the ways to solve it.
 pub struct Problem {
-    /// The user's matrix.
+    /// The user's matrix, or a stand-in for it.
     pub matrix: Matrix,
+    pub original: Option<Original>,
+    /// On the stand-in.
+    pub notes: Vec<String>,
+    /// An orthonormal basis of the user's null vectors.
+    pub null_space: Vec<Vec<f64>>,
     /// See [`Matrix::units`].
     pub units: Vec<f64>,
     /// For the methods that can work in another order.
@@ -95,8 +115,8 @@ impl Attempt {
 }
 
 impl Problem {
-    pub fn new(matrix: Matrix, hints: &Hints, config: &Config) -> Result<Self> {
-        let (mut own, method) = (Self::of(matrix, hints, Origin::Fresh), asked_method(config));
+    pub fn new(system: System, config: &Config) -> Result<Self> {
+        let (mut own, method) = (Self::of(system, Origin::Fresh)?, asked_method(config));
         match method {
             Method::Auto | Method::Vertex | Method::GaussSeidel => own.examine(method, config)?,
             _ => own.plan(method, config),
@@ -105,32 +125,27 @@ impl Problem {
     }
 
     /// With the spaces of other values.
-    pub fn resumed(matrix: Matrix, hints: &Hints, spaces: Spaces, config: &Config) -> Self {
+    pub fn resumed(system: System, spaces: Spaces, config: &Config) -> Result<Self> {
         let method = spaces.method;
-        let mut own = Self::of(matrix, hints, Origin::Spaces(spaces));
+        let mut own = Self::of(system, Origin::Spaces(spaces))?;
         own.has_flow = method == Method::Vertex && own.flow().is_some();
         own.arrange_as_before(own.scaling());
         own.plan(method, config);
-        own
+        Ok(own)
     }
 
     /// With the levels of a file. The first parameters are the user's, and the second have the
     /// file's too.
-    pub fn loaded(
-        matrix: Matrix,
-        hints: &Hints,
-        saved: Saved,
-        [asked, config]: [&Config; 2],
-    ) -> Result<Self> {
-        saved.check(&matrix)?;
+    pub fn loaded(system: System, saved: Saved, [asked, config]: [&Config; 2]) -> Result<Self> {
+        saved.check(&system.matrix)?;
         let (method, asked) = (saved.spaces.method, asked_method(asked));
         if asked != Method::Auto && asked != method {
             return Err(saved.refusal(format!("with the method {method}, and not {asked}")));
         }
         if saved.levels.is_empty() {
-            return Self::new(matrix, hints, config);
+            return Self::new(system, config);
         }
-        let mut own = Self::of(matrix, hints, Origin::Levels(saved.spaces, saved.levels));
+        let mut own = Self::of(system, Origin::Levels(saved.spaces, saved.levels))?;
         own.arrange_as_before(saved.factor.unwrap_or(1.0));
         own.plan(method, config);
         own.reason =
@@ -138,11 +153,24 @@ impl Problem {
         Ok(own)
     }
 
-    fn of(matrix: Matrix, hints: &Hints, origin: Origin) -> Self {
+    fn of(System { mut matrix, hints, callback }: System, origin: Origin) -> Result<Self> {
         log::info!("reading the structure of the matrix");
-        let units = matrix.units();
-        Self {
-            symmetric: is_symmetric(&matrix, &units),
+        let (mut units, null_space) =
+            (matrix.units(), null_space::checked(&hints.null_space, &matrix)?);
+        let (mut symmetric, mut original, mut notes) =
+            (is_symmetric(&matrix, &units), None, Vec::new());
+        // The finest level of an operator is the operator.
+        if callback.is_none()
+            && let Some(own) = proxy::find(&matrix, &units, symmetric, &mut notes)
+        {
+            (units, original, matrix) = (own.0.units(), Some(own.1), own.0);
+            symmetric = is_symmetric(&matrix, &units);
+        }
+        Ok(Self {
+            symmetric,
+            original,
+            notes,
+            null_space,
             matrix,
             units,
             arrangement: None,
@@ -152,8 +180,8 @@ impl Problem {
             attempts: Vec::new(),
             reason: None,
             origin,
-            callback: None,
-        }
+            callback,
+        })
     }
 
     fn arrange_as_before(&mut self, factor: f64) {

@@ -15,7 +15,7 @@ use super::spaces::{Space, Spaces};
 use super::{Coarse, Relaxed, Setup};
 use crate::hierarchy::{Factors, Transfer};
 use crate::io::arrays::{Reader, Writer};
-use crate::io::{Fault, Parsed, fault};
+use crate::io::{Parsed, fault};
 use crate::matrix::{Matrix, Partition};
 use crate::{Config, Error, Method, Result, parallel};
 
@@ -84,7 +84,7 @@ pub fn write(file: &mut dyn Write, setup: &Setup, config: &Config) -> io::Result
         rescaled: matches!(space.relaxed, Relaxed::Nothing),
     };
     let header = Header {
-        matrix: fingerprint(hierarchy.finest()),
+        matrix: fingerprint(hierarchy.system()),
         method: spaces.method,
         dimension: spaces.dimension,
         factor: spaces.order.as_ref().and(hierarchy.arrangement.as_ref()).map(|own| own.factor),
@@ -116,7 +116,7 @@ pub fn write(file: &mut dyn Write, setup: &Setup, config: &Config) -> io::Result
 impl Saved {
     pub fn read(path: &Path) -> Result<Self> {
         log::info!("reading {}", path.display());
-        Self::parse(path).map_err(|Fault(cause)| Error::File { path: path.into(), cause })
+        Self::parse(path).map_err(|own| own.within(path))
     }
 
     /// Refuses another matrix, or the same in other blocks.

@@ -25,6 +25,8 @@ pub struct Driver {
     /// The primary context of each device, and then those that the program has created.
     pub devices: Vec<Device>,
     pub counters: Counters,
+    /// The name of a call that is to fail, and how many such calls are still to succeed before.
+    pub failure: Option<(String, u64)>,
 }
 
 thread_local! {
@@ -72,6 +74,15 @@ impl Driver {
                 |ordinal| Device { context: Context::new(settings, ordinal), retained: 0, ordinal };
             self.devices = (0..settings.devices).map(device).collect();
             self.settings = Some(settings);
+            if let Ok(text) = std::env::var("CUDA_SIM_FAIL") {
+                let parts = text
+                    .split_once(':')
+                    .and_then(|(call, own)| Some((call.into(), own.parse().ok()?)));
+                self.failure = Some(
+                    parts
+                        .ok_or_else(|| error!(InvalidValue, "CUDA_SIM_FAIL is not CALL:NUMBER"))?,
+                );
+            }
         }
         Ok(())
     }
@@ -134,7 +145,20 @@ pub fn with_driver(call: &str, body: impl FnOnce(&mut Driver) -> Result) -> Code
 /// result of every later call.
 pub fn with_context(call: &str, body: impl FnOnce(&mut Context, &mut Counters) -> Result) -> Code {
     guard(call, |driver| {
+        let is_due = driver.failure.take_if(|(name, left)| {
+            name == call && std::mem::replace(left, left.saturating_sub(1)) == 0
+        });
         let (Device { context, .. }, counters) = driver.current()?;
+        match is_due {
+            // As on hardware, the context is lost, and a later call tells.
+            Some(_) if call == "cuGraphLaunch" => {
+                context.fault = Some(error!(LaunchFailed, "injected"));
+                return Ok(Code::Success);
+            }
+            Some(_) if call == "cuLaunchKernel" => return Ok(Code::LaunchOutOfResources),
+            Some(_) => return Ok(Code::OutOfMemory),
+            None => {}
+        }
         if let Some(fault) = &context.fault {
             return Ok(fault.code);
         }

@@ -1,4 +1,4 @@
-//! The counters of a running program. No real driver has these calls.
+//! The counters of a running program, and failures on demand. No real driver has these calls.
 
 use crate::context::Handle;
 use crate::driver::lock;
@@ -21,4 +21,15 @@ pub unsafe extern "C" fn cuSimCounter(name: *const c_char) -> i64 {
 #[unsafe(no_mangle)]
 pub extern "C" fn cuSimLaunchesOn(stream: Handle) -> i64 {
     lock().counters.launches_by_stream.get(&stream).map_or(0, |&count| count as i64)
+}
+
+/// As `CUDA_SIM_FAIL=name:after`, from now on. Says whether an earlier failure was still to come.
+///
+/// # Safety
+/// `name` is a string that ends in NUL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cuSimFail(name: *const c_char, after: u64) -> bool {
+    // SAFETY: the caller's promise.
+    let name = unsafe { CStr::from_ptr(name) }.to_string_lossy().into_owned();
+    lock().failure.replace((name, after)).is_some()
 }

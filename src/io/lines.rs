@@ -1,0 +1,250 @@
+//! Texts with an entry of a matrix on each line, parsed on all threads.
+
+use std::io::Read;
+
+use super::content::Stream;
+use super::text::{is_data, number, quoted};
+use super::{Parsed, fault};
+use crate::parallel;
+
+/// The bytes of a piece: short enough for the cache, and long against a fork.
+const PIECE: u64 = 1 << 19;
+
+const LONGEST_LINE: usize = 1 << 24;
+
+/// From 0.
+pub type Entry = (u32, u32, f64);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Symmetry {
+    General,
+    Symmetric,
+    Skew,
+}
+
+/// What stands on a line.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fields {
+    /// A value alone, whose entry gets the position (0, 0).
+    Value,
+    /// A row and a column, whose entry gets a one.
+    Position,
+    Both,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub fields: Fields,
+    /// Entries with a position also get their mirror image.
+    pub symmetry: Symmetry,
+    pub shape: (usize, usize),
+    /// The entries that a header has declared.
+    pub count: Option<usize>,
+}
+
+/// How far a text has been read.
+#[derive(Clone, Copy, Default)]
+struct Place {
+    lines: usize,
+    entries: usize,
+    /// Which triangle a symmetric text holds, once that has shown.
+    lower: Option<bool>,
+}
+
+impl Rules {
+    /// The entries in order, in several parts. So many `lines` have come before `text`.
+    pub fn read(&self, text: impl Read + Send, lines: usize) -> Parsed<Vec<Vec<Entry>>> {
+        let batch = || vec![Vec::new(); 2 * rayon::current_num_threads()];
+        let (mut source, mut present, mut next) =
+            (Pieces { text, rest: Vec::new() }, batch(), batch());
+        let (mut place, mut parts) = (Place { lines, ..Place::default() }, Vec::new());
+        source.fill(&mut present)?;
+        while !present[0].is_empty() {
+            let alone = |number: usize| self.parse(&present[number], Place::default());
+            let (filled, parsed) = match present[1].is_empty() {
+                true => (source.fill(&mut next), vec![alone(0)]),
+                false => {
+                    rayon::join(|| source.fill(&mut next), || parallel::map(present.len(), alone))
+                }
+            };
+            for (piece, parsed) in present.iter().zip(parsed) {
+                // A piece with a fault is parsed again in its place, for the right message.
+                let joined = parsed.ok().and_then(|(own, end)| Some((own, self.join(place, end)?)));
+                let (entries, end) = joined.map_or_else(|| self.parse(piece, place), Ok)?;
+                parts.push(entries);
+                place = end;
+            }
+            filled?;
+            std::mem::swap(&mut present, &mut next);
+        }
+        match self.count {
+            Some(count) if place.entries < count => fault!(
+                "the file is truncated: it ends after {} of the {count} entries that the header declares",
+                place.entries
+            ),
+            _ => Ok(parts),
+        }
+    }
+
+    /// The place after a piece that was parsed alone, if it fits what has come before.
+    fn join(&self, before: Place, own: Place) -> Option<Place> {
+        let (entries, lower) = (before.entries + own.entries, before.lower.or(own.lower));
+        let fits = self.count.is_none_or(|count| entries <= count) && own.lower.or(lower) == lower;
+        fits.then_some(Place { lines: before.lines + own.lines, entries, lower })
+    }
+
+    fn parse(&self, mut piece: &[u8], mut place: Place) -> Parsed<(Vec<Entry>, Place)> {
+        let mirrors = self.symmetry != Symmetry::General && self.fields != Fields::Value;
+        let lines = memchr::memchr_iter(b'\n', piece).count().min(piece.len() / 2);
+        let mut entries = Vec::new();
+        while !piece.is_empty() {
+            place.lines += 1;
+            let line = place.lines;
+            let Some((row, column, value)) = self.next_line(&mut piece, line)? else { continue };
+            place.entries += 1;
+            if let Some(count) = self.count.filter(|&count| place.entries > count) {
+                fault!(
+                    "line {line}: there are more than the {count} entries that the header declares"
+                );
+            }
+            if entries.is_empty() {
+                entries.reserve_exact(lines << usize::from(mirrors));
+            }
+            entries.push((row, column, value));
+            if mirrors && row != column {
+                if *place.lower.get_or_insert(row > column) != (row > column) {
+                    fault!(
+                        "line {line}: a symmetric file holds one triangle, but this has entries of both; call it general"
+                    );
+                }
+                entries.push((
+                    column,
+                    row,
+                    if self.symmetry == Symmetry::Skew { -value } else { value },
+                ));
+            } else if mirrors && self.symmetry == Symmetry::Skew && value != 0.0 {
+                fault!("line {line}: a skew-symmetric matrix has only zeros on its diagonal");
+            }
+        }
+        Ok((entries, place))
+    }
+
+    /// Takes a line, and gives its entry unless it is blank or a comment.
+    #[inline]
+    fn next_line(&self, piece: &mut &[u8], line: usize) -> Parsed<Option<Entry>> {
+        if let Some((entry, rest)) = self.plain(piece) {
+            *piece = rest;
+            return Ok(Some(entry));
+        }
+        if let [b'\n', rest @ ..] = piece {
+            *piece = rest;
+            return Ok(None);
+        }
+        let end = memchr::memchr(b'\n', piece).map_or(piece.len(), |at| at + 1);
+        let content = String::from_utf8_lossy(piece.split_off(..end).unwrap_or_default());
+        is_data(content.trim()).then(|| self.any(content.trim(), line)).transpose()
+    }
+
+    /// The entry of a line in its usual form, and what follows the line.
+    #[inline]
+    fn plain<'a>(&self, mut rest: &'a [u8]) -> Option<(Entry, &'a [u8])> {
+        let blank = |rest: &'a [u8]| {
+            &rest[rest.iter().take_while(|byte| matches!(byte, b' ' | b'\t' | b'\r')).count()..]
+        };
+        let mut index = |count: usize| {
+            rest = blank(rest);
+            let (mut digits, mut own) = (0, 0usize);
+            while let Some(digit @ b'0'..=b'9') = rest.get(digits).filter(|_| digits < 11) {
+                (digits, own) = (digits + 1, 10 * own + usize::from(digit - b'0'));
+            }
+            rest = &rest[digits..];
+            ((1..=count).contains(&own) && rest.first()?.is_ascii_whitespace())
+                .then(|| own as u32 - 1)
+        };
+        let (row, column) = match self.fields {
+            Fields::Value => (0, 0),
+            _ => (index(self.shape.0)?, index(self.shape.1)?),
+        };
+        rest = blank(rest);
+        let (value, length) = match self.fields {
+            Fields::Position => (1.0, 0),
+            _ => fast_float2::parse_partial::<f64, _>(rest).ok().filter(|own| own.0.is_finite())?,
+        };
+        blank(&rest[length..]).strip_prefix(b"\n").map(|rest| ((row, column, value), rest))
+    }
+
+    /// The entry of a line in any form. Without a header, it is as MATLAB writes it: perhaps with
+    /// commas, and with its indices as reals.
+    fn any(&self, content: &str, line: usize) -> Parsed<Entry> {
+        let has_header = self.count.is_some();
+        let index = |word: &str, name: &str, count: usize| match word.parse::<f64>() {
+            Ok(index) if (1.0..=count as f64).contains(&index) && index.fract() == 0.0 => {
+                Ok(index as u32 - 1)
+            }
+            Ok(0.0) => fault!(
+                "line {line}: the {name} is 0, so the indices seem zero-based, but they must count from 1"
+            ),
+            _ => {
+                fault!("line {line}: the {name} is {}, but must be from 1 to {count}", quoted(word))
+            }
+        };
+        let entry = |row, column, value: Parsed<f64>| -> Parsed<_> {
+            Ok((index(row, "row", self.shape.0)?, index(column, "column", self.shape.1)?, value?))
+        };
+        let commas = !has_header && content.matches(',').count() > 1;
+        let words = content.split(|own: char| own.is_whitespace() || commas && own == ',');
+        let mut words = words.filter(|word| !word.is_empty());
+        let expected = match (self.fields, std::array::from_fn(|_| words.next())) {
+            (Fields::Both, [Some(row), Some(column), Some(value), None]) => {
+                return entry(row, column, number(value, line));
+            }
+            (Fields::Position, [Some(row), Some(column), None, _]) => {
+                return entry(row, column, Ok(1.0));
+            }
+            (Fields::Value, [Some(value), None, ..]) => return Ok((0, 0, number(value, line)?)),
+            (Fields::Both, [.., Some(_)]) => "a row, a column and a value that is not complex",
+            (Fields::Both, _) => "a row, a column and a value",
+            (Fields::Position, _) => "a row and a column",
+            (Fields::Value, _) => "one value",
+        };
+        fault!("line {line}: expected {expected}, not {}", quoted(content))
+    }
+}
+
+/// A text, cut after whole lines.
+struct Pieces<R> {
+    text: R,
+    /// The start of the next line.
+    rest: Vec<u8>,
+}
+
+impl<R: Read> Pieces<R> {
+    /// Those past the end are left empty.
+    fn fill(&mut self, pieces: &mut [Vec<u8>]) -> Parsed<()> {
+        pieces.iter_mut().for_each(Vec::clear);
+        for piece in pieces {
+            piece.append(&mut self.rest);
+            loop {
+                let (start, count) =
+                    (piece.len(), (&mut self.text).take(PIECE).read_to_end(piece)?);
+                if count < PIECE as usize {
+                    return Ok(());
+                }
+                if let Some(end) = memchr::memrchr(b'\n', &piece[start..]) {
+                    self.rest.extend(piece.drain(start + end + 1..));
+                    break;
+                }
+                if piece.len() > LONGEST_LINE {
+                    fault!("a line is too long, at over {LONGEST_LINE} bytes");
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Refuses a text whose entries cannot fit in memory, once they are known to be there.
+pub fn require_room(text: &Stream, entries: usize) -> Parsed<()> {
+    let most = text.length.map_or(0, |bytes| bytes / 6);
+    Ok(crate::memory::require(28 * most.min(entries as u64), || "reading it".into())?)
+}
