@@ -112,6 +112,15 @@ module dgmg
       type(c_ptr), value :: row_starts, columns, values, config, stream
     end function
 
+    integer(c_int32_t) function dgmg_matrix_create_distributed(matrix, communicator, block_rows, &
+        block_size, blocks, row_starts, columns, values, flags, config, stream) bind(c)
+      import
+      type(c_ptr), intent(out) :: matrix
+      integer(c_int64_t), value :: block_rows, blocks
+      integer(c_int32_t), value :: communicator, block_size, flags
+      type(c_ptr), value :: row_starts, columns, values, config, stream
+    end function
+
     integer(c_int32_t) function dgmg_matrix_create_operator(matrix, rows, product, user, &
         diagonal_length, diagonal, flags) bind(c)
       import

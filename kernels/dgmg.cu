@@ -1,5 +1,6 @@
 // The one translation unit: all kernels form a single module.
 #include "candidates.cu"
+#include "halo.cu"
 #include "invert.cu"
 #include "jacobi.cu"
 #include "krylov.cu"

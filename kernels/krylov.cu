@@ -7,10 +7,6 @@
 
 constexpr u32 BATCH = 8; // vectors or pairs a launch (BATCH in backend/mod.rs)
 
-template <class Body> __device__ void for_each_entry(u64 length, Body body) {
-  for (u64 i = blockIdx.x * THREADS + threadIdx.x; i < length; i += gridDim.x * THREADS) body(i);
-}
-
 __device__ inline void store_block_sum(double value, double *sum) {
   value = Team<THREADS>::sum_strided(value, 1);
   if (threadIdx.x == 0) *sum = value;

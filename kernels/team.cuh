@@ -68,3 +68,8 @@ template <class T> struct Output {
     y[row] = z ? alpha * product + z[row] : alpha * product;
   }
 };
+
+// Shares the entries of a vector among all threads of the grid.
+template <class Body> __device__ void for_each_entry(u64 length, Body body) {
+  for (u64 i = blockIdx.x * THREADS + threadIdx.x; i < length; i += gridDim.x * THREADS) body(i);
+}

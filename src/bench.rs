@@ -109,7 +109,7 @@ impl Options {
         let config = Config { threads: self.threads, ..Config::new() };
         let config = config.backend(self.backend).device(self.device);
         config.check()?;
-        let Machine { gpu, reason, threads, .. } = Machine::new(&config)?;
+        let Machine { gpu, reason, threads, .. } = Machine::new(&config, crate::Ranks::alone())?;
         threads.run(|| {
             let cpu = Cpu::detect();
             let (backend, details, cases) = match gpu {

@@ -145,9 +145,9 @@ impl Hierarchy {
     }
 
     /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it,
-    /// and both must be relaxed without their entries. A callback has no transpose.
+    /// and both must be relaxed without their entries. Neither a callback nor a border has a transpose.
     pub fn factored_levels(&self) -> usize {
-        if self.callback.is_some() && !self.symmetric {
+        if (self.callback.is_some() || self.finest().border.is_some()) && !self.symmetric {
             return 0;
         }
         let is_jacobi = |own: &Level| matches!(own.relaxation, Relaxation::Jacobi { .. });

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::parallel::Threads;
-use crate::{Error, Result};
+use crate::{Error, Ranks, Result};
 
 type Question = AssertUnwindSafe<Arc<dyn Fn() -> bool + Send + Sync>>;
 
@@ -28,17 +28,23 @@ impl Interrupt {
         Self(self.0.or_else(|| fallback.0.clone()))
     }
 
-    /// Runs `work` on `threads`, and meanwhile asks on this one.
-    pub fn watch<R: Send>(&self, threads: &Threads, work: impl FnOnce() -> R + Send) -> R {
-        let Some((question, answer)) = self.0.as_deref().filter(|_| !threads.are_current()) else {
+    /// Runs `work` on `threads`, while this one asks, and passes the messages of `ranks`.
+    pub fn watch<R: Send>(
+        &self,
+        threads: &Threads,
+        ranks: &Ranks,
+        work: impl FnOnce() -> R + Send,
+    ) -> R {
+        if threads.are_current() || self.0.is_none() && !ranks.is_funnelled() {
             return threads.run(work);
-        };
-        let result = threads.run_beside(work, || {
-            if !answer.load(Relaxed) {
+        }
+        let ask = || {
+            if let Some((question, answer)) = self.0.as_deref().filter(|own| !own.1.load(Relaxed)) {
                 answer.store(question.0(), Relaxed);
             }
-        });
-        answer.store(false, Relaxed);
+        };
+        let result = threads.run_beside(|caller| ranks.through(caller, work), ask);
+        self.0.iter().for_each(|own| own.1.store(false, Relaxed));
         result
     }
 

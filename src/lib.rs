@@ -39,11 +39,15 @@ mod memory;
 mod operator;
 mod parallel;
 mod random;
+mod ranks;
 mod real;
 mod report;
 mod setup;
 mod solve;
 mod solver;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod team;
 #[cfg(test)]
 mod testing;
 
@@ -55,7 +59,8 @@ pub use devices::{Devices, Gpu, devices};
 pub use error::{Error, Result};
 #[cfg(feature = "faer")]
 pub use interop::faer::Preconditioner;
-pub use matrix::{CsrMatrix, Elements, Index, Layout};
+pub use matrix::{CsrMatrix, DistributedMatrix, Elements, Index, Layout};
 pub use operator::Operator;
+pub use ranks::Ranks;
 pub use report::{LevelSummary, Progress, Report, Status, Summary};
 pub use solver::{Reuse, SolveOptions, Solver};

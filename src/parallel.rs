@@ -3,7 +3,7 @@
 //! Each task is one dynamic call. That costs nothing, and spares compiling the forks for every loop.
 
 use std::ops::Range;
-use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -49,18 +49,22 @@ impl Threads {
         result.expect("the task has run")
     }
 
-    /// The same from another thread, which calls `meanwhile` some 20 times a second.
-    pub fn run_beside<R: Send>(&self, work: impl FnOnce() -> R + Send, meanwhile: impl Fn()) -> R {
-        let ((running, waiting), mut result) = (mpsc::channel::<()>(), None);
-        let task = || {
-            let _running = running;
-            result = Some(work());
-        };
-        let wait = || {
-            while waiting.recv_timeout(Duration::from_millis(50)) == Err(RecvTimeoutError::Timeout)
-            {
-                meanwhile();
+    /// The same from another thread, which runs the errands that `work` sends it, and calls `meanwhile`
+    /// at least 20 times a second.
+    pub fn run_beside<R: Send>(
+        &self,
+        work: impl FnOnce(Sender<Errand>) -> R + Send,
+        meanwhile: impl Fn(),
+    ) -> R {
+        let ((sender, errands), mut result) = (mpsc::channel(), None);
+        let task = || result = Some(work(sender));
+        let wait = || loop {
+            match errands.recv_timeout(Duration::from_millis(50)) {
+                Ok(errand) => errand(),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
             }
+            meanwhile();
         };
         match &self.0 {
             Some(pool) => pool.in_place_scope(|scope| (scope.spawn(|_| task()), wait())),
@@ -76,6 +80,9 @@ impl Threads {
         }
     }
 }
+
+/// Work that only the calling thread may do.
+pub type Errand = Box<dyn FnOnce() + Send>;
 
 type Task<'a> = &'a mut (dyn FnMut() + Send);
 

@@ -23,6 +23,8 @@ pub struct Summary {
     pub backend: Backend,
     /// The processor behind it, and why it was chosen, in words.
     pub backend_details: String,
+    /// The processes that share the solver. Of the rest, only the backend and the time are one rank's.
+    pub ranks: usize,
     /// The precision of the preconditioner.
     pub precision: Precision,
     /// Whether the matrix is symmetric, up to round-off.
@@ -41,7 +43,7 @@ pub struct Summary {
     pub grid_complexity: f64,
     /// The matrix entries that one cycle reads, with no level matrix-free, over those of the finest.
     pub cycle_complexity: f64,
-    /// The bytes that the backend holds for the solve.
+    /// The bytes that the backend holds for the solve, on the rank that holds most.
     pub memory_bytes: u64,
     /// The time from the CSR matrix to a solver that is ready to iterate.
     pub setup_seconds: f64,
@@ -61,6 +63,8 @@ pub struct LevelSummary {
     pub min_block_size: usize,
     /// The unknowns of the largest.
     pub max_block_size: usize,
+    /// The ranks that have rows of it.
+    pub ranks: usize,
     /// The method that made the next level from it; none on the last.
     pub coarsening: Option<Method>,
     /// Its smoother; none if it is solved directly, or only changes the variables.
@@ -139,12 +143,15 @@ impl fmt::Display for Summary {
         self.notes.iter().try_for_each(|note| writeln!(f, "note     {note}"))?;
 
         write!(f, "\nlevel {:>11} {:>13} {:>10}  block size", "rows", "nonzeros", "blocks")?;
-        writeln!(f, "  coarsening   smoother")?;
+        writeln!(f, "{}  coarsening   smoother", if self.ranks > 1 { "  ranks" } else { "" })?;
         for (depth, level) in self.levels.iter().enumerate() {
             let LevelSummary { rows, nonzeros, blocks, coarsening, smoother, .. } = level;
             let (sizes, word) =
                 (level.block_sizes(), |own: Option<String>| own.unwrap_or("-".into()));
             write!(f, "{depth:>5} {rows:>11} {nonzeros:>13} {blocks:>10}  {sizes:>10}")?;
+            if self.ranks > 1 {
+                write!(f, "{:>7}", level.ranks)?;
+            }
             write!(f, "  {:<11}", word(coarsening.map(|own| own.to_string())))?;
             write!(f, "  {}", word(smoother.map(|own| own.to_string())))?;
             let matrix_free = (1..=self.matrix_free_levels).contains(&depth);

@@ -35,7 +35,7 @@ pub fn random_scalar(sizes: &[usize], rarity: u64, seed: Seed) -> Matrix {
     let entries: Vec<_> =
         chosen.map(|k| ((k / rows) as u32, (k % rows) as u32, values[k])).collect();
     let matrix = CsrMatrix::from_triplets(rows, &entries).unwrap();
-    Matrix { pattern: Pattern::covering(&matrix, &blocks).into(), entries: Entries::Scalar(matrix) }
+    Matrix::new(Pattern::covering(&matrix, &blocks).into(), Entries::Scalar(matrix))
 }
 
 /// The five-point Laplacian of a square grid, from the weight of each edge. It is singular.

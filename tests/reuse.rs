@@ -160,7 +160,7 @@ fn damage_is_refused_and_even_under_a_right_checksum_is_no_panic() {
         let config = on_cpu().method(method).coarsest_rows(20).max_levels(3);
         Solver::new(&matrix, &Elements::uniform(4), &config).unwrap().save(&path).unwrap();
         let whole = fs::read(&path).unwrap();
-        for at in (8..whole.len()).step_by(whole.len() / 1000 | 1) {
+        for at in (8..whole.len()).step_by((whole.len() / 1000) | 1) {
             let mut bytes = whole.clone();
             bytes[at] ^= 1 << (at % 3);
             assert_refused(open(&bytes), "damaged");

@@ -11,6 +11,6 @@ if(NOT TARGET dgmg::dgmg)
   set_target_properties(dgmg::static PROPERTIES
     IMPORTED_LOCATION "${_dgmg_prefix}/lib/libdgmg.a"
     INTERFACE_INCLUDE_DIRECTORIES "${_dgmg_prefix}/include"
-    INTERFACE_LINK_LIBRARIES "pthread;dl;m")
+    INTERFACE_LINK_LIBRARIES "@MPI@;pthread;dl;m")
 endif()
 unset(_dgmg_prefix)

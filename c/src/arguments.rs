@@ -50,6 +50,9 @@ pub unsafe fn vectors<'a>(
     length: usize,
     [first, second]: [&str; 2],
 ) -> Result<(&'a [f64], &'a mut [f64])> {
+    if length == 0 {
+        return Ok((&[], &mut []));
+    }
     check_array(input, length, first)?;
     check_array(output, length, second)?;
     let apart = input.addr().abs_diff(output.addr()) / size_of::<f64>() >= length;

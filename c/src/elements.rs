@@ -129,7 +129,8 @@ unsafe fn add(
         let (rows, count) = (arguments::count(rows, "rows")?, arguments::count(count, "count")?);
         // SAFETY: the contract.
         let all = unsafe { array(vectors, rows.saturating_mul(count), "vectors") }?;
-        *own = with(own.clone(), all.chunks(rows.max(1)).map(<[f64]>::to_vec).collect());
+        *own =
+            with(own.clone(), (0..count).map(|own| all[own * rows..][..rows].to_vec()).collect());
         Ok(())
     })
 }

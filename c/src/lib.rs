@@ -20,7 +20,7 @@ pub const DGMG_COLUMNS_64: u32 = 2;
 pub const DGMG_ONE_BASED: u32 = 4;
 /// Flag: each block is stored column by column, and not row by row.
 pub const DGMG_COLUMN_MAJOR: u32 = 8;
-/// Flag: the product takes device pointers.
+/// Flag: the product takes device pointers, or the arrays of a distributed matrix are such.
 pub const DGMG_ON_DEVICE: u32 = 16;
 /// Flag: start from zero, and do not read x.
 pub const DGMG_ZERO_GUESS: u32 = 32;

@@ -5,19 +5,22 @@ use std::ffi::{c_char, c_void};
 use std::ptr;
 
 use bytemuck::Pod;
-use dgmg::{CsrMatrix, DeviceSlice, Error, Index, Layout, Operator, Result};
+use dgmg::{
+    CsrMatrix, DeviceSlice, DistributedMatrix, Error, Index, Layout, Operator, Ranks, Result,
+};
 
 use crate::arguments::{self, array, check_flags, count, create, destroy, present, put};
 use crate::config::{Config, parameters};
 use crate::status::{Status, guard};
 use crate::{DGMG_COLUMN_MAJOR, DGMG_COLUMNS_64, DGMG_ON_DEVICE, DGMG_ONE_BASED, DGMG_STARTS_64};
 
-/// A square matrix, stored or known by its product.
+/// A square matrix: stored, known by its product, or spread over MPI ranks.
 pub struct Matrix(pub(crate) Form);
 
 pub(crate) enum Form {
     Stored(CsrMatrix),
     Applied(Operator),
+    Distributed(DistributedMatrix),
 }
 
 /// Sets all of y to A x, and returns 0; anything else ends the solver's call. It runs on the thread
@@ -57,6 +60,9 @@ struct Arrays {
     device: Option<(dgmg::Config, *mut c_void)>,
 }
 
+/// The row starts, the columns and the values, on the host.
+type Fetched<'a, S, C> = (Cow<'a, [S]>, Cow<'a, [C]>, Cow<'a, [f64]>);
+
 impl Arrays {
     unsafe fn fetch<T: Pod>(
         &self,
@@ -76,7 +82,26 @@ impl Arrays {
         })
     }
 
-    unsafe fn with_indices<S: Index + Pod, C: Index + Pod>(&self) -> Result<CsrMatrix> {
+    unsafe fn with_indices<S: Index + Pod, C: Index + Pod>(
+        &self,
+        ranks: Option<&Ranks>,
+    ) -> Result<Form> {
+        // SAFETY: the contract.
+        let fetched = unsafe { self.fetch_all::<S, C>() };
+        let Some(ranks) = ranks else {
+            let (layout, (starts, columns, values)) = fetched?;
+            return CsrMatrix::from_arrays(layout, &starts, &columns, &values).map(Form::Stored);
+        };
+        let (layout, (starts, columns, values)) = ranks.agree(fetched)?;
+        DistributedMatrix::from_arrays(ranks, layout, &starts, &columns, &values)
+            .map(Form::Distributed)
+    }
+
+    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<(Layout, Fetched<'_, S, C>)> {
+        check_flags(
+            self.flags,
+            DGMG_STARTS_64 | DGMG_COLUMNS_64 | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR,
+        )?;
         let (size, blocks) = (count(self.block_size, "block_size")?, count(self.blocks, "blocks")?);
         let mut layout = Layout::block_csr(size);
         if self.flags & DGMG_ONE_BASED != 0 {
@@ -88,28 +113,28 @@ impl Arrays {
         let rows = count(self.block_rows, "block_rows")?;
         // SAFETY: the contract.
         unsafe {
-            CsrMatrix::from_arrays(
+            Ok((
                 layout,
-                &self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?,
-                &self.fetch(self.columns.cast::<C>(), blocks, "columns")?,
-                &self.fetch(self.values, blocks.saturating_mul(size * size), "values")?,
-            )
+                (
+                    self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?,
+                    self.fetch(self.columns.cast::<C>(), blocks, "columns")?,
+                    self.fetch(self.values, blocks.saturating_mul(size * size), "values")?,
+                ),
+            ))
         }
     }
 
-    unsafe fn matrix(self) -> Result<Matrix> {
-        let widths = DGMG_STARTS_64 | DGMG_COLUMNS_64;
-        check_flags(self.flags, widths | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR)?;
+    unsafe fn matrix(self, ranks: Option<&Ranks>) -> Result<Matrix> {
         // SAFETY: the contract.
-        let matrix = unsafe {
-            match self.flags & widths {
-                0 => self.with_indices::<i32, i32>(),
-                DGMG_STARTS_64 => self.with_indices::<i64, i32>(),
-                DGMG_COLUMNS_64 => self.with_indices::<i32, i64>(),
-                _ => self.with_indices::<i64, i64>(),
+        let form = unsafe {
+            match self.flags & (DGMG_STARTS_64 | DGMG_COLUMNS_64) {
+                0 => self.with_indices::<i32, i32>(ranks),
+                DGMG_STARTS_64 => self.with_indices::<i64, i32>(ranks),
+                DGMG_COLUMNS_64 => self.with_indices::<i32, i64>(ranks),
+                _ => self.with_indices::<i64, i64>(ranks),
             }
         };
-        matrix.map(|own| Matrix(Form::Stored(own)))
+        form.map(Matrix)
     }
 }
 
@@ -131,7 +156,7 @@ pub unsafe extern "C" fn dgmg_matrix_create(
     let device = None;
     let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
     // SAFETY: the contract.
-    unsafe { create(matrix, || own.matrix()) }
+    unsafe { create(matrix, || own.matrix(None)) }
 }
 
 /// The same from device pointers. Setup runs on the host, so this waits for the CUstream stream and
@@ -152,7 +177,35 @@ pub unsafe extern "C" fn dgmg_matrix_create_from_device(
     let device = Some((parameters(config), stream));
     let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
     // SAFETY: the contract.
-    unsafe { create(matrix, || own.matrix()) }
+    unsafe { create(matrix, || own.matrix(None)) }
+}
+
+/// Copies the rows of this rank's elements, of which there may be none. communicator is
+/// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then those
+/// of rank 1, and so on; the columns count in the whole matrix. Takes the flags of dgmg_matrix_create,
+/// and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
+///
+/// All ranks make this call, and every later one that creates, updates, solves with or applies a solver
+/// of the matrix. Each gives its own elements and rows, and all get the same status and error text.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_create_distributed(
+    matrix: *mut *mut Matrix,
+    communicator: i32,
+    block_rows: i64,
+    block_size: i32,
+    blocks: i64,
+    row_starts: *const c_void,
+    columns: *const c_void,
+    values: *const f64,
+    flags: u32,
+    config: Option<&Config>,
+    stream: *mut c_void,
+) -> Status {
+    let device = (flags & DGMG_ON_DEVICE != 0).then(|| (parameters(config), stream));
+    let flags = flags & !DGMG_ON_DEVICE;
+    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    // SAFETY: the contract.
+    unsafe { create(matrix, || own.matrix(Some(&Ranks::from_fortran(communicator)?))) }
 }
 
 /// A matrix that is only applied. product and user must last as long as the solvers that use it.
@@ -206,13 +259,14 @@ pub unsafe extern "C" fn dgmg_matrix_read(matrix: *mut *mut Matrix, path: *const
     }
 }
 
-/// Gives the number of scalar rows.
+/// Gives the number of scalar rows; of a distributed matrix, those of this rank.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_rows(matrix: Option<&Matrix>, rows: *mut i64) -> Status {
     guard(|| {
         let count = match &present(matrix, "matrix")?.0 {
             Form::Stored(own) => own.rows(),
             Form::Applied(own) => own.rows(),
+            Form::Distributed(own) => own.rows(),
         };
         // SAFETY: the contract.
         present((!rows.is_null()).then(|| unsafe { put(rows, count as i64) }), "rows")

@@ -57,13 +57,19 @@ fn build(
     elements: Option<&Elements>,
     config: Option<&Config>,
 ) -> Result<Solver> {
-    let (Elements(elements), config) = (present(elements, "elements")?, &parameters(config));
-    let solver = match (&present(matrix, "matrix")?.0, file) {
+    let (form, elements) = (&present(matrix, "matrix")?.0, present(elements, "elements"));
+    let Elements(elements) = match form {
+        Form::Distributed(own) => own.ranks().agree(elements)?,
+        _ => elements?,
+    };
+    let config = &parameters(config);
+    let solver = match (form, file) {
+        (Form::Distributed(own), None) => dgmg::Solver::distributed(own, elements, config),
         (Form::Stored(own), None) => dgmg::Solver::new(own, elements, config),
         (Form::Stored(own), Some(path)) => dgmg::Solver::load(path, own, elements, config),
         (Form::Applied(own), None) => dgmg::Solver::from_operator(own, elements, config),
-        (Form::Applied(_), Some(_)) => {
-            Err(Error::Input("a saved setup needs a stored matrix".into()))
+        (_, Some(_)) => {
+            Err(Error::Input("a saved setup needs a stored matrix, on one rank".into()))
         }
     }?;
     let (monitor, reports, description) =
@@ -72,6 +78,11 @@ fn build(
 }
 
 impl State {
+    /// Arguments that one rank has wrong end the call on all.
+    fn agreed<T>(&self, arguments: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.solver.ranks().agree(arguments())
+    }
+
     /// The entries of `count` vectors.
     fn length(&self, rows: i64, count: i64) -> Result<usize> {
         let own = self.solver.rows();
@@ -85,7 +96,7 @@ impl State {
         flags: u32,
         run: impl FnOnce(&mut dgmg::Solver, SolveOptions) -> Result<Vec<Report>>,
     ) -> Result<Status> {
-        check_flags(flags, DGMG_ZERO_GUESS)?;
+        self.agreed(|| check_flags(flags, DGMG_ZERO_GUESS))?;
         let mut options =
             if flags == 0 { SolveOptions::new() } else { SolveOptions::new().zero_guess() };
         if let Some((tol, abs_tol, max_iter)) = self.limits {
@@ -153,14 +164,17 @@ pub extern "C" fn dgmg_solver_update(
 ) -> Status {
     guard(|| {
         let reuse = match keep {
-            DGMG_KEEP_PRECONDITIONER => Reuse::Preconditioner,
-            DGMG_KEEP_COARSE_SPACES => Reuse::CoarseSpaces,
-            DGMG_KEEP_NOTHING => Reuse::Nothing,
-            _ => return Err(Error::Input(format!("keep is {keep}, which is no DGMG_KEEP_*"))),
+            DGMG_KEEP_PRECONDITIONER => Ok(Reuse::Preconditioner),
+            DGMG_KEEP_COARSE_SPACES => Ok(Reuse::CoarseSpaces),
+            DGMG_KEEP_NOTHING => Ok(Reuse::Nothing),
+            _ => Err(Error::Input(format!("keep is {keep}, which is no DGMG_KEEP_*"))),
         };
-        match &present(matrix, "matrix")?.0 {
-            Form::Stored(own) => state(solver)?.solver.update(own, reuse),
-            Form::Applied(own) => state(solver)?.solver.update_operator(own, reuse),
+        let mut state = state(solver)?;
+        let (reuse, Matrix(form)) = state.agreed(|| Ok((reuse?, present(matrix, "matrix")?)))?;
+        match form {
+            Form::Stored(own) => state.solver.update(own, reuse),
+            Form::Applied(own) => state.solver.update_operator(own, reuse),
+            Form::Distributed(own) => state.solver.update_distributed(own, reuse),
         }
     })
 }
@@ -204,7 +218,8 @@ pub unsafe extern "C" fn dgmg_solver_solve(
     guard_status(|| {
         let mut own = state(solver)?;
         // SAFETY: the contract.
-        let (b, x) = unsafe { vectors((b, x), own.length(rows, count)?, ["b", "x"]) }?;
+        let (b, x) =
+            own.agreed(|| unsafe { vectors((b, x), own.length(rows, count)?, ["b", "x"]) })?;
         own.solve(flags, |solver, options| solver.solve_with(b, x, options))
     })
 }
@@ -223,7 +238,7 @@ pub unsafe extern "C" fn dgmg_solver_solve_on_device(
 ) -> Status {
     guard_status(|| {
         let mut own = state(solver)?;
-        let length = own.length(rows, count)?;
+        let length = own.agreed(|| own.length(rows, count))?;
         // SAFETY: the contract.
         let [b, x] = [b, x].map(|at| unsafe { DeviceSlice::new(at.addr() as u64, length, stream) });
         own.solve(flags, |solver, options| solver.solve_on_device(b, x, options))
@@ -241,13 +256,13 @@ pub unsafe extern "C" fn dgmg_solver_apply(
     guard(|| {
         let mut own = state(solver)?;
         // SAFETY: the contract.
-        let (r, z) = unsafe { vectors((r, z), own.length(rows, 1)?, ["r", "z"]) }?;
+        let (r, z) = own.agreed(|| unsafe { vectors((r, z), own.length(rows, 1)?, ["r", "z"]) })?;
         own.solver.precondition(r, z)
     })
 }
 
 /// The same on device pointers, which may be equal. It only puts work on the stream: nothing is
-/// allocated, copied to or from the host, or waited for.
+/// allocated, copied to or from the host, or waited for, except for the halos of a distributed matrix.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_apply_on_device(
     solver: Option<&Solver>,
@@ -258,7 +273,7 @@ pub unsafe extern "C" fn dgmg_solver_apply_on_device(
 ) -> Status {
     guard(|| {
         let mut own = state(solver)?;
-        let length = own.length(rows, 1)?;
+        let length = own.agreed(|| own.length(rows, 1))?;
         // SAFETY: the contract.
         let [r, z] = [r, z].map(|at| unsafe { DeviceSlice::new(at.addr() as u64, length, stream) });
         own.solver.precondition_on_device(r, z)

@@ -44,7 +44,7 @@ def columns(array: ArrayLike | None, name: str, rows: int) -> list[NDArray[np.fl
         return []
     own = real(array, name)
     check_shape(own.shape, name, rows)
-    return list(own.reshape(rows, -1, order="F").T)
+    return list(own.T) if own.ndim == 2 else [own]
 
 
 def describe(array: DeviceArray, name: str) -> tuple[dict[str, Any], tuple[int, int, int]]:
@@ -107,12 +107,14 @@ def download(array: DeviceArray, name: str) -> NDArray[Any]:
     return np.frombuffer(_native.download((address, length * kind.itemsize, stream)), kind)
 
 
-def matrix(own: Any) -> tuple[_native.Matrix, int]:
-    """A checked copy, and the size of its blocks if it is in block CSR form, or else 1."""
+def matrix(
+    own: Any, is_whole: bool
+) -> tuple[int, tuple[NDArray[Any], NDArray[Any]], NDArray[np.float64]]:
+    """The size of its blocks if it is in block CSR form, or else 1; its indices; its values."""
     on_device = not isinstance(own, np.ndarray) and is_on_device(getattr(own, "data", None))
     if not on_device and not sp.issparse(own):
         raise InputError(f"the matrix is a {type(own).__name__}, but must be sparse")
-    if len(own.shape) != 2 or own.shape[0] != own.shape[1]:
+    if len(own.shape) != 2 or (is_whole and own.shape[0] != own.shape[1]):
         raise InputError(f"the matrix has the shape {own.shape}, but must be square")
     size, width = own.blocksize if own.format == "bsr" and not on_device else (1, 1)
     if own.format != "csr" and (size != width or size == 1):
@@ -127,4 +129,4 @@ def matrix(own: Any) -> tuple[_native.Matrix, int]:
     kind = np.int32 if arrays[0].dtype == arrays[1].dtype == np.int32 else np.int64
     starts, columns = (np.require(array, kind, ["C", "A"]) for array in arrays[:2])
     values = real(arrays[2].reshape(-1), "the matrix")
-    return _native.Matrix(size, (starts, columns), values), size
+    return size, (starts, columns), values

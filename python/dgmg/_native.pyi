@@ -13,9 +13,18 @@ class InputError(ValueError): ...
 class ResourceError(RuntimeError): ...
 
 @final
+class Ranks:
+    def __new__(cls, handle: int) -> Ranks: ...
+    def agree(self, failure: tuple[str, bool] | None) -> None: ...
+
+@final
 class Matrix:
     def __new__(
-        cls, size: int, indices: tuple[NDArray[Any], NDArray[Any]], values: NDArray[Any]
+        cls,
+        size: int,
+        indices: tuple[NDArray[Any], NDArray[Any]],
+        values: NDArray[Any],
+        ranks: Ranks | None,
     ) -> Matrix: ...
 
 @final
@@ -23,7 +32,12 @@ class Solver:
     def __new__(
         cls,
         matrix: Matrix,
-        mesh: tuple[int | list[int] | None, list[int] | None, list[tuple[int, ...]] | None, list[list[NDArray[Any]]]],
+        mesh: tuple[
+            int | list[int] | None,
+            list[int] | None,
+            list[tuple[int, ...]] | None,
+            list[list[NDArray[Any]]],
+        ],
         parameters: Sequence[tuple[str, str]],
         file: str | PathLike[str] | None,
     ) -> Solver: ...

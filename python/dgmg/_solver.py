@@ -1,6 +1,7 @@
 """The solver."""
 
 import json
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from os import PathLike
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from . import _arrays, _native
+from . import _arrays, _native, _ranks
 from ._arrays import DeviceArray
 from ._native import InputError
 
@@ -57,6 +58,8 @@ class Solver:
         near_null: Vectors that `A` nearly maps to zero, as columns, for the methods asa and sa.
         null_space: Vectors that a singular `A` maps to zero, as columns. `x` gets no part of them.
         setup: A file from `save`, for the same matrix.
+        comm: A communicator of mpi4py's. `A` is then this rank's rows, with the columns of all ranks
+            in their order; elements and vectors are this rank's too. All ranks make every call.
         parameters: The command's flags, such as `tol=1e-10` or `backend="cuda"`.
 
     Raises:
@@ -74,28 +77,34 @@ class Solver:
         near_null: ArrayLike | None = None,
         null_space: ArrayLike | None = None,
         setup: str | PathLike[str] | None = None,
+        comm: Any = None,
         **parameters: str | float | bool | None,
     ):
-        matrix, size = _arrays.matrix(A)
-        self._rows = int(A.shape[0])
-        sizes, elements, pairs = size if size > 1 else None, None, None
-        if element_map is not None:
+        self._ranks = _ranks.of(comm)
+        with _ranks.together(self._ranks):
+            size, indices, values = _arrays.matrix(A, comm is None)
+            self._rows = int(A.shape[0])
+            sizes, elements, pairs = size if size > 1 else None, None, None
+            if element_map is not None:
+                if block_size is not None:
+                    raise InputError("give block_size or element_map, and not both")
+                sizes, elements = None, _arrays.whole(element_map, "element_map").ravel().tolist()
             if block_size is not None:
-                raise InputError("give block_size or element_map, and not both")
-            sizes, elements = None, _arrays.whole(element_map, "element_map").ravel().tolist()
-        if block_size is not None:
-            listed = _arrays.whole(block_size, "block_size")
-            _arrays.check_same(
-                listed.shape, "block_size", (listed.size,) if np.ndim(block_size) else ()
-            )
-            sizes = listed.tolist()
-        if graph is not None:
-            table = _arrays.whole(graph, "graph")
-            _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
-            pairs = list(map(tuple, table.tolist()))
-        given = {"near_null": near_null, "null_space": null_space}
-        vectors = [_arrays.columns(own, name, self._rows) for name, own in given.items()]
-        words = [(key, str(own).lower()) for key, own in parameters.items() if own is not None]
+                listed = _arrays.whole(block_size, "block_size")
+                _arrays.check_same(
+                    listed.shape, "block_size", (listed.size,) if np.ndim(block_size) else ()
+                )
+                sizes = listed.tolist()
+            if graph is not None:
+                table = _arrays.whole(graph, "graph")
+                _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
+                pairs = list(map(tuple, table.tolist()))
+            given = {"near_null": near_null, "null_space": null_space}
+            vectors = [_arrays.columns(own, name, self._rows) for name, own in given.items()]
+            if comm is not None and setup is not None:
+                raise InputError("a setup on several ranks cannot be loaded")
+            words = [(key, str(own).lower()) for key, own in parameters.items() if own is not None]
+        matrix = _native.Matrix(size, indices, values, self._ranks)
         self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
 
     @property
@@ -157,19 +166,22 @@ class Solver:
             max_iter: The most iterations for each right-hand side.
             callback: Called after each iteration. A true result ends that right-hand side.
         """
-        if max_iter is not None and max_iter < 0:
-            raise InputError(f"max_iter is {max_iter}, but must be at least 0")
-        vectors, x, shape = self._vectors(b, "b", out)
-        if x0 is not None and x0 is not x:
-            if _arrays.is_on_device(x):
-                raise InputError("on a device, put the initial guess into out, and give that as x0")
-            guess = _arrays.real(x0, "x0")
-            _arrays.check_same(guess.shape, "x0", shape)
-            if np.shares_memory(x, vectors[0]):
-                raise InputError("the output overlaps the input")
-            x[...] = guess
+        with _ranks.together(self._ranks):
+            limits = _limits(tol, abs_tol, max_iter)
+            vectors, x, shape = self._vectors(b, "b", out)
+            if x0 is not None and x0 is not x:
+                if _arrays.is_on_device(x):
+                    raise InputError(
+                        "on a device, put the initial guess into out, and give that as x0"
+                    )
+                guess = _arrays.real(x0, "x0")
+                _arrays.check_same(guess.shape, "x0", shape)
+                if np.shares_memory(x, vectors[0]):
+                    raise InputError("the output overlaps the input")
+                x[...] = guess
         relay = None if callback is None else lambda *facts: callback(Progress(*facts))
-        text = self._solver.solve(vectors, (tol, abs_tol, max_iter), x0 is None, relay)
+        with _ranks.together(self._ranks):
+            text = self._solver.solve(vectors, limits, x0 is None, relay)
         names = [own.name for own in fields(Report)]
         reports = [Report(**{name: own[name] for name in names}) for own in json.loads(text)]
         return x, reports[0] if len(shape) == 1 else reports
@@ -184,7 +196,8 @@ class Solver:
 
     def precondition(self, r: Any, *, out: Any = None) -> Any:
         """One cycle on `A z = r` from zero. On a device it only puts work on the stream of `out`."""
-        vectors, z, _ = self._vectors(r, "r", out)
+        with _ranks.together(self._ranks):
+            vectors, z, _ = self._vectors(r, "r", out)
         self._solver.precondition(vectors)
         return z
 
@@ -196,7 +209,9 @@ class Solver:
         self, A: Any, keep: Literal["preconditioner", "coarse-spaces", "nothing"] = "coarse-spaces"
     ) -> None:
         """Takes new values on the same elements, and keeps this much of the setup."""
-        self._solver.update(_arrays.matrix(A)[0], keep)
+        with _ranks.together(self._ranks):
+            arrays = _arrays.matrix(A, self._ranks is None)
+        self._solver.update(_native.Matrix(*arrays, self._ranks), str(keep))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the setup, for `Solver(A, setup=path)` on either backend."""
@@ -214,3 +229,15 @@ class Solver:
             return _arrays.device_vectors(first, name, out, self._rows), out, shape
         source, target = _arrays.host_vectors(first, name, out, self._rows)
         return (source.ravel("F"), target.ravel("F")), target, source.shape
+
+
+def _limits(
+    tol: float | None, abs_tol: float | None, max_iter: int | None
+) -> tuple[float | None, float | None, int | None]:
+    if max_iter is not None and operator.index(max_iter) < 0:
+        raise InputError(f"max_iter is {max_iter}, but must be at least 0")
+    return (
+        None if tol is None else float(tol),
+        None if abs_tol is None else float(abs_tol),
+        max_iter,
+    )

@@ -8,29 +8,79 @@ use std::path::PathBuf;
 use std::sync::{Mutex, TryLockError};
 
 use dgmg::{
-    Config, CsrMatrix, DeviceSlice, Elements, Error, Layout, Progress, Reuse, SolveOptions,
+    Config, CsrMatrix, DeviceSlice, DistributedMatrix, Elements, Error, Index, Layout, Progress,
+    Reuse, SolveOptions,
 };
+use pyo3::buffer::Element;
 use pyo3::prelude::*;
 
 use self::arrays::{Device, Host, Indices, Vectors};
 use self::errors::{InputError, Raised, ResourceError, translate};
 
+/// Those of a communicator's Fortran handle.
+#[pyclass(frozen)]
+struct Ranks(dgmg::Ranks);
+
+#[pymethods]
+impl Ranks {
+    #[new]
+    fn new(py: Python, handle: i32) -> PyResult<Self> {
+        // SAFETY: the package has it from a communicator of mpi4py's, which it holds meanwhile.
+        py.detach(|| unsafe { dgmg::Ranks::from_fortran(handle) }).map(Self).map_err(translate)
+    }
+
+    /// `failure` is this rank's message, and whether the machine is its cause.
+    fn agree(&self, py: Python, failure: Option<(String, bool)>) -> PyResult<()> {
+        let outcome = match failure {
+            Some((text, true)) => Err(Error::Resource(text)),
+            Some((text, false)) => Err(Error::Input(text)),
+            None => Ok(()),
+        };
+        py.detach(|| self.0.agree(outcome)).map_err(translate)
+    }
+}
+
 /// A matrix that has been copied and checked.
 #[pyclass(frozen)]
-struct Matrix(CsrMatrix);
+struct Matrix(Form);
+
+enum Form {
+    Whole(CsrMatrix),
+    Distributed(DistributedMatrix),
+}
+
+impl Form {
+    fn new<I: Index + Element>(
+        ranks: Option<&Ranks>,
+        layout: Layout,
+        [starts, columns]: [&Host<I>; 2],
+        values: &[f64],
+    ) -> dgmg::Result<Self> {
+        let (starts, columns) = (starts.entries(), columns.entries());
+        match ranks {
+            None => CsrMatrix::from_arrays(layout, starts, columns, values).map(Self::Whole),
+            Some(Ranks(ranks)) => {
+                DistributedMatrix::from_arrays(ranks, layout, starts, columns, values)
+                    .map(Self::Distributed)
+            }
+        }
+    }
+}
 
 #[pymethods]
 impl Matrix {
     #[new]
-    fn new(py: Python, size: usize, indices: Indices, values: Host<f64>) -> PyResult<Self> {
+    fn new(
+        py: Python,
+        size: usize,
+        indices: Indices,
+        values: Host<f64>,
+        ranks: Option<&Ranks>,
+    ) -> PyResult<Self> {
         let (layout, values) = (Layout::block_csr(size), values.entries());
         let copy = || match &indices {
-            Indices::Narrow(starts, columns) => {
-                CsrMatrix::from_arrays(layout, starts.entries(), columns.entries(), values)
-            }
-            Indices::Wide(starts, columns) => {
-                CsrMatrix::from_arrays(layout, starts.entries(), columns.entries(), values)
-            }
+            Indices::Narrow(starts, columns) => Form::new(ranks, layout, [starts, columns], values),
+            Indices::Wide(starts, columns) => Form::new(ranks, layout, [starts, columns], values),
         };
         py.detach(copy).map(Self).map_err(translate)
     }
@@ -100,11 +150,15 @@ impl Solver {
         let raised = Raised::default();
         let solver = py.detach(|| {
             let start = Config::new().interrupt(raised.signals());
-            let config =
-                parameters.iter().try_fold(start, |own, (key, value)| own.set(key, value))?;
-            match file {
-                Some(path) => dgmg::Solver::load(path, &matrix.0, &elements, &config),
-                None => dgmg::Solver::new(&matrix.0, &elements, &config),
+            let config = parameters.iter().try_fold(start, |own, (key, value)| own.set(key, value));
+            match (&matrix.0, file) {
+                (Form::Whole(own), Some(path)) => {
+                    dgmg::Solver::load(path, own, &elements, &config?)
+                }
+                (Form::Whole(own), None) => dgmg::Solver::new(own, &elements, &config?),
+                (Form::Distributed(own), _) => {
+                    dgmg::Solver::distributed(own, &elements, &own.ranks().agree(config)?)
+                }
             }
         });
         Ok(Self { solver: Mutex::new(raised.or(solver)?), raised })
@@ -135,7 +189,10 @@ impl Solver {
             });
         }
         let reports = self.with(py, |solver| match &mut vectors {
-            Vectors::Host(b, x) => solver.solve_with(b.entries(), x.output(b)?, options),
+            Vectors::Host(b, x) => {
+                let x = solver.ranks().agree(x.output(b))?;
+                solver.solve_with(b.entries(), x, options)
+            }
             Vectors::Device(b, x) => solver.solve_on_device(b.slice(), x.slice(), options),
         })?;
         Ok(serde_json::json!(reports).to_string())
@@ -143,19 +200,26 @@ impl Solver {
 
     fn precondition(&self, py: Python, mut vectors: Vectors) -> PyResult<()> {
         self.with(py, |solver| match &mut vectors {
-            Vectors::Host(r, z) => solver.precondition(r.entries(), z.output(r)?),
+            Vectors::Host(r, z) => {
+                let z = solver.ranks().agree(z.output(r))?;
+                solver.precondition(r.entries(), z)
+            }
             Vectors::Device(r, z) => solver.precondition_on_device(r.slice(), z.slice()),
         })
     }
 
     fn update(&self, py: Python, matrix: &Matrix, keep: &str) -> PyResult<()> {
-        self.with(py, |solver| match keep {
-            "preconditioner" => solver.update(&matrix.0, Reuse::Preconditioner),
-            "coarse-spaces" => solver.update(&matrix.0, Reuse::CoarseSpaces),
-            "nothing" => solver.update(&matrix.0, Reuse::Nothing),
+        let reuse = match keep {
+            "preconditioner" => Ok(Reuse::Preconditioner),
+            "coarse-spaces" => Ok(Reuse::CoarseSpaces),
+            "nothing" => Ok(Reuse::Nothing),
             _ => Err(Error::Input(format!(
                 "keep is {keep:?}, but must be preconditioner, coarse-spaces or nothing"
             ))),
+        };
+        self.with(py, |solver| match (&matrix.0, solver.ranks().agree(reuse)?) {
+            (Form::Whole(own), reuse) => solver.update(own, reuse),
+            (Form::Distributed(own), reuse) => solver.update_distributed(own, reuse),
         })
     }
 
@@ -184,6 +248,7 @@ fn native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add("InputError", module.py().get_type::<InputError>())?;
     module.add("ResourceError", module.py().get_type::<ResourceError>())?;
+    module.add_class::<Ranks>()?;
     module.add_class::<Matrix>()?;
     module.add_class::<Solver>()?;
     module.add_function(wrap_pyfunction!(download, module)?)

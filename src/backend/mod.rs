@@ -4,6 +4,7 @@
 pub mod cpu;
 #[allow(unsafe_code)]
 pub mod cuda;
+mod spread;
 #[cfg(test)]
 mod tests;
 
@@ -12,6 +13,7 @@ use std::marker::PhantomData;
 
 use arrayvec::ArrayVec;
 
+pub use self::spread::{Courier, Exchange, Spread};
 use crate::matrix::{Matrix, MultiVector, Packed, Triangle};
 use crate::operator::Callback;
 use crate::real::Real;
@@ -23,8 +25,8 @@ pub trait Storage: Sized {
     type Vector<T: Real>: Send;
     /// A matrix. Clones share their data.
     type Matrix<T: Real>: Clone + Send;
-    /// The order in which a triangular matrix is substituted.
-    type Schedule: Send;
+    /// The order in which a triangular matrix is substituted. Clones share their data.
+    type Schedule: Clone + Send;
     /// Another order of the entries of a vector.
     type Permutation: Send;
     /// What is kept of some operations, to repeat them at less cost.
@@ -195,8 +197,13 @@ pub struct Passage<'a, B: Storage> {
     pub size: Option<&'a B::Vector<f64>>,
 }
 
-/// Many vectors that are smoothed together on `A x = 0`.
+/// Many vectors that are smoothed together on `A x = 0`. On several ranks, `A` has
+/// [whole rows](Matrix::whole_rows), and the rows of the ghosts follow those of `x`.
 pub trait Candidates {
+    /// The rows of `x` that other ranks read.
+    fn outgoing(&mut self) -> Result<Vec<f64>>;
+
+    fn set_ghosts(&mut self, rows: &[f64]) -> Result<()>;
     /// Forms `keep x + step D⁻¹A x`, and returns its Frobenius norm in units.
     fn try_step(&mut self, keep: f64, step: f64) -> Result<f64>;
 
@@ -219,6 +226,14 @@ pub enum Addend<'a, V: ?Sized> {
     /// Another vector.
     Vector(&'a V),
 }
+
+impl<V> Clone for Addend<'_, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V> Copy for Addend<'_, V> {}
 
 impl<'a, V> From<Option<&'a V>> for Addend<'a, V> {
     fn from(vector: Option<&'a V>) -> Self {

@@ -355,8 +355,9 @@ fn candidates_are_smoothed_alike_on_gpu() {
             let units: Vec<f64> = (0..matrix.rows()).map(|row| 0.5 + (row % 3) as f64).collect();
             let (matrices, x) =
                 ([&matrix, &inverse], || MultiVector::gaussian(&units, count, SEED));
-            let (norm, expected) = twice(CpuCandidates::new(matrices, &units, x()));
-            let (own, found) = twice(CudaCandidates::new(&gpu, matrices, &units, x()).unwrap());
+            let (norm, expected) = twice(CpuCandidates::new(matrices, &units, &[], x()));
+            let (own, found) =
+                twice(CudaCandidates::new(&gpu, matrices, &units, &[], x()).unwrap());
             assert_close(found.as_dense(), expected.as_dense(), 1e-13, &sizes);
             assert!((own / norm - 1.0).abs() < 1e-13, "{sizes:?}");
         }

@@ -101,10 +101,13 @@ parameters! {
 
     /// Where the solve runs (default: auto)
     [help_heading = MACHINE] backend: Backend,
-    /// The number of the GPU (default: 0)
+    /// The number of the GPU (default: 0; under MPI, that of the rank on its node)
     [help_heading = MACHINE, value_name = "N"] device: usize,
-    /// The number of CPU threads (default: all cores)
+    /// The number of CPU threads (default: all cores; under MPI, the rank's share of its cores)
     [help_heading = MACHINE, value_name = "N"] threads: usize,
+    /// Hand MPI device pointers, and do not copy halos through the host (default: false)
+    [help_heading = MACHINE, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
+    cuda_aware_mpi: bool,
     /// The precision of the preconditioner (default: f32 under vertex and gauss-seidel, where the
     /// contrast allows, and otherwise f64)
     [help_heading = MACHINE] precision: Precision,
@@ -250,10 +253,18 @@ impl Config {
             backend: None,
             device: None,
             threads: None,
+            cuda_aware_mpi: None,
             matrix_free_levels: None,
             memory_limit: None,
             ..self.clone()
         }
+    }
+
+    /// Without what may differ from rank to rank.
+    pub(crate) fn of_all_ranks(&self) -> Self {
+        let Self { krylov, restart, matrix_free_levels, .. } = *self;
+        let (context, interrupt) = Default::default();
+        Self { krylov, restart, matrix_free_levels, context, interrupt, ..self.of_hierarchy() }
     }
 
     /// Whether a few iterations less repay twice the setup.

@@ -7,7 +7,7 @@ use super::vtu::{self, ElementData};
 use super::{Problem, Unknowns};
 use crate::io::{OutputFile, npy, npz};
 use crate::matrix::GivenLevel;
-use crate::{CsrMatrix, Error, Method, Result, Solver};
+use crate::{CsrMatrix, Error, Method, Result};
 
 impl Problem {
     /// Writes the system, and what the methods can use beside it, into a folder that it creates.
@@ -56,14 +56,19 @@ impl Problem {
         Ok(())
     }
 
-    /// Writes the solution `x`, the coefficients and the solver's aggregates for ParaView.
-    pub fn write_vtu(&self, file: &mut dyn Write, x: &[f64], solver: &Solver) -> io::Result<()> {
+    /// Writes the solution `x`, the coefficients and a solver's `aggregates` for ParaView.
+    pub fn write_vtu(
+        &self,
+        file: &mut dyn Write,
+        x: &[f64],
+        aggregates: Vec<Vec<u32>>,
+    ) -> io::Result<()> {
         let (equation, cells) = (&self.equation, self.domain.mesh.cells.len() as u32);
         let mut data = vec![ElementData::Whole("element".into(), (0..cells).collect())];
         data.extend(equation.diffusion.as_deref().map(|own| ElementData::Real("diffusion", own)));
         data.extend(equation.absorption.as_deref().map(|own| ElementData::Real("absorption", own)));
         if !matches!(self.unknowns, Unknowns::Vertices(_)) {
-            let levels = (1..).zip(solver.aggregates());
+            let levels = (1..).zip(aggregates);
             data.extend(
                 levels.map(|(level, own)| ElementData::Whole(format!("aggregate_{level}"), own)),
             );

@@ -31,8 +31,9 @@ use crate::error::require;
 use crate::matrix::{GivenLevel, Hints, Matrix};
 use crate::parallel::{self, Threads};
 use crate::setup::Recipe;
-use crate::solver::{Input, Start};
-use crate::{Config, Method, Result, Solver};
+use crate::solver::Input;
+use crate::team::{Team, Whole};
+use crate::{Config, Method, Result};
 
 /// An assembled model problem.
 pub struct Problem {
@@ -127,12 +128,17 @@ impl Problem {
 
     /// A solver for the matrix, which gets whatever its methods can use of the meshes. Its setup may
     /// have been `saved`.
-    pub fn solver(&self, config: &Config, saved: Option<&std::path::Path>) -> Result<Solver> {
+    pub fn solver<'a>(
+        &self,
+        team: &'a Team,
+        config: &Config,
+        saved: Option<&std::path::Path>,
+    ) -> Result<Whole<'a>> {
         let methods = Recipe::methods(config)?;
         let hints = self.threads.run(|| self.hints(&methods));
         let config = config.clone().dim(self.domain.mesh.dimension());
         let input = Input { matrix: self.matrix.clone(), nonzeros: self.nonzeros, callback: None };
-        Start::new(&config)?.finish(|_| Ok((input, hints)), saved)
+        team.solver_of(input, hints, &config, saved)
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

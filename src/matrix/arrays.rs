@@ -75,13 +75,42 @@ impl CsrMatrix {
         columns: &[impl Index],
         values: &[f64],
     ) -> Result<Self> {
-        let (Layout { block_size: size, base, .. }, count) = (layout, columns.len());
+        let rows = layout.rows(row_starts)?;
+        Self::check_shape(rows, rows)?;
+        let starts = layout.check(row_starts, columns, values, rows)?;
+        if layout.block_size == 1 {
+            let columns = columns.par_iter().map(|&own| offset(own, layout.base) as u32).collect();
+            return Self::new(starts, columns, values.par_iter().copied().collect());
+        }
+        Self::from_rows((rows, rows), |row| {
+            layout.entries(&starts, columns, values, row).map(|own| (own.0 as u32, own.1))
+        })
+    }
+}
+
+impl Layout {
+    /// The number of scalar rows.
+    pub(super) fn rows(self, row_starts: &[impl Index]) -> Result<usize> {
+        let size = self.block_size;
         require!(
             (1..=MAX_BLOCK_SIZE).contains(&size),
             "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
         );
-        let block_rows = row_starts.len().saturating_sub(1);
-        Self::check_shape(block_rows * size, block_rows * size)?;
+        require!(!row_starts.is_empty(), "the matrix has no rows, and no row starts");
+        let rows = (row_starts.len() - 1) * size;
+        CsrMatrix::check_shape(rows.max(1), 1).map(|()| rows)
+    }
+
+    /// Checks rows of a matrix with `width` scalar columns, and returns their starts from 0.
+    pub(super) fn check(
+        self,
+        row_starts: &[impl Index],
+        columns: &[impl Index],
+        values: &[f64],
+        width: usize,
+    ) -> Result<Vec<usize>> {
+        let (Self { block_size: size, base, .. }, count) = (self, columns.len());
+        let (block_rows, block_columns) = (row_starts.len() - 1, width / size);
         require!(
             values.len() == count * size * size,
             "the matrix has {count} column indices, which need {} values, but it has {}",
@@ -100,41 +129,37 @@ impl CsrMatrix {
         if let Some(row) = starts.windows(2).position(|pair| pair[0] > pair[1]) {
             refuse!("row {row} ends before it starts: the row starts must not decrease");
         }
-        let stray = |at: usize| (offset(columns[at], base) >= block_rows).then_some(at);
+        let stray = |at: usize| (offset(columns[at], base) >= block_columns).then_some(at);
         if let Some(at) = parallel::find_first(count, stray) {
             refuse!(
                 "column index {at}, in row {}, is {}, but must be from {base} to {}",
                 starts.partition_point(|&start| start <= at) - 1,
                 columns[at],
-                block_rows - 1 + base
+                (block_columns + base).saturating_sub(1)
             );
         }
-        let columns = columns.par_iter().map(|&own| offset(own, base) as u32).collect();
-        layout.expand(starts, columns, values)
+        Ok(starts)
+    }
+
+    /// The columns and values of a scalar row, once the arrays have passed [`Layout::check`].
+    pub(super) fn entries(
+        self,
+        starts: &[usize],
+        columns: &[impl Index],
+        values: &[f64],
+        row: usize,
+    ) -> impl Iterator<Item = (usize, f64)> {
+        let Self { block_size: size, base, column_major } = self;
+        let [down, across] = if column_major { [1, size] } else { [size, 1] };
+        (starts[row / size]..starts[row / size + 1]).flat_map(move |at| {
+            let column = offset(columns[at], base) * size;
+            let values = &values[at * size * size + row % size * down..];
+            (0..size).map(move |j| (column + j, values[j * across]))
+        })
     }
 }
 
 /// An index from 0; one that is below the base is above all others.
 fn offset(index: impl Index, base: usize) -> usize {
     index.try_into().ok().and_then(|own: usize| own.checked_sub(base)).unwrap_or(usize::MAX)
-}
-
-impl Layout {
-    /// The scalar matrix of checked indices from 0.
-    fn expand(self, starts: Vec<usize>, blocks: Vec<u32>, values: &[f64]) -> Result<CsrMatrix> {
-        let size = self.block_size;
-        if size == 1 {
-            return CsrMatrix::new(starts, blocks, values.par_iter().copied().collect());
-        }
-        let [down, across] = if self.column_major { [1, size] } else { [size, 1] };
-        let rows = (starts.len() - 1) * size;
-        CsrMatrix::from_rows((rows, rows), |row| {
-            let (blocks, first) = (&blocks, row % size * down);
-            (starts[row / size]..starts[row / size + 1]).flat_map(move |at| {
-                let (column, values) =
-                    (blocks[at] * size as u32, &values[at * size * size + first..]);
-                (0..size).map(move |j| (column + j as u32, values[j * across]))
-            })
-        })
-    }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use faer::{MatMut, MatRef};
 
-use super::{CsrMatrix, Lists, Partition, Pattern, Row};
+use super::{Border, CsrMatrix, Lists, Partition, Pattern, Row};
 use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::Real;
 
@@ -24,6 +24,9 @@ pub struct Matrix {
     pub pattern: Arc<Pattern>,
     /// Their values.
     pub entries: Entries,
+    /// Where the matrix is spread over ranks, the rest is the block of this rank's rows and columns,
+    /// and these are its rows in the other columns. Methods that do not say so leave them out.
+    pub border: Option<Arc<Border>>,
 }
 
 /// The two ways to store the values of a [`Matrix`].
@@ -36,13 +39,18 @@ pub enum Entries {
 }
 
 impl Matrix {
+    /// One with no border.
+    pub fn new(pattern: Arc<Pattern>, entries: Entries) -> Self {
+        Self { pattern, entries, border: None }
+    }
+
     /// The user's matrix in blocks. Its entries are shared, however full the blocks are.
     pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
         if partition.max_size() == 1 {
             return Self::of_points(matrix.clone());
         }
         let pattern = Arc::new(Pattern::covering(matrix, partition));
-        Self { pattern, entries: Entries::Scalar(matrix.clone()) }
+        Self::new(pattern, Entries::Scalar(matrix.clone()))
     }
 
     /// Whether there are blocks, and they are full enough to be stored whole.
@@ -50,23 +58,26 @@ impl Matrix {
         self.points().is_none() && suits_panels(&self.pattern, self.nonzeros())
     }
 
-    /// The same matrix in panels, if it suits those.
+    /// The same matrix with its border, in panels if it suits those.
     pub fn densified(self) -> Self {
-        match &self.entries {
-            Entries::Scalar(matrix) if self.suits_panels() => Self::build(
-                self.pattern.clone(),
-                || (),
-                |(), row, panel| {
-                    scatter(matrix, &self.pattern, row, panel);
-                },
-            ),
-            _ => self,
+        if self.suits_panels() { self.in_panels() } else { self }
+    }
+
+    /// The same matrix in panels, however empty they are.
+    pub fn in_panels(self) -> Self {
+        match self.entries {
+            Entries::Panels(_) => self,
+            Entries::Scalar(ref own) => {
+                let fill =
+                    |(): &mut (), row, panel: &mut [f64]| scatter(own, &self.pattern, row, panel);
+                Self::build(self.pattern.clone(), || (), fill).with_border(self.border)
+            }
         }
     }
 
     /// A matrix in which every unknown is a block of its own.
     pub fn of_points(matrix: CsrMatrix) -> Self {
-        Self { pattern: Arc::new(Pattern::of_points(&matrix)), entries: Entries::Scalar(matrix) }
+        Self::new(Arc::new(Pattern::of_points(&matrix)), Entries::Scalar(matrix))
     }
 
     /// The entries, if this is a matrix [of points](Self::of_points).
@@ -79,7 +90,8 @@ impl Matrix {
 
     /// The same entries with no blocks.
     pub fn to_points(&self) -> Self {
-        if self.points().is_some() { self.clone() } else { Self::of_points(self.to_csr()) }
+        let is_done = self.points().is_some() || self.rows() == 0;
+        if is_done { self.clone() } else { Self::of_points(self.to_csr()) }
     }
 
     /// Calls `visit` with the row, the column and the value of each stored entry of a block row,
@@ -174,9 +186,7 @@ impl Matrix {
         match suits_panels(&self.pattern, nonzeros) {
             _ if self.pattern.rows.max_size() == 1 => (self.to_points(), nonzeros),
             true => (self, nonzeros),
-            false => {
-                (Self { entries: Entries::Scalar(self.to_csr()), pattern: self.pattern }, nonzeros)
-            }
+            false => (Self { entries: Entries::Scalar(self.to_csr()), ..self }, nonzeros),
         }
     }
 
@@ -197,7 +207,7 @@ impl Matrix {
             }
             None => Entries::Panels(Arc::new(values)),
         };
-        Self { pattern: self.pattern.clone(), entries }
+        Self::new(self.pattern.clone(), entries)
     }
 
     /// Builds a matrix on all threads. `fill` writes the panel of a block row, which starts as
@@ -209,7 +219,7 @@ impl Matrix {
     ) -> Self {
         let pattern = pattern.into();
         let values = fill_panels(&pattern, workspace, fill);
-        Self { pattern, entries: Entries::Panels(Arc::new(values)) }
+        Self::new(pattern, Entries::Panels(Arc::new(values)))
     }
 
     /// From the values of all panels, without the padding.
@@ -217,7 +227,7 @@ impl Matrix {
         assert_eq!(values.len(), pattern.entries());
         values.reserve_exact(PADDING);
         values.resize(values.len() + PADDING, 0.0);
-        Self { pattern: Arc::new(pattern), entries: Entries::Panels(Arc::new(values)) }
+        Self::new(Arc::new(pattern), Entries::Panels(Arc::new(values)))
     }
 
     /// A dense matrix, in block rows low enough that many threads can share its product.
@@ -300,10 +310,7 @@ impl Matrix {
         let values = match &self.entries {
             Entries::Panels(values) => values,
             Entries::Scalar(matrix) => {
-                return Self {
-                    pattern: pattern.into(),
-                    entries: Entries::Scalar(matrix.transposed()),
-                };
+                return Self::new(pattern.into(), Entries::Scalar(matrix.transposed()));
             }
         };
         let gather = |_: &mut (), column, panel: &mut [f64]| {

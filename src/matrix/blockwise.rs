@@ -74,7 +74,8 @@ impl Matrix {
                 kept.peek().is_some_and(|block| block.start <= column as usize)
             }));
         };
-        Self { entries: Entries::Scalar(CsrMatrix::build(matrix.shape(), || (), copy)), pattern }
+        let entries = CsrMatrix::build(matrix.shape(), || (), copy);
+        Self::new(pattern, Entries::Scalar(entries))
     }
 
     /// `self + weight · other`, which has the same block rows and block columns.

@@ -132,7 +132,8 @@ impl CsrMatrix {
         entries: impl Fn(usize) -> Row + Sync,
     ) -> Self {
         let merge = |_: &mut (), row, list: &mut Vec<(u32, f64)>| {
-            list.extend(entries(row));
+            // Nested iterators are several times faster when they drive the loop.
+            entries(row).for_each(|entry| list.push(entry));
             list.sort_by_key(|&(column, _)| column);
             list.dedup_by(|later, kept| {
                 let repeated = later.0 == kept.0;

@@ -6,6 +6,7 @@ use super::detect::detect_blocks;
 use super::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
 use crate::Result;
 use crate::error::{refuse, require};
+use crate::ranks::Ranks;
 
 /// How the unknowns belong to elements, and whatever else you know of the discretisation. The
 /// unknowns of one element must be adjacent, except under [`Elements::from_map`].
@@ -122,9 +123,12 @@ impl Elements {
         &self,
         rows: usize,
         matrix: Option<(&CsrMatrix, Option<&Arc<Partition>>)>,
+        ranks: &Ranks,
     ) -> Result<(Arc<Partition>, Hints)> {
-        CsrMatrix::check_shape(rows, rows)?;
-        self.hints.check_vectors(rows)?;
+        if ranks.is_alone() {
+            CsrMatrix::check_shape(rows, rows)?;
+        }
+        self.hints.check_vectors(rows, ranks)?;
         let mut hints = self.hints.clone();
         let partition = match (&self.sizes, matrix) {
             (&Sizes::Uniform(size), _) => {
@@ -150,6 +154,7 @@ impl Elements {
                 }
                 blocks
             }
+            (Sizes::Detect, _) if rows == 0 => Arc::new(Partition::regular(0, 1)),
             (Sizes::Detect, Some((_, Some(known)))) if known.unknowns() == rows => known.clone(),
             (Sizes::Detect, Some((matrix, _))) => Arc::new(detect_blocks(matrix)),
             (_, None) => {
@@ -160,7 +165,10 @@ impl Elements {
         if let Some((a, b)) =
             hints.faces.iter().flatten().find(|(a, b)| *a.max(b) as usize >= count)
         {
-            refuse!("the graph joins elements {a} and {b}, but the last element is {}", count - 1);
+            refuse!(
+                "the graph joins elements {a} and {b}, but the last element is {}",
+                count as i64 - 1
+            );
         }
         Ok((partition, hints))
     }
@@ -183,7 +191,7 @@ fn listed(sizes: &[usize], rows: usize) -> Result<Arc<Partition>> {
 
 impl Hints {
     /// The lengths of all but the null vectors are checked by the level that uses them.
-    fn check_vectors(&self, rows: usize) -> Result<()> {
+    fn check_vectors(&self, rows: usize, ranks: &Ranks) -> Result<()> {
         let axes = self.coordinates.len();
         require!(axes <= 3, "the coordinates have {axes} axes, but may have at most 3");
         if let Some(length) = self.null_space.iter().map(Vec::len).find(|&own| own != rows) {
@@ -197,9 +205,11 @@ impl Hints {
                 }
             }
         }
+        let counts = directions.map(|own| own.1.len());
+        ranks.require_same("the numbers of null and near-null vectors", counts)?;
         for (name, vectors) in directions {
-            if let Some(zero) = vectors.iter().position(|own| own.iter().all(|&x| x == 0.0)) {
-                refuse!("{name} {zero} is zero");
+            for (number, vector) in vectors.iter().enumerate() {
+                require!(ranks.any(vector.iter().any(|&x| x != 0.0))?, "{name} {number} is zero");
             }
         }
         Ok(())

@@ -48,7 +48,7 @@ impl Graph {
         };
         let edges = Lists::build(count, || (), weigh);
         // The graph of another mesh would otherwise only show as a poor hierarchy.
-        for from in (0..count).filter(|&from| edges[from].is_empty()) {
+        for from in (0..count).filter(|&from| edges[from].is_empty() && matrix.border.is_none()) {
             let mut coupled = pattern.blocks[from].iter().filter(|&&to| to as usize != from);
             if let Some(to) = coupled.find(|&&to| norm(from, to) > 0.0) {
                 refuse!(
@@ -70,6 +70,9 @@ impl Graph {
     /// which only ever lowers the exponent. So a high one among several starts decides.
     pub fn estimate_dimension(&self) -> usize {
         const STARTS: usize = 15;
+        if self.count() == 0 {
+            return 2;
+        }
         let starts = (0..STARTS).map(|k| (2 * k + 1) * self.count() / (2 * STARTS));
         let mut exponents: Vec<f64> = starts.map(|start| self.growth_exponent(start)).collect();
         exponents.sort_by(f64::total_cmp);

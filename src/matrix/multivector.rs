@@ -10,8 +10,10 @@ use rayon::prelude::*;
 
 use super::tile::{OuterProducts, single_row, sum_outer_products};
 use super::{CsrMatrix, Entries, Matrix};
+use crate::Result;
 use crate::parallel::{Tasks, coarse_grain};
 use crate::random::Seed;
+use crate::ranks::Ranks;
 
 /// The entries of a cache line, and of the widest register.
 const LINE: usize = 8;
@@ -47,19 +49,31 @@ impl MultiVector {
 
     /// These vectors and some more, which are each made as long as all of these together, or else
     /// of length one. Lengths are taken in `units`.
-    pub fn with_vectors(&self, more: &[Vec<f64>], units: &[f64]) -> Self {
+    pub fn with_vectors(&self, more: &[Vec<f64>], units: &[f64], ranks: &Ranks) -> Result<Self> {
         let length = |vector: ColRef<f64>| {
             Col::from_fn(units.len(), |row| vector[row] / units[row]).norm_l2()
         };
-        let own = self.as_dense().col_iter().map(length).fold(0.0, f64::hypot);
+        let own = ranks.length(self.as_dense().col_iter().map(length).fold(0.0, f64::hypot))?;
         let mut all = Self::zeros(self.rows, self.columns + more.len());
         let (mut front, back) = all.as_dense_mut().split_at_col_mut(self.columns);
         front.copy_from(self.as_dense());
         for (mut column, vector) in back.col_iter_mut().zip(more) {
             let vector = ColRef::from_slice(vector);
-            column.copy_from(vector * (if own > 0.0 { own } else { 1.0 } / length(vector)));
+            column.copy_from(
+                vector * (if own > 0.0 { own } else { 1.0 } / ranks.length(length(vector))?),
+            );
         }
-        all
+        Ok(all)
+    }
+
+    /// The same with rows of zeros added, or with the last rows left out.
+    pub fn resized(self, rows: usize) -> Self {
+        if rows <= self.rows {
+            return Self { rows, ..self };
+        }
+        let mut longer = Self::zeros(rows, self.columns);
+        longer.values_mut()[..self.values().len()].copy_from_slice(self.values());
+        longer
     }
 
     /// The number of vectors.

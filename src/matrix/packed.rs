@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{CsrMatrix, Entries, Lists, Matrix, Pattern};
+use super::{Border, CsrMatrix, Entries, Lists, Matrix, Pattern};
 use crate::real::{Real, Values};
 
 /// A matrix that setup has finished with. It is laid out as a [`Matrix`] is, but may be rounded
@@ -15,15 +15,18 @@ pub struct Packed {
     pub columns: Option<Arc<Lists<u32>>>,
     /// Its entries.
     pub values: Values,
+    /// See [`Matrix::border`].
+    pub border: Option<Arc<Border>>,
 }
 
 impl From<&Matrix> for Packed {
-    fn from(Matrix { pattern, entries }: &Matrix) -> Self {
+    fn from(Matrix { pattern, entries, border }: &Matrix) -> Self {
         let (columns, values) = match entries {
             Entries::Panels(values) => (None, values),
             Entries::Scalar(matrix) => (Some(matrix.columns.clone()), &matrix.values),
         };
-        Self { pattern: pattern.clone(), columns, values: Values::Double(values.clone()) }
+        let values = Values::Double(values.clone());
+        Self { pattern: pattern.clone(), columns, values, border: border.clone() }
     }
 }
 
@@ -44,7 +47,7 @@ impl Packed {
     pub fn build<T: Real>(pattern: Pattern, fill: impl Fn(usize, &mut [T]) + Sync) -> Self {
         let values =
             super::blocked::fill_panels(&pattern, || (), |(), row, panel| fill(row, panel));
-        Self { pattern: Arc::new(pattern), columns: None, values: T::wrap(values) }
+        Self { pattern: Arc::new(pattern), columns: None, values: T::wrap(values), border: None }
     }
 
     /// The number of scalar rows.
@@ -55,6 +58,11 @@ impl Packed {
     /// The number of stored entries.
     pub fn nonzeros(&self) -> usize {
         self.columns.as_ref().map_or(self.pattern.entries(), |columns| columns.items.len())
+    }
+
+    /// The same with those of its border.
+    pub fn row_entries(&self) -> usize {
+        self.nonzeros() + self.border.as_ref().map_or(0, |own| own.matrix.nonzeros())
     }
 
     /// Whether it is stored entry by entry, and every unknown is a block of its own.
@@ -73,6 +81,6 @@ impl Packed {
                 values,
             )),
         };
-        Matrix { pattern, entries }
+        Matrix { pattern, entries, border: self.border.clone() }
     }
 }

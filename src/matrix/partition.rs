@@ -35,6 +35,12 @@ impl Partition {
         Self::from_sizes((0..unknowns).step_by(size).map(|first| size.min(unknowns - first)))
     }
 
+    /// These blocks, and then the others.
+    pub fn followed_by(&self, others: &Self) -> Self {
+        let both = [self, others].into_iter();
+        Self::from_sizes(both.flat_map(|own| (0..own.count()).map(|block| own.size(block))))
+    }
+
     /// The number of blocks.
     pub fn count(&self) -> usize {
         self.starts.len() - 1

@@ -13,8 +13,7 @@ impl Matrix {
         if right.points().is_some() || self.pattern.columns != right.pattern.rows {
             return Matrix::of_points(self.to_csr().multiply(&right.to_csr()));
         }
-        let arch = Arch::new();
-        multiply(self, right, false, |row| arch.dispatch(row))
+        sum_of_products(&[(self, right)], false)
     }
 
     /// The same for a product that is known to be symmetric, in half the arithmetic.
@@ -22,9 +21,18 @@ impl Matrix {
         if right.points().is_some() || self.pattern.columns != right.pattern.rows {
             return self.multiply(right);
         }
-        let arch = Arch::new();
-        mirrored(&multiply(self, right, true, |row| arch.dispatch(row)))
+        sum_of_products(&[(self, right)], true)
     }
+}
+
+/// Pairs of factors whose products have the same blocks of rows and of columns.
+type Terms<'a> = &'a [(&'a Matrix, &'a Matrix)];
+
+/// In panels, and in half the arithmetic if it is known to be `symmetric`.
+pub(super) fn sum_of_products(terms: Terms, symmetric: bool) -> Matrix {
+    let arch = Arch::new();
+    let sum = multiply(terms, symmetric, |row| arch.dispatch(row));
+    if symmetric { mirrored(&sum) } else { sum }
 }
 
 /// The symmetric matrix with these panels on and below its diagonal.
@@ -50,35 +58,32 @@ fn mirrored(lower: &Matrix) -> Matrix {
 }
 
 /// With `lower`, the blocks above the diagonal are left out.
-fn multiply(
-    left: &Matrix,
-    right: &Matrix,
-    lower: bool,
-    compute: impl Fn(RowProduct) + Sync,
-) -> Matrix {
-    let pattern = &Arc::new(product_pattern(&left.pattern, &right.pattern, lower));
+fn multiply(terms: Terms, lower: bool, compute: impl Fn(RowProduct) + Sync) -> Matrix {
+    let pattern = &Arc::new(product_pattern(terms, lower));
     let workspace =
         || Workspace { first_columns: vec![0; pattern.columns.count()], ..Workspace::default() };
     Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
-        compute(RowProduct { left, right, pattern, workspace, row, panel });
+        compute(RowProduct { terms, pattern, workspace, row, panel });
     })
 }
 
-fn product_pattern(left: &Pattern, right: &Pattern, lower: bool) -> Pattern {
+fn product_pattern(terms: Terms, lower: bool) -> Pattern {
+    let (rows, columns) = (&terms[0].0.pattern.rows, &terms[0].1.pattern.columns);
     let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
-        for &inner in &left.blocks[row] {
-            let all = right.blocks[inner as usize].iter();
-            for &column in all.take_while(|&&column| !lower || column as usize <= row) {
-                if std::mem::replace(&mut seen_in[column as usize], row) != row {
-                    list.push(column);
+        for (left, right) in terms {
+            let inner = left.pattern.blocks[row].iter();
+            for all in inner.map(|&own| right.pattern.blocks[own as usize].iter()) {
+                for &column in all.take_while(|&&column| !lower || column as usize <= row) {
+                    if std::mem::replace(&mut seen_in[column as usize], row) != row {
+                        list.push(column);
+                    }
                 }
             }
         }
         list.sort_unstable();
     };
-    let unseen = || vec![usize::MAX; right.columns.count()];
-    let blocks = Lists::build(left.rows.count(), unseen, find_blocks);
-    Pattern::new(left.rows.clone(), right.columns.clone(), blocks)
+    let blocks = Lists::build(rows.count(), || vec![usize::MAX; columns.count()], find_blocks);
+    Pattern::new(rows.clone(), columns.clone(), blocks)
 }
 
 #[derive(Default)]
@@ -94,8 +99,7 @@ struct Workspace {
 }
 
 struct RowProduct<'a> {
-    left: &'a Matrix,
-    right: &'a Matrix,
+    terms: Terms<'a>,
     pattern: &'a Pattern,
     workspace: &'a mut Workspace,
     row: usize,
@@ -107,7 +111,7 @@ impl WithSimd for RowProduct<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) {
-        let Self { left, right, pattern, workspace, row, panel } = self;
+        let Self { terms, pattern, workspace, row, panel } = self;
         let Workspace { first_columns, targets, sums, left_panel, right_panel } = workspace;
         let height = pattern.rows.size(row);
         let stride = height.next_multiple_of(S::F64_LANES);
@@ -117,23 +121,28 @@ impl WithSimd for RowProduct<'_> {
             first_columns[column] = within.start;
         }
 
-        let (left_panel, last) = (left.padded_panel(row, left_panel), pattern.blocks[row].last());
-        for (inner, within) in left.pattern.blocks_in(row) {
-            targets.clear();
-            for &column in right.pattern.blocks[inner].iter().take_while(|&own| Some(own) <= last) {
-                let first = first_columns[column as usize];
-                let columns = first..first + pattern.columns.size(column as usize);
-                targets.extend(columns.map(|column| column * stride));
+        let last = pattern.blocks[row].last();
+        for (left, right) in terms {
+            let left_panel = left.padded_panel(row, left_panel);
+            for (inner, within) in left.pattern.blocks_in(row) {
+                targets.clear();
+                for &column in
+                    right.pattern.blocks[inner].iter().take_while(|&own| Some(own) <= last)
+                {
+                    let first = first_columns[column as usize];
+                    let columns = first..first + pattern.columns.size(column as usize);
+                    targets.extend(columns.map(|column| column * stride));
+                }
+                let mut products = BlockTimesPanel {
+                    block: &left_panel[within.start * height..],
+                    height,
+                    depth: within.len(),
+                    panel: right.padded_panel(inner, right_panel),
+                    targets,
+                    sums,
+                };
+                sum_outer_products(simd, &mut products, targets.len(), height);
             }
-            let mut products = BlockTimesPanel {
-                block: &left_panel[within.start * height..],
-                height,
-                depth: within.len(),
-                panel: right.padded_panel(inner, right_panel),
-                targets,
-                sums,
-            };
-            sum_outer_products(simd, &mut products, targets.len(), height);
         }
         for (column, sums) in panel.chunks_exact_mut(height).zip(sums.chunks_exact(stride)) {
             column.copy_from_slice(&sums[..height]);
@@ -195,8 +204,8 @@ mod tests {
                 // The emulated registers are as wide as NEON's and AVX-512's.
                 for product in [
                     left.multiply(&right),
-                    multiply(&left, &right, false, |row| pulp::Scalar128b.vectorize(row)),
-                    multiply(&left, &right, false, |row| pulp::Scalar512b.vectorize(row)),
+                    multiply(&[(&left, &right)], false, |row| pulp::Scalar128b.vectorize(row)),
+                    multiply(&[(&left, &right)], false, |row| pulp::Scalar512b.vectorize(row)),
                 ] {
                     assert_close(product.to_dense().as_ref(), expected.as_ref(), 1e-14, "product");
                 }

@@ -119,10 +119,11 @@ impl Split {
             if let Some(columns) = columns.as_ref().filter(|_| points) {
                 pattern = Arc::new(Pattern::of_columns(blocks, blocks, columns));
             }
-            Packed { pattern, columns, values: T::wrap(values) }
+            Packed { pattern, columns, values: T::wrap(values), border: None }
         });
         let columns = points.then(|| diagonal.blocks.clone());
-        let inverse = Packed { pattern: Arc::new(diagonal), columns, values: T::wrap(inverse) };
+        let inverse =
+            Packed { pattern: Arc::new(diagonal), columns, values: T::wrap(inverse), border: None };
         Ok(Self { pattern: pattern.clone(), parts, inverse })
     }
 }

@@ -49,14 +49,14 @@ impl Coarsening for Aggregation<'_> {
         let ones = vec![1.0; matrix.rows()];
         let sums = CsrMatrix::from_parts(matrix.rows(), aggregates, ones);
         let constants = Matrix::of_points(sums.transposed());
-        Ok(Some(level(&Matrix::of_points(matrix), constants, self.config)))
+        level(&Matrix::of_points(matrix), constants, self.config).map(Some)
     }
 }
 
 /// The level of these constants.
-pub(super) fn level(operator: &Matrix, constants: Matrix, config: &Config) -> Coarse {
-    let coarse = Coarse::galerkin(operator, constants);
+pub(super) fn level(operator: &Matrix, constants: Matrix, config: &Config) -> Result<Coarse> {
+    let coarse = Coarse::galerkin(operator, constants)?;
     let factor = config.over_correction.unwrap_or(OVER_CORRECTION);
     let scaled = coarse.operator.expanded().iter().map(|x| x / factor).collect();
-    Coarse { operator: coarse.operator.with_values(scaled), ..coarse }
+    Ok(Coarse { operator: coarse.operator.with_values(scaled), ..coarse })
 }

@@ -1,11 +1,15 @@
-//! The direct solve of the last level.
+//! The last level, and its direct solve.
 
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
+use super::Relaxed;
+use super::fine::Fine;
+use super::recipe::Stage;
 use crate::error::refuse;
+use crate::hierarchy::{Level, Relaxation};
 use crate::matrix::Matrix;
-use crate::{Precision, Result};
+use crate::{Config, Method, Precision, Result, Smoother};
 
 /// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
 const SINGULAR: f64 = 1e12;
@@ -16,10 +20,42 @@ const LARGE_FOR_F32: f64 = 1e5;
 /// Such a matrix is inverted with this much more on its unit diagonal.
 const SHIFT_FOR_F32: f64 = 1e-6;
 
+/// The level below all others. Without a stage it is the user's matrix, under block Jacobi. With
+/// `direct` it is inverted, and then tells whether it `is_near_singular`.
+pub(super) fn level(
+    fine: Fine,
+    (stage, direct): (Option<&Stage>, bool),
+    config: &Config,
+    is_near_singular: &mut bool,
+) -> Result<(Level, Option<Smoother>)> {
+    let relaxation = match stage {
+        None => Relaxation::Diagonal(fine.operator.block_diagonal()),
+        Some(stage) if stage.method == Method::GaussSeidel => {
+            return stage.smoothing.level(fine, None, Relaxed::All);
+        }
+        Some(_) if direct => {
+            let inverse;
+            (inverse, *is_near_singular) =
+                self::inverse(&fine.operator, &fine.units, fine.precision)?;
+            *is_near_singular = fine.operator.ranks().any(*is_near_singular)?;
+            Relaxation::Inverse(inverse)
+        }
+        Some(stage) => {
+            let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);
+            return smoothing.level(fine, None, Relaxed::All);
+        }
+    };
+    let (pre, post) = (Vec::new(), Vec::new());
+    Ok((Level { operator: fine.operator, relaxation, pre, post, transfer: None }, None))
+}
+
 /// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.
 /// Says too whether it is singular or nearly so.
-pub fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result<(Matrix, bool)> {
+fn inverse(operator: &Matrix, units: &[f64], precision: Precision) -> Result<(Matrix, bool)> {
     let rows = operator.rows();
+    if rows == 0 {
+        return Ok((operator.block_diagonal(), false));
+    }
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
     let scale = |matrix: &mut Mat<f64>| {

@@ -54,11 +54,11 @@ pub struct Jacobi {
 impl Fine {
     pub fn new(operator: Matrix, units: Vec<f64>, depth: usize, config: &Config) -> Self {
         Self {
+            seed: operator.ranks().seed(Seed(config.seed.unwrap_or(0)).branch(2).branch(depth)),
             units,
             operator,
             depth,
             interrupt: config.interrupt.clone(),
-            seed: Seed(config.seed.unwrap_or(0)).branch(2).branch(depth),
             // These two are the values of the paper preset too.
             damping: config.damping.unwrap_or(4.0 / 3.0),
             power_iterations: config.power_iterations.unwrap_or(3),
@@ -67,6 +67,20 @@ impl Fine {
             symmetric: false,
             precision: config.precision.unwrap_or(Precision::F64),
             jacobi: OnceLock::new(),
+        }
+    }
+
+    /// Another matrix under the same parameters.
+    pub fn beside(&self, operator: Matrix, units: Vec<f64>) -> Self {
+        let (split, jacobi, arrangement) = Default::default();
+        Self {
+            operator,
+            units,
+            split,
+            jacobi,
+            arrangement,
+            interrupt: self.interrupt.clone(),
+            ..*self
         }
     }
 
@@ -151,20 +165,25 @@ impl Fine {
         runs: [usize; N],
     ) -> Result<[f64; N]> {
         let (cpu, units) = (Cpu::detect(), &self.units);
-        let (matrix, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
+        let (own, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
         let length = |x: &[f64]| {
             let squares = |range: Range<usize>, []: [&mut [f64]; 0]| {
                 [range.map(|i| (x[i] / units[i]).powi(2)).sum()]
             };
-            sum_stretches(x.len(), [], squares)[0].sqrt()
+            matrix.ranks().sums(sum_stretches(x.len(), [], squares)).map(|[all]| all.sqrt())
         };
         let mut x = self.seed.gaussian_in(units);
-        let (mut product, mut norm, mut radii) = (vec![0.0; x.len()], length(&x), [0.0; N]);
+        let (mut product, mut norm, mut radii) = (vec![0.0; x.len()], length(&x)?, [0.0; N]);
         for (steps, radius) in runs.into_iter().zip(&mut radii) {
             for _ in 0..steps {
-                cpu.multiply(norm.recip(), &matrix, &x, Addend::Zero, &mut product)?;
+                cpu.multiply(norm.recip(), &own, &x, Addend::Zero, &mut product)?;
+                matrix.add_border_product::<1>(
+                    norm.recip(),
+                    x.as_chunks().0,
+                    product.as_chunks_mut().0,
+                )?;
                 cpu.multiply(1.0, &inverse, &product, Addend::Zero, &mut x)?;
-                norm = length(&x);
+                norm = length(&x)?;
             }
             *radius = norm;
         }
@@ -176,14 +195,19 @@ impl Fine {
         log::info!("level {}: smoothing the prolongation", self.depth);
         self.interrupt.check()?;
         let Jacobi { inverse, damping, .. } = self.jacobi()?;
-        let prolongation =
-            tentative.plus(-damping, &inverse.multiply(&self.operator.multiply(&tentative)));
-        let (restriction, half) =
-            rayon::join(|| prolongation.transposed(), || self.operator.multiply(&prolongation));
-        let operator = match self.symmetric {
-            true => restriction.multiply_symmetric(&half),
-            false => restriction.multiply(&half),
+        let change = self.operator.multiply_across(&tentative, false)?;
+        let change = inverse.multiply_across(&change, false)?;
+        let border = change.border.as_ref().map(|own| own.scaled(-damping));
+        let prolongation = tentative.plus(-damping, &change).with_border(border);
+        drop(change);
+        let half = || self.operator.multiply_across(&prolongation, false);
+        // Messages must go in the same order on all ranks.
+        let (half, restriction) = match prolongation.border {
+            None => rayon::join(half, || prolongation.transposed_across()),
+            Some(_) => (Ok(half()?), prolongation.transposed_across()),
         };
+        let restriction = restriction?;
+        let operator = restriction.multiply_across(&half?, self.symmetric)?;
         let factors = Some(Factors { tentative, damping: *damping });
         let transfer = Transfer { factors, ..Transfer::stored(prolongation, restriction) };
         Ok(Coarse { transfer, operator, relaxed: Relaxed::All })

@@ -33,7 +33,7 @@ impl Coarsening for Geometric<'_> {
             Matrix::of_points(checked(prolongation, &format!("prolongation {number}"), fine)?);
         let Some(operator) = operator else {
             log::info!("level {}: forming the coarse operator", fine.depth);
-            return Ok(Some(Coarse::galerkin(&fine.operator, prolongation)));
+            return Coarse::galerkin(&fine.operator, prolongation).map(Some);
         };
         require!(
             operator.shape() == (width, width),
@@ -43,7 +43,7 @@ impl Coarsening for Geometric<'_> {
         );
         let operator = Matrix::of_points(operator.clone());
         require!(
-            !self.symmetric || is_symmetric(&operator, &operator.units()),
+            !self.symmetric || is_symmetric(&operator, &operator.units())?,
             "coarse operator {number} is not symmetric, though the matrix is"
         );
         let transfer = Transfer::stored(prolongation.clone(), prolongation.transposed());

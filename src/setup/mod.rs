@@ -8,6 +8,7 @@ mod classical;
 mod coarsest;
 mod conforming;
 mod fine;
+mod gathering;
 mod geometric;
 mod greedy;
 mod modes;
@@ -27,6 +28,8 @@ mod vertex;
 
 use std::sync::LazyLock;
 
+#[cfg(feature = "cli")]
+pub use self::asa::partition;
 use self::auto::Origin;
 pub use self::auto::{Attempt, Problem, System};
 use self::fine::Fine;
@@ -80,6 +83,11 @@ pub struct Room<'a> {
 trait Coarsening {
     /// The next level, or `None` if the method has no more to give.
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>>;
+
+    /// Takes what it carries along to the ranks that the level has been `gathered` onto.
+    fn follow(&mut self, _gathered: &Coarse) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// The next level, and the way to it.
@@ -102,15 +110,18 @@ enum Relaxed {
 
 impl Coarse {
     /// The level `PᵀAP`.
-    fn galerkin(operator: &Matrix, prolongation: Matrix) -> Self {
-        let restriction = prolongation.transposed();
-        // Entry by entry, the product with the fewer rows has the less to sort and to store.
-        let operator = match prolongation.points() {
-            Some(_) => restriction.multiply(operator).multiply(&prolongation),
-            None => restriction.multiply(&operator.multiply(&prolongation)),
+    fn galerkin(operator: &Matrix, prolongation: Matrix) -> Result<Self> {
+        let restriction = prolongation.transposed_across()?;
+        let product = |left: &Matrix, right: &Matrix| left.multiply_across(right, false);
+        // Entry by entry, the product with the fewer rows has the less to sort and to store. All ranks
+        // must take the same way.
+        let is_scalar = prolongation.points().is_some() || prolongation.rows() == 0;
+        let operator = match operator.ranks().any(!is_scalar)? {
+            false => product(&product(&restriction, operator)?, &prolongation)?,
+            true => product(&restriction, &product(operator, &prolongation)?)?,
         };
         let transfer = Transfer::stored(prolongation, restriction);
-        Self { transfer, operator, relaxed: Relaxed::All }
+        Ok(Self { transfer, operator, relaxed: Relaxed::All })
     }
 }
 
@@ -148,9 +159,11 @@ impl Descent {
         if self.for_gpu && transfer.restriction.is_none() {
             transfer.restriction = Some(transfer.prolongation.unpacked().transposed().into());
         }
-        let operator = match operator.points() {
-            Some(own) if self.stabilise => Matrix::of_points(upwinding::stabilised(own)),
-            _ => operator,
+        let has_blocks =
+            || operator.ranks().any(operator.points().is_none() && operator.rows() > 0);
+        let operator = match self.stabilise && !has_blocks()? {
+            true => upwinding::stabilised(&operator)?,
+            false => operator,
         };
         let mut next = Fine::new(operator.clone(), operator.units(), self.levels.len() + 1, config);
         next.symmetric =
@@ -205,13 +218,23 @@ impl<'a> Draft<'a> {
             Origin::Spaces(kept) => self.retrace(kept, &[])?,
             Origin::Levels(kept, formed) => self.retrace(kept, formed)?,
         };
-        let Descent { mut levels, mut labels, spaces, fine, .. } = self.descent;
-        let stage = match spaces.last() {
+        let rows = self.descent.fine.operator.ranks().total(self.descent.fine.operator.rows())?;
+        let direct = config.coarsest_sweeps.is_none()
+            && self.recipe.method != Method::GaussSeidel
+            && rows <= MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
+        let stage = match self.descent.spaces.last() {
             Some(last) => Some(self.recipe.stage(last.method)),
             None => self.recipe.stages.first(),
         };
+        if let Some(stage) = stage.filter(|_| direct)
+            && let Some(gathered) = gathering::onto_one(&self.descent.fine.operator)?
+        {
+            self.descent.push(gathered, stage, config)?;
+        }
+        let Descent { mut levels, mut labels, spaces, fine, .. } = self.descent;
         let mut is_near_singular = false;
-        let (level, smoother) = last_level(fine, stage, config, &mut is_near_singular)?;
+        let (level, smoother) =
+            coarsest::level(fine, (stage, direct), config, &mut is_near_singular)?;
         levels.push(level);
         labels.push((None, smoother));
 
@@ -219,7 +242,8 @@ impl<'a> Draft<'a> {
         let order =
             arrangement.as_ref().filter(|_| !spaces.is_empty()).map(|own| own.order.clone());
         let hierarchy = Hierarchy {
-            arrangement: arrangement.filter(|_| !levels[0].is_direct()),
+            arrangement: arrangement
+                .filter(|_| matches!(levels[0].relaxation, Relaxation::GaussSeidel(_))),
             levels,
             symmetric: problem.symmetric,
             symmetric_cycle,
@@ -239,9 +263,18 @@ impl<'a> Draft<'a> {
             let (first, mut method) = (descent.levels.len(), None);
             while descent.levels.len() - first < stage.most_levels
                 && descent.levels.len() + 1 < config.max_levels.unwrap_or(MAX_LEVELS)
-                && descent.fine.operator.rows() > stage.coarsest_rows
+                && problem.matrix.ranks().total(descent.fine.operator.rows())? > stage.coarsest_rows
             {
                 let fine = &descent.fine;
+                if fine.depth > 0
+                    && let Some(gathered) = gathering::if_thin(&fine.operator)?
+                {
+                    method
+                        .iter_mut()
+                        .try_for_each(|own: &mut Box<dyn Coarsening>| own.follow(&gathered))?;
+                    descent.push(gathered, stage, config)?;
+                    continue;
+                }
                 let method = match &mut method {
                     Some(method) => method,
                     None => {
@@ -298,7 +331,8 @@ fn start<'a>(
     Ok(match stage.method {
         Method::Asa => {
             let graph = graph()?;
-            let dimension = *dimension.insert(known.unwrap_or_else(|| graph.estimate_dimension()));
+            let estimate = || fine.operator.ranks().most(graph.estimate_dimension());
+            let dimension = *dimension.insert(known.map_or_else(estimate, Ok)?);
             Box::new(asa::Asa::new(fine, &graph, dimension, hints, room, config)?)
         }
         Method::Aggregation => {
@@ -320,33 +354,4 @@ fn start<'a>(
             unreachable!("it has no coarse level")
         }
     })
-}
-
-/// The level below all others. Without a stage it is the user's matrix, under block Jacobi.
-fn last_level(
-    fine: Fine,
-    stage: Option<&Stage>,
-    config: &Config,
-    is_near_singular: &mut bool,
-) -> Result<(Level, Option<Smoother>)> {
-    let direct = config.coarsest_sweeps.is_none()
-        && fine.operator.rows() <= MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
-    let relaxation = match stage {
-        None => Relaxation::Diagonal(fine.operator.block_diagonal()),
-        Some(stage) if stage.method == Method::GaussSeidel => {
-            return stage.smoothing.level(fine, None, Relaxed::All);
-        }
-        Some(_) if direct => {
-            let inverse;
-            (inverse, *is_near_singular) =
-                coarsest::inverse(&fine.operator, &fine.units, fine.precision)?;
-            Relaxation::Inverse(inverse)
-        }
-        Some(stage) => {
-            let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);
-            return smoothing.level(fine, None, Relaxed::All);
-        }
-    };
-    let (pre, post) = (Vec::new(), Vec::new());
-    Ok((Level { operator: fine.operator, relaxation, pre, post, transfer: None }, None))
 }

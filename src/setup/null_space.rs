@@ -14,29 +14,32 @@ const DEPENDENT: f64 = 1e-8;
 
 /// An orthonormal basis of the vectors, once the matrix is known to map each to zero.
 pub fn checked(vectors: &[Vec<f64>], matrix: &Matrix) -> Result<Vec<Vec<f64>>> {
-    let mut basis: Vec<Col<f64>> = Vec::new();
+    let (mut basis, ranks) = (Vec::<Col<f64>>::new(), matrix.ranks());
+    let length = |own: ColRef<f64>| ranks.length(own.norm_l2());
     let units = if vectors.is_empty() { Vec::new() } else { matrix.units() };
     for (number, vector) in vectors.iter().enumerate() {
-        let mut own = ColRef::from_slice(vector) / ColRef::from_slice(vector).norm_l2();
-        let (mut sums, mut terms) =
-            (Col::<f64>::zeros(units.len()), Col::<f64>::zeros(units.len()));
+        let mut own = ColRef::from_slice(vector) / length(ColRef::from_slice(vector))?;
+        let (mut sums, mut terms) = (vec![[0.0]; units.len()], Col::<f64>::zeros(units.len()));
         for element in 0..matrix.pattern.rows.count() {
             matrix.for_each_entry(element, |row, column, value, _| {
-                sums[row] += units[row] * value * own[column];
+                sums[row][0] += value * own[column];
                 terms[row] += (units[row] * value * own[column]).abs();
             });
         }
-        let leak = sums.norm_l2() / terms.norm_l2().max(f64::MIN_POSITIVE);
+        matrix.add_border_product(1.0, &Vec::from_iter(own.iter().map(|&x| [x])), &mut sums)?;
+        let sums = Col::from_fn(units.len(), |row| units[row] * sums[row][0]);
+        let leak = length(sums.as_ref())? / length(terms.as_ref())?.max(f64::MIN_POSITIVE);
         require!(
             leak <= LEAK,
             "the matrix does not map null vector {number} to zero: {leak:.1e} of the terms is left. \
              In a modal basis the constant is not all ones"
         );
         for earlier in basis.iter().chain(&basis) {
-            own -= earlier * (earlier.transpose() * &own);
+            own -= earlier * ranks.sums([earlier.transpose() * &own])?[0];
         }
-        if own.norm_l2() > DEPENDENT {
-            basis.push(&own / own.norm_l2());
+        let left = length(own.as_ref())?;
+        if left > DEPENDENT {
+            basis.push(&own / left);
         }
     }
     Ok(basis.iter().map(|own| own.iter().copied().collect()).collect())

@@ -89,7 +89,7 @@ fn balancing(matrix: &CsrMatrix, units: &[f64]) -> Option<Vec<f64>> {
         }
     }
     let balanced = || Matrix::of_points(scaled(matrix, &factors));
-    let is_balanced = |own: Matrix| is_symmetric(&own, &own.units());
+    let is_balanced = |own: Matrix| is_symmetric(&own, &own.units()).is_ok_and(|is| is);
     (steepest > IMBALANCE && is_balanced(balanced())).then_some(factors)
 }
 

@@ -60,10 +60,12 @@ impl Space {
         let basis = || -> Matrix { self.basis.unpacked() };
         let coarse = match self.method {
             _ if self.smoothed => fine.smoothed(basis())?,
-            Method::Vertex => vertex::level(fine, &self.basis, stage.smoothing.order)?,
-            Method::Aggregation => aggregation::level(&fine.operator, basis(), config),
-            Method::Conforming => conforming::level(&fine.operator, basis()),
-            _ => Coarse::galerkin(&fine.operator, basis()),
+            Method::Vertex if matches!(self.relaxed, Relaxed::All) => {
+                vertex::level(fine, &self.basis, stage.smoothing.order)?
+            }
+            Method::Aggregation => aggregation::level(&fine.operator, basis(), config)?,
+            Method::Conforming => conforming::level(&fine.operator, basis())?,
+            _ => Coarse::galerkin(&fine.operator, basis())?,
         };
         Ok(Coarse { relaxed: self.relaxed.clone(), ..coarse })
     }

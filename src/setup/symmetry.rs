@@ -1,5 +1,6 @@
 //! Whether a matrix is symmetric, up to the round-off of assembly.
 
+use crate::Result;
 use crate::matrix::{Entries, Matrix, add_scaled};
 use crate::parallel::{self, sum_stretches};
 use crate::random::Seed;
@@ -9,14 +10,14 @@ const TOLERANCE: f64 = 1e-10;
 
 /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
-pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> bool {
-    let both = Seed(1).gaussian(2 * units.len());
+pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> Result<bool> {
+    let both = matrix.ranks().seed(Seed(1)).gaussian(2 * units.len());
     let probes: Vec<[f64; 2]> =
         parallel::map(units.len(), |i| [both[2 * i] * units[i], both[2 * i + 1] * units[i]]);
     let (blocks, add) = (&matrix.pattern.rows, |sums: &mut _, column: usize, value| {
         add_scaled(sums, value, &probes[column])
     });
-    let products = blocks.fill(
+    let mut products = blocks.fill(
         || (),
         |(), block, products: &mut [[f64; 2]]| match &matrix.entries {
             Entries::Scalar(entries) => {
@@ -33,9 +34,11 @@ pub fn is_symmetric(matrix: &Matrix, units: &[f64]) -> bool {
             }),
         },
     );
-    let [skew, squares] = sum_stretches::<f64, 0, 2>(units.len(), [], |rows, []| {
+    matrix.add_border_product(1.0, &probes, &mut products)?;
+    let sums = sum_stretches::<f64, 0, 2>(units.len(), [], |rows, []| {
         let terms = rows.map(|i| (probes[i][0] * products[i][1], probes[i][1] * products[i][0]));
         terms.fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b])
     });
-    skew.abs() <= TOLERANCE * squares.sqrt()
+    let [skew, squares] = matrix.ranks().sums(sums)?;
+    Ok(skew.abs() <= TOLERANCE * squares.sqrt())
 }

@@ -15,12 +15,12 @@ pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
     }
     entries += level.post.iter().map(|&sweep| sweep_entries(level, sweep, false)).sum::<usize>();
     let Some(transfer) = &level.transfer else { return entries as f64 };
-    entries += transfer.prolongation.nonzeros()
-        + transfer.restriction.as_ref().unwrap_or(&transfer.prolongation).nonzeros();
+    entries += transfer.prolongation.row_entries()
+        + transfer.restriction.as_ref().unwrap_or(&transfer.prolongation).row_entries();
     entries += match (&level.relaxation, level.pre.last()) {
         _ if is_zero => 0,
         (Relaxation::GaussSeidel(parts), Some(&sweep)) => ahead(parts, sweep),
-        _ => level.operator.nonzeros(),
+        _ => level.operator.row_entries(),
     };
     let again = cycle.second_visit().filter(|_| !matches!(level.relaxation, Relaxation::None));
     entries as f64
@@ -38,10 +38,10 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     // What every sweep reads, and what one from zero spares.
     let (always, product) = match &level.relaxation {
         Relaxation::Jacobi { inverse, rows } => {
-            (inverse.nonzeros(), rows.as_ref().unwrap_or(&level.operator).nonzeros())
+            (inverse.nonzeros(), rows.as_ref().unwrap_or(&level.operator).row_entries())
         }
         Relaxation::GaussSeidel(parts) => (whole(parts) - ahead(parts, sweep), ahead(parts, sweep)),
-        Relaxation::Ilu(parts) => (whole(parts), level.operator.nonzeros()),
+        Relaxation::Ilu(parts) => (whole(parts), level.operator.row_entries()),
         Relaxation::Schwarz(colours) => (colours.iter().map(of_colour).sum(), 0),
         Relaxation::None | Relaxation::Inverse(_) | Relaxation::Diagonal(_) => (0, 0),
     };

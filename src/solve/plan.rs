@@ -41,7 +41,7 @@ impl Plan {
         require!(
             wanted == 0 || possible > 0 || hierarchy.levels.len() == 1,
             "matrix-free levels need the method asa, with the smoother jacobi or chebyshev; and a \
-             callback operator must be symmetric"
+             callback operator, or a matrix on several ranks, must be symmetric"
         );
         let max_iter = Goal::of(config).max_iter;
         Ok(Self {
@@ -50,7 +50,7 @@ impl Plan {
                 .restart
                 .unwrap_or(restart)
                 .min(max_iter)
-                .clamp(1, hierarchy.finest().rows()),
+                .clamp(1, hierarchy.finest().ranks().total(hierarchy.finest().rows())?),
             precision: config.precision.unwrap_or(Precision::F64),
             cycle: config.cycle.unwrap_or(Cycle::V),
             full_multigrid: config.full_multigrid.unwrap_or(false),
@@ -75,18 +75,27 @@ impl Plan {
             None => hierarchy.factored_levels(),
         };
         let mut least = (u64::MAX, 0);
-        for matrix_free_levels in self.matrix_free_levels..=most {
+        let with = |matrix_free_levels| {
             let plan = Self { matrix_free_levels, ..self };
-            let bytes = Tally::<B>::of(|tally| Workspace::upload(tally, hierarchy, &plan, None))?;
+            Tally::<B>::of(|tally| Workspace::upload(tally, hierarchy, &plan, None))
+                .map(|own| (plan, own))
+        };
+        for own in self.matrix_free_levels..=most {
+            let (plan, bytes) = with(own)?;
             if bytes <= available {
+                let matrix_free_levels = hierarchy.finest().ranks().most(own)?;
                 if matrix_free_levels > self.matrix_free_levels.max(1) {
                     log::warn!(
                         "to fit the memory, {matrix_free_levels} levels are matrix-free; each about triples the time of a cycle"
                     );
                 }
-                return Ok((plan, bytes));
+                return if matrix_free_levels == own {
+                    Ok((plan, bytes))
+                } else {
+                    with(matrix_free_levels)
+                };
             }
-            least = least.min((bytes, matrix_free_levels));
+            least = least.min((bytes, own));
         }
         Err(Error::Memory { needed: least.0, available, matrix_free_levels: least.1 })
     }

@@ -1,12 +1,12 @@
 //! One attempt at a matrix: set up, uploaded, and described.
 
 use super::engine::Engine;
-use super::machine::{Machine, Placed, preload};
+use super::machine::{Machine, preload};
 use super::source::Source;
+use super::summary::summary;
 use crate::hierarchy::{Hierarchy, Level};
 use crate::setup::{Attempt, Draft, Problem, Setup, Spaces};
-use crate::solve::cycle_entries;
-use crate::{Config, Error, LevelSummary, Method, Result, Smoother, Summary};
+use crate::{Config, Error, Method, Result, Summary};
 
 /// All that a solver knows of its hierarchy.
 pub struct Built {
@@ -15,6 +15,8 @@ pub struct Built {
     /// For each block of each level that aggregates whole blocks, its block on the next.
     pub aggregates: Vec<Vec<u32>>,
     pub source: Source,
+    /// Those of this rank's rows, as the user counts them.
+    pub nonzeros: usize,
     /// If they can serve for other values.
     pub spaces: Option<Spaces>,
     /// The one in use, and those to try if it stalls.
@@ -33,14 +35,16 @@ pub struct Site<'a> {
 impl Site<'_> {
     /// Builds the first attempt at `problem`, or if that fails the last. `nonzeros` are the user's.
     pub fn build(&mut self, problem: &Problem, nonzeros: usize) -> Result<Built> {
-        let attempts = &problem.attempts[..];
-        let (mut built, reason) = match (self.attempt(problem, nonzeros, attempts), attempts) {
+        let (attempts, ranks) = (&problem.attempts[..], problem.matrix.ranks());
+        let first = ranks.attempt(|| self.attempt(problem, nonzeros, attempts))?;
+        let (mut built, reason) = match (first, attempts) {
             // The last attempt assumes least, and can leave its largest levels matrix-free.
             (Err(cause @ (Error::Memory { .. } | Error::Input(_))), [first, .., last])
                 if problem.origin.is_fresh() =>
             {
                 let reason = format!("{} failed: {cause}", first.method());
-                let built = self.attempt(problem, nonzeros, std::slice::from_ref(last));
+                let built = ranks
+                    .attempt(|| self.attempt(problem, nonzeros, std::slice::from_ref(last)))?;
                 (built.map_err(|other| least_need(cause, other))?, Some(reason))
             }
             (built, _) => (built?, problem.reason.clone()),
@@ -58,17 +62,19 @@ impl Site<'_> {
         attempts: &[Attempt],
     ) -> Result<Built> {
         let config: &Config = &attempts[0].config;
-        let draft = Draft::new(problem, config, self.machine.gpu.is_some())?;
+        let draft =
+            Draft::new(problem, config, self.machine.ranks.any(self.machine.gpu.is_some())?)?;
         let held = self.engine.as_ref().map_or(0, |own| own.bytes());
         // The entries of an operator are never on the device.
         let room = self.machine.room(config, held)?.filter(|_| problem.callback.is_none());
         let (finest, setup) = preload(room, &draft.system().clone(), || draft.build(room))?;
         config.interrupt.check()?;
+        self.machine.ranks.check()?;
         log::info!("uploading the hierarchy");
         *self.engine = None;
         let placed = self.machine.place(finest, &setup.hierarchy, config)?;
         self.machine.settle(&placed);
-        let summary = summary(&setup, &placed, nonzeros);
+        let summary = summary(&setup, &placed, nonzeros)?;
         *self.engine = Some(placed.engine);
 
         let Setup { hierarchy, spaces, is_near_singular, .. } = setup;
@@ -76,6 +82,7 @@ impl Site<'_> {
         Ok(Built {
             aggregates: aggregates(&hierarchy, summary.method),
             summary,
+            nonzeros,
             source: match hierarchy.callback {
                 Some(callback) => Source::Called { callback, blocks: matrix.pattern.rows.clone() },
                 None => Source::Stored(matrix),
@@ -96,34 +103,6 @@ fn least_need(first: Error, second: Error) -> Error {
     }
 }
 
-fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Summary {
-    let (Setup { hierarchy, labels, spaces, notes, .. }, plan) = (setup, placed.engine.plan());
-    let levels = level_summaries(nonzeros, hierarchy, labels);
-    let complexity = |size: fn(&LevelSummary) -> usize| {
-        levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
-    };
-    Summary {
-        method: spaces.method,
-        krylov: plan.krylov,
-        cycle: plan.cycle,
-        notes: notes.clone(),
-        backend: placed.backend,
-        backend_details: placed.details.clone(),
-        precision: plan.precision,
-        symmetric: hierarchy.is_system_symmetric(),
-        blocks_detected: false,
-        dim: spaces.dimension,
-        operator_complexity: complexity(|level| level.nonzeros),
-        grid_complexity: complexity(|level| level.rows),
-        cycle_complexity: cycle_entries(&hierarchy.levels, plan.cycle, true)
-            / nonzeros.max(1) as f64,
-        levels,
-        matrix_free_levels: plan.matrix_free_levels,
-        memory_bytes: placed.engine.bytes(),
-        setup_seconds: 0.0,
-    }
-}
-
 /// Under `vertex`, functions overlap, and each block is counted to the last that reaches it.
 fn aggregates(Hierarchy { levels, arrangement, .. }: &Hierarchy, method: Method) -> Vec<Vec<u32>> {
     let parents = |level: &Level| {
@@ -134,30 +113,15 @@ fn aggregates(Hierarchy { levels, arrangement, .. }: &Hierarchy, method: Method)
             .or(overlapping.map(|own| &own.prolongation.pattern))?;
         Some(pattern.blocks.iter().map(|own| own.last().copied().unwrap_or(0)).collect())
     };
-    let mut all: Vec<Vec<u32>> = levels.iter().map_while(parents).collect();
+    // Across ranks, the vertices of an element may all be another rank's.
+    let most = if method == Method::Vertex && levels[0].operator.border.is_some() {
+        1
+    } else {
+        levels.len()
+    };
+    let mut all: Vec<Vec<u32>> = levels.iter().take(most).map_while(parents).collect();
     if let (Some(first), Some(arrangement)) = (all.first_mut(), arrangement) {
         *first = arrangement.numbers.iter().map(|&own| first[own as usize]).collect();
     }
     all
-}
-
-fn level_summaries(
-    nonzeros: usize,
-    hierarchy: &Hierarchy,
-    labels: &[(Option<Method>, Option<Smoother>)],
-) -> Vec<LevelSummary> {
-    let levels = hierarchy.levels.iter().zip(labels).enumerate();
-    let levels = levels.map(|(depth, (Level { operator, .. }, &(coarsening, smoother)))| {
-        let blocks = &operator.pattern.rows;
-        LevelSummary {
-            rows: operator.rows(),
-            nonzeros: if depth == 0 { nonzeros } else { operator.nonzeros() },
-            blocks: blocks.count(),
-            min_block_size: blocks.min_size(),
-            max_block_size: blocks.max_size(),
-            coarsening,
-            smoother,
-        }
-    });
-    levels.collect()
 }

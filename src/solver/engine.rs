@@ -1,6 +1,6 @@
 //! A hierarchy on a backend, whichever that is.
 
-use crate::backend::{self, Storage};
+use crate::backend::{Backend, Exchange, Spread, Storage};
 use crate::hierarchy::Hierarchy;
 use crate::matrix::Matrix;
 use crate::solve::{Goal, Observer, Outcome, Plan, Vectors, Workspace};
@@ -16,8 +16,8 @@ pub trait Engine: Send {
     /// changed.
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
 
-    /// Replaces CG. After an error, nothing has changed.
-    fn take_gmres(&mut self, config: &Config) -> Result<()>;
+    /// Replaces CG, and says if there was room for that.
+    fn take_gmres(&mut self, config: &Config) -> Result<bool>;
 
     /// See [`Workspace::find_null_space`].
     fn find_null_space(&mut self, patience: Option<usize>, observer: Observer) -> Result<bool>;
@@ -31,9 +31,9 @@ pub trait Engine: Send {
     fn bytes(&self) -> u64;
 }
 
-struct Loaded<B: backend::Backend> {
-    workspace: Workspace<B>,
-    backend: B,
+struct Loaded<B: Exchange> {
+    workspace: Workspace<Spread<B>>,
+    backend: Spread<B>,
     plan: Plan,
     bytes: u64,
     /// Those of the user's matrix.
@@ -41,16 +41,20 @@ struct Loaded<B: backend::Backend> {
     vector_bytes: u64,
 }
 
-/// `finest` is the user's matrix, if that is on the backend already.
-pub fn upload<B: backend::Backend + 'static>(
-    backend: B,
+/// `finest` is this rank's own block of the user's matrix, if that is on the backend already.
+pub fn upload<B: Exchange + 'static>(
+    local: B,
     finest: Option<B::Matrix<f64>>,
     hierarchy: &Hierarchy,
     config: &Config,
 ) -> Result<Box<dyn Engine>> {
-    let matrix_bytes = B::matrix_bytes::<f64>(&hierarchy.system().into());
-    let uploaded = finest.as_ref().map_or(0, |_| matrix_bytes);
+    let (system, direct) = (hierarchy.system(), config.cuda_aware_mpi == Some(true));
+    let (backend, system) =
+        (Spread { local, ranks: system.ranks().clone(), direct }, &system.into());
+    let matrix_bytes = Spread::<B>::matrix_bytes::<f64>(system);
+    let uploaded = finest.as_ref().map_or(0, |_| B::matrix_bytes::<f64>(system));
     let (plan, bytes) = Plan::new(config, hierarchy)?.fit(&backend, hierarchy, config, uploaded)?;
+    let finest = finest.map(|own| backend.around(Some(own), system)).transpose()?;
     let mut workspace = Workspace::upload(&backend, hierarchy, &plan, finest)?;
     workspace.prepare(&backend, hierarchy)?;
     let vector_bytes = (hierarchy.finest().rows() * size_of::<f64>()) as u64;
@@ -64,7 +68,7 @@ pub fn upload<B: backend::Backend + 'static>(
     }))
 }
 
-impl<B: backend::Backend> Loaded<B> {
+impl<B: Exchange> Loaded<B> {
     fn require_room(&self, more: u64, config: &Config) -> Result<()> {
         let free = self.backend.free_bytes()?.map(|free| free + self.bytes);
         let (needed, matrix_free_levels) = (self.bytes + more, self.plan.matrix_free_levels);
@@ -77,7 +81,7 @@ impl<B: backend::Backend> Loaded<B> {
     }
 }
 
-impl<B: backend::Backend> Engine for Loaded<B> {
+impl<B: Exchange> Engine for Loaded<B> {
     fn solve(&mut self, vectors: &mut Vectors, goal: Goal, observer: Observer) -> Result<Outcome> {
         self.workspace.solve(&self.backend, vectors, goal, observer)
     }
@@ -87,9 +91,11 @@ impl<B: backend::Backend> Engine for Loaded<B> {
     }
 
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()> {
-        let more = B::matrix_bytes::<f64>(&matrix.into()) as u64;
+        let more = Spread::<B>::matrix_bytes::<f64>(&matrix.into()) as u64;
         self.require_room(more, config)?;
-        let freed = self.workspace.operators.replace(Storage::matrix(&self.backend, matrix)?);
+        let matrix = self.backend.matrix(matrix)?;
+        self.backend.ranks.check()?;
+        let freed = self.workspace.operators.replace(matrix);
         let old = std::mem::replace(&mut self.matrix_bytes, more);
         self.bytes = self.bytes + more - if freed { old } else { 0 };
         self.workspace.symmetric = symmetric;
@@ -97,14 +103,16 @@ impl<B: backend::Backend> Engine for Loaded<B> {
         Ok(())
     }
 
-    fn take_gmres(&mut self, config: &Config) -> Result<()> {
+    fn take_gmres(&mut self, config: &Config) -> Result<bool> {
         let plan = Plan { krylov: Krylov::Gmres, ..self.plan };
         let more = 2 * plan.restart as u64 * self.vector_bytes;
-        self.require_room(more, config)?;
+        if self.backend.ranks.any(self.require_room(more, config).is_err())? {
+            return Ok(false);
+        }
         self.workspace.change_method(&self.backend, &plan)?;
         // CG had four vectors.
         (self.plan, self.bytes) = (plan, self.bytes + more - 4 * self.vector_bytes);
-        Ok(())
+        Ok(true)
     }
 
     fn find_null_space(&mut self, patience: Option<usize>, observer: Observer) -> Result<bool> {

@@ -10,13 +10,14 @@ use crate::matrix::Matrix;
 use crate::operator::Callback;
 use crate::parallel::Threads;
 use crate::setup::{Apply, Room};
-use crate::{Backend, Config, Error, Result};
+use crate::{Backend, Config, Error, Ranks, Result};
 
 /// The user's matrix on a GPU.
 pub type Preloaded = <Cuda as Storage>::Matrix<f64>;
 
 #[derive(Clone)]
 pub struct Machine {
+    pub ranks: Ranks,
     pub threads: Threads,
     pub gpu: Option<Cuda>,
     /// Why that was chosen, or why there is none.
@@ -33,10 +34,13 @@ pub struct Placed {
 }
 
 impl Machine {
-    pub fn new(config: &Config) -> Result<Self> {
-        let threads = Threads::new(config.threads)?;
-        let (backend, open) =
-            (config.backend.unwrap_or(Backend::Auto), || Cuda::open(config.device.unwrap_or(0)));
+    pub fn new(config: &Config, ranks: &Ranks) -> Result<Self> {
+        let (place, backend) = (ranks.place(), config.backend.unwrap_or(Backend::Auto));
+        let threads = Threads::new(config.threads.or(place.map(|own| own.cores)))?;
+        let open = || match (config.device, place) {
+            (None, Some(own)) => Cuda::open_for(own.on_node),
+            (device, _) => Cuda::open(device.unwrap_or(0)),
+        };
         let (gpu, reason) = match (backend, config.context) {
             (_, Some(context)) => {
                 require!(
@@ -52,9 +56,17 @@ impl Machine {
                 Err(cause) => (None, format!("no usable GPU: {cause}")),
             },
         };
-        let optional =
-            backend == Backend::Auto && config.context.is_none() && config.memory_limit.is_none();
-        Ok(Self { threads, gpu, reason, optional })
+        require!(
+            gpu.is_none()
+                || config.cuda_aware_mpi != Some(true)
+                || ranks.takes_device_memory() != Some(false),
+            "cuda-aware-mpi is set, but the MPI library says that it was built without CUDA"
+        );
+        let optional = backend == Backend::Auto
+            && config.context.is_none()
+            && config.memory_limit.is_none()
+            && ranks.is_alone();
+        Ok(Self { ranks: ranks.clone(), threads, gpu, reason, optional })
     }
 
     /// From now on hierarchies go where this one went, since the caller may count on that.
@@ -124,7 +136,9 @@ pub fn preload<R>(
     setup: impl FnOnce() -> Result<R>,
 ) -> Result<(Option<Preloaded>, R)> {
     const SHARE: u64 = 8;
-    let fits = |own: &Room| own.bytes / SHARE >= Cuda::matrix_bytes::<f64>(&matrix.into()) as u64;
+    let fits = |own: &Room| {
+        matrix.rows() > 0 && own.bytes / SHARE >= Cuda::matrix_bytes::<f64>(&matrix.into()) as u64
+    };
     let Some(Room { gpu, .. }) = room.filter(fits) else { return Ok((None, setup()?)) };
     let mut upload = None;
     let built = rayon::in_place_scope(|scope| {

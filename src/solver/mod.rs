@@ -2,18 +2,22 @@
 //! when that fails, and in `reuse` how it follows a matrix that changes.
 
 mod built;
+mod distributed;
 mod engine;
 mod machine;
 mod remedies;
 mod reuse;
 mod solving;
 mod source;
+mod summary;
 
 use std::fmt;
 use std::path::Path;
 use std::time::Instant;
 
 use self::built::{Built, Site};
+#[cfg(feature = "cli")]
+pub(crate) use self::distributed::check_for_ranks;
 use self::engine::Engine;
 pub(crate) use self::machine::Machine;
 pub use self::reuse::Reuse;
@@ -21,7 +25,7 @@ pub use self::solving::SolveOptions;
 pub(crate) use self::source::Input;
 use crate::matrix::Hints;
 use crate::setup::{Problem, Saved, System};
-use crate::{Config, CsrMatrix, Elements, Error, Operator, Result, Summary};
+use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary};
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
 /// you like. Printing it shows its level table.
@@ -45,11 +49,11 @@ pub(crate) struct Start {
 
 impl Start {
     /// A missing device is reported here, before the setup, which may take long.
-    pub fn new(config: &Config) -> Result<Self> {
+    pub fn new(config: &Config, ranks: &Ranks) -> Result<Self> {
         let time = Instant::now();
         config.check()?;
         let config = Config { interrupt: config.interrupt.unshared(), ..config.clone() };
-        Ok(Self { time, machine: Machine::new(&config)?, config })
+        Ok(Self { time, machine: Machine::new(&config, ranks)?, config })
     }
 
     /// Sets up, or takes the setup from `file`. `input` is called on the solver's threads.
@@ -60,7 +64,7 @@ impl Start {
     ) -> Result<Solver> {
         let (Self { time, mut machine, mut config }, mut engine) = (self, None);
         let (threads, interrupt) = (machine.threads.clone(), config.interrupt.clone());
-        let (mut built, hints) = interrupt.watch(&threads, || {
+        let (mut built, hints) = interrupt.watch(&threads, &machine.ranks.clone(), || {
             let saved = file.map(Saved::read).transpose()?;
             let (Input { matrix, nonzeros, callback }, hints) = input(saved.as_ref())?;
             let system = System { matrix, hints: &hints, callback };
@@ -123,8 +127,8 @@ impl Solver {
         elements: &Elements,
         config: &Config,
     ) -> Result<Self> {
-        let start = Start::new(&source::for_operator(config, operator)?)?;
-        let (blocks, hints) = elements.resolve(operator.rows, None)?;
+        let start = Start::new(&source::for_operator(config, operator)?, Ranks::alone())?;
+        let (blocks, hints) = elements.resolve(operator.rows, None, Ranks::alone())?;
         let input = Input::probed(operator, &blocks, &hints, &start.machine, &start.config)?;
         start.finish(|_| Ok((input, hints)), None)
     }
@@ -138,17 +142,23 @@ impl Solver {
         let input = |saved: Option<&Saved>| {
             let known = saved.map(|own| &own.blocks);
             CsrMatrix::check_square(matrix.shape())?;
-            let (blocks, hints) = elements.resolve(matrix.rows(), Some((matrix, known)))?;
+            let (blocks, hints) =
+                elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
             Ok((Input::stored(matrix, &blocks, &hints), hints))
         };
-        let mut solver = Start::new(config)?.finish(input, file)?;
+        let mut solver = Start::new(config, Ranks::alone())?.finish(input, file)?;
         solver.built.summary.blocks_detected = elements.is_detected() && file.is_none();
         Ok(solver)
     }
 
-    /// The number of rows of the matrix.
+    /// The number of rows of the matrix; on several ranks, of those of this one.
     pub fn rows(&self) -> usize {
-        self.built.summary.levels[0].rows
+        self.built.source.blocks().unknowns()
+    }
+
+    /// Those that share the solver.
+    pub fn ranks(&self) -> &Ranks {
+        &self.machine.ranks
     }
 
     /// What setup built.
@@ -156,9 +166,15 @@ impl Solver {
         &self.built.summary
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn summary_mut(&mut self) -> &mut Summary {
+        &mut self.built.summary
+    }
+
     /// For each level from the first coarse one on, the aggregate that holds each element. The list
     /// ends at the first level that is not made of whole elements. Under
-    /// [`Method::Vertex`](crate::Method::Vertex), an element counts to one of its vertices.
+    /// [`Method::Vertex`](crate::Method::Vertex), an element counts to one of its vertices. Each of
+    /// several ranks numbers its own, and the list ends where a level moves between them.
     pub fn aggregates(&self) -> Vec<Vec<u32>> {
         let all = &self.built.aggregates;
         let mut levels: Vec<Vec<u32>> = all.iter().take(1).cloned().collect();
@@ -171,7 +187,23 @@ impl Solver {
     /// Runs `work` on the solver's threads, where it can be interrupted.
     fn on_threads<R: Send>(&mut self, work: impl FnOnce(&mut Self) -> R + Send) -> R {
         let (threads, interrupt) = (self.machine.threads.clone(), self.config.interrupt.clone());
-        interrupt.watch(&threads, || work(self))
+        interrupt.watch(&threads, &self.ranks().clone(), || work(self))
+    }
+
+    /// That of the summary, after the engine has changed.
+    fn memory_bytes(&mut self) -> Result<u64> {
+        let own = self.engine()?.bytes();
+        Ok(self.ranks().most(own as usize)? as u64)
+    }
+
+    /// One call of the user's. A device that fails on one of several ranks may leave them with
+    /// different hierarchies, so all then drop theirs.
+    fn together<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
+        let outcome = self.ranks().clone().together(|| work(self));
+        if !self.ranks().is_alone() && matches!(outcome, Err(Error::Resource(_))) {
+            self.engine = None;
+        }
+        outcome
     }
 
     fn engine(&mut self) -> Result<&mut Box<dyn Engine>> {

@@ -89,11 +89,10 @@ impl Solver {
         if !is_cg || config.krylov == Some(Krylov::Cg) {
             return Ok(false);
         }
-        match self.engine()?.take_gmres(&config) {
-            Err(Error::Memory { .. }) => return Ok(false),
-            other => other?,
+        if !self.engine()?.take_gmres(&config)? {
+            return Ok(false);
         }
-        let bytes = self.engine()?.bytes();
+        let bytes = self.memory_bytes()?;
         let Built { summary, attempts, .. } = &mut self.built;
         (summary.krylov, summary.memory_bytes) = (Krylov::Gmres, bytes);
         summary.notes.push(format!(
@@ -106,13 +105,15 @@ impl Solver {
 
     /// Moves on to the next attempt that can be built. If there is none, the present one stays.
     fn strengthen(&mut self, iterations: usize) -> Result<()> {
-        let Built { source: Source::Stored(matrix), attempts, summary, .. } = &self.built else {
+        let Built { source: Source::Stored(matrix), attempts, summary, nonzeros, .. } = &self.built
+        else {
             unreachable!("an operator has one attempt");
         };
+        let ranks = matrix.ranks();
         let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
         let mut build = |attempts: &[Attempt]| {
             let problem = Problem::new(System::stored(matrix, &self.hints), &attempts[0].config)?;
-            site.attempt(&problem, summary.levels[0].nonzeros, attempts)
+            site.attempt(&problem, *nonzeros, attempts)
         };
         let (stalled, mut notes, mut rest) = (attempts[0].method(), Vec::new(), &attempts[1..]);
         let mut built = loop {
@@ -121,7 +122,7 @@ impl Solver {
             };
             log::info!("{stalled} has stalled; setting up {next}");
             let story = format!("{stalled} stalled after {iterations} iterations, and {next}");
-            match build(rest) {
+            match ranks.attempt(|| build(rest))? {
                 Ok(built) => {
                     notes.push(format!("{story} took over"));
                     break built;

@@ -10,7 +10,7 @@ use crate::error::{refuse, require};
 use crate::io::OutputFile;
 use crate::matrix::Entries;
 use crate::setup::{Draft, Problem, System, is_symmetric, null_space, saved};
-use crate::{Backend, CsrMatrix, Krylov, Operator, Result};
+use crate::{Backend, CsrMatrix, Error, Krylov, Operator, Result};
 
 /// What an [update](Solver::update) keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,14 +36,31 @@ impl Solver {
     /// As for [`Solver::new`], and if the size differs. The solver is then as it was, unless the
     /// upload has failed; another update mends that.
     pub fn update(&mut self, matrix: &CsrMatrix, reuse: Reuse) -> Result<()> {
+        self.update_with(matrix.shape(), reuse, |own| {
+            require!(
+                own.ranks().is_alone(),
+                "the solver is on several ranks, and the new matrix is not"
+            );
+            Ok(Input::stored(matrix, own.built.source.blocks(), &own.hints))
+        })
+    }
+
+    /// `input` gives the stored matrix of this shape.
+    pub(super) fn update_with(
+        &mut self,
+        shape: (usize, usize),
+        reuse: Reuse,
+        input: impl FnOnce(&Self) -> Result<Input> + Send,
+    ) -> Result<()> {
         let start = Instant::now();
-        require!(
-            matches!(self.built.source, Source::Stored(_)),
-            "the solver was built on an operator, and cannot be updated with a stored matrix"
-        );
-        self.check_shape(matrix.shape())?;
-        self.on_threads(|own| {
-            own.renew(Input::stored(matrix, own.built.source.blocks(), &own.hints), reuse)
+        self.together(|own| {
+            require!(
+                matches!(own.built.source, Source::Stored(_)),
+                "the solver was built on an operator, and cannot be updated with a stored matrix"
+            );
+            own.check_shape(shape)?;
+            own.ranks().require_same("what an update keeps", reuse)?;
+            own.on_threads(|own| own.renew(input(own)?, reuse))
         })?;
         self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
@@ -58,9 +75,9 @@ impl Solver {
     pub fn update_operator(&mut self, operator: &Operator, reuse: Reuse) -> Result<()> {
         let start = Instant::now();
         let Source::Called { callback, blocks } = &self.built.source else {
-            refuse!(
-                "the solver was built on a stored matrix, and cannot be updated with an operator"
-            );
+            let cause =
+                "the solver was built on a stored matrix, and cannot be updated with an operator";
+            return self.ranks().agree(Err(Error::Input(cause.into())));
         };
         self.check_shape((operator.rows, operator.rows))?;
         require!(
@@ -85,16 +102,17 @@ impl Solver {
     ///
     /// # Errors
     ///
-    /// If the file cannot be written, or the solver was built on an operator.
+    /// If the file cannot be written, or the solver was built on an operator or on several ranks.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let Source::Stored(matrix) = &self.built.source else {
             refuse!("the setup of an operator cannot be saved: there is no matrix to know it by");
         };
+        require!(self.ranks().is_alone(), "a setup on several ranks cannot be saved");
         let (file, hints) = (OutputFile::new(path.as_ref())?, &self.hints);
         let has_own_operators = hints.levels.iter().any(|own| own.operator.is_some());
         let spaces = self.built.spaces.as_ref().filter(|_| !has_own_operators);
         let (config, settled) = (&self.config, &self.built.attempts[0].config);
-        config.interrupt.watch(&self.machine.threads, || {
+        config.interrupt.watch(&self.machine.threads, self.ranks(), || {
             let problem = match spaces {
                 Some(spaces) => {
                     Problem::resumed(System::stored(matrix, hints), spaces.clone(), settled)?
@@ -152,7 +170,7 @@ impl Solver {
     fn keep_preconditioner(&mut self, input: &Input) -> Result<bool> {
         const NOTE: &str = "the preconditioner is that of earlier values";
         let (built, matrix) = (&mut self.built, input.matrix.clone());
-        let symmetric = is_symmetric(&matrix, &matrix.units());
+        let symmetric = is_symmetric(&matrix, &matrix.units())?;
         if !symmetric && built.summary.krylov == Krylov::Cg {
             return Ok(false);
         }
@@ -163,9 +181,11 @@ impl Solver {
         let engine = self.engine.as_mut().expect("the caller has looked");
         null_space::checked(&self.hints.null_space, &matrix)?;
         engine.replace_matrix(&matrix, symmetric, &self.config)?;
+        let (bytes, nonzeros) = (self.memory_bytes()?, self.ranks().total(input.nonzeros)?);
+        let built = &mut self.built;
         let summary = &mut built.summary;
-        (summary.symmetric, summary.memory_bytes) = (symmetric, engine.bytes());
-        summary.levels[0].nonzeros = input.nonzeros;
+        (summary.symmetric, summary.memory_bytes) = (symmetric, bytes);
+        summary.levels[0].nonzeros = nonzeros;
         if !summary.notes.iter().any(|own| own == NOTE) {
             summary.notes.push(NOTE.into());
         }

@@ -19,6 +19,8 @@ pub struct SolveOptions<'a> {
     limits: Config,
     zero_guess: bool,
     callback: Option<Callback<'a>>,
+    /// Whether the callback can.
+    may_stop: bool,
 }
 
 impl<'a> SolveOptions<'a> {
@@ -49,8 +51,9 @@ impl<'a> SolveOptions<'a> {
 
     /// Call this after each iteration, on the calling thread. `Break` ends the solve of that
     /// right-hand side with its latest iterate, and [`Stopped`](crate::Status::Stopped) unless that has converged.
+    /// On one of several ranks, it ends the solve on all.
     pub fn callback(self, callback: impl FnMut(Progress) -> ControlFlow<()> + Send + 'a) -> Self {
-        Self { callback: Some(Box::new(callback)), ..self }
+        Self { callback: Some(Box::new(callback)), may_stop: true, ..self }
     }
 }
 
@@ -89,12 +92,17 @@ impl Solver {
         x: &mut [f64],
         mut observer: impl FnMut(Progress) + Send,
     ) -> Result<Report> {
-        self.check_lengths(["right-hand side", "initial guess"], [b.len(), x.len()])?;
+        let names = ["right-hand side", "initial guess"];
         let options = SolveOptions::new().callback(|progress| {
             observer(progress);
             ControlFlow::Continue(())
         });
-        Ok(self.solve_all(Vectors::Host(b, x), options, false)?.remove(0))
+        let options = SolveOptions { may_stop: false, ..options };
+        let mut reports = self.together(|own| {
+            own.check_lengths(names, [b.len(), x.len()])?;
+            own.solve_all(Vectors::Host(b, x), options, false)
+        })?;
+        Ok(reports.remove(0))
     }
 
     /// Solves for each of the right-hand sides that lie one after the other in `b`, in turn.
@@ -110,7 +118,7 @@ impl Solver {
         options: SolveOptions,
     ) -> Result<Vec<Report>> {
         let stay = options.callback.is_some();
-        self.solve_all(Vectors::Host(b, x), options, stay)
+        self.together(|own| own.solve_all(Vectors::Host(b, x), options, stay))
     }
 
     /// The same on device arrays, and on the stream of `x`. Only inner products reach the host. The
@@ -126,11 +134,13 @@ impl Solver {
         x: DeviceSlice<f64>,
         options: SolveOptions,
     ) -> Result<Vec<Report>> {
-        require!(
-            b.address() == 0 || !b.overlaps(&x),
-            "the right-hand side and the solution overlap"
-        );
-        self.solve_all(Vectors::Device(b, x), options, true)
+        self.together(|own| {
+            require!(
+                b.address() == 0 || !b.overlaps(&x),
+                "the right-hand side and the solution overlap"
+            );
+            own.solve_all(Vectors::Device(b, x), options, true)
+        })
     }
 
     /// Applies the preconditioner: sets `z` to one cycle on `A z = r` from zero. This is linear in
@@ -141,15 +151,18 @@ impl Solver {
     ///
     /// If a vector has the wrong length, `r` has an entry that is not finite, or the device fails.
     pub fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()> {
-        self.check_lengths(["residual", "output"], [r.len(), z.len()])?;
-        let (stay, threads) = (self.has_operator(), self.machine.threads.clone());
-        let mut cycle = || self.engine()?.precondition(Vectors::Host(r, z));
-        if stay { cycle() } else { threads.run(cycle) }
+        self.together(|own| {
+            own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+            let (stay, threads) = (own.is_bound_to_caller(), own.machine.threads.clone());
+            let mut cycle = || own.engine()?.precondition(Vectors::Host(r, z));
+            if stay { cycle() } else { threads.run(cycle) }
+        })
     }
 
     /// The same on device arrays, which may be one array. It only puts work on the stream of `z`:
     /// nothing is allocated, copied to or from the host, or waited for. So `r` is not checked, and
-    /// an entry that is not finite gives such entries in `z`.
+    /// an entry that is not finite gives such entries in `z`. On several ranks it must wait for
+    /// each halo.
     ///
     /// # Errors
     ///
@@ -160,8 +173,10 @@ impl Solver {
         r: DeviceSlice<f64>,
         z: DeviceSlice<f64>,
     ) -> Result<()> {
-        self.check_lengths(["residual", "output"], [r.len(), z.len()])?;
-        self.engine()?.precondition(Vectors::Device(r, z))
+        self.together(|own| {
+            own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+            own.engine()?.precondition(Vectors::Device(r, z))
+        })
     }
 
     /// With `stay`, all that is not arithmetic stays on the calling thread, as callbacks and streams
@@ -174,46 +189,60 @@ impl Solver {
     ) -> Result<Vec<Report>> {
         let (rows, [length, other]) = (self.rows(), all.lengths());
         require!(
-            length > 0 && length.is_multiple_of(rows),
+            (length > 0 || rows == 0) && length.is_multiple_of(rows),
             "the right-hand sides have {length} entries, but the matrix has {rows} rows"
         );
         require!(other == length, "the solutions have {other} entries, but must have {length}");
-        let SolveOptions { limits, zero_guess, mut callback } = options;
+        let SolveOptions { limits, zero_guess, mut callback, may_stop } = options;
         let config = limits.or(&self.config);
         config.check()?;
         let goal = Goal { zero_guess, ..Goal::of(&config) };
+        // A rank with no rows learns the number of right-hand sides from the others.
+        let (ranks, own_count) = (self.ranks().clone(), length.checked_div(rows));
+        let own = [own_count.unwrap_or(0), own_count.iter().len(), may_stop.into()];
+        let [counts, holders, stoppers] = ranks.sums(own.map(|own| own as f64))?;
+        let count = own_count.unwrap_or((counts / holders) as usize);
+        let facts = (count, goal.tol, goal.abs_tol, goal.max_iter, zero_guess);
+        ranks.require_same("the options and the number of right-hand sides", facts)?;
+
         let mut each = |own: &mut Self, check: fn(&Interrupt) -> Result<()>| {
+            let ask = || ranks.defer(|| check(&config.interrupt));
             let solve = |right_hand_side| {
                 let mut interrupted = Ok(());
                 let mut observer = |iteration, relative_residual| {
-                    interrupted = check(&config.interrupt);
                     let progress = Progress { right_hand_side, iteration, relative_residual };
-                    match &mut callback {
-                        _ if interrupted.is_err() => ControlFlow::Break(()),
-                        Some(callback) => callback(progress),
-                        None => ControlFlow::Continue(()),
+                    let stops = ask().and_then(|()| {
+                        let stops = callback.as_mut().is_some_and(|own| own(progress).is_break());
+                        Ok(stoppers > 0.0 && ranks.any(stops)?)
+                    });
+                    match stops.unwrap_or_else(|cause| {
+                        interrupted = Err(cause);
+                        true
+                    }) {
+                        true => ControlFlow::Break(()),
+                        false => ControlFlow::Continue(()),
                     }
                 };
-                let (vectors, ask) =
-                    (all.piece(right_hand_side, rows), || check(&config.interrupt));
-                let report = own.solve_one(vectors, goal, &mut observer, &ask);
+                let report =
+                    own.solve_one(all.piece(right_hand_side, rows), goal, &mut observer, &ask);
                 interrupted.and(report).map_err(|cause| match cause {
-                    Error::Input(text) if length > rows => {
+                    Error::Input(text) if count > 1 => {
                         Error::Input(format!("right-hand side {right_hand_side}: {text}"))
                     }
                     other => other,
                 })
             };
-            (0..length / rows).map(solve).collect()
+            (0..count).map(solve).collect()
         };
-        match stay || self.has_operator() {
+        match stay || self.is_bound_to_caller() {
             true => each(self, Interrupt::ask),
             false => self.on_threads(|own| each(own, Interrupt::check)),
         }
     }
 
-    fn has_operator(&self) -> bool {
-        matches!(self.built.source, Source::Called { .. })
+    /// Whether a cycle calls the user's product, or an MPI that allows no other thread.
+    fn is_bound_to_caller(&self) -> bool {
+        matches!(self.built.source, Source::Called { .. }) || self.ranks().is_funnelled()
     }
 
     fn check_lengths(&self, names: [&str; 2], lengths: [usize; 2]) -> Result<()> {

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "debug"
+HAS_MPI = shutil.which("mpirun") and not os.environ.get("DGMG_WITHOUT_MPI")
 
 
 @pytest.fixture
@@ -60,3 +62,33 @@ def run(*words, **options):
 @pytest.fixture
 def simulator():
     need(os.environ.get("CUDA_SIM"), "the simulated device: run scripts/test")
+
+
+CUDA = [f"-I{ROOT}/.cuda/12/include", f"-L{BUILT.parent}/cuda-sim/lib", "-lcuda"]
+
+
+@pytest.fixture
+def aware_mpi(simulator, tmp_path):
+    """The words before a program that put tests/c/aware_mpi.c between it and MPI."""
+    need(HAS_MPI, "Open MPI and Clang")
+    run("mpicc", "-shared", "-fPIC", ROOT / "tests/c/aware_mpi.c", *CUDA, "-o", tmp_path / "shim")
+    return ["env", f"LD_PRELOAD={tmp_path}/shim"]
+
+
+def mpirun(ranks, *words, cwd=None, **variables):
+    """Runs a program on ranks that share this machine's cores and talk through its memory."""
+    need(HAS_MPI, "Open MPI and Clang")
+    settings = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_pml": "ob1",
+        "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
+        "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_odls_base_sigkill_timeout": "0",
+    }
+    line = ["mpirun", "--oversubscribe", "--bind-to", "none", "--timeout", 200, "-n", ranks, *words]
+    environment = os.environ | settings | variables
+    return subprocess.run(
+        list(map(str, line)), capture_output=True, text=True, cwd=cwd, env=environment
+    )

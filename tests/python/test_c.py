@@ -7,10 +7,9 @@ import shutil
 import subprocess
 
 import pytest
-from conftest import BUILT, ROOT, need, run
+from conftest import BUILT, CUDA, ROOT, mpirun, need, run
 
 EXAMPLES = ROOT / "examples"
-CUDA = [f"-I{ROOT}/.cuda/12/include", f"-L{BUILT.parent}/cuda-sim/lib", "-lcuda"]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +62,13 @@ def test_petsc(build):
     program = build("mpicc", EXAMPLES / "c/petsc.c", *flags)
     output = run(program, "-ksp_converged_reason", env=os.environ | alone)
     assert output.count("CONVERGED_RTOL") == 2
+
+
+@pytest.mark.parametrize("devices", ["0", "2"])
+def test_ranks_call_mpi_from_the_first_thread_alone(build, aware_mpi, devices):
+    program = build("mpicc", EXAMPLES / "c/distributed.c")
+    done = mpirun(2, *aware_mpi, program, CUDA_SIM_DEVICES=devices)
+    assert done.returncode == 0 and "residual" in done.stdout, done.stderr
 
 
 def test_cmake_with_fortran_and_the_static_library(prefix, tmp_path):

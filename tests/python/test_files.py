@@ -186,7 +186,15 @@ def test_ctrl_c_during_a_write_leaves_nothing_half_done(program, tmp_path):
     rows, folder = 2_000_000, tmp_path / "out"
     folder.mkdir()
     sp.save_npz(tmp_path / "A.npz", sp.eye(rows, format="csr") / 3.7, compressed=False)
-    command = [program, "solve", tmp_path / "A.npz", "--method", "block-jacobi", "--block-size", "1"]
+    command = [
+        program,
+        "solve",
+        tmp_path / "A.npz",
+        "--method",
+        "block-jacobi",
+        "--block-size",
+        "1",
+    ]
     command += ["--backend", "cpu", "-o", folder / "x.txt"]
 
     def is_writing(process):
@@ -231,7 +239,9 @@ def test_names_stay_text_in_every_output(dgmg, tmp_path):
 
 def test_a_map_and_a_null_space_reach_the_solver(dgmg, tmp_path):
     order = np.arange(4096).reshape(-1, 8).T.ravel()
-    sp.save_npz(tmp_path / "A.npz", (sp.diags(abs(A) @ np.ones(4096)) - abs(A)).tocsr()[order][:, order])
+    sp.save_npz(
+        tmp_path / "A.npz", (sp.diags(abs(A) @ np.ones(4096)) - abs(A)).tocsr()[order][:, order]
+    )
     np.savetxt(tmp_path / "map.txt", order // 8, "%d")
     np.save(tmp_path / "ones.npy", np.ones(4096))
     np.save(tmp_path / "b.npy", B - B.mean())

@@ -8,17 +8,41 @@ pub struct CpuCandidates<'a> {
     /// `A` and `D⁻¹`.
     matrices: [&'a Matrix; 2],
     units: &'a [f64],
+    sent: &'a [u32],
     x: MultiVector,
     next: MultiVector,
 }
 
 impl<'a> CpuCandidates<'a> {
-    pub fn new(matrices: [&'a Matrix; 2], units: &'a [f64], x: MultiVector) -> Self {
-        Self { matrices, units, next: MultiVector::zeros(units.len(), x.columns()), x }
+    pub fn new(
+        matrices: [&'a Matrix; 2],
+        units: &'a [f64],
+        sent: &'a [u32],
+        x: MultiVector,
+    ) -> Self {
+        let rows = matrices[0].pattern.columns.unknowns();
+        let next = MultiVector::zeros(rows, x.columns());
+        Self { matrices, units, sent, next, x: x.resized(rows) }
     }
 }
 
 impl Candidates for CpuCandidates<'_> {
+    fn outgoing(&mut self) -> Result<Vec<f64>> {
+        let (values, stride) = (self.x.values(), self.x.stride());
+        Ok(self
+            .sent
+            .iter()
+            .flat_map(|&row| &values[row as usize * stride..][..stride])
+            .copied()
+            .collect())
+    }
+
+    fn set_ghosts(&mut self, rows: &[f64]) -> Result<()> {
+        let first = self.units.len() * self.x.stride();
+        self.x.values_mut()[first..].copy_from_slice(rows);
+        Ok(())
+    }
+
     fn try_step(&mut self, keep: f64, step: f64) -> Result<f64> {
         let [matrix, inverse] = self.matrices;
         let step = JacobiStep { matrix, inverse, keep, step };
@@ -30,6 +54,6 @@ impl Candidates for CpuCandidates<'_> {
     }
 
     fn finish(self) -> Result<MultiVector> {
-        Ok(self.x)
+        Ok(self.x.resized(self.units.len()))
     }
 }

@@ -1,11 +1,14 @@
 //! The CPU backend: rayon's threads, and the widest SIMD that the processor has.
 
 mod candidates;
+mod exchange;
 mod kernels;
 mod panel;
 mod storage;
 mod vectors;
 mod view;
+
+use std::sync::Arc;
 
 use pulp::Arch;
 
@@ -60,7 +63,7 @@ impl Cpu {
 impl Storage for Cpu {
     type Vector<T: Real> = Vec<T>;
     type Matrix<T: Real> = CpuMatrix<T>;
-    type Schedule = Schedule;
+    type Schedule = Arc<Schedule>;
     type Permutation = [Vec<u32>; 2];
     type Recording = ();
 
@@ -82,8 +85,8 @@ impl Storage for Cpu {
         self.matrix(&diagonal.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?)
     }
 
-    fn schedule(&self, host: &Triangle) -> Result<Schedule> {
-        Ok(Schedule::new(host))
+    fn schedule(&self, host: &Triangle) -> Result<Arc<Schedule>> {
+        Ok(Arc::new(Schedule::new(host)))
     }
 
     fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {

@@ -1,11 +1,12 @@
 //! The candidates of αSA on the device, through kernels/candidates.cu.
 
 use super::Cuda;
+use super::exchange::Indices;
 use super::launch::{Arguments, Team};
 use super::memory::{Address, Buffer};
 use super::storage::CudaMatrix;
 use crate::Result;
-use crate::backend::{Backend, Candidates, Storage};
+use crate::backend::{Backend, Candidates, Exchange, Storage};
 use crate::matrix::{Matrix, MultiVector};
 
 /// The vectors that one warp takes.
@@ -33,6 +34,8 @@ pub struct CudaCandidates<'a> {
     /// The present vectors, the next, and their product with `A`.
     vectors: [Buffer<f64>; 3],
     norms: Buffer<f64>,
+    /// The rows that other ranks read, and room for them.
+    sent: (Indices, Buffer<f64>),
     host: MultiVector,
 }
 
@@ -48,9 +51,12 @@ impl<'a> CudaCandidates<'a> {
         gpu: &'a Cuda,
         [matrix, inverse]: [&Matrix; 2],
         units: &[f64],
+        sent: &[u32],
         host: MultiVector,
     ) -> Result<Self> {
         assert!([matrix.rows(), inverse.rows(), host.as_dense().nrows()] == [units.len(); 3]);
+        let rows = matrix.pattern.columns.unknowns();
+        let host = host.resized(rows);
         let matrices = [gpu.matrix(matrix)?, gpu.matrix(inverse)?];
         // Kernels leave the padding of the rows as it is.
         let upload = |values: &[f64]| Buffer::from_host(&gpu.context, values);
@@ -61,6 +67,7 @@ impl<'a> CudaCandidates<'a> {
             units: upload(units)?,
             vectors: [x, next, gpu.vector(host.values().len())?],
             norms: gpu.vector(warps(&matrices[1]) * host.columns().div_ceil(BAND))?,
+            sent: (gpu.indices(sent, rows)?, gpu.vector(sent.len() * host.stride())?),
             matrices,
             host,
         })
@@ -95,6 +102,17 @@ fn warps(matrix: &CudaMatrix<f64>) -> usize {
 }
 
 impl Candidates for CudaCandidates<'_> {
+    fn outgoing(&mut self) -> Result<Vec<f64>> {
+        let (rows, packed) = &mut self.sent;
+        let mut host = vec![0.0; packed.len()];
+        self.gpu.launcher.pack(rows, self.host.stride(), &self.vectors[0], packed)?;
+        packed.read(&mut host).map(|()| host)
+    }
+
+    fn set_ghosts(&mut self, rows: &[f64]) -> Result<()> {
+        self.vectors[0].write_end(rows)
+    }
+
     fn try_step(&mut self, keep: f64, alpha: f64) -> Result<f64> {
         let [x, next, product] = self.vectors.each_ref().map(Buffer::address);
         let (stride, count) = (self.host.stride() as u32, self.host.columns() as u32);
@@ -114,6 +132,6 @@ impl Candidates for CudaCandidates<'_> {
     }
 
     fn finish(mut self) -> Result<MultiVector> {
-        self.vectors[0].read(self.host.values_mut()).map(|()| self.host)
+        self.vectors[0].read(self.host.values_mut()).map(|()| self.host.resized(self.units.len()))
     }
 }

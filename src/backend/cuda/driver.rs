@@ -185,6 +185,18 @@ impl Context {
         })
     }
 
+    /// Notes how far the stream's work goes now.
+    pub fn mark(&self) -> Result<()> {
+        // SAFETY: the event is ours, and the stream is alive while work goes to it.
+        self.call("mark its stream", || unsafe { sys::cuEventRecord(self.event, self.stream()) })
+    }
+
+    /// Waits for the work before the last mark, and not for that after it.
+    pub fn wait_for_mark(&self) -> Result<()> {
+        // SAFETY: the event is ours.
+        self.call("run its kernels", || unsafe { sys::cuEventSynchronize(self.event) })
+    }
+
     /// Waits for all work on the stream. A fault of an earlier kernel shows here.
     pub fn synchronize(&self) -> Result<()> {
         // SAFETY: the stream is alive while work goes to it.

@@ -72,6 +72,9 @@ impl<T> DeviceSlice<T> {
     /// Checks the array, and gives the number of its GPU unless it is managed memory.
     fn locate(&self, name: &str) -> Result<Option<usize>> {
         let Self { address, length, .. } = *self;
+        if length == 0 {
+            return Ok(None);
+        }
         require!(address != 0, "the {name} is a null pointer");
         let (mut kind, mut managed, mut device, mut start, mut size) =
             (0u32, 0u32, 0 as c_int, 0u64, 0usize);

@@ -74,6 +74,8 @@ pub struct Kernels {
     pub dots: CUfunction,
     pub cg_step: CUfunction,
     pub gather_to: CUfunction,
+    pub pack: CUfunction,
+    pub add_at: CUfunction,
 }
 
 impl Kernels {
@@ -95,6 +97,8 @@ impl Kernels {
             dots: one("dots")?,
             cg_step: one("cg_step")?,
             gather_to: one("gather_to")?,
+            pack: one("pack")?,
+            add_at: one("add_at")?,
         })
     }
 }
@@ -146,6 +150,10 @@ impl Launcher {
         shape: Shape,
         mut arguments: Arguments<A, B, C, D>,
     ) -> Result<()> {
+        // A rank may have no rows on a level.
+        if shape.grid[0] == 0 {
+            return Ok(());
+        }
         // One buffer with its size, and not a list of pointers, lets the driver check that size.
         let mut size = size_of_val(&arguments);
         let mut extra: [*mut c_void; 5] = [

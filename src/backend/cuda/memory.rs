@@ -66,24 +66,54 @@ impl<T: Pod> Buffer<T> {
     /// Overwrites the whole array, and waits.
     pub fn write(&mut self, source: &[T]) -> Result<()> {
         assert_eq!(source.len(), self.length);
-        if source.is_empty() {
-            return Ok(());
-        }
-        // SAFETY: the lengths agree, and `source` stays borrowed until the copy is over.
-        self.context.call("copy to the device", || unsafe {
-            result::memcpy_htod_async(self.address, source, self.context.stream())
-        })?;
-        self.context.synchronize()
+        self.write_end(source)
+    }
+
+    /// Overwrites the last entries, and waits.
+    pub fn write_end(&mut self, source: &[T]) -> Result<()> {
+        // SAFETY: `source` stays borrowed until the copy is over.
+        unsafe { self.start_writing(source) }?;
+        if source.is_empty() { Ok(()) } else { self.context.synchronize() }
     }
 
     /// Waits for the stream, and fills `target` from the front of the array.
     pub fn read(&self, target: &mut [T]) -> Result<()> {
+        // SAFETY: `target` stays borrowed until the copy is over.
+        unsafe { self.start_reading(target) }?;
+        self.context.synchronize()
+    }
+
+    /// Puts a copy into the last entries on the stream.
+    ///
+    /// # Safety
+    ///
+    /// `source` must stay as it is until the stream has made it.
+    pub unsafe fn start_writing(&mut self, source: &[T]) -> Result<()> {
+        let first = self.length.checked_sub(source.len()).expect("the array is long enough");
+        if source.is_empty() {
+            return Ok(());
+        }
+        let address = self.address + (first * size_of::<T>()) as u64;
+        // SAFETY: the entries are within the array.
+        self.context.call("copy to the device", || unsafe {
+            result::memcpy_htod_async(address, source, self.context.stream())
+        })
+    }
+
+    /// Puts a copy from the first entries on the stream.
+    ///
+    /// # Safety
+    ///
+    /// `target` must stay alive and unused until the stream has made it.
+    pub unsafe fn start_reading(&self, target: &mut [T]) -> Result<()> {
         assert!(target.len() <= self.length);
-        // SAFETY: the array is long enough, and `target` stays borrowed until the copy is over.
+        if target.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: the array is long enough.
         self.context.call("copy from the device", || unsafe {
             result::memcpy_dtoh_async(target, self.address, self.context.stream())
-        })?;
-        self.context.synchronize()
+        })
     }
 }
 
@@ -99,36 +129,41 @@ impl<T> Drop for Buffer<T> {
     }
 }
 
-/// Page-locked host memory, into which the device copies without a detour through the driver.
-pub struct Pinned<const N: usize> {
+/// Page-locked host memory, which the device copies without a detour through the driver.
+pub struct Pinned<T> {
     context: Arc<Context>,
-    values: *mut [f64; N],
+    values: *mut [T],
 }
 
 // SAFETY: the pointer is the only one to its allocation, as in a `Box`.
-unsafe impl<const N: usize> Send for Pinned<N> {}
+unsafe impl<T: Send> Send for Pinned<T> {}
 
-impl<const N: usize> Pinned<N> {
-    pub fn new(context: &Arc<Context>) -> Result<Self> {
+impl<T: Pod> Pinned<T> {
+    pub fn new(context: &Arc<Context>, length: usize) -> Result<Self> {
         // SAFETY: the allocation is large enough and page-aligned, and is initialised at once.
-        let values = context.call("allocate pinned memory", || unsafe {
-            let values = result::malloc_host(size_of::<[f64; N]>(), 0)?.cast::<[f64; N]>();
-            values.write([0.0; N]);
-            Ok(values)
+        let first = context.call("allocate pinned memory", || unsafe {
+            let first = result::malloc_host(length.max(1) * size_of::<T>(), 0)?.cast::<T>();
+            first.write_bytes(0, length);
+            Ok(first)
         })?;
-        Ok(Self { context: context.clone(), values })
+        Ok(Self {
+            context: context.clone(),
+            values: std::ptr::slice_from_raw_parts_mut(first, length),
+        })
     }
 
-    pub fn values(&mut self) -> &mut [f64; N] {
+    pub fn values(&mut self) -> &mut [T] {
         // SAFETY: the allocation is initialised, and lives as long as `self`.
         unsafe { &mut *self.values }
     }
 }
 
-impl<const N: usize> Drop for Pinned<N> {
+impl<T> Drop for Pinned<T> {
     fn drop(&mut self) {
-        // SAFETY: the memory came from `malloc_host`, and no copy into it outlives its borrow.
-        self.context
-            .release("free pinned memory", || unsafe { result::free_host(self.values.cast()) });
+        // SAFETY: the memory came from `malloc_host`, and no copy uses it once the stream is idle.
+        self.context.release("free pinned memory", || unsafe {
+            let idle = result::stream::synchronize(self.context.stream());
+            result::free_host(self.values.cast()).and(idle)
+        });
     }
 }

@@ -3,6 +3,7 @@
 mod cache;
 mod candidates;
 mod driver;
+mod exchange;
 mod foreign;
 mod graph;
 mod launch;
@@ -60,6 +61,11 @@ impl Cuda {
         Self::new(Driver::load()?, index, || Context::primary(index))
     }
 
+    /// The same for the process with this number on its node. If there are too few GPUs, they share.
+    pub fn open_for(process: usize) -> Result<Self> {
+        Self::open(process % Driver::load()?.gpus()?.len().max(1))
+    }
+
     /// Opens the GPU of a context of the caller's.
     pub fn in_context(handle: ContextHandle) -> Result<Self> {
         let (driver, context) = (Driver::load()?, Context::adopt(handle)?);
@@ -94,14 +100,14 @@ impl Cuda {
 
     /// The GPU and the origin of its kernels, in words.
     pub fn describe(&self) -> String {
-        format!("{}; kernels {}", self.gpu, self.launcher.module.origin)
+        format!("GPU {}: {}; kernels {}", self.gpu.index, self.gpu, self.launcher.module.origin)
     }
 }
 
 impl Storage for Cuda {
     type Vector<T: Real> = Buffer<T>;
     type Matrix<T: Real> = CudaMatrix<T>;
-    type Schedule = Schedule;
+    type Schedule = Arc<Schedule>;
     type Permutation = Permutation;
     type Recording = Graph;
 
@@ -129,8 +135,8 @@ impl Storage for Cuda {
         }
     }
 
-    fn schedule(&self, host: &Triangle) -> Result<Schedule> {
-        Schedule::new(&self.context, host)
+    fn schedule(&self, host: &Triangle) -> Result<Arc<Schedule>> {
+        Schedule::new(&self.context, host).map(Arc::new)
     }
 
     fn permutation(&self, order: &[u32]) -> Result<Permutation> {

@@ -38,7 +38,7 @@ struct CgArguments<T> {
 }
 
 /// Four entries a thread, where the vector is short enough.
-fn blocks_for(length: usize) -> usize {
+pub fn blocks_for(length: usize) -> usize {
     length.div_ceil(4 * THREADS).min(MAX_BLOCKS)
 }
 
@@ -110,7 +110,7 @@ impl Launcher {
 pub struct Reducer {
     partials: Buffer<f64>,
     sums: Buffer<f64>,
-    host: Pinned<MAX_SUMS>,
+    host: Pinned<f64>,
 }
 
 impl Reducer {
@@ -121,7 +121,7 @@ impl Reducer {
         Ok(Self {
             partials: Buffer::new(context, MAX_SUMS * MAX_BLOCKS)?,
             sums: Buffer::new(context, MAX_SUMS)?,
-            host: Pinned::new(context)?,
+            host: Pinned::new(context, MAX_SUMS)?,
         })
     }
 

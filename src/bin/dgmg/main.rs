@@ -13,6 +13,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::Parser;
+use dgmg::team::Team;
 
 const NOT_CONVERGED: u8 = 1;
 const BAD_INPUT: u8 = 2;
@@ -46,23 +47,45 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let outcome = match Command::parse() {
-        Command::Solve(arguments) => solve::run(*arguments),
-        Command::Model(arguments) => model::run(*arguments),
+    let command = Command::try_parse();
+    // Under mpirun, each rank shows its own devices.
+    let is_own = matches!(command, Ok(Command::Bench { .. } | Command::Devices { .. }));
+    let team = match if is_own { Ok(Team::default()) } else { Team::join() } {
+        Ok(team) => team,
+        Err(error) => return failure(error.into()),
+    };
+    if !team.leads() {
+        team.follow();
+        return ExitCode::SUCCESS;
+    }
+    match command {
+        Ok(command) => execute(command, &team).unwrap_or_else(failure),
+        Err(usage) => {
+            let _ = usage.print();
+            ExitCode::from(if usage.use_stderr() { BAD_INPUT } else { 0 })
+        }
+    }
+}
+
+fn execute(command: Command, team: &Team) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Solve(arguments) => solve::run(*arguments, team),
+        Command::Model(arguments) => model::run(*arguments, team),
         Command::Bench { options, json } => {
             let status = progress::StatusLine::start(false);
             let measured = options.run();
             drop(status);
-            measured.map_err(Into::into).and_then(|own| show(own, json))
+            show(measured?, json)
         }
         Command::Devices { json } => show(dgmg::devices(), json),
-    };
-    outcome.unwrap_or_else(|error| {
-        let _ = writeln!(io::stderr(), "error: {error:#}");
-        let bad_input =
-            error.downcast_ref::<dgmg::Error>().is_some_and(|error| !error.is_resource_failure());
-        ExitCode::from(if bad_input { BAD_INPUT } else { RESOURCE_FAILURE })
-    })
+    }
+}
+
+fn failure(error: anyhow::Error) -> ExitCode {
+    let _ = writeln!(io::stderr(), "error: {error:#}");
+    let bad_input =
+        error.downcast_ref::<dgmg::Error>().is_some_and(|error| !error.is_resource_failure());
+    ExitCode::from(if bad_input { BAD_INPUT } else { RESOURCE_FAILURE })
 }
 
 fn show(facts: impl Display + serde::Serialize, json: bool) -> anyhow::Result<ExitCode> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use dgmg::gallery::{ModelOptions, Problem};
+use dgmg::team::Team;
 use serde_json::json;
 
 use crate::run::{self, Run};
@@ -24,8 +25,8 @@ pub struct Arguments {
     run: run::Arguments,
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
-    let run = Run::start(arguments.run)?;
+pub fn run(arguments: Arguments, team: &Team) -> anyhow::Result<ExitCode> {
+    let run = Run::start(arguments.run, team)?;
     let vtu = run::output_file(arguments.vtu, "vtu")?;
     let problem = Problem::new(&arguments.model, &run.config)?;
     run.say(&problem)?;
@@ -35,17 +36,18 @@ pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let mut x = run.initial_guess(problem.rhs.len())?;
 
     log::info!("setting up");
-    let mut solver = problem.solver(&run.config, run.load_setup.as_deref())?;
-    let report = run.solve(&mut solver, &problem.rhs, &mut x)?;
+    let mut whole = problem.solver(team, &run.config, run.load_setup.as_deref())?;
+    let report = run.solve(&mut whole, &problem.rhs, &mut x)?;
     let error = problem.l2_error(&x)?;
     if let Some(error) = error {
         run.say(format_args!("L2 error {error:.3e}"))?;
     }
     if let Some(file) = vtu {
-        file.write(|file| problem.write_vtu(file, &x, &solver))?;
+        let aggregates = whole.aggregates()?;
+        file.write(|file| problem.write_vtu(file, &x, aggregates))?;
     }
     run.finish(
-        &solver,
+        &whole.solver,
         &report,
         json!({ "l2_error": error, "assembly_seconds": problem.assembly_seconds }),
     )

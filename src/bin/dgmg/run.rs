@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use dgmg::io::{self, OutputFile, VectorFile};
+use dgmg::team::{Team, Whole};
 use dgmg::{Config, Report, Solver, Summary};
 use serde::Serialize;
 
@@ -64,13 +65,15 @@ struct Json<'a, More> {
 }
 
 impl Run {
-    pub fn start(arguments: Arguments) -> dgmg::Result<Self> {
+    pub fn start(arguments: Arguments, team: &Team) -> dgmg::Result<Self> {
         let from_file = arguments.config.map(io::read_config).transpose()?;
+        let config = arguments.parameters.or(&from_file.unwrap_or_default());
+        team.check(&config, arguments.save_setup.is_some() || arguments.load_setup.is_some())?;
         arguments.save_setup.as_ref().map(OutputFile::new).transpose()?;
         Ok(Self {
             load_setup: arguments.load_setup,
             save_setup: arguments.save_setup,
-            config: arguments.parameters.or(&from_file.unwrap_or_default()),
+            config,
             x0: arguments.x0,
             output: arguments.output.map(VectorFile::new).transpose()?,
             plot: output_file(arguments.plot, "svg")?,
@@ -89,16 +92,17 @@ impl Run {
     }
 
     /// Solves, and writes the solution, the plot and the setup.
-    pub fn solve(&self, solver: &mut Solver, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
-        self.say(&*solver)?;
-        let notes = solver.summary().notes.len();
-        let report = solver.solve_observed(b, x, |progress| {
+    pub fn solve(&self, whole: &mut Whole, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
+        self.say(&whole.solver)?;
+        let notes = whole.solver.summary().notes.len();
+        let report = whole.solve(b, x, |progress| {
             log::info!(
                 "iteration {}: residual {:.2e}",
                 progress.iteration,
                 progress.relative_residual
             );
         })?;
+        let solver = &whole.solver;
         // A solve that stalls changes the hierarchy, and leaves a note of that.
         if solver.summary().notes.len() > notes {
             self.say(format_args!("\n{solver}"))?;

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use dgmg::{Elements, Solver, io};
+use dgmg::team::Team;
+use dgmg::{Elements, io};
 
 use crate::run::{self, Run};
 
@@ -50,22 +51,18 @@ pub struct Arguments {
     run: run::Arguments,
 }
 
-pub fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
+pub fn run(arguments: Arguments, team: &Team) -> anyhow::Result<ExitCode> {
     let elements = arguments.elements()?;
-    let run = Run::start(arguments.run)?;
+    let run = Run::start(arguments.run, team)?;
     log::info!("reading {}", arguments.matrix.display());
     let matrix = io::read_matrix(&arguments.matrix)?;
     let b = run::vector(&arguments.rhs, matrix.rows(), 1.0)?;
     let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
-    let mut solver = match &run.load_setup {
-        Some(path) => Solver::load(path, &matrix, &elements, &run.config)?,
-        None => Solver::new(&matrix, &elements, &run.config)?,
-    };
-    drop(matrix);
-    let report = run.solve(&mut solver, &b, &mut x)?;
-    run.finish(&solver, &report, ())
+    let mut whole = team.solver(matrix, &elements, &run.config, run.load_setup.as_deref())?;
+    let report = run.solve(&mut whole, &b, &mut x)?;
+    run.finish(&whole.solver, &report, ())
 }
 
 impl Arguments {

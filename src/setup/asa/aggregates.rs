@@ -13,20 +13,27 @@ use crate::{Error, Result};
 /// whole mesh.
 ///
 /// Every aggregate is split `split` ways, until the parts are as near as can be to `split` elements.
-pub fn aggregate(graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Lists<u32>>> {
-    let count = graph.count();
-    let mut depth = ((count as f64).log(split as f64).round() as usize).saturating_sub(1);
-    if count >= 2 * split {
-        depth = depth.max(1);
+/// Where the graph is one rank's part of `total` elements, the first split is such that the
+/// aggregates come out as large as on one rank.
+pub fn aggregate(graph: &Graph, total: usize, split: usize, seed: Seed) -> Result<Vec<Lists<u32>>> {
+    let (count, ways) = (graph.count(), split as f64);
+    if count == 0 {
+        return Ok(Vec::new());
     }
+    let whole_depth =
+        ((total as f64).log(ways).round() - 1.0).max(f64::from(u8::from(total >= 2 * split)));
+    let smallest = ways.powf(whole_depth) * (count as f64 / total as f64);
+    let depth = smallest.log(ways).round().max(f64::from(u8::from(smallest >= 1.5))) as usize;
+    let first_split = (smallest / ways.powi(depth as i32 - 1)).round() as usize;
     let mut levels = Vec::new();
     let mut groups: Lists<u32> = std::iter::once(0..count as u32).collect();
     let mut local = vec![OUTSIDE; count];
     for level in 0..depth {
         let (mut parts, mut children) = (Lists::default(), Lists::default());
+        let split = if level == 0 { first_split } else { split };
         for (number, members) in groups.iter().enumerate() {
             let subgraph = Subgraph::new(graph, members, &mut local);
-            let labels = subgraph.split(split, seed.branch(level).branch(number))?;
+            let labels = subgraph.split(split, None, seed.branch(level).branch(number))?;
             let numbered = labels.iter().map(|&label| label as usize).zip(members.iter().copied());
             let first = parts.count() as u32;
             for part in Lists::group(split, numbered).iter().filter(|part| !part.is_empty()) {
@@ -40,6 +47,18 @@ pub fn aggregate(graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Lists<u3
     levels.push(groups);
     levels.reverse();
     Ok(levels)
+}
+
+/// The elements of each of `parts` ranks, with about equal sums of their `loads`.
+#[cfg(feature = "cli")]
+pub fn partition(graph: &Graph, loads: &[usize], parts: usize) -> Result<Lists<u32>> {
+    let all = Vec::from_iter(0..graph.count() as u32);
+    let subgraph = Subgraph::new(graph, &all, &mut vec![OUTSIDE; all.len()]);
+    let total = (100.0 * all.len() as f64).min(f64::from(Idx::MAX / 4));
+    let scale = total / loads.iter().sum::<usize>() as f64;
+    let weights: Vec<_> = loads.iter().map(|&own| ((own as f64 * scale) as Idx).max(1)).collect();
+    let labels = subgraph.split(parts, Some(&weights), Seed(0))?;
+    Ok(Lists::group(parts, labels.iter().map(|&label| label as usize).zip(0..)))
 }
 
 const OUTSIDE: Idx = -1;
@@ -86,7 +105,7 @@ impl Subgraph {
     }
 
     /// The part of each vertex, below `parts`. Parts are connected if the graph is.
-    fn split(&self, parts: usize, seed: Seed) -> Result<Vec<Idx>> {
+    fn split(&self, parts: usize, loads: Option<&[Idx]>, seed: Seed) -> Result<Vec<Idx>> {
         let count = self.count();
         // METIS complains on standard output when a bisection leaves a side without vertices.
         let parts = parts.min(count / 2).max(1);
@@ -97,10 +116,13 @@ impl Subgraph {
             Error::Resource(format!("METIS cannot split {count} elements: {cause}"))
         };
         let mut labels = vec![0; count];
-        let problem = metis::Graph::new(1, parts as Idx, &self.starts, &self.neighbours)
+        let mut problem = metis::Graph::new(1, parts as Idx, &self.starts, &self.neighbours)
             .map_err(|cause| failed(&cause))?
             .set_adjwgt(&self.weights)
             .set_option(metis::option::Seed((seed.0 >> 33) as Idx));
+        if let Some(loads) = loads {
+            problem = problem.set_vwgt(loads);
+        }
         {
             // METIS draws from the C library's one generator, so calls that overlap would differ
             // from run to run.
@@ -207,7 +229,7 @@ mod tests {
     #[test]
     fn aggregates_are_connected_and_split_evenly() {
         let graph = grid(33, u32::MAX);
-        let levels = flattened(&aggregate(&graph, 4, Seed(1)).unwrap());
+        let levels = flattened(&aggregate(&graph, 33 * 33, 4, Seed(1)).unwrap());
         let counts: Vec<_> = levels.iter().map(Lists::count).collect();
         assert_eq!(counts[1..], [64, 16, 4, 1]);
         assert!((240..=256).contains(&counts[0]), "{counts:?}");
@@ -218,9 +240,21 @@ mod tests {
     }
 
     #[test]
+    fn a_part_of_a_mesh_gets_aggregates_as_large_as_the_whole() {
+        let graph = grid(32, u32::MAX);
+        for total in [1024, 2048, 3000, 4096, 50_000] {
+            let size = total as f64 / 8f64.powf((total as f64).log(8.0).round() - 1.0);
+            let own = 1024.0 / aggregate(&graph, total, 8, Seed(1)).unwrap()[0].count() as f64;
+            assert!((own / size - 1.0).abs() < 0.2, "{total}: {own} against {size}");
+        }
+    }
+
+    #[test]
     fn every_element_is_in_one_aggregate_of_each_level() {
         for (side, gap) in [(1, 9), (3, 9), (20, 99), (20, 3), (20, 1)] {
-            for mut level in flattened(&aggregate(&grid(side, gap), 8, Seed(2)).unwrap()) {
+            for mut level in
+                flattened(&aggregate(&grid(side, gap), side.pow(2) as usize, 8, Seed(2)).unwrap())
+            {
                 assert!(level.iter().all(|members| !members.is_empty()));
                 level.items.sort_unstable();
                 assert!(level.items.into_iter().eq(0..side * side));

@@ -23,30 +23,47 @@ pub fn smooth(
     sweeps: RangeInclusive<usize>,
     gamma: f64,
 ) -> Result<MultiVector> {
-    let matrices = [&fine.operator, &fine.jacobi()?.inverse];
+    let (inverse, rows) = (&fine.jacobi()?.inverse, fine.operator.whole_rows());
+    let halo = fine.operator.border.as_ref().map(|own| &*own.halo);
+    let sent = halo.map(|own| own.sent_unknowns(&rows.pattern.rows)).unwrap_or_default();
+    let (matrices, units, stride) = ([&rows, inverse], &fine.units, x.stride());
+    let share = |own: &mut dyn Candidates| {
+        let Some(halo) = halo else { return Ok(()) };
+        let mail = sent.widened(stride, own.outgoing()?);
+        own.set_ghosts(&halo.ranks.send_along(mail, halo.sources(stride))?)
+    };
     let pays = |room: &Room| {
         fine.operator.nonzeros() >= LEAST_FOR_GPU
             && CudaCandidates::bytes(matrices, &x) <= room.bytes / 2
     };
     match room.filter(pays) {
-        Some(Room { gpu, .. }) => {
-            relax(CudaCandidates::new(gpu, matrices, &fine.units, x)?, fine, sweeps, gamma)
+        Some(Room { gpu, .. }) => relax(
+            CudaCandidates::new(gpu, matrices, units, &sent.items, x)?,
+            fine,
+            &share,
+            sweeps,
+            gamma,
+        ),
+        None => {
+            relax(CpuCandidates::new(matrices, units, &sent.items, x), fine, &share, sweeps, gamma)
         }
-        None => relax(CpuCandidates::new(matrices, &fine.units, x), fine, sweeps, gamma),
     }
 }
 
+/// `share` brings in the ghosts.
 fn relax(
     mut candidates: impl Candidates,
     fine: &Fine,
+    share: &dyn Fn(&mut dyn Candidates) -> Result<()>,
     sweeps: RangeInclusive<usize>,
     gamma: f64,
 ) -> Result<MultiVector> {
     let (Jacobi { damping, .. }, mut scale) = (fine.jacobi()?, 1.0);
     for sweep in 1..=*sweeps.end() {
         fine.interrupt.check()?;
+        share(&mut candidates)?;
         // All sweeps but the first start from norm one: nothing underflows, and `scale` is the factor.
-        let norm = candidates.try_step(scale, -damping * scale)?;
+        let norm = fine.operator.ranks().length(candidates.try_step(scale, -damping * scale)?)?;
         if !norm.is_normal() {
             break;
         }

@@ -7,18 +7,22 @@ mod aggregates;
 mod candidates;
 mod parameters;
 
+#[cfg(feature = "cli")]
+pub use self::aggregates::partition;
 use self::parameters::Parameters;
 use super::fine::Fine;
 use super::modes::{self, Cut, Modes};
-use super::{Coarse, Coarsening, MAX_DIRECT_ROWS, Room};
+use super::{Coarse, Coarsening, MAX_DIRECT_ROWS, Room, gathering};
 use crate::matrix::{Graph, Hints, Lists, MultiVector, Partition};
 use crate::random::Seed;
 use crate::{Config, Result};
 
 pub struct Asa<'a> {
     parameters: Parameters,
-    /// The aggregates of each level that is still to come, and how many modes they keep.
-    steps: std::vec::IntoIter<(Lists<u32>, Cut)>,
+    /// The levels still to come that stay within the elements.
+    h_star_levels: usize,
+    /// The aggregates of each level after those. It is `None` once the blocks have moved between ranks.
+    tree: Option<std::vec::IntoIter<Lists<u32>>>,
     count: usize,
     seed: Seed,
     near_null: &'a [Vec<f64>],
@@ -38,23 +42,39 @@ impl<'a> Asa<'a> {
         config: &Config,
     ) -> Result<Self> {
         fine.check_near_null(&hints.near_null)?;
-        let (parameters, seed) =
-            (Parameters::new(config, dimension), Seed(config.seed.unwrap_or(0)));
-        log::info!("aggregating {} elements", graph.count());
-        let tree = aggregates::aggregate(graph, parameters.split, seed.branch(0))?;
-        let count = parameters
-            .candidates
-            .unwrap_or_else(|| median_size(&tree[0], &fine.operator.pattern.rows));
-
-        let singletons = || (0..graph.count() as u32).map(|element| [element]).collect();
-        let within_elements = |_| (singletons(), Cut::Threshold(parameters.delta));
-        let across = tree.into_iter().map(|aggregates| (aggregates, Cut::Ratio(parameters.n_cut)));
-        let steps: Vec<_> =
-            (0..parameters.h_star_levels).map(within_elements).chain(across).collect();
-        let (steps, seed, near_null) = (steps.into_iter(), seed.branch(1), &hints.near_null);
+        let (parameters, ranks) = (Parameters::new(config, dimension), fine.operator.ranks());
+        let seed = ranks.seed(Seed(config.seed.unwrap_or(0)));
+        let tree = tree(fine, graph, parameters.split, seed)?;
+        let median = || tree.first().map_or(0, |own| median_size(own, &fine.operator.pattern.rows));
+        let count = parameters.candidates.map_or_else(|| ranks.most(median()), Ok)?;
+        let (h_star_levels, tree) = (parameters.h_star_levels, Some(tree.into_iter()));
+        let near_null = &hints.near_null;
         // Whoever asks for matrix-free levels has no memory to spare.
         let room = room.filter(|_| config.matrix_free_levels.unwrap_or(0) == 0);
-        Ok(Self { parameters, steps, count, seed, near_null, room, inherited: None })
+        Ok(Self { parameters, h_star_levels, tree, count, seed, near_null, room, inherited: None })
+    }
+
+    /// The aggregates of the next level and how many modes they keep, unless no rank has any more.
+    fn step(&mut self, fine: &Fine) -> Result<Option<(Lists<u32>, Cut)>> {
+        let (Parameters { split, delta, n_cut, .. }, Fine { operator, units, .. }) =
+            (self.parameters, fine);
+        let blocks = 0..operator.pattern.rows.count() as u32;
+        if self.h_star_levels > 0 {
+            self.h_star_levels -= 1;
+            return Ok(Some((blocks.map(|block| [block]).collect(), Cut::Threshold(delta))));
+        }
+        let tree = match &mut self.tree {
+            Some(tree) => tree,
+            None => {
+                let graph = Graph::of_elements(operator, units, None)?;
+                self.tree.insert(tree(fine, &graph, split, self.seed)?.into_iter())
+            }
+        };
+        // A rank with few elements is down to one aggregate before the others.
+        let (next, whole) =
+            (tree.next(), || Some(blocks).into_iter().filter(|own| !own.is_empty()).collect());
+        let goes_on = operator.ranks().any(next.is_some())?;
+        Ok(goes_on.then(|| (next.unwrap_or_else(whole), Cut::Ratio(n_cut))))
     }
 
     fn candidates(&mut self, fine: &Fine) -> Result<MultiVector> {
@@ -66,14 +86,16 @@ impl<'a> Asa<'a> {
         );
         let first = self.inherited.is_none();
         let start = self.inherited.take();
-        let start =
-            start.unwrap_or_else(|| MultiVector::gaussian(&fine.units, self.count, self.seed));
+        let start = start
+            .unwrap_or_else(|| MultiVector::gaussian(&fine.units, self.count, self.seed.branch(1)));
         let sweeps = self.parameters.candidate_sweeps(first);
         let smooth = candidates::smooth(start, fine, self.room, sweeps, self.parameters.gamma)?;
-        Ok(match self.near_null {
-            [_, ..] if first => smooth.with_vectors(self.near_null, &fine.units),
-            _ => smooth,
-        })
+        match self.near_null {
+            [_, ..] if first => {
+                smooth.with_vectors(self.near_null, &fine.units, fine.operator.ranks())
+            }
+            _ => Ok(smooth),
+        }
     }
 }
 
@@ -81,14 +103,30 @@ impl Coarsening for Asa<'_> {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         // A level with no more aggregates than one split makes is the last, if it can be inverted.
         let blocks = &fine.operator.pattern.rows;
-        let few = blocks.count() <= self.parameters.split && blocks.unknowns() <= MAX_DIRECT_ROWS;
-        let Some((aggregates, cut)) = self.steps.next().filter(|_| !few) else { return Ok(None) };
+        let own = [blocks.count(), blocks.unknowns()].map(|own| own as f64);
+        let [count, rows] = fine.operator.ranks().sums(own)?.map(|own| own as usize);
+        if count <= self.parameters.split && rows <= MAX_DIRECT_ROWS {
+            return Ok(None);
+        }
+        let Some((aggregates, cut)) = self.step(fine)? else { return Ok(None) };
         let candidates = self.candidates(fine)?;
         let Modes { tentative, coarse_candidates } =
             modes::select(candidates, fine, &aggregates, cut)?;
         self.inherited = Some(coarse_candidates);
         fine.smoothed(tentative).map(Some)
     }
+
+    fn follow(&mut self, gathered: &Coarse) -> Result<()> {
+        let moved = self.inherited.take().map(|own| gathering::moved(gathered, &own));
+        (self.inherited, self.tree) = (moved.transpose()?, None);
+        Ok(())
+    }
+}
+
+fn tree(fine: &Fine, graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Lists<u32>>> {
+    let total = fine.operator.ranks().total(graph.count())?;
+    log::info!("level {}: aggregating {total} blocks", fine.depth);
+    aggregates::aggregate(graph, total, split, seed.branch(0))
 }
 
 fn median_size(aggregates: &Lists<u32>, blocks: &Partition) -> usize {

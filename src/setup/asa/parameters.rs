@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use crate::{Config, Preset};
 
 /// The parameters of [`Config`] that concern αSA, all settled.
+#[derive(Clone, Copy)]
 pub struct Parameters {
     /// The number of parts into which an aggregate is split.
     pub split: usize,

@@ -14,7 +14,7 @@ use crate::error::refuse;
 use crate::hierarchy::Original;
 use crate::matrix::{Arrangement, Hints, Matrix};
 use crate::operator::Callback;
-use crate::{Config, Method, Precision, Result};
+use crate::{Config, Method, Precision, Ranks, Result};
 
 /// With this share of the couplings one way, the order of the flow is worth more than locality.
 const DIRECTED: f64 = 0.05;
@@ -53,6 +53,8 @@ pub struct Problem {
     pub null_space: Vec<Vec<f64>>,
     /// See [`Matrix::units`].
     pub units: Vec<f64>,
+    /// The least and the largest of all ranks.
+    extremes: (f64, f64),
     /// For the methods that can work in another order.
     pub arrangement: Option<Arc<Arrangement>>,
     pub hints: Hints,
@@ -119,7 +121,7 @@ impl Problem {
         let (mut own, method) = (Self::of(system, Origin::Fresh)?, asked_method(config));
         match method {
             Method::Auto | Method::Vertex | Method::GaussSeidel => own.examine(method, config)?,
-            _ => own.plan(method, config),
+            _ => own.plan(method, config)?,
         }
         Ok(own)
     }
@@ -128,9 +130,9 @@ impl Problem {
     pub fn resumed(system: System, spaces: Spaces, config: &Config) -> Result<Self> {
         let method = spaces.method;
         let mut own = Self::of(system, Origin::Spaces(spaces))?;
-        own.has_flow = method == Method::Vertex && own.flow().is_some();
+        own.has_flow = method == Method::Vertex && own.flow()?.is_some();
         own.arrange_as_before(own.scaling());
-        own.plan(method, config);
+        own.plan(method, config)?;
         Ok(own)
     }
 
@@ -147,7 +149,7 @@ impl Problem {
         }
         let mut own = Self::of(system, Origin::Levels(saved.spaces, saved.levels))?;
         own.arrange_as_before(saved.factor.unwrap_or(1.0));
-        own.plan(method, config);
+        own.plan(method, config)?;
         own.reason =
             (asked_method(config) == Method::Auto).then(|| "the saved setup has it".into());
         Ok(own)
@@ -158,15 +160,17 @@ impl Problem {
         let (mut units, null_space) =
             (matrix.units(), null_space::checked(&hints.null_space, &matrix)?);
         let (mut symmetric, mut original, mut notes) =
-            (is_symmetric(&matrix, &units), None, Vec::new());
-        // The finest level of an operator is the operator.
+            (is_symmetric(&matrix, &units)?, None, Vec::new());
+        // The finest level of an operator is the operator, and no rank sees enough of the rows.
         if callback.is_none()
+            && matrix.border.is_none()
             && let Some(own) = proxy::find(&matrix, &units, symmetric, &mut notes)
         {
             (units, original, matrix) = (own.0.units(), Some(own.1), own.0);
-            symmetric = is_symmetric(&matrix, &units);
+            symmetric = is_symmetric(&matrix, &units)?;
         }
         Ok(Self {
+            extremes: extremes(&units, matrix.ranks())?,
             symmetric,
             original,
             notes,
@@ -190,50 +194,57 @@ impl Problem {
             order.map(|order| Arc::new(Arrangement::new(&self.matrix.pattern, order, factor)));
     }
 
-    fn flow(&self) -> Option<Flow> {
-        let flow = (!self.symmetric).then(|| Flow::of(&self.matrix, &self.units));
-        flow.filter(|flow| flow.one_way >= DIRECTED)
+    /// Each rank has its own order. The shares are their means.
+    fn flow(&self) -> Result<Option<Flow>> {
+        if self.symmetric {
+            return Ok(None);
+        }
+        let (Flow { order, one_way, against }, ranks) =
+            (Flow::of(&self.matrix, &self.units), self.matrix.ranks());
+        let share = order.len() as f64 / ranks.total(order.len())? as f64;
+        let [one_way, against] = ranks.sums([share * one_way, share * against])?;
+        Ok((one_way >= DIRECTED).then_some(Flow { order, one_way, against }))
     }
 
-    /// The least and the largest unit.
-    fn extremes(&self) -> (f64, f64) {
-        self.units.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)))
+    fn has_blocks(&self) -> Result<bool> {
+        self.matrix.ranks().any(self.matrix.pattern.rows.max_size() > 1)
     }
 
     /// The power of two by which the matrix is multiplied, so that `f32` has room on either side of
     /// its entries.
     fn scaling(&self) -> f64 {
-        let (least, most) = self.extremes();
+        let (least, most) = self.extremes;
         let exponent = (least * most).log2().round().clamp(-1000.0, 1000.0);
         if exponent.abs() > 16.0 { exponent.exp2() } else { 1.0 }
     }
 
     /// Lists the attempts, from `first` on.
-    fn plan(&mut self, first: Method, config: &Config) {
+    fn plan(&mut self, first: Method, config: &Config) -> Result<()> {
         let stronger: &[Method] = match first {
             Method::Asa => &[],
             _ if asked_method(config) != Method::Auto => &[],
-            Method::GaussSeidel if self.matrix.pattern.rows.max_size() > 1 => {
-                &[Method::Vertex, Method::Asa]
-            }
+            Method::GaussSeidel if self.has_blocks()? => &[Method::Vertex, Method::Asa],
             _ => &[Method::Asa],
         };
-        let (least, most) = self.extremes();
+        let (least, most) = self.extremes;
         let attempt = |&method: &Method| {
             let lean = matches!(method, Method::Vertex | Method::GaussSeidel)
                 && (most / least).powi(2) <= F32_CONTRAST;
             Attempt::new(config, method, if lean { Precision::F32 } else { Precision::F64 })
         };
         self.attempts = [first].iter().chain(stronger).map(attempt).collect();
+        Ok(())
     }
 
     /// Finds the arrangement, the survey and the attempts.
     fn examine(&mut self, method: Method, config: &Config) -> Result<()> {
         let Self { matrix, units, .. } = &*self;
-        let flow = self.flow();
+        let (flow, ranks) = (self.flow()?, matrix.ranks());
         let (has_flow, automatic) = (flow.is_some(), method == Method::Auto);
         let triangular = flow.as_ref().is_some_and(|flow| flow.against <= TRIANGULAR);
-        let has_blocks = matrix.pattern.rows.max_size() > 1;
+        let (has_blocks, rows) = (self.has_blocks()?, ranks.each(matrix.rows())?);
+        // The rank with the most rows has the best sample.
+        let judge = (0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0);
 
         let arrange = || {
             let order =
@@ -241,7 +252,9 @@ impl Problem {
             Arrangement::new(&matrix.pattern, order, self.scaling())
         };
         let try_sample = || -> Result<_> {
-            if method != Method::Vertex && !(automatic && has_blocks && !triangular) {
+            if judge != ranks.rank()
+                || method != Method::Vertex && !(automatic && has_blocks && !triangular)
+            {
                 return Ok((false, Err("its elements have one unknown each")));
             }
             let sample = Sample::of(matrix, units)?;
@@ -251,14 +264,18 @@ impl Problem {
             })
         };
         let (arrangement, tried) = rayon::join(arrange, try_sample);
-        let (dominant, survey) = tried?;
+        let (dominant, survey) = from_rank(ranks, judge, tried?)?;
+        // Across ranks, sa knows only the constant.
+        let takes_sa = !has_blocks
+            && (ranks.is_alone()
+                || self.hints.near_null.is_empty() && self.hints.coordinates.is_empty());
 
-        let (first, reason) = match survey {
+        let (first, reason) = match &survey {
             Err(cause) if method == Method::Vertex => {
                 refuse!("vertex does not suit the matrix: {cause}")
             }
             _ if !automatic => (method, None),
-            _ if matrix.rows() <= config.coarsest_rows.unwrap_or(COARSEST_ROWS) => {
+            _ if rows.iter().sum::<usize>() <= config.coarsest_rows.unwrap_or(COARSEST_ROWS) => {
                 (Method::Asa, Some("the matrix is small enough to be inverted".into()))
             }
             _ if triangular => {
@@ -266,13 +283,37 @@ impl Problem {
             }
             _ if dominant => (Method::GaussSeidel, Some("the diagonal blocks dominate".into())),
             Ok(survey) => (Method::Vertex, Some(format!("the matrix shows {survey}"))),
-            Err(cause) => (if has_blocks { Method::Asa } else { Method::Sa }, Some(cause.into())),
+            Err(cause) => (if takes_sa { Method::Sa } else { Method::Asa }, Some(cause.clone())),
         };
-        self.plan(first, config);
+        self.plan(first, config)?;
         (self.arrangement, self.survey) = (Some(Arc::new(arrangement)), survey.ok());
         (self.has_flow, self.reason) = (has_flow, reason);
         Ok(())
     }
+}
+
+/// The least and the largest of the units of all ranks. As integers, positive numbers keep their order.
+fn extremes(units: &[f64], ranks: &Ranks) -> Result<(f64, f64)> {
+    let (least, most) =
+        units.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)));
+    let [least, most] = [!least.to_bits(), f64::to_bits(most)].map(|own| own as usize);
+    Ok((f64::from_bits(!ranks.most(least)? as u64), f64::from_bits(ranks.most(most)? as u64)))
+}
+
+/// What one rank has found in its sample: whether the diagonal blocks dominate, and the survey.
+fn from_rank(
+    ranks: &Ranks,
+    rank: usize,
+    (dominant, survey): (bool, std::result::Result<Survey, &str>),
+) -> Result<(bool, std::result::Result<Survey, String>)> {
+    let rest = survey.map_or_else(|cause| cause.into(), |own| own.to_bytes().to_vec());
+    let bytes =
+        ranks.broadcast(rank, &[&[dominant.into(), survey.is_ok().into()], &rest[..]].concat())?;
+    let survey = match bytes[1..] {
+        [1, a, b, c, d] => Ok(Survey::from_bytes([a, b, c, d])),
+        _ => Err(String::from_utf8_lossy(&bytes[2..]).into()),
+    };
+    Ok((bytes[0] > 0, survey))
 }
 
 /// The user's method, or that which the other parameters imply.

@@ -34,7 +34,7 @@ impl Coarsening for Classical {
         }
         log::info!("level {}: forming the coarse operator", fine.depth);
         let prolongation = Matrix::of_points(interpolation(&matrix, &diagonal, &strong, &split));
-        let coarse = Coarse::galerkin(&Matrix::of_points(matrix), prolongation);
+        let coarse = Coarse::galerkin(&Matrix::of_points(matrix), prolongation)?;
         // A block is left to the smoother if any of its unknowns is.
         let blocks = &fine.operator.pattern.rows;
         let is_fine = |block| blocks.range(block).any(|point| split.number(point).is_none());

@@ -42,7 +42,7 @@ impl Coarsening for Conforming<'_> {
             false => (whole.clone(), vec![false; whole.width()]),
         };
         log::info!("forming the operator of {} continuous functions", embedding.width());
-        let coarse = level(&fine.operator, Matrix::of_points(embedding));
+        let coarse = level(&fine.operator, Matrix::of_points(embedding))?;
         if let (None, Some(members)) = (self.embedding, &coarse.transfer.restriction) {
             let units = coarse.operator.units();
             let of_whole = |i: usize, j: usize, value: f64| {
@@ -56,10 +56,10 @@ impl Coarsening for Conforming<'_> {
 }
 
 /// The level of these continuous functions.
-pub(super) fn level(operator: &Matrix, embedding: Matrix) -> Coarse {
-    let coarse = Coarse::galerkin(operator, embedding);
+pub(super) fn level(operator: &Matrix, embedding: Matrix) -> Result<Coarse> {
+    let coarse = Coarse::galerkin(operator, embedding)?;
     let units = coarse.operator.units();
     let matters = |i: usize, j: usize, value: f64| (units[i] * value * units[j]).abs() > ROUND_OFF;
     let kept = coarse.operator.to_csr().filtered(|i, j, value| i == j || matters(i, j, value));
-    Coarse { operator: Matrix::of_points(kept), ..coarse }
+    Ok(Coarse { operator: Matrix::of_points(kept), ..coarse })
 }

@@ -18,7 +18,9 @@ fn connections<'a>(
     wanted: bool,
 ) -> impl Iterator<Item = (usize, usize)> + Clone + 'a {
     let positions = matrix.columns.range(row).filter(move |&position| strong[position] == wanted);
-    positions.map(|position| (position, matrix.columns.items[position] as usize))
+    let all = positions.map(|position| (position, matrix.columns.items[position] as usize));
+    // Aggregates stay within the rank.
+    all.filter(|own| own.1 < matrix.rows())
 }
 
 impl Aggregates {

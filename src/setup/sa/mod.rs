@@ -52,7 +52,7 @@ pub(super) fn start(
             let none = MultiVector::zeros(blocks.unknowns(), 0);
             return Ok(Box::new(Blocks {
                 strength: Strength::new(&hints.coordinates, fine, true, config)?,
-                near_null: Some(none.with_vectors(vectors, &fine.units)),
+                near_null: Some(none.with_vectors(vectors, &fine.units, fine.operator.ranks())?),
             }));
         }
     };
@@ -84,15 +84,16 @@ impl Coarsening for Scalar {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         log::info!("level {}: aggregating {} rows", fine.depth, fine.operator.rows());
         let operator = fine.operator.to_points();
-        let mut matrix = operator.to_csr();
+        let mut matrix = operator.whole_rows().to_csr();
         // In units of the near-null vector, that is constant.
         let scaling = self.near_null.take().map(CsrMatrix::from_diagonal);
         if let Some(scaling) = &scaling {
             matrix = scaling.multiply(&matrix).multiply(scaling);
         }
-        let mut strong = self.strength.mark(&matrix);
+        let mut strong = self.strength.mark(&matrix, &operator)?;
         let aggregates = Aggregates::new(&matrix, &strong);
-        if !coarsens(matrix.rows(), aggregates.count()) {
+        let ranks = operator.ranks();
+        if !coarsens(ranks.total(matrix.rows())?, ranks.total(aggregates.count())?) {
             return Ok(None);
         }
         self.strength.coarsen(&aggregates.members());
@@ -104,11 +105,12 @@ impl Coarsening for Scalar {
         let filtered = filter::lumped(&matrix, &strong, self.lumping);
         let diagonal =
             if self.one_norm { filter::one_norms(&filtered, &matrix) } else { filtered.diagonal() };
-        let mut prolongation = self.smoothed(fine, filtered, diagonal, &aggregates.constants())?;
+        let filtered = operator.with_whole_rows(filtered);
+        let mut prolongation = self.smoothed(fine, filtered, diagonal, aggregates.constants())?;
         if let Some(scaling) = &scaling {
-            prolongation = scaling.multiply(&prolongation);
+            prolongation = Matrix::of_points(scaling.multiply(&prolongation.to_csr()));
         }
-        Ok(Some(Coarse::galerkin(&operator, Matrix::of_points(prolongation))))
+        Coarse::galerkin(&operator, prolongation).map(Some)
     }
 }
 
@@ -117,24 +119,27 @@ impl Scalar {
     fn smoothed(
         &self,
         fine: &Fine,
-        filtered: CsrMatrix,
+        filtered: Matrix,
         diagonal: Vec<f64>,
-        tentative: &CsrMatrix,
-    ) -> Result<CsrMatrix> {
+        tentative: CsrMatrix,
+    ) -> Result<Matrix> {
         // A row with nothing on its diagonal is left as it is.
         let inverse = diagonal.iter().map(|entry| Some(entry.recip()).filter(|x| x.is_finite()));
         let inverse = CsrMatrix::from_diagonal(inverse.map(|entry| entry.unwrap_or(0.0)).collect());
-        let change = inverse.multiply(&filtered.multiply(tentative));
+        let product = filtered.multiply_across(&Matrix::of_points(tentative.clone()), false)?;
+        let change = inverse.multiply(&product.whole_rows().to_csr());
+        let tentative = &CsrMatrix::from_parts(change.width(), tentative.columns, tentative.values);
         // By Gershgorin's theorem the 1-norms bound the radius.
         let [radius] = match self.one_norm {
             true => [1.0],
-            false => {
-                let [filtered, inverse] = [filtered, inverse].map(Matrix::of_points);
-                fine.radius(&filtered, &inverse, [POWER_ITERATIONS])?
-            }
+            false => fine.radius(&filtered, &Matrix::of_points(inverse), [POWER_ITERATIONS])?,
         };
         let smooth = tentative.plus(-self.damping / radius.max(1.0), &change);
-        Ok(if self.constrain { constraints::enforce(&smooth, tentative) } else { smooth })
+        Ok(product.with_whole_rows(if self.constrain {
+            constraints::enforce(&smooth, tentative)
+        } else {
+            smooth
+        }))
     }
 }
 
@@ -149,7 +154,9 @@ impl Coarsening for Blocks {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         let sizes = fine.operator.condensed();
         log::info!("level {}: aggregating {} blocks", fine.depth, sizes.rows());
-        let members = Aggregates::new(&sizes, &self.strength.mark(&sizes)).covering().members();
+        let members = Aggregates::new(&sizes, &self.strength.mark(&sizes, &fine.operator)?)
+            .covering()
+            .members();
         let near_null = self.near_null.take().filter(|_| coarsens(sizes.rows(), members.count()));
         let Some(near_null) = near_null else { return Ok(None) };
         self.strength.coarsen(&members);

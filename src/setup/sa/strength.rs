@@ -1,7 +1,7 @@
 //! Which connections are strong: `|a_ij| ≥ θ √(a_ii a_jj)`, in the matrix or in a distance Laplacian.
 
 use crate::error::refuse;
-use crate::matrix::{CsrMatrix, Lists};
+use crate::matrix::{CsrMatrix, Lists, Matrix};
 use crate::parallel::{self, Tasks, coarse_grain};
 use crate::setup::fine::Fine;
 use crate::{Config, Result};
@@ -54,8 +54,8 @@ impl Strength {
         *points = members.iter().map(centre).collect();
     }
 
-    /// For each entry, whether it is off the diagonal and strong.
-    pub fn mark(&self, matrix: &CsrMatrix) -> Vec<bool> {
+    /// For each entry, whether it is off the diagonal and strong. `matrix` has the whole rows of `level`.
+    pub fn mark(&self, matrix: &CsrMatrix, level: &Matrix) -> Result<Vec<bool>> {
         let size = |row: usize, (column, value): (u32, f64)| match &self.points {
             _ if column as usize == row || value == 0.0 => 0.0,
             None => value.abs(),
@@ -74,7 +74,7 @@ impl Strength {
                 .sum::<f64>()
                 .sqrt(),
         };
-        let roots = parallel::map(matrix.rows(), root_of_diagonal);
+        let roots = level.with_ghosts(parallel::map(matrix.rows(), root_of_diagonal))?;
         let (starts, mut strong) = (&matrix.columns.starts, vec![false; matrix.nonzeros()]);
         let tasks =
             Tasks { work: starts, grain: coarse_grain(strong.len()), start: |row| starts[row] };
@@ -85,6 +85,6 @@ impl Strength {
                 *mark = size > 0.0 && size >= self.threshold * roots[row] * roots[entry.0 as usize];
             }
         });
-        strong
+        Ok(strong)
     }
 }

@@ -5,12 +5,13 @@ mod order;
 mod schwarz;
 
 use std::f64::consts::PI;
+use std::sync::Arc;
 
 pub use self::order::{Order, colours};
 use super::Relaxed;
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};
-use crate::matrix::{Lists, SingularBlock, Split};
+use crate::matrix::{Border, Lists, Packed, SingularBlock, Split};
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -77,7 +78,11 @@ impl Smoothing {
             Some(smoother) => self.relaxation(smoother, &fine, relaxed)?,
             None => (Relaxation::None, Default::default()),
         };
-        Ok((Level { operator: fine.operator, relaxation, pre, post, transfer }, smoother))
+        let operator = match &relaxation {
+            Relaxation::Jacobi { inverse, .. } => fine.operator.relaxed_by(inverse),
+            _ => fine.operator,
+        };
+        Ok((Level { operator, relaxation, pre, post, transfer }, smoother))
     }
 
     fn relaxation(
@@ -115,7 +120,12 @@ impl Smoothing {
                 (Relaxation::Jacobi { inverse: inverse.with_values(values), rows }, weighted(1.0))
             }
             (Smoother::FJacobi, _) => unreachable!("a recipe has checked the method"),
-            (Smoother::GaussSeidel, _) => (gauss_seidel(fine.split(self.order)?), self.directed()),
+            (Smoother::GaussSeidel, _) => {
+                let border = operator.border.as_ref().map(|own| {
+                    fine.arrangement.as_ref().map_or(own.clone(), |order| own.arranged(order))
+                });
+                (gauss_seidel(fine.split(self.order)?, border), self.directed())
+            }
             (Smoother::PointGaussSeidel, _) => {
                 let split = fine.split_of(&operator.to_points(), self.order).map_err(|SingularBlock(row)| {
                     Error::Input(format!(
@@ -123,7 +133,7 @@ impl Smoothing {
                         fine.depth
                     ))
                 })?;
-                (gauss_seidel(&split), self.directed())
+                (gauss_seidel(&split, None), self.directed())
             }
             (Smoother::Ilu, _) => {
                 let factors = ilu::factorise(
@@ -152,8 +162,10 @@ impl Smoothing {
     }
 }
 
-fn gauss_seidel((split, runs): &(Split, Lists<u32>)) -> Relaxation {
-    let [lower, _, upper] = split.parts.clone();
+/// Other ranks sweep at the same time, so their unknowns always lie ahead: the border goes with the
+/// products of both triangles, and with neither's substitution.
+fn gauss_seidel((split, runs): &(Split, Lists<u32>), border: Option<Arc<Border>>) -> Relaxation {
+    let [lower, _, upper] = split.parts.clone().map(|own| Packed { border: border.clone(), ..own });
     let [lower, upper] = order::triangles([lower, upper], runs.clone());
     Relaxation::GaussSeidel(Splitting { lower, inverse: split.inverse.clone(), upper })
 }

@@ -19,7 +19,7 @@ pub enum Order {
 impl Order {
     /// The block rows of a matrix with these blocks and so many entries, in this order, cut into runs.
     pub fn runs(self, blocks: &Lists<u32>, entries: usize) -> Lists<u32> {
-        let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1));
+        let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1)).max(1);
         let all: Vec<u32> = (0..blocks.count() as u32).collect();
         let cut = |rows: &[u32], runs: &mut Lists<u32>| {
             rows.chunks(length).for_each(|run| runs.push(run.iter().copied()));

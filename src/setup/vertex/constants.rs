@@ -23,9 +23,9 @@ const ROUND_OFF: f64 = 1e-6;
 pub struct Layout {
     pub fields: usize,
     /// Whether the fields take turns, and not each has its unknowns together.
-    interleaved: bool,
+    pub interleaved: bool,
     /// Whether the first basis function is the constant, and not the sum of all.
-    modal: bool,
+    pub modal: bool,
 }
 
 impl Layout {

@@ -13,7 +13,7 @@ use crate::real::Real;
 
 /// An element does not follow a softer neighbour whose tie is below this share of its strongest.
 /// Stiff regions that touch only through soft ones move apart at little cost.
-const WEAK: f32 = 0.03;
+pub const WEAK: f32 = 0.03;
 
 /// Which elements meet at which vertex. It need not be exact: a vertex that is split or misplaced
 /// costs a little convergence nearby.

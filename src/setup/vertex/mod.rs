@@ -4,6 +4,7 @@
 //! whatever the degree and the penalty. The matrix gives the constant function, the constant gives
 //! the mesh, and the two give the hats.
 
+mod across;
 mod cell;
 mod constants;
 mod faces;
@@ -75,6 +76,19 @@ impl Survey {
         Ok(Self { layout, cell })
     }
 
+    /// For another rank.
+    pub fn to_bytes(self) -> [u8; 4] {
+        let (Layout { fields, interleaved, modal }, cell) = (self.layout, self.cell);
+        let cell = CELLS.iter().take_while(|own| !std::ptr::eq(*own, cell)).count();
+        [fields as u8, interleaved.into(), modal.into(), cell as u8]
+    }
+
+    pub fn from_bytes([fields, interleaved, modal, cell]: [u8; 4]) -> Self {
+        let layout =
+            Layout { fields: fields.into(), interleaved: interleaved > 0, modal: modal > 0 };
+        Self { layout, cell: &CELLS[usize::from(cell)] }
+    }
+
     pub fn dimension(&self) -> usize {
         self.cell.dimension
     }
@@ -110,7 +124,21 @@ impl Vertex {
         }
     }
 
-    fn level<T: Real, const WIDTH: usize>(&self, fine: &Fine) -> Result<Coarse> {
+    /// The prolongation, and with `all` the level too.
+    fn find(&self, fine: &Fine, all: bool) -> Result<(Packed, Option<Coarse>)> {
+        match (fine.precision, self.survey.cell.vertices.len()) {
+            (Precision::F32, ..=4) => self.find_in::<f32, 4>(fine, all),
+            (Precision::F32, _) => self.find_in::<f32, 8>(fine, all),
+            (Precision::F64, ..=4) => self.find_in::<f64, 4>(fine, all),
+            (Precision::F64, _) => self.find_in::<f64, 8>(fine, all),
+        }
+    }
+
+    fn find_in<T: Real, const WIDTH: usize>(
+        &self,
+        fine: &Fine,
+        all: bool,
+    ) -> Result<(Packed, Option<Coarse>)> {
         log::info!("level 0: splitting the matrix");
         let (Survey { layout, cell }, matrix) =
             (self.survey, &Blocks::<T>::of(&fine.split(self.order)?.0));
@@ -129,7 +157,6 @@ impl Vertex {
         let shape = |own: Vec<T>| hats::minimise::<T, WIDTH>(&mesh, matrix, &own, self.sweeps);
         let hats: Vec<_> = constants.into_iter().map(shape).collect();
 
-        log::info!("level 0: forming the coarse operator");
         let vertices = Arc::new(Partition::regular(mesh.count * layout.fields, layout.fields));
         let columns: Lists<u32> =
             mesh.vertices.chunks(mesh.corners).map(|own| own.iter().copied()).collect();
@@ -149,10 +176,15 @@ impl Vertex {
                 }
             },
         );
-        match &hats[..] {
-            [hats] => of_one_field(fine, matrix, &mesh, hats, prolongation),
-            _ => level(fine, &prolongation, self.order),
-        }
+        let form = || {
+            log::info!("level 0: forming the coarse operator");
+            match &hats[..] {
+                [hats] => of_one_field(fine, matrix, &mesh, hats, prolongation.clone()),
+                _ => level(fine, &prolongation, self.order),
+            }
+        };
+        let level = all.then(form).transpose()?;
+        Ok((prolongation, level))
     }
 }
 
@@ -176,11 +208,14 @@ pub(super) fn level(fine: &Fine, hats: &Packed, order: Order) -> Result<Coarse> 
         let (matrix, lines) = (Blocks::of(&fine.split(order)?.0), rows.fill(|| (), transpose));
         of_one_field(fine, &matrix, &mesh, &lines, own.clone())
     }
+    if hats.border.is_some() {
+        return across::level_again(fine, hats.unpacked());
+    }
     match (fine.precision, hats.pattern.blocks[0].len()) {
         _ if hats.pattern.columns.max_size() > 1 => {
             let arranged = fine.arrangement.as_ref().map(|own| own.apply(&fine.operator));
             let product =
-                Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), hats.unpacked());
+                Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), hats.unpacked())?;
             Ok(with_hats(product.operator, hats.clone()))
         }
         (Precision::F32, ..=4) => unpack::<f32, 4>(fine, hats, order),
@@ -208,13 +243,10 @@ fn with_hats(operator: Matrix, prolongation: Packed) -> Coarse {
 
 impl Coarsening for Vertex {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
-        match (fine.precision, self.survey.cell.vertices.len()) {
-            _ if fine.depth > 0 => return Ok(None),
-            (Precision::F32, ..=4) => self.level::<f32, 4>(fine),
-            (Precision::F32, _) => self.level::<f32, 8>(fine),
-            (Precision::F64, ..=4) => self.level::<f64, 4>(fine),
-            (Precision::F64, _) => self.level::<f64, 8>(fine),
+        match &fine.operator.border {
+            _ if fine.depth > 0 => Ok(None),
+            None => self.find(fine, true).map(|own| own.1),
+            Some(border) => across::level(fine, across::hats(self, fine, border)?).map(Some),
         }
-        .map(Some)
     }
 }

@@ -128,6 +128,13 @@ impl Ordering {
         Ok(())
     }
 
+    /// The host waits for an event.
+    pub fn reach(&mut self, event: Handle) -> Result {
+        let clock = self.event(event)?.clone();
+        self.host.join(&clock);
+        Ok(())
+    }
+
     pub fn events(&self) -> usize {
         self.events.len()
     }

@@ -26,6 +26,8 @@ struct InFlight {
     address: usize,
     bytes: Vec<u8>,
     is_download: bool,
+    /// Those whose latest record comes after it.
+    events: Vec<Handle>,
 }
 
 #[derive(Default)]
@@ -97,7 +99,13 @@ impl Streams {
     }
 
     pub fn begin_download(&mut self, stream: Handle, address: usize, bytes: Vec<u8>) {
-        self.in_flight.push(InFlight { stream, address, bytes, is_download: true });
+        self.in_flight.push(InFlight {
+            stream,
+            address,
+            bytes,
+            is_download: true,
+            events: Vec::new(),
+        });
     }
 
     /// `bytes` is what the host has there now. The stream's earlier downloads are applied to it.
@@ -109,7 +117,26 @@ impl Streams {
                 }
             }
         }
-        self.in_flight.push(InFlight { stream, address, bytes: bytes.into(), is_download: false });
+        self.in_flight.push(InFlight {
+            stream,
+            address,
+            bytes: bytes.into(),
+            is_download: false,
+            events: Vec::new(),
+        });
+    }
+
+    pub fn record(&mut self, event: Handle, stream: Handle) {
+        for copy in &mut self.in_flight {
+            copy.events.retain(|&own| own != event);
+            copy.events.extend((copy.stream == stream).then_some(event));
+        }
+    }
+
+    /// Ends the copies before an event.
+    pub fn reach(&mut self, event: Handle) -> Result {
+        let copies = self.in_flight.extract_if(.., |copy| copy.events.contains(&event)).collect();
+        self.finish(copies)
     }
 
     /// Ends the copies that synchronising a stream waits for, or all of them.
@@ -121,7 +148,12 @@ impl Streams {
                 stream == copy.stream || (is_default(stream) && blocks(copy.stream))
             })
         };
-        for copy in self.in_flight.extract_if(.., awaited).collect::<Vec<_>>() {
+        let copies = self.in_flight.extract_if(.., awaited).collect();
+        self.finish(copies)
+    }
+
+    fn finish(&self, copies: Vec<InFlight>) -> Result {
+        for copy in copies {
             let host = self.pinned(copy.address, copy.bytes.len())?.unwrap_or_default();
             let mut pairs = host.iter().zip(copy.bytes);
             if copy.is_download {

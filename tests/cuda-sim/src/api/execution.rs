@@ -68,7 +68,18 @@ pub extern "C" fn cuEventRecord(event: Handle, stream: Handle) -> Code {
     with_context("cuEventRecord", |context, _| {
         context.streams.check(stream)?;
         context.graphs.forbid(Some(stream))?;
+        context.streams.record(event, stream);
         context.ordering.record(event, stream)
+    })
+}
+
+/// Completes the copies that its stream had before its latest record.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuEventSynchronize(event: Handle) -> Code {
+    with_context("cuEventSynchronize", |context, counters| {
+        counters.synchronisations += 1;
+        context.ordering.reach(event)?;
+        context.streams.reach(event)
     })
 }
 

@@ -1,0 +1,158 @@
+"""Iterations, speed, memory and messages on several MPI ranks of this machine, and a model from those.
+
+It needs Open MPI, the command and the Python package with the feature mpi, mpi4py, and a folder from
+yardstick/systems.py.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+ROOT = Path(__file__).parents[1]
+SYSTEMS = ["nodal-hex-p1", "ldg-tet-p1", "jumps-hex-p1", "pe1000-tet-p1"]
+SHARED = ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
+
+
+def mpirun(ranks: int, *words: object, settings: list[str] = SHARED) -> Any:
+    line = ["mpirun", *settings, "-n", str(ranks), *map(str, words)]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert done.stdout.startswith("{"), done.stderr
+    return json.loads(done.stdout)
+
+
+def block_size(system: Path) -> int:
+    return int(json.loads((system / "meta.json").read_text())["block_size"])
+
+
+def solve(system: Path) -> list[object]:
+    files = [system / "A.npz", "--rhs", system / "b.npy", "--block-size", block_size(system)]
+    return ["solve", *files, "--method", "asa", "--backend", "cpu", "--json"]
+
+
+def table(*heads: str) -> None:
+    print("\n| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def iterations(program: Path, folder: Path) -> None:
+    table("System", "1 rank", "2", "4", "8")
+    for name in SYSTEMS:
+        runs = [mpirun(ranks, program, *solve(folder / name)) for ranks in (1, 2, 4, 8)]
+        row(name, *(own["iterations"] if own["converged"] else "failed" for own in runs))
+
+
+def speed(program: Path, folder: Path) -> None:
+    table("System", "1 rank: setup + solve", "2 ranks", "Speed-up of the setup", "Of the solve")
+    for name in SYSTEMS[:2]:
+        words = [program, *solve(folder / name), "--threads", 1]
+        bound = ["--use-hwthread-cpus", "--bind-to", "hwthread"]
+        rounds = [[mpirun(ranks, *words, settings=bound) for ranks in (1, 2)] for _ in range(3)]
+        one, two = (
+            [median(own[f"{part}_seconds"] for own in runs) for part in ("setup", "solve")]
+            for runs in zip(*rounds, strict=True)
+        )
+        times = (f"{own[0]:.2f} + {own[1]:.2f} s" for own in (one, two))
+        row(name, *times, *(f"{a / b:.2f}" for a, b in zip(one, two, strict=True)))
+
+
+def memory(_: Path, folder: Path) -> None:
+    """Each rank reads only its own rows: a slab of the elements in breadth-first order."""
+    table("System", "Peak of 1 rank, MB", "Largest of 4", "Share")
+    for name in SYSTEMS[:2]:
+        matrix, size = sp.load_npz(folder / name / "A.npz").tocsr(), block_size(folder / name)
+        blocks = matrix.tobsr((size, size))
+        graph = sp.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
+        elements = reverse_cuthill_mckee(graph)
+        order = (size * elements[:, None] + np.arange(size)).ravel()
+        matrix, peaks = matrix[order][:, order], []
+        for ranks in 1, 4:
+            with tempfile.TemporaryDirectory() as shares:
+                for rank in range(ranks):
+                    first, end = (size * (len(elements) * own // ranks) for own in (rank, rank + 1))
+                    sp.save_npz(f"{shares}/{rank}.npz", matrix[first:end], compressed=False)
+                peaks.append(
+                    mpirun(ranks, sys.executable, __file__, "--share", shares, size)["peak"]
+                )
+        row(name, *(f"{own / 1e6:.0f}" for own in peaks), f"{peaks[1] / peaks[0]:.0%}")
+
+
+def solve_share(shares: str, size: int) -> None:
+    import dgmg
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    rows = sp.load_npz(f"{shares}/{comm.rank}.npz")
+    solver = dgmg.Solver(rows, size, comm=comm, method="asa", backend="cpu", threads=1)
+    assert solver.solve(np.ones(rows.shape[0]))[1]
+    peaks = comm.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    if peaks:
+        print(json.dumps({"peak": max(peaks)}))
+
+
+def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
+    """The report, and the messages and bytes from each rank to each, by Open MPI's monitor."""
+    with tempfile.TemporaryDirectory() as folder:
+        monitor = {"enable": "2", "enable_output": "3", "filename": f"{folder}/rank"}
+        flags = [own for key in monitor for own in ("--mca", f"pml_monitoring_{key}", monitor[key])]
+        report = mpirun(ranks, *words, settings=SHARED + flags)
+        counts = np.zeros((2, ranks, ranks))
+        for file in Path(folder).iterdir():
+            # E stands for the program's own messages, and not those within a reduction.
+            for fields in (
+                own.split() for own in file.read_text().splitlines() if own[:2] == "E\t"
+            ):
+                counts[:, int(fields[1]), int(fields[2])] = int(fields[5]), int(fields[3])
+    return report, counts
+
+
+def traffic(program: Path, _: Path) -> None:
+    """An iteration is the difference of two solves. Each rank has about 16³ trilinear cubes."""
+    table(
+        "Ranks",
+        "Rows",
+        "Ranks of each level",
+        "Partners",
+        "Messages",
+        "kB",
+        "Of all ranks: messages",
+        "kB",
+    )
+    for ranks in 2, 4, 8, 16:
+        words = [program, "model", "poisson", "--cells", round(16 * ranks ** (1 / 3)), "--json"]
+        words += ["--backend", "cpu", "--min-candidate-sweeps", 5, "--max-candidate-sweeps", 5]
+        (_, few), (report, more) = (sent(ranks, [*words, "--max-iter", own]) for own in (1, 3))
+        (messages, size), levels = (more - few) / 2, report["levels"]
+        holders = ", ".join(str(own["ranks"]) for own in levels)
+        busiest = [(messages > 0).sum(1).max(), messages.sum(1).max(), size.sum(1).max() / 1e3]
+        counts = (f"{own:,.0f}" for own in (*busiest, messages.sum(), size.sum() / 1e3))
+        row(ranks, f"{levels[0]['rows']:,}", holders, *counts)
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--share"]:
+        return solve_share(sys.argv[2], int(sys.argv[3]))
+    parts = {own.__name__: own for own in (iterations, speed, memory, traffic)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("systems", type=Path)
+    parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        parts[name](arguments.dgmg, arguments.systems)
+
+
+if __name__ == "__main__":
+    main()

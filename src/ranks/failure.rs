@@ -1,0 +1,56 @@
+//! One rank's error as that of all.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::{Group, Mail};
+use crate::Error;
+
+/// The error of the lowest rank that has one. All call this, once they know that there is one.
+pub fn share(group: &Arc<Group>, own: Option<Error>) -> Error {
+    let own = own.as_ref().map(encode);
+    let failed = group.each(own.is_some().into());
+    let first = failed.iter().position(|&has| has > 0).expect("a rank has failed");
+    let mut mail = Mail::default();
+    if let Some(bytes) = own.as_ref().filter(|_| first == group.place.rank) {
+        (0..failed.len()).for_each(|rank| mail.push(rank, bytes.iter().copied()));
+    }
+    let bytes = group.send(mail).items;
+    let is_common = !group.each((own.as_ref() == Some(&bytes)).into()).contains(&0);
+    decode(&bytes, &if is_common { String::new() } else { format!("rank {first}: ") })
+}
+
+pub fn of_panic(panic: &(dyn Any + Send)) -> Error {
+    let text = panic.downcast_ref::<String>().map(String::as_str);
+    let text = text.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");
+    Error::Resource(format!("internal error: {text}"))
+}
+
+/// A letter for its kind, and then its content.
+fn encode(error: &Error) -> Vec<u8> {
+    let kind = match *error {
+        Error::Input(_) | Error::File { .. } => b'i',
+        Error::Resource(_) => b'r',
+        Error::Callback(_) => b'c',
+        Error::Interrupted => b'x',
+        Error::Memory { needed, available, matrix_free_levels } => {
+            let numbers = [needed, available, matrix_free_levels as u64];
+            return [b"m", bytemuck::bytes_of(&numbers)].concat();
+        }
+    };
+    [&[kind], error.to_string().as_bytes()].concat()
+}
+
+fn decode(bytes: &[u8], origin: &str) -> Error {
+    let text = || format!("{origin}{}", String::from_utf8_lossy(&bytes[1..]));
+    match bytes[0] {
+        b'i' => Error::Input(text()),
+        b'r' => Error::Resource(text()),
+        b'c' => Error::Callback(text()),
+        b'x' => Error::Interrupted,
+        _ => {
+            let [needed, available, levels]: [u64; 3] = bytemuck::pod_read_unaligned(&bytes[1..]);
+            Error::Memory { needed, available, matrix_free_levels: levels as usize }
+        }
+    }
+}
