@@ -165,6 +165,11 @@ impl Level {
         self.transfer.as_ref()?.factors.as_ref()
     }
 
+    /// Whether the next level is this one on fewer ranks.
+    pub fn is_gathered(&self) -> bool {
+        self.operator.border.is_some() && matches!(self.relaxation, Relaxation::None)
+    }
+
     /// Whether one product solves the level.
     pub fn is_direct(&self) -> bool {
         matches!(self.relaxation, Relaxation::Inverse(_) | Relaxation::Diagonal(_))

@@ -136,6 +136,7 @@ fn tables_read_as_spreadsheets_save_them() {
         ("1.234;5,5\n", "use a decimal point"),
         ("1;;2\n", "line 1 has an empty cell"),
         ("1\n#N/A\n2\n", "line 2: \"#N/A\" is not a number"),
+        ("about 1\n2\n", "line 1: \"about\" is not a number"),
         ("NaN\n1\n", "line 1: \"NaN\" is not finite"),
     ] {
         assert_refused(read(content, read_vector), message);

@@ -193,7 +193,11 @@ impl Solver {
                 let x = solver.ranks().agree(x.output(b))?;
                 solver.solve_with(b.entries(), x, options)
             }
-            Vectors::Device(b, x) => solver.solve_on_device(b.slice(), x.slice(), options),
+            // Other ranks may have host arrays.
+            Vectors::Device(b, x) => {
+                let x = solver.ranks().agree(Ok(x.slice()))?;
+                solver.solve_on_device(b.slice(), x, options)
+            }
         })?;
         Ok(serde_json::json!(reports).to_string())
     }
@@ -204,7 +208,10 @@ impl Solver {
                 let z = solver.ranks().agree(z.output(r))?;
                 solver.precondition(r.entries(), z)
             }
-            Vectors::Device(r, z) => solver.precondition_on_device(r.slice(), z.slice()),
+            Vectors::Device(r, z) => {
+                let z = solver.ranks().agree(Ok(z.slice()))?;
+                solver.precondition_on_device(r.slice(), z)
+            }
         })
     }
 

@@ -262,9 +262,17 @@ impl Config {
 
     /// Without what may differ from rank to rank.
     pub(crate) fn of_all_ranks(&self) -> Self {
-        let Self { krylov, restart, matrix_free_levels, .. } = *self;
+        let Self { krylov, max_iter, restart, matrix_free_levels, .. } = *self;
         let (context, interrupt) = Default::default();
-        Self { krylov, restart, matrix_free_levels, context, interrupt, ..self.of_hierarchy() }
+        Self {
+            krylov,
+            max_iter,
+            restart,
+            matrix_free_levels,
+            context,
+            interrupt,
+            ..self.of_hierarchy()
+        }
     }
 
     /// Whether a few iterations less repay twice the setup.

@@ -70,13 +70,16 @@ impl Separator {
     }
 }
 
-/// A title, the names of the columns, or Excel's `sep=;`; and no value that has gone missing.
+/// A title, the names of the columns, or Excel's `sep=;`; and no value that has gone missing. A line
+/// that ends in a number may be data with a stray word.
 fn is_heading(line: &str) -> bool {
     const MISSING: [&str; 7] = ["nan", "inf", "infinity", "na", "n", "null", "none"];
     let line = line.trim_start_matches([' ', '"', '\t', ',', ';']);
     let first =
         line.split(|own: char| !own.is_alphanumeric() && own != '_').next().unwrap_or_default();
+    let last = line.rsplit([' ', '"', '\t', ',', ';']).find(|own| !own.is_empty());
     first.starts_with(char::is_alphabetic)
+        && last.is_none_or(|own| own.parse::<f64>().is_err())
         && !MISSING
             .iter()
             .any(|own| first.eq_ignore_ascii_case(own) && (*own != "n" || line.contains('/')))

@@ -13,7 +13,7 @@ mod mail;
 mod over_mpi;
 
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 
@@ -162,20 +162,19 @@ impl Ranks {
         self.0.as_ref()?.link.takes_device_memory()
     }
 
-    /// One whole call, which ends on all ranks in the same way. It must not be within another.
+    /// One whole call, which ends on all ranks in the same way. Among several, a panic is an error too.
     pub(crate) fn together<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        match catch_unwind(AssertUnwindSafe(work)) {
-            Ok(outcome) => self.agree(outcome),
-            Err(panic) => {
-                let _ = self.agree::<()>(Err(failure::of_panic(&*panic)));
-                resume_unwind(panic)
-            }
+        if self.is_alone() {
+            return work();
         }
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        self.agree(outcome.unwrap_or_else(|panic| Err(failure::of_panic(&*panic))))
     }
 
-    /// A step within a call after whose failure all ranks may go on, as the inner result tells.
+    /// A step within a call after whose failure all ranks may go on, as the inner result tells. All
+    /// enter it together, so that none takes the end of the call for the end of the step.
     pub(crate) fn attempt<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<Result<T>> {
-        self.check().map(|()| self.agree(work()))
+        self.check().map(|()| self.together(work))
     }
 
     /// Runs `work`, but among several ranks keeps its error for the next reduction, and does no more

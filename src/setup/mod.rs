@@ -150,6 +150,10 @@ struct Descent {
 }
 
 impl Descent {
+    fn coarsenings(&self) -> usize {
+        self.levels.iter().filter(|own| !own.is_gathered()).count()
+    }
+
     /// Finishes the present level, and goes on to `coarse`.
     fn push(&mut self, coarse: Coarse, stage: &Stage, config: &Config) -> Result<()> {
         config.interrupt.check()?;
@@ -161,10 +165,11 @@ impl Descent {
         }
         let has_blocks =
             || operator.ranks().any(operator.points().is_none() && operator.rows() > 0);
-        let operator = match self.stabilise && !has_blocks()? {
-            true => upwinding::stabilised(&operator)?,
-            false => operator,
-        };
+        let operator =
+            match self.stabilise && !matches!(relaxed, Relaxed::Nothing) && !has_blocks()? {
+                true => upwinding::stabilised(&operator)?,
+                false => operator,
+            };
         let mut next = Fine::new(operator.clone(), operator.units(), self.levels.len() + 1, config);
         next.symmetric =
             self.fine.symmetric && !matches!(stage.method, Method::Nair | Method::Vertex);
@@ -260,9 +265,9 @@ impl<'a> Draft<'a> {
     fn coarsen(&mut self, room: Option<Room>) -> Result<Option<usize>> {
         let (Self { problem, config, recipe, descent }, mut dimension) = (self, None);
         for stage in &recipe.stages {
-            let (first, mut method) = (descent.levels.len(), None);
-            while descent.levels.len() - first < stage.most_levels
-                && descent.levels.len() + 1 < config.max_levels.unwrap_or(MAX_LEVELS)
+            let (first, mut method) = (descent.coarsenings(), None);
+            while descent.coarsenings() - first < stage.most_levels
+                && descent.coarsenings() + 1 < config.max_levels.unwrap_or(MAX_LEVELS)
                 && problem.matrix.ranks().total(descent.fine.operator.rows())? > stage.coarsest_rows
             {
                 let fine = &descent.fine;

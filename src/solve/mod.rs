@@ -26,6 +26,7 @@ use self::system::{Operators, Products, System, Vector};
 use crate::backend::{Backend, Storage};
 use crate::error::require;
 use crate::hierarchy::Hierarchy;
+use crate::random::Seed;
 use crate::{Krylov, Result, Status};
 
 /// At the limit of its iterations, CG's last iterate has the least error in energy, and is kept
@@ -45,6 +46,8 @@ pub struct Workspace<B: Storage> {
     /// Orthonormal null vectors, of which the user has given the first so many.
     null: Vec<Vector<B>>,
     given: usize,
+    /// For the search for more.
+    seed: Seed,
     b: Vector<B>,
     x: Vector<B>,
     r: Vector<B>,
@@ -114,6 +117,7 @@ impl<B: Storage> Workspace<B> {
                 .transpose()?,
             null: hierarchy.null_space.iter().map(|_| new()).collect::<Result<_>>()?,
             given: hierarchy.null_space.len(),
+            seed: hierarchy.finest().ranks().seed(Seed(3)),
             b: new()?,
             x: new()?,
             r: new()?,

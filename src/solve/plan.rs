@@ -2,7 +2,7 @@
 
 use crate::backend::{Backend, Tally};
 use crate::error::require;
-use crate::hierarchy::Hierarchy;
+use crate::hierarchy::{Hierarchy, Level};
 use crate::{Config, Cycle, Error, Krylov, Precision, Preset, Result};
 
 use super::{Goal, Workspace};
@@ -38,8 +38,10 @@ impl Plan {
         };
         let (wanted, possible) =
             (config.matrix_free_levels.unwrap_or(0), hierarchy.factored_levels());
+        let is_small =
+            hierarchy.levels.len() == 1 || hierarchy.levels[..2].iter().any(Level::is_gathered);
         require!(
-            wanted == 0 || possible > 0 || hierarchy.levels.len() == 1,
+            wanted == 0 || possible > 0 || is_small,
             "matrix-free levels need the method asa, with the smoother jacobi or chebyshev; and a \
              callback operator, or a matrix on several ranks, must be symmetric"
         );

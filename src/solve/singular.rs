@@ -3,7 +3,6 @@
 use super::system::{System, Vector};
 use super::{Goal, Observer, Outcome, Workspace};
 use crate::backend::Backend;
-use crate::random::Seed;
 use crate::{Result, Status};
 
 /// Under a symmetric matrix, a larger share of `b` in the null space is no error of the null vectors.
@@ -72,7 +71,7 @@ impl<B: Backend> Workspace<B> {
     ) -> Result<bool> {
         'search: while self.null.len() < self.given + MOST_FOUND {
             let mut own = backend.vector(self.rows)?;
-            backend.write(&Seed(3).branch(self.null.len()).gaussian(self.rows), &mut own)?;
+            backend.write(&self.seed.branch(self.null.len()).gaussian(self.rows), &mut own)?;
             for (tol, is_first) in [(1e-9, true), (1e-4, false)] {
                 remove(backend, &self.null, &mut own)?;
                 let before = backend.dot([(&own, &own)])?[0].sqrt();

@@ -211,10 +211,13 @@ impl Solver {
                 let mut interrupted = Ok(());
                 let mut observer = |iteration, relative_residual| {
                     let progress = Progress { right_hand_side, iteration, relative_residual };
-                    let stops = ask().and_then(|()| {
-                        let stops = callback.as_mut().is_some_and(|own| own(progress).is_break());
-                        Ok(stoppers > 0.0 && ranks.any(stops)?)
+                    let mut stops = false;
+                    let heard = ranks.defer(|| {
+                        check(&config.interrupt)?;
+                        stops = callback.as_mut().is_some_and(|own| own(progress).is_break());
+                        Ok(())
                     });
+                    let stops = heard.and_then(|()| Ok(stoppers > 0.0 && ranks.any(stops)?));
                     match stops.unwrap_or_else(|cause| {
                         interrupted = Err(cause);
                         true

@@ -1,7 +1,7 @@
 //! The description of a hierarchy, over all ranks.
 
 use super::machine::Placed;
-use crate::hierarchy::{Level, Relaxation};
+use crate::hierarchy::Level;
 use crate::matrix::MAX_BLOCK_SIZE;
 use crate::setup::Setup;
 use crate::solve::cycle_entries;
@@ -12,8 +12,8 @@ pub fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Result<Summar
     let (Setup { hierarchy, labels, spaces, notes, .. }, plan) = (setup, placed.engine.plan());
     let (ranks, mut notes) = (hierarchy.finest().ranks(), notes.clone());
     // A level that only moves to other ranks is told of once, where it arrives.
-    let stays = |own: &Level| ranks.is_alone() || !matches!(own.relaxation, Relaxation::None);
-    let levels = hierarchy.levels.iter().zip(labels).filter(|own| stays(own.0));
+
+    let levels = hierarchy.levels.iter().zip(labels).filter(|own| !own.0.is_gathered());
     let mut levels = levels.map(|(own, &label)| level(own, label)).collect::<Result<Vec<_>>>()?;
     levels[0].nonzeros = ranks.total(nonzeros)?;
     let complexity = |size: fn(&LevelSummary) -> usize| {

@@ -108,12 +108,15 @@ def every_option_that_is_not_refused_solves():
         {"method": "vertex", "smoother": "jacobi", "one_norm_diagonal": False, "sparsify": True},
         {"method": "vertex", "coarsest_rows": 5000},
         {"method": "gauss-seidel"},
+        {"method": "asa", "matrix_free_levels": 2, "coarsest_rows": 1000},
         {"cycle": "w", "krylov": "bicgstab", "full_multigrid": True, "coarsest_rows": 50},
         {"h_star_levels": 1, "near_null": np.ones(4096)[rows]},
         {"krylov": "gmres", "restart": 60, "method": "block-jacobi"},
         {"coarsest_sweeps": 4, "size": None},
     ):
         assert solve(build(POISSON, rows, **options), POISSON, rows)[1], options
+    levels = build(POISSON, rows, max_levels=3, coarsest_rows=1).summary["levels"]
+    assert [own["ranks"] for own in levels] == [2, 1, 1]
     for method in "conforming", "sa", "hyga", "nair":
         fails(lambda own=method: build(POISSON, rows, method=own), f"^the method {method} runs on")
     fails(lambda: build(POISSON, rows, smoother="ilu"), "^the smoother ilu runs on one rank")
@@ -160,6 +163,9 @@ def singular_systems():
         x, report = solve(solver, matrix, rows, b)
         assert report and (given is None or abs(x.sum()) < 1e-6)
         assert solve(solver, matrix, rows, b + 1)[1].status == "inconsistent"
+    twins, rows = sp.block_diag([matrix, matrix], "csr"), rows_of([0, 512, 1024, 1024])
+    assert solve(build(twins, rows), twins, rows, np.r_[b + 1, b - 1])[1].status == "inconsistent"
+    rows = rows_of(EVEN)
     fails(lambda: build(POISSON, rows, null_space=given), "^the matrix does not map null vector")
 
 
@@ -177,6 +183,7 @@ def an_error_on_one_rank_ends_the_call_on_all():
     fails(lambda: build(POISSON, rows, on(0, -1, 8)), "^rank 0: block_size must hold whole")
     fails(lambda: build(POISSON, rows, tol=on(2, "small", None)), "^rank 2: .*tol")
     fails(lambda: build(POISSON, rows, seed=on(2, 1, 0)), "parameters must be the same on all")
+    fails(lambda: build(POISSON, rows, max_iter=on(1, 9, None)), "must be the same on all")
     fails(lambda: build(POISSON, on(2, slice(0), rows)), "^rank 0: column index .* but must be")
     limit = on(1, "1kB", None)
     fails(lambda: build(POISSON, rows, memory_limit=limit), "solver needs", dgmg.ResourceError)

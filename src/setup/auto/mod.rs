@@ -266,9 +266,8 @@ impl Problem {
         let (arrangement, tried) = rayon::join(arrange, try_sample);
         let (dominant, survey) = from_rank(ranks, judge, tried?)?;
         // Across ranks, sa knows only the constant.
-        let takes_sa = !has_blocks
-            && (ranks.is_alone()
-                || self.hints.near_null.is_empty() && self.hints.coordinates.is_empty());
+        let has_hints = !self.hints.near_null.is_empty() || !self.hints.coordinates.is_empty();
+        let takes_sa = !has_blocks && (ranks.is_alone() || !ranks.any(has_hints)?);
 
         let (first, reason) = match &survey {
             Err(cause) if method == Method::Vertex => {
