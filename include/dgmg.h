@@ -23,7 +23,7 @@
 // Flag: each block is stored column by column, and not row by row.
 #define DGMG_COLUMN_MAJOR 8
 
-// Flag: the product takes device pointers.
+// Flag: the product takes device pointers, or the arrays of a distributed matrix are such.
 #define DGMG_ON_DEVICE 16
 
 // Flag: start from zero, and do not read x.
@@ -44,7 +44,7 @@ typedef struct dgmg_config dgmg_config;
 // How the unknowns belong to elements. Those of one element must be adjacent, unless they are mapped.
 typedef struct dgmg_elements dgmg_elements;
 
-// A square matrix, stored or known by its product.
+// A square matrix: stored, known by its product, or spread over MPI ranks.
 typedef struct dgmg_matrix dgmg_matrix;
 
 // A multigrid hierarchy on its backend. Separate solvers may work on separate threads at once.
@@ -169,6 +169,25 @@ dgmg_status dgmg_matrix_create_from_device(dgmg_matrix **matrix,
                                            const dgmg_config *config,
                                            void *stream);
 
+// Copies the rows of this rank's elements, of which there may be none. communicator is
+// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then those
+// of rank 1, and so on; the columns count in the whole matrix. Takes the flags of dgmg_matrix_create,
+// and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
+//
+// All ranks make this call, and every later one that creates, updates, solves with or applies a solver
+// of the matrix. Each gives its own elements and rows, and all get the same status and error text.
+dgmg_status dgmg_matrix_create_distributed(dgmg_matrix **matrix,
+                                           int32_t communicator,
+                                           int64_t block_rows,
+                                           int32_t block_size,
+                                           int64_t blocks,
+                                           const void *row_starts,
+                                           const void *columns,
+                                           const double *values,
+                                           uint32_t flags,
+                                           const dgmg_config *config,
+                                           void *stream);
+
 // A matrix that is only applied. product and user must last as long as the solvers that use it.
 // diagonal may be null, or hold on the host the diagonal blocks of the elements, each row by row,
 // diagonal_length numbers in all; setup then needs fewer products. Takes DGMG_ON_DEVICE.
@@ -183,7 +202,7 @@ dgmg_status dgmg_matrix_create_operator(dgmg_matrix **matrix,
 // Reads a matrix from any file that the command takes.
 dgmg_status dgmg_matrix_read(dgmg_matrix **matrix, const char *path);
 
-// Gives the number of scalar rows.
+// Gives the number of scalar rows; of a distributed matrix, those of this rank.
 dgmg_status dgmg_matrix_rows(const dgmg_matrix *matrix, int64_t *rows);
 
 // Takes null too.
@@ -241,7 +260,7 @@ dgmg_status dgmg_solver_solve_on_device(const dgmg_solver *solver,
 dgmg_status dgmg_solver_apply(const dgmg_solver *solver, int64_t rows, const double *r, double *z);
 
 // The same on device pointers, which may be equal. It only puts work on the stream: nothing is
-// allocated, copied to or from the host, or waited for.
+// allocated, copied to or from the host, or waited for, except for the halos of a distributed matrix.
 dgmg_status dgmg_solver_apply_on_device(const dgmg_solver *solver,
                                         int64_t rows,
                                         const double *r,

@@ -297,11 +297,14 @@ fn light_identity_rows_reach_the_accuracy_that_round_off_allows() {
 
 #[test]
 fn a_matrix_that_is_singular_but_for_round_off_is_found_inconsistent() {
-    let noise = rough(ROWS, 2.0);
-    let blurred = |i: usize, j: usize, value| value * (1.0 + 1e-13 * noise[i] * noise[j]);
-    let entries = changed(&walled(Walls::Neumann, 0.0), blurred);
-    let report = solved(&entries, Elements::uniform(4), on_cpu(), &[1.0; ROWS]).1;
-    assert_eq!(report.status, Status::Inconsistent);
+    for (blur, phase) in [1e-15, 1e-14, 1e-13].into_iter().flat_map(|own| [(own, 2.0), (own, 3.0)])
+    {
+        let noise = rough(2 * ROWS, phase);
+        let blurred = |i: usize, j: usize, value| value * (1.0 + blur * noise[i + j]);
+        let entries = changed(&walled(Walls::Neumann, 0.0), blurred);
+        let report = solved(&entries, Elements::uniform(4), on_cpu(), &[1.0; ROWS]).1;
+        assert_eq!(report.status, Status::Inconsistent, "{blur:e}");
+    }
 }
 
 #[test]

@@ -8,6 +8,9 @@ use crate::{Result, Status};
 /// Under a symmetric matrix, a larger share of `b` in the null space is no error of the null vectors.
 const CERTAIN: f64 = 1e-6;
 
+/// A vector with less of the energy of a rough one of its shape is null, whatever a solve makes of it.
+const NEGLIGIBLE: f64 = 1e-13;
+
 /// The most null vectors that are looked for: the rigid motions of two bodies.
 const MOST_FOUND: usize = 12;
 
@@ -77,6 +80,9 @@ impl<B: Backend> Workspace<B> {
                 let before = backend.dot([(&own, &own)])?[0].sqrt();
                 backend.combine(0.0, &mut self.x, [])?;
                 System::new(backend, &mut self.operators).subtract(&self.x, &own, &mut self.b)?;
+                if !is_first && self.symmetric {
+                    self.spare_if_negligible(backend, &own)?;
+                }
                 let size = backend.dot([(&self.b, &self.b)])?[0].sqrt();
                 if !size.is_normal() {
                     break 'search;
@@ -107,6 +113,21 @@ impl<B: Backend> Workspace<B> {
             self.null.push(own);
         }
         Ok(!self.null.is_empty())
+    }
+
+    /// With `x = 0`, and `b = -A unit`. Round-off in the matrix leaves a null vector some energy, and CG
+    /// would remove it for that. So `b` loses its part along `unit`, and a solve only refines that.
+    fn spare_if_negligible(&mut self, backend: &B, unit: &Vector<B>) -> Result<()> {
+        let mut entries = vec![0.0; self.rows];
+        backend.read(unit, &mut entries)?;
+        entries.iter_mut().zip(self.seed.gaussian(self.rows)).for_each(|(own, by)| *own *= by);
+        backend.write(&entries, &mut self.best)?;
+        System::new(backend, &mut self.operators).subtract(&self.x, &self.best, &mut self.r)?;
+        let [energy, rough] = backend.dot([(unit, &self.b), (&self.best, &self.r)])?;
+        if energy.abs() < NEGLIGIBLE * rough.abs() {
+            backend.combine(1.0, &mut self.b, [(-energy, unit)])?;
+        }
+        Ok(())
     }
 
     /// Keeps only the null vectors that the user has given, as for another matrix.
