@@ -4,6 +4,7 @@
 pub mod cpu;
 #[allow(unsafe_code)]
 pub mod cuda;
+mod exchange;
 mod spread;
 #[cfg(test)]
 mod tests;
@@ -13,7 +14,8 @@ use std::marker::PhantomData;
 
 use arrayvec::ArrayVec;
 
-pub use self::spread::{Courier, Exchange, Spread};
+pub use self::exchange::{Courier, Exchange};
+pub use self::spread::Spread;
 use crate::matrix::{Matrix, MultiVector, Packed, Triangle};
 use crate::operator::Callback;
 use crate::real::Real;

@@ -3,64 +3,13 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular};
+use super::{Addend, Backend, CgStep, Courier, Exchange, Pair, Passage, Storage, Triangular};
 use crate::matrix::{Border, Matrix, Packed, Triangle};
 use crate::operator::Callback;
 use crate::parallel::lock;
-use crate::ranks::{Ranks, Route, Transfer};
+use crate::ranks::{Ranks, Route};
 use crate::real::Real;
 use crate::{DeviceSlice, Result};
-
-/// What a backend needs to work beside other ranks.
-pub trait Exchange: Backend {
-    /// Positions in a vector.
-    type Indices: Send;
-    /// The entries that a product sends, and room for those that it receives.
-    type Mailbox<T: Real>: Send;
-
-    /// Uploads positions in a vector of this length.
-    fn indices(&self, positions: &[u32], length: usize) -> Result<Self::Indices>;
-
-    /// With `direct`, messages use the backend's own memory, whatever that is.
-    fn mailbox<T: Real>(
-        &self,
-        sent: Self::Indices,
-        received: usize,
-        direct: bool,
-    ) -> Result<Self::Mailbox<T>>;
-
-    /// Packs entries of `x`, and has them sent and the ghosts received while `interior` runs.
-    fn exchange<'a, T: Real>(
-        &self,
-        mailbox: &'a mut Self::Mailbox<T>,
-        x: &Self::Vector<T>,
-        courier: &mut Courier,
-        interior: &mut dyn FnMut(),
-    ) -> Result<&'a Self::Vector<T>>;
-
-    /// `y[at[i]] += terms[i]`. No position may be repeated.
-    fn add_at<T: Real>(
-        &self,
-        at: &Self::Indices,
-        terms: &Self::Vector<T>,
-        y: &mut Self::Vector<T>,
-    ) -> Result<()>;
-}
-
-/// Carries the messages of one exchange.
-pub struct Courier<'a> {
-    ranks: &'a Ranks,
-    /// Of what is sent, and of what is received.
-    pub routes: [&'a [Route]; 2],
-    is_done: bool,
-}
-
-impl Courier<'_> {
-    pub fn carry(&mut self, transfer: Transfer, meanwhile: &mut dyn FnMut()) {
-        self.is_done = true;
-        self.ranks.transfer(transfer, meanwhile);
-    }
-}
 
 pub struct Spread<B> {
     pub local: B,
@@ -150,7 +99,7 @@ impl<B: Exchange> Spread<B> {
         };
         let Some(rim) = &a.rim else { return interior(y) };
         let Rim { routes, mailbox, rows } = &mut *lock(rim);
-        let mut courier = Courier { ranks, routes: [&routes[0], &routes[1]], is_done: false };
+        let mut courier = Courier::new(ranks, [&routes[0], &routes[1]]);
         ranks.defer(|| {
             let ghosts = local.exchange(mailbox, x, &mut courier, &mut || _ = interior(y))?;
             let Some(RimRows { matrix, relaxed, positions, sums }) = rows else { return Ok(()) };
@@ -161,12 +110,7 @@ impl<B: Exchange> Spread<B> {
             local.multiply(alpha, matrix, ghosts, Addend::Zero, sums)?;
             local.add_at(positions, sums, y)
         })?;
-        // The neighbours of a rank that has failed wait for it all the same.
-        if !courier.is_done {
-            let blank = |own: &[Route]| vec![T::ZERO; own.last().map_or(0, |last| last.range.end)];
-            let [outgoing, mut incoming] = courier.routes.map(blank);
-            courier.carry(Transfer::of(&outgoing, &mut incoming, courier.routes), &mut || ());
-        }
+        courier.finish::<T>();
         Ok(())
     }
 }

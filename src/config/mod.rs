@@ -171,7 +171,7 @@ parameters! {
 
     /// The threshold of a strong connection
     [help_heading = OTHERS, value_name = "X"] strength: f64,
-    /// vertex and conforming: split functions where stiff regions touch only through soft ones (default: true)
+    /// vertex and conforming: split functions where stiff regions touch only through soft ones (default: true, but false for conforming with data for the levels below)
     [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     split_pinches: bool,
     /// Plain aggregation: the factor on each coarse correction

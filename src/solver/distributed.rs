@@ -77,7 +77,7 @@ pub(crate) fn check_for_ranks(config: &Config) -> Result<()> {
     let method = config.method.unwrap_or(Auto);
     require!(
         matches!(method, Auto | Asa | Vertex | GaussSeidel | BlockJacobi),
-        "the method {method} runs on one rank only; on several, take auto, vertex, asa or gauss-seidel"
+        "the method {method} runs on one rank only; on several, take auto, vertex, asa, gauss-seidel or block-jacobi"
     );
     let method = config.coarse_method.unwrap_or(Auto);
     require!(
