@@ -6,10 +6,10 @@ yardstick/systems.py.
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 ROOT = Path(__file__).parents[1]
 SYSTEMS = ["nodal-hex-p1", "ldg-tet-p1", "jumps-hex-p1", "pe1000-tet-p1"]
+METHODS = ["asa", "auto"]
 SHARED = ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
 
 
@@ -34,9 +35,9 @@ def block_size(system: Path) -> int:
     return int(json.loads((system / "meta.json").read_text())["block_size"])
 
 
-def solve(system: Path) -> list[object]:
+def solve(system: Path, method: str) -> list[object]:
     files = [system / "A.npz", "--rhs", system / "b.npy", "--block-size", block_size(system)]
-    return ["solve", *files, "--method", "asa", "--backend", "cpu", "--json"]
+    return ["solve", *files, "--method", method, "--backend", "cpu", "--json"]
 
 
 def table(*heads: str) -> None:
@@ -48,58 +49,70 @@ def row(*cells: object) -> None:
 
 
 def iterations(program: Path, folder: Path) -> None:
-    table("System", "1 rank", "2", "4", "8")
-    for name in SYSTEMS:
-        runs = [mpirun(ranks, program, *solve(folder / name)) for ranks in (1, 2, 4, 8)]
-        row(name, *(own["iterations"] if own["converged"] else "failed" for own in runs))
+    table("System", "Method", "1 rank", "2", "4", "8")
+    for name, method in product(SYSTEMS, METHODS):
+        runs = [mpirun(ranks, program, *solve(folder / name, method)) for ranks in (1, 2, 4, 8)]
+        row(name, method, *(own["iterations"] if own["converged"] else "failed" for own in runs))
 
 
 def speed(program: Path, folder: Path) -> None:
-    table("System", "1 rank: setup + solve", "2 ranks", "Speed-up of the setup", "Of the solve")
-    for name in SYSTEMS[:2]:
-        words = [program, *solve(folder / name), "--threads", 1]
-        bound = ["--use-hwthread-cpus", "--bind-to", "hwthread"]
-        rounds = [[mpirun(ranks, *words, settings=bound) for ranks in (1, 2)] for _ in range(3)]
-        one, two = (
+    """Two threads of one rank show what the second core of this machine is worth."""
+    table("System", "Method", "1 rank", "2 ranks", "Setup", "Solve", "Solve on 2 threads")
+    bound = ["--use-hwthread-cpus", "--bind-to", "hwthread"]
+    ways = [(1, 1, bound), (2, 1, bound), (1, 2, SHARED)]
+    for name, method in product(SYSTEMS[:2], METHODS):
+        words = [program, *solve(folder / name, method), "--threads"]
+        rounds = [
+            [mpirun(ranks, *words, threads, settings=own) for ranks, threads, own in ways]
+            for _ in range(5)
+        ]
+        one, two, threaded = (
             [median(own[f"{part}_seconds"] for own in runs) for part in ("setup", "solve")]
             for runs in zip(*rounds, strict=True)
         )
-        times = (f"{own[0]:.2f} + {own[1]:.2f} s" for own in (one, two))
-        row(name, *times, *(f"{a / b:.2f}" for a, b in zip(one, two, strict=True)))
+        times = (f"{own[0]:.2f} + {own[1]:.2f}" for own in (one, two))
+        ratios = one[0] / two[0], one[1] / two[1], one[1] / threaded[1]
+        row(name, method, *times, *(f"{own:.2f}" for own in ratios))
 
 
 def memory(_: Path, folder: Path) -> None:
     """Each rank reads only its own rows: a slab of the elements in breadth-first order."""
-    table("System", "Peak of 1 rank, MB", "Largest of 4", "Share")
+    table("System", "Method", "1 rank, MB", "Largest of 4", "Share", "Without the interpreter")
     for name in SYSTEMS[:2]:
         matrix, size = sp.load_npz(folder / name / "A.npz").tocsr(), block_size(folder / name)
         blocks = matrix.tobsr((size, size))
         graph = sp.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
         elements = reverse_cuthill_mckee(graph)
         order = (size * elements[:, None] + np.arange(size)).ravel()
-        matrix, peaks = matrix[order][:, order], []
-        for ranks in 1, 4:
-            with tempfile.TemporaryDirectory() as shares:
-                for rank in range(ranks):
-                    first, end = (size * (len(elements) * own // ranks) for own in (rank, rank + 1))
-                    sp.save_npz(f"{shares}/{rank}.npz", matrix[first:end], compressed=False)
-                peaks.append(
-                    mpirun(ranks, sys.executable, __file__, "--share", shares, size)["peak"]
-                )
-        row(name, *(f"{own / 1e6:.0f}" for own in peaks), f"{peaks[1] / peaks[0]:.0%}")
+        matrix = matrix[order][:, order]
+        with tempfile.TemporaryDirectory() as shares:
+            for ranks, rank in [(1, 0), *product([4], range(4))]:
+                first, end = (size * (len(elements) * own // ranks) for own in (rank, rank + 1))
+                sp.save_npz(f"{shares}/{rank}-of-{ranks}.npz", matrix[first:end], compressed=False)
+            for method in METHODS:
+                words = [sys.executable, __file__, "--share", shares, size, method]
+                one, four = (mpirun(ranks, *words) for ranks in (1, 4))
+                peaks = (f"{own['peak'] / 1e6:.0f}" for own in (one, four))
+                ratios = (f"{four[key] / one[key]:.0%}" for key in ("peak", "added"))
+                row(name, method, *peaks, *ratios)
 
 
-def solve_share(shares: str, size: int) -> None:
+def peak_bytes() -> int:
+    words = Path("/proc/self/status").read_text().split()
+    return 1024 * int(words[words.index("VmHWM:") + 1])
+
+
+def solve_share(shares: str, size: int, method: str) -> None:
     import dgmg
     from mpi4py import MPI
 
-    comm = MPI.COMM_WORLD
-    rows = sp.load_npz(f"{shares}/{comm.rank}.npz")
-    solver = dgmg.Solver(rows, size, comm=comm, method="asa", backend="cpu", threads=1)
+    comm, before = MPI.COMM_WORLD, peak_bytes()
+    rows = sp.load_npz(f"{shares}/{comm.rank}-of-{comm.size}.npz")
+    solver = dgmg.Solver(rows, size, comm=comm, method=method, backend="cpu", threads=1)
     assert solver.solve(np.ones(rows.shape[0]))[1]
-    peaks = comm.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    if peaks:
-        print(json.dumps({"peak": max(peaks)}))
+    peak = max(comm.allgather(peak_bytes()))
+    if comm.rank == 0:
+        print(json.dumps({"peak": peak, "added": peak - before}))
 
 
 def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
@@ -132,7 +145,7 @@ def traffic(program: Path, _: Path) -> None:
     )
     for ranks in 2, 4, 8, 16:
         words = [program, "model", "poisson", "--cells", round(16 * ranks ** (1 / 3)), "--json"]
-        words += ["--backend", "cpu", "--min-candidate-sweeps", 5, "--max-candidate-sweeps", 5]
+        words += ["--backend", "cpu"]
         (_, few), (report, more) = (sent(ranks, [*words, "--max-iter", own]) for own in (1, 3))
         (messages, size), levels = (more - few) / 2, report["levels"]
         holders = ", ".join(str(own["ranks"]) for own in levels)
@@ -143,7 +156,7 @@ def traffic(program: Path, _: Path) -> None:
 
 def main() -> None:
     if sys.argv[1:2] == ["--share"]:
-        return solve_share(sys.argv[2], int(sys.argv[3]))
+        return solve_share(sys.argv[2], int(sys.argv[3]), sys.argv[4])
     parts = {own.__name__: own for own in (iterations, speed, memory, traffic)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("systems", type=Path)
