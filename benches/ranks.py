@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from itertools import product
+from math import ceil, log
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -131,33 +132,53 @@ def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
     return report, counts
 
 
+def per_iteration(program: Path, ranks: int) -> tuple[Any, Any, Any]:
+    """The levels, messages and bytes, from the difference of two solves on 16³ cubes a rank."""
+    words = [program, "model", "poisson", "--cells", round(16 * ranks ** (1 / 3))]
+    words += ["--backend", "cpu", "--json", "--max-iter"]
+    (_, few), (report, more) = (sent(ranks, [*words, own]) for own in (1, 3))
+    messages, size = (more - few) / 2
+    return report["levels"], messages, size
+
+
 def traffic(program: Path, _: Path) -> None:
-    """An iteration is the difference of two solves. Each rank has about 16³ trilinear cubes."""
-    table(
-        "Ranks",
-        "Rows",
-        "Ranks of each level",
-        "Partners",
-        "Messages",
-        "kB",
-        "Of all ranks: messages",
-        "kB",
-    )
+    heads = "Partners", "Messages", "kB", "All ranks: messages", "kB"
+    table("Ranks", "Rows", "Ranks of each level", *heads)
     for ranks in 2, 4, 8, 16:
-        words = [program, "model", "poisson", "--cells", round(16 * ranks ** (1 / 3)), "--json"]
-        words += ["--backend", "cpu"]
-        (_, few), (report, more) = (sent(ranks, [*words, "--max-iter", own]) for own in (1, 3))
-        (messages, size), levels = (more - few) / 2, report["levels"]
+        levels, messages, size = per_iteration(program, ranks)
         holders = ", ".join(str(own["ranks"]) for own in levels)
         busiest = [(messages > 0).sum(1).max(), messages.sum(1).max(), size.sum(1).max() / 1e3]
         counts = (f"{own:,.0f}" for own in (*busiest, messages.sum(), size.sum() / 1e3))
         row(ranks, f"{levels[0]['rows']:,}", holders, *counts)
 
 
+def model(program: Path, _: Path) -> None:
+    """A prediction, in microseconds an iteration. docs/mpi.md explains each assumption."""
+    levels, messages, size = per_iteration(program, 2)
+    exchanges_a_level = messages.max() / sum(own["ranks"] > 1 for own in levels)
+    bytes_a_face = size.sum(1).mean() / levels[0]["blocks"] ** (2 / 3)
+    print(f"\n{exchanges_a_level:.0f} exchanges a level, {bytes_a_face:.0f} bytes a face")
+    heads = "Arithmetic", "Launches", "Latency", "Halo bytes", "Reductions"
+    table("Rows a GPU", "GPUs", "Levels", *heads, "Efficiency")
+    for side in 64, 128:
+        arithmetic = 8 * side**3 * 1130 / 1.3e6
+        for gpus in 8, 64, 1024:
+            spread = 1 + ceil(log(gpus * side**3 / 250, 25))
+            parts = [
+                arithmetic,
+                5 * 20 * (spread + 1),
+                exchanges_a_level * spread * (25 + min(gpus - 1, 26)),
+                bytes_a_face * (3 if gpus == 8 else 6) * side**2 / 1e4,
+                2 * 5 * log(gpus, 2),
+            ]
+            cells = (f"{own:,.0f}" for own in parts)
+            row(f"{8 * side**3:,}", f"{gpus:,}", spread + 1, *cells, f"{parts[0] / sum(parts):.0%}")
+
+
 def main() -> None:
     if sys.argv[1:2] == ["--share"]:
         return solve_share(sys.argv[2], int(sys.argv[3]), sys.argv[4])
-    parts = {own.__name__: own for own in (iterations, speed, memory, traffic)}
+    parts = {own.__name__: own for own in (iterations, speed, memory, traffic, model)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("systems", type=Path)
     parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")

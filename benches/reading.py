@@ -48,7 +48,10 @@ def main() -> None:
                 partial(scipy.io.mmread, path),
                 partial(lambda file: scipy.io.mmread(file).tocsr(), path),
             ]
-            runs = [[timeit.timeit(call, number=1) for call in calls] for _ in range(5)]
+            # The second call in a row finds the memory as the first has left it.
+            runs = [
+                [timeit.repeat(call, number=1, repeat=2)[1] for call in calls] for _ in range(5)
+            ]
             cells = (f"{median(times):.2f} s" for times in zip(*runs, strict=True))
             print(f"| {name} | {Path(path).stat().st_size / 1e6:.0f} |", " | ".join(cells), "|")
 
