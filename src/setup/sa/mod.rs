@@ -22,6 +22,10 @@ const DAMPING: f64 = 4.0 / 3.0;
 /// The 1-norms overestimate `ρ` by a third or more on the wide stencils of the vertex level.
 const DAMPING_BELOW_VERTICES: f64 = 1.75;
 
+/// Two levels below the elements, an aggregate is as large as the regions of a jumping coefficient, and
+/// one that joins two stiff regions doubles the iterations. From about 0.07, constant coefficients suffer.
+const LATER_THRESHOLD: f64 = 0.035;
+
 const POWER_ITERATIONS: usize = 10;
 
 /// Near-null vectors that differ by less than this on an aggregate count as one there.
@@ -60,6 +64,8 @@ pub(super) fn start(
     Ok(Box::new(Scalar {
         damping: if one_norm && stage.below_vertices { DAMPING_BELOW_VERTICES } else { DAMPING },
         strength: Strength::new(&hints.coordinates, fine, false, config)?,
+        later_threshold: (stage.below_vertices && config.strength.is_none())
+            .then_some(LATER_THRESHOLD),
         near_null,
         one_norm,
         lumping: config.off_diagonal_lumping.unwrap_or(false),
@@ -71,6 +77,8 @@ pub(super) fn start(
 /// Aggregates single unknowns, with a constant on each aggregate.
 struct Scalar {
     strength: Strength,
+    /// Takes over after the first level.
+    later_threshold: Option<f64>,
     /// The near-null vector, where it is not constant. On coarse levels it always is.
     near_null: Option<Vec<f64>>,
     damping: f64,
@@ -97,6 +105,7 @@ impl Coarsening for Scalar {
             return Ok(None);
         }
         self.strength.coarsen(&aggregates.members());
+        self.strength.threshold = self.later_threshold.unwrap_or(self.strength.threshold);
 
         log::info!("level {}: forming the coarse operator", fine.depth);
         if self.sparsify {

@@ -7,7 +7,7 @@ use crate::setup::fine::Fine;
 use crate::{Config, Result};
 
 pub struct Strength {
-    threshold: f64,
+    pub threshold: f64,
     /// The position of each vertex, if the user gave any.
     points: Option<Vec<[f64; 3]>>,
 }
