@@ -241,7 +241,7 @@ fn start<'a>(
         }
         Method::Conforming => Box::new(conforming::Conforming::new(hints, config)),
         Method::Hyga => Box::new(geometric::Geometric::new(&hints.levels, symmetric)),
-        Method::Sa => sa::start(fine, stage, hints, config)?,
+        Method::Sa => sa::start(fine, stage, hints, problem.has_flow, config)?,
         Method::Classical => Box::new(classical::Classical::new(config)),
         Method::Nair => Box::new(nair::Nair::new(config)),
         Method::Auto | Method::BlockJacobi | Method::GaussSeidel => {

@@ -23,7 +23,8 @@ const DAMPING: f64 = 4.0 / 3.0;
 const DAMPING_BELOW_VERTICES: f64 = 1.75;
 
 /// Two levels below the elements, an aggregate is as large as the regions of a jumping coefficient, and
-/// one that joins two stiff regions doubles the iterations. From about 0.07, constant coefficients suffer.
+/// one that joins two stiff regions doubles the iterations. From about 0.07, constant coefficients
+/// suffer; recirculating flow does so already, and keeps the first threshold.
 const LATER_THRESHOLD: f64 = 0.035;
 
 const POWER_ITERATIONS: usize = 10;
@@ -36,6 +37,7 @@ pub(super) fn start(
     fine: &Fine,
     stage: &Stage,
     hints: &Hints,
+    has_flow: bool,
     config: &Config,
 ) -> Result<Box<dyn Coarsening>> {
     fine.check_near_null(&hints.near_null)?;
@@ -64,7 +66,7 @@ pub(super) fn start(
     Ok(Box::new(Scalar {
         damping: if one_norm && stage.below_vertices { DAMPING_BELOW_VERTICES } else { DAMPING },
         strength: Strength::new(&hints.coordinates, fine, false, config)?,
-        later_threshold: (stage.below_vertices && config.strength.is_none())
+        later_threshold: (stage.below_vertices && !has_flow && config.strength.is_none())
             .then_some(LATER_THRESHOLD),
         near_null,
         one_norm,
