@@ -21,32 +21,34 @@ const LARGE_FOR_F32: f64 = 1e5;
 const SHIFT_FOR_F32: f64 = 1e-6;
 
 /// The level below all others. Without a stage it is the user's matrix, under block Jacobi. With
-/// `direct` it is inverted, and then tells whether it `is_near_singular`.
+/// `direct` it is inverted, and the last result then tells whether it is singular or nearly so.
 pub(super) fn level(
     fine: Fine,
-    (stage, direct): (Option<&Stage>, bool),
+    stage: Option<&Stage>,
+    direct: bool,
     config: &Config,
-    is_near_singular: &mut bool,
-) -> Result<(Level, Option<Smoother>)> {
-    let relaxation = match stage {
-        None => Relaxation::Diagonal(fine.operator.block_diagonal()),
+) -> Result<(Level, Option<Smoother>, bool)> {
+    let smoothed = |(level, smoother)| (level, smoother, false);
+    let (relaxation, is_near_singular) = match stage {
+        None => (Relaxation::Diagonal(fine.operator.block_diagonal()), false),
         Some(stage) if stage.method == Method::GaussSeidel => {
-            return stage.smoothing.level(fine, None, Relaxed::All);
+            return stage.smoothing.level(fine, None, Relaxed::All).map(smoothed);
         }
         Some(_) if direct => {
-            let inverse;
-            (inverse, *is_near_singular) =
-                self::inverse(&fine.operator, &fine.units, fine.precision)?;
-            *is_near_singular = fine.operator.ranks().any(*is_near_singular)?;
-            Relaxation::Inverse(inverse)
+            let (inverse, is_near_singular) = inverse(&fine.operator, &fine.units, fine.precision)?;
+            (Relaxation::Inverse(inverse), fine.operator.ranks().any(is_near_singular)?)
         }
         Some(stage) => {
             let smoothing = stage.smoothing.as_solver(config.coarsest_sweeps);
-            return smoothing.level(fine, None, Relaxed::All);
+            return smoothing.level(fine, None, Relaxed::All).map(smoothed);
         }
     };
     let (pre, post) = (Vec::new(), Vec::new());
-    Ok((Level { operator: fine.operator, relaxation, pre, post, transfer: None }, None))
+    Ok((
+        Level { operator: fine.operator, relaxation, pre, post, transfer: None },
+        None,
+        is_near_singular,
+    ))
 }
 
 /// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.

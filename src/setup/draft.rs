@@ -126,9 +126,7 @@ impl<'a> Draft<'a> {
             self.descent.push(gathered, stage, config)?;
         }
         let Descent { mut levels, mut labels, spaces, fine, .. } = self.descent;
-        let mut is_near_singular = false;
-        let (level, smoother) =
-            coarsest::level(fine, (stage, direct), config, &mut is_near_singular)?;
+        let (level, smoother, is_near_singular) = coarsest::level(fine, stage, direct, config)?;
         levels.push(level);
         labels.push((None, smoother));
 

@@ -12,7 +12,6 @@ pub fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Result<Summar
     let (Setup { hierarchy, labels, spaces, notes, .. }, plan) = (setup, placed.engine.plan());
     let (ranks, mut notes) = (hierarchy.finest().ranks(), notes.clone());
     // A level that only moves to other ranks is told of once, where it arrives.
-
     let levels = hierarchy.levels.iter().zip(labels).filter(|own| !own.0.is_gathered());
     let mut levels = levels.map(|(own, &label)| level(own, label)).collect::<Result<Vec<_>>>()?;
     levels[0].nonzeros = ranks.total(nonzeros)?;
