@@ -13,7 +13,7 @@ mod models;
 mod options;
 mod random_field;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod vertices;
 mod vtu;
 

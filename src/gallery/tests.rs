@@ -16,6 +16,12 @@ fn options(line: &str) -> ModelOptions {
     Line::parse_from(format!("model {line}").split_whitespace()).options
 }
 
+/// The matrix of a `dgmg model` command line, and the true vertices of each of its elements.
+pub fn assembled(line: &str) -> (Matrix, Vec<Vec<u32>>) {
+    let Problem { matrix, domain, .. } = Problem::new(&options(line), &Config::new()).unwrap();
+    (matrix, domain.mesh.cells.iter().map(|cell| cell.vertices.to_vec()).collect())
+}
+
 fn error(line: &str, mesh: Mesh) -> f64 {
     let domain = Domain { mesh: mesh.into(), coarser: Vec::new() };
     let problem = Problem::on(domain, &options(line), Threads::new(None).unwrap()).unwrap();

@@ -12,6 +12,8 @@ mod galerkin;
 mod hats;
 mod joints;
 mod mesh;
+#[cfg(all(test, feature = "cli"))]
+mod tests;
 
 use std::fmt;
 use std::sync::Arc;
