@@ -8,7 +8,7 @@
 struct Many {
   const double *x, *z; // z is null for zero
   double *y;
-  const double *units;
+  const double *scaling;
   double *norms; // of each warp's part of y, in units; null for none
   double alpha, keep;
   u32 stride, count; // of the vectors
@@ -27,7 +27,7 @@ struct Lane {
     const u64 at = u64(row) * many.stride + vector;
     const double value = many.alpha * product + (many.z ? many.keep * __ldg(many.z + at) : 0.0);
     many.y[at] = value;
-    if (many.norms) squares = fma(value / __ldg(many.units + row), value / __ldg(many.units + row), squares);
+    if (many.norms) squares = fma(value / __ldg(many.scaling + row), value / __ldg(many.scaling + row), squares);
   }
 
   __device__ void finish() const {

@@ -14,12 +14,10 @@ use serde::Serialize;
 
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, CgStep, Triangular};
-use crate::matrix::{
-    Lists, MAX_BLOCK_SIZE, Matrix, Packed, Partition, Pattern, Split, Triangle, places,
-};
+use crate::matrix::{Jagged, MAX_BLOCK_SIZE, Matrix, Order, Partition, Pattern, Splitting};
 use crate::random::Seed;
 use crate::real::Real;
-use crate::setup::Order;
+
 use crate::solver::Machine;
 use crate::{Config, Precision, Result};
 
@@ -108,7 +106,7 @@ impl Options {
     pub fn run(&self) -> Result<Measurements> {
         let config = Config { threads: self.threads, ..Config::new() };
         let config = config.backend(self.backend).device(self.device);
-        config.check()?;
+
         let Machine { gpu, reason, threads, .. } = Machine::new(&config, crate::Ranks::alone())?;
         threads.run(|| {
             let cpu = Cpu::detect();
@@ -151,16 +149,15 @@ impl Options {
     ) -> Result<(f64, Vec<Kernel>)> {
         let (entry, host) = (size_of::<T>(), stencil(sizes, self.size as usize / size_of::<T>()));
         let runs = order.runs(&host.pattern.blocks, host.nonzeros());
-        let split = Split::new::<T>(&host, None, &places(&runs.items))
+        let split = Splitting::new::<T>(&host, None, runs)
             .map_err(|own| crate::Error::singular_block(own.0))?;
-        let least = |own: &Packed| {
+        let least = |own: &Matrix| {
             own.nonzeros() * entry + own.pattern.blocks.items.len() * size_of::<u32>()
         };
-        let (of_whole, of_lower) = (least(&(&host).into()), least(&split.parts[0]));
+        let (of_whole, of_lower) = (least(&host), least(&split.lower));
         let (of_inverse, of_vector) = (split.inverse.nonzeros() * entry, host.rows() * entry);
         let (whole, inverse) = (backend.matrix::<T>(&host)?, backend.matrix::<T>(&split.inverse)?);
-        let lower =
-            Triangular::upload(backend, &Triangle { matrix: split.parts[0].clone(), runs })?;
+        let lower = Triangular::upload(backend, &split.lower, &split.runs)?;
 
         let filled = |length| -> Result<_> {
             let mut vector = backend.vector::<T>(length)?;
@@ -233,7 +230,7 @@ fn stencil(Sizes(smallest, largest): Sizes, entries: usize) -> Matrix {
         let after = strides.filter(|s| cell / s % side + 1 < side).map(|s| cell + s);
         list.extend(before.chain([cell]).chain(after).map(|other| other as u32));
     };
-    let blocks = Lists::build(cells.count(), || (), neighbours);
+    let blocks = Jagged::build(cells.count(), || (), neighbours);
     let pattern = Arc::new(Pattern::new(cells.clone(), cells.clone(), blocks));
     let matrix = Matrix::build(
         pattern.clone(),

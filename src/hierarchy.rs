@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Arrangement, Grouping, Matrix, Packed, Triangle};
+use crate::matrix::{Arrangement, Grouping, Matrix, Splitting};
 use crate::operator::Callback;
+use crate::{Cycle, Krylov, Method, Precision, Smoother};
 
 /// The levels of a multigrid method.
 pub struct Hierarchy {
@@ -11,8 +12,11 @@ pub struct Hierarchy {
     pub levels: Vec<Level>,
     /// Whether the finest level is symmetric, and with it each level that has factors.
     pub symmetric: bool,
-    /// Whether the cycle and the user's matrix are symmetric too.
-    pub symmetric_cycle: bool,
+    /// Whether the inverse of the last level shows that the matrix is singular, or nearly so.
+    pub is_near_singular: bool,
+    pub iteration: Iteration,
+    /// Choices that the user may not expect, in words.
+    pub notes: Vec<String>,
     /// The order and scale in which the cycle works, if those are not the user's. The finest level
     /// then has Gauss-Seidel's splitting, and the cycle does not use its operator.
     pub arrangement: Option<Arc<Arrangement>>,
@@ -26,7 +30,19 @@ pub struct Hierarchy {
     pub null_space: Vec<Vec<f64>>,
 }
 
-/// The user's matrix, where the finest level is a stand-in for it.
+/// How a hierarchy is held and iterated with.
+#[derive(Clone, Copy)]
+pub struct Iteration {
+    /// This is never `Auto`.
+    pub krylov: Krylov,
+    pub restart: usize,
+    pub precision: Precision,
+    pub cycle: Cycle,
+    pub full_multigrid: bool,
+    pub matrix_free_levels: usize,
+}
+
+/// The user's matrix, where the finest level is a preconditioning matrix that differs from it.
 #[derive(Clone)]
 pub struct Original {
     pub matrix: Matrix,
@@ -45,14 +61,17 @@ pub struct Level {
     /// The sweeps after it.
     pub post: Vec<Sweep>,
     pub transfer: Option<Transfer>,
+    /// The method that made the transfer and the smoother that made the sweeps, for the summary.
+    pub coarsening: Option<Method>,
+    pub smoother: Option<Smoother>,
 }
 
 /// The maps between a level and the next.
 #[derive(Clone)]
 pub struct Transfer {
-    pub prolongation: Packed,
+    pub prolongation: Matrix,
     /// `None` where the transposed prolongation is applied from the storage of that.
-    pub restriction: Option<Packed>,
+    pub restriction: Option<Matrix>,
     /// Where they can be applied without being stored.
     pub factors: Option<Factors>,
 }
@@ -91,15 +110,8 @@ pub enum Relaxation {
     Schwarz(Vec<Colour>),
 }
 
-/// `L`, `D⁻¹` and `U`.
-pub struct Splitting<M = Packed, T = Triangle> {
-    pub lower: T,
-    pub inverse: M,
-    pub upper: T,
-}
-
 /// Subdomains that neither overlap nor touch, as one system.
-pub struct Colour<M = Packed, T = Triangle> {
+pub struct Colour<M = Matrix, F = Splitting> {
     /// `G`, which picks their unknowns.
     pub gather: M,
     /// `Gᵀ`.
@@ -107,7 +119,7 @@ pub struct Colour<M = Packed, T = Triangle> {
     /// `G A`.
     pub rows: M,
     /// The incomplete factors of `G A Gᵀ`.
-    pub factors: Splitting<M, T>,
+    pub factors: F,
 }
 
 /// One step of a smoother.
@@ -122,11 +134,7 @@ pub enum Sweep {
 impl Transfer {
     /// Two matrices that are both stored.
     pub fn stored(prolongation: Matrix, restriction: Matrix) -> Self {
-        Self {
-            prolongation: prolongation.into(),
-            restriction: Some(restriction.into()),
-            factors: None,
-        }
+        Self { prolongation, restriction: Some(restriction), factors: None }
     }
 }
 
@@ -147,7 +155,7 @@ impl Hierarchy {
     /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it,
     /// and both must be relaxed without their entries. Neither a callback nor a border has a transpose.
     pub fn factored_levels(&self) -> usize {
-        if (self.callback.is_some() || self.finest().border.is_some()) && !self.symmetric {
+        if (self.callback.is_some() || self.finest().off_diagonal.is_some()) && !self.symmetric {
             return 0;
         }
         let is_jacobi = |own: &Level| matches!(own.relaxation, Relaxation::Jacobi { .. });
@@ -160,6 +168,12 @@ impl Hierarchy {
 }
 
 impl Level {
+    /// A level with no sweeps and no transfer.
+    pub fn unswept(relaxation: Relaxation, operator: Matrix) -> Self {
+        let (pre, post, transfer, coarsening, smoother) = Default::default();
+        Self { operator, relaxation, pre, post, transfer, coarsening, smoother }
+    }
+
     /// The factors of the transfer, if it has any.
     pub fn factors(&self) -> Option<&Factors> {
         self.transfer.as_ref()?.factors.as_ref()
@@ -167,7 +181,7 @@ impl Level {
 
     /// Whether the next level is this one on fewer ranks.
     pub fn is_gathered(&self) -> bool {
-        self.operator.border.is_some() && matches!(self.relaxation, Relaxation::None)
+        self.operator.off_diagonal.is_some() && matches!(self.relaxation, Relaxation::None)
     }
 
     /// Whether one product solves the level.

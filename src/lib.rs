@@ -36,6 +36,9 @@ mod interrupt;
 pub mod io;
 mod matrix;
 mod memory;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod mpi_driver;
 mod operator;
 mod parallel;
 mod random;
@@ -45,9 +48,6 @@ mod report;
 mod setup;
 mod solve;
 mod solver;
-#[cfg(feature = "cli")]
-#[doc(hidden)]
-pub mod team;
 #[cfg(test)]
 mod testing;
 

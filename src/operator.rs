@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::error::refuse;
 use crate::parallel::lock;
-use crate::{DeviceSlice, Result};
+use crate::{Backend, DeviceSlice, Result};
 
 type OnHost = dyn FnMut(&[f64], &mut [f64]) -> Result<()> + Send;
 type OnDevice = dyn FnMut(DeviceSlice<f64>, DeviceSlice<f64>) -> Result<()> + Send;
@@ -60,8 +60,9 @@ impl Operator {
         self.rows
     }
 
-    pub(crate) fn is_on_device(&self) -> bool {
-        matches!(self.product, Product::Device(_))
+    /// The backend whose arrays the product takes.
+    pub(crate) fn backend(&self) -> Backend {
+        if matches!(self.product, Product::Device(_)) { Backend::Cuda } else { Backend::Cpu }
     }
 }
 

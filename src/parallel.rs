@@ -86,6 +86,21 @@ pub type Errand = Box<dyn FnOnce() + Send>;
 
 type Task<'a> = &'a mut (dyn FnMut() + Send);
 
+/// Runs two closures, at once if a thread is free.
+pub fn join<A: Send, B: Send>(
+    left: impl FnOnce() -> A + Send,
+    right: impl FnOnce() -> B + Send,
+) -> (A, B) {
+    let (mut left, mut right, mut a, mut b) = (Some(left), Some(right), None, None);
+    fork(&mut || a = left.take().map(|work| work()), &mut || b = right.take().map(|work| work()));
+    a.zip(b).expect("both tasks have run")
+}
+
+#[inline(never)]
+fn fork(left: Task, right: Task) {
+    rayon::join(left, right);
+}
+
 /// Our mutexes guard scratch space, which a panic leaves as usable as it was.
 pub fn lock<T: ?Sized>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -126,7 +141,7 @@ impl Tasks<'_, Starts<'_>> {
         let inner = &self.work[items.start + 1..items.end - 1];
         let middle = items.start + 1 + inner.partition_point(|&w| w < before.midpoint(after));
         let (left, right) = output.split_at_mut((self.start)(middle) - (self.start)(items.start));
-        rayon::join(
+        join(
             || self.divide(items.start..middle, left, fill),
             || self.divide(middle..items.end, right, fill),
         );
@@ -215,7 +230,7 @@ pub fn for_each<T: Send>(items: &mut [T], visit: &(dyn Fn(usize, &mut T) + Sync)
         }
         let (left, right) = items.split_at_mut(items.len() / 2);
         let middle = first + left.len();
-        rayon::join(|| halves(first, left, visit), || halves(middle, right, visit));
+        join(|| halves(first, left, visit), || halves(middle, right, visit));
     }
     halves(0, items, visit);
 }
@@ -248,7 +263,7 @@ fn sum_halves<T: Send, const OUTPUTS: usize, const SUMS: usize>(
         *output = back;
         front
     });
-    let (left, right) = rayon::join(
+    let (left, right) = join(
         || sum_halves(range.start..range.start + half, fronts, visit),
         || sum_halves(range.start + half..range.end, outputs, visit),
     );

@@ -1,7 +1,8 @@
 //! The two precisions, with their SIMD operations.
 
+use std::borrow::Cow;
 use std::fmt::Debug;
-use std::ops::{Add, AddAssign, Mul, Sub};
+use std::ops::{Add, AddAssign, Mul, Range, Sub};
 use std::sync::Arc;
 
 use bytemuck::Pod;
@@ -9,12 +10,23 @@ use pulp::{Arch, Simd};
 use rayon::prelude::*;
 
 /// An array in either precision. Clones share it.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub enum Values {
     /// In `f32`.
     Single(Arc<Vec<f32>>),
     /// In `f64`.
     Double(Arc<Vec<f64>>),
+}
+
+impl Values {
+    /// Some of them in `f64`, borrowed if they are in that precision.
+    #[inline]
+    pub fn get(&self, range: Range<usize>) -> Cow<'_, [f64]> {
+        match self {
+            Self::Single(values) => values[range].iter().map(|&value| f64::from(value)).collect(),
+            Self::Double(values) => Cow::Borrowed(&values[range]),
+        }
+    }
 }
 
 /// `f32` or `f64`.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::{Mat, MatRef};
 
-use crate::matrix::{CsrMatrix, Entries, Lists, Matrix, Packed, Partition, Pattern};
+use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Pattern};
 use crate::random::Seed;
 use crate::real::Real;
 
@@ -21,7 +21,7 @@ pub fn random_blocks(rows: &[usize], columns: &[usize], rarity: u64, seed: Seed)
         };
         (0..columns.len()).filter(chosen).map(|column| column as u32)
     };
-    let blocks: Lists<u32> = (0..rows.len()).map(list).collect();
+    let blocks: Jagged<u32> = (0..rows.len()).map(list).collect();
     let pattern = Pattern::new(partition(rows), partition(columns), blocks);
     Matrix::build(pattern, || (), |(), row, panel| seed.branch(row).fill_gaussian(panel))
 }
@@ -35,7 +35,7 @@ pub fn random_scalar(sizes: &[usize], rarity: u64, seed: Seed) -> Matrix {
     let entries: Vec<_> =
         chosen.map(|k| ((k / rows) as u32, (k % rows) as u32, values[k])).collect();
     let matrix = CsrMatrix::from_triplets(rows, &entries).unwrap();
-    Matrix::new(Pattern::covering(&matrix, &blocks).into(), Entries::Scalar(matrix))
+    Matrix::of_entries(Pattern::covering(&matrix, &blocks), matrix)
 }
 
 /// The five-point Laplacian of a square grid, from the weight of each edge. It is singular.
@@ -55,11 +55,12 @@ pub fn random_diagonal(sizes: &[usize], seed: Seed) -> Matrix {
     random_blocks(sizes, sizes, 1, seed).block_diagonal()
 }
 
-pub fn packed_to_dense(packed: &Packed) -> Mat<f64> {
-    let Some(columns) = &packed.columns else { return packed.unpacked().to_dense() };
+/// As [`Matrix::to_dense`], for scalar rows whose columns may come in any order.
+pub fn unsorted_to_dense(matrix: &Matrix) -> Mat<f64> {
+    let Some(columns) = &matrix.columns else { return matrix.to_dense() };
     let (values, mut dense) =
-        (f64::share(&packed.values), Mat::zeros(packed.rows(), packed.pattern.columns.unknowns()));
-    for row in 0..packed.rows() {
+        (f64::share(&matrix.values), Mat::zeros(matrix.rows(), matrix.pattern.columns.unknowns()));
+    for row in 0..matrix.rows() {
         columns.range(row).for_each(|at| dense[(row, columns.items[at] as usize)] = values[at]);
     }
     dense

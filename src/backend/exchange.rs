@@ -10,25 +10,25 @@ pub trait Exchange: Backend {
     /// Positions in a vector.
     type Indices: Send;
     /// The entries that a product sends, and room for those that it receives.
-    type Mailbox<T: Real>: Send;
+    type HaloBuffers<T: Real>: Send;
 
     /// Uploads positions in a vector of this length.
     fn indices(&self, positions: &[u32], length: usize) -> Result<Self::Indices>;
 
     /// With `direct`, messages use the backend's own memory, whatever that is.
-    fn mailbox<T: Real>(
+    fn halo_buffers<T: Real>(
         &self,
         sent: Self::Indices,
         received: usize,
         direct: bool,
-    ) -> Result<Self::Mailbox<T>>;
+    ) -> Result<Self::HaloBuffers<T>>;
 
     /// Packs entries of `x`, and has them sent and the ghosts received while `interior` runs.
     fn exchange<'a, T: Real>(
         &self,
-        mailbox: &'a mut Self::Mailbox<T>,
+        buffers: &'a mut Self::HaloBuffers<T>,
         x: &Self::Vector<T>,
-        courier: &mut Courier,
+        messages: &mut HaloMessages,
         interior: &mut dyn FnMut(),
     ) -> Result<&'a Self::Vector<T>>;
 
@@ -42,14 +42,14 @@ pub trait Exchange: Backend {
 }
 
 /// Carries the messages of one exchange.
-pub struct Courier<'a> {
+pub struct HaloMessages<'a> {
     ranks: &'a Ranks,
     /// Of what is sent, and of what is received.
     pub routes: [&'a [Route]; 2],
     is_done: bool,
 }
 
-impl<'a> Courier<'a> {
+impl<'a> HaloMessages<'a> {
     pub(super) fn new(ranks: &'a Ranks, routes: [&'a [Route]; 2]) -> Self {
         Self { ranks, routes, is_done: false }
     }

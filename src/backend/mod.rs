@@ -4,8 +4,9 @@
 pub mod cpu;
 #[allow(unsafe_code)]
 pub mod cuda;
+mod device;
+mod distributed;
 mod exchange;
-mod spread;
 #[cfg(test)]
 mod tests;
 
@@ -14,9 +15,10 @@ use std::marker::PhantomData;
 
 use arrayvec::ArrayVec;
 
-pub use self::exchange::{Courier, Exchange};
-pub use self::spread::Spread;
-use crate::matrix::{Matrix, MultiVector, Packed, Triangle};
+pub use self::device::{Budget, Candidates, Device};
+pub use self::distributed::Distributed;
+pub use self::exchange::{Exchange, HaloMessages};
+use crate::matrix::{Jagged, Matrix};
 use crate::operator::Callback;
 use crate::real::Real;
 use crate::{DeviceSlice, Result};
@@ -38,16 +40,16 @@ pub trait Storage: Sized {
     fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
 
     /// Uploads a matrix.
-    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<Self::Matrix<T>>;
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<Self::Matrix<T>>;
 
     /// The transpose of a matrix that is already uploaded. Dense blocks are not stored again.
-    fn transpose<T: Real>(&self, host: &Packed, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
+    fn transpose<T: Real>(&self, host: &Matrix, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
 
     /// Uploads a block-diagonal matrix and inverts it.
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<Self::Matrix<T>>;
 
-    /// Finds what of a substitution can run at once.
-    fn schedule(&self, host: &Triangle) -> Result<Self::Schedule>;
+    /// Finds what can run at once of a substitution that takes the block rows in the order of `runs`.
+    fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Self::Schedule>;
 
     /// Uploads the permutation that puts entry `order[i]` at `i`, and its inverse. Each way then
     /// reads at random and writes in order.
@@ -62,8 +64,8 @@ pub struct Triangular<B: Storage, T: Real> {
 
 impl<B: Storage, T: Real> Triangular<B, T> {
     /// Uploads and schedules it.
-    pub fn upload(storage: &B, host: &Triangle) -> Result<Self> {
-        Ok(Self { matrix: storage.matrix(&host.matrix)?, schedule: storage.schedule(host)? })
+    pub fn upload(storage: &B, host: &Matrix, runs: &Jagged<u32>) -> Result<Self> {
+        Ok(Self { matrix: storage.matrix(host)?, schedule: storage.schedule(host, runs)? })
     }
 
     /// The matrix, for products.
@@ -79,10 +81,10 @@ pub trait Backend: Storage + Send {
     const OWN_BYTES: usize;
 
     /// The bytes that [`Storage::matrix`] takes.
-    fn matrix_bytes<T: Real>(host: &Packed) -> usize;
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize;
 
     /// The bytes that [`Storage::transpose`] adds.
-    fn transpose_bytes<T: Real>(host: &Packed) -> usize;
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize;
 
     /// The bytes that can still be allocated, where that is known.
     fn free_bytes(&self) -> Result<Option<u64>>;
@@ -199,23 +201,6 @@ pub struct Passage<'a, B: Storage> {
     pub size: Option<&'a B::Vector<f64>>,
 }
 
-/// Many vectors that are smoothed together on `A x = 0`. On several ranks, `A` has
-/// [whole rows](Matrix::whole_rows), and the rows of the ghosts follow those of `x`.
-pub trait Candidates {
-    /// The rows of `x` that other ranks read.
-    fn outgoing(&mut self) -> Result<Vec<f64>>;
-
-    fn set_ghosts(&mut self, rows: &[f64]) -> Result<()>;
-    /// Forms `keep x + step D⁻¹A x`, and returns its Frobenius norm in units.
-    fn try_step(&mut self, keep: f64, step: f64) -> Result<f64>;
-
-    /// Makes that the new `x`.
-    fn accept(&mut self);
-
-    /// `x`, on the host.
-    fn finish(self) -> Result<MultiVector>;
-}
-
 /// The two vectors of an inner product.
 pub type Pair<'a, V> = (&'a V, &'a V);
 
@@ -298,11 +283,11 @@ impl<B: Backend> Storage for Tally<B> {
         self.add(length * size_of::<T>())
     }
 
-    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<()> {
-        self.add(B::matrix_bytes::<T>(&host.into()))
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<()> {
+        self.add(B::matrix_bytes::<T>(host))
     }
 
-    fn transpose<T: Real>(&self, host: &Packed, (): &()) -> Result<()> {
+    fn transpose<T: Real>(&self, host: &Matrix, (): &()) -> Result<()> {
         self.add(B::transpose_bytes::<T>(host))
     }
 
@@ -310,8 +295,8 @@ impl<B: Backend> Storage for Tally<B> {
         self.matrix::<T>(diagonal)
     }
 
-    fn schedule(&self, host: &Triangle) -> Result<()> {
-        self.add(size_of_val(&host.runs.items[..]))
+    fn schedule(&self, _: &Matrix, runs: &Jagged<u32>) -> Result<()> {
+        self.add(size_of_val(&runs.items[..]))
     }
 
     fn permutation(&self, order: &[u32]) -> Result<()> {

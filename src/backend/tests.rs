@@ -2,10 +2,10 @@
 
 use faer::Mat;
 
-use super::cpu::{Cpu, CpuCandidates};
-use super::cuda::{Cuda, CudaCandidates};
-use super::{Addend, Backend, Candidates, CgStep, Passage, Triangular};
-use crate::matrix::{CsrMatrix, Entries, Matrix, MultiVector, Pattern, Triangle};
+use super::cpu::Cpu;
+use super::cuda::Cuda;
+use super::{Addend, Backend, Candidates, CgStep, Device, Passage, Triangular};
+use crate::matrix::{CsrMatrix, Matrix, MultiVector, Pattern};
 use crate::random::Seed;
 use crate::real::Real;
 use crate::testing::*;
@@ -88,7 +88,7 @@ fn all_matrices(sizes: &[usize]) -> impl Iterator<Item = Matrix> {
     square_matrices(sizes).into_iter().chain([
         random_blocks(sizes, &coarse, 2, SEED),
         random_blocks(&coarse, sizes, 2, SEED),
-        random_blocks(&[2, 1], sizes, 2, SEED).to_points().transposed(),
+        random_blocks(&[2, 1], sizes, 2, SEED).to_points().transposed().unwrap(),
         random_blocks(sizes, &coarse[..3], u64::MAX, SEED),
         Matrix::from_dense(random_dense(rows, rows, SEED).as_ref()),
     ])
@@ -110,8 +110,7 @@ fn products<B: Backend, T: Real>(backend: &B) {
 fn transposed_products<B: Backend, T: Real>(backend: &B) {
     for sizes in block_sizes() {
         for host in all_matrices(&sizes) {
-            let transpose =
-                backend.transpose(&(&host).into(), &backend.matrix(&host).unwrap()).unwrap();
+            let transpose = backend.transpose(&host, &backend.matrix(&host).unwrap()).unwrap();
             check_product::<B, T>(
                 backend,
                 &transpose,
@@ -165,12 +164,9 @@ fn substitutions<B: Backend, T: Real>(backend: &B) {
             order.sort_by_key(|&row| rank(row as usize));
             let runs = order.chunks(3).map(<[u32]>::to_vec).collect();
             let matrix = host.filtered(|row, column, _| rank(column) < rank(row));
-            let may_be_unit =
-                matrix.points().is_some() || matches!(matrix.entries, Entries::Panels(_));
+            let may_be_unit = matrix.has_points() || matrix.columns.is_none();
             let (dense, own_inverse) = (matrix.to_dense(), backend.matrix(&inverse).unwrap());
-            let triangular =
-                Triangular::<B, T>::upload(backend, &Triangle { matrix: (&matrix).into(), runs })
-                    .unwrap();
+            let triangular = Triangular::<B, T>::upload(backend, &matrix, &runs).unwrap();
             let identity = may_be_unit.then(|| (None, Mat::identity(rows, rows)));
             for (own, inverse) in
                 identity.into_iter().chain([(Some(&own_inverse), inverse.to_dense())])
@@ -341,7 +337,7 @@ fn conversion<B: Backend>(backend: &B) {
 #[test]
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn candidates_are_smoothed_alike_on_gpu() {
-    fn twice(mut own: impl Candidates) -> (f64, MultiVector) {
+    fn twice(mut own: Box<dyn Candidates + '_>) -> (f64, MultiVector) {
         own.try_step(0.5, -0.25).unwrap();
         own.accept();
         let norm = own.try_step(2.0, 0.125).unwrap();
@@ -352,12 +348,12 @@ fn candidates_are_smoothed_alike_on_gpu() {
     let gpu = Cuda::open(0).unwrap();
     for (sizes, count) in block_sizes().into_iter().zip([1, 32, 5, 70, 33].into_iter().cycle()) {
         for (matrix, inverse) in with_inverses(&sizes) {
-            let units: Vec<f64> = (0..matrix.rows()).map(|row| 0.5 + (row % 3) as f64).collect();
+            let scaling: Vec<f64> = (0..matrix.rows()).map(|row| 0.5 + (row % 3) as f64).collect();
             let (matrices, x) =
-                ([&matrix, &inverse], || MultiVector::gaussian(&units, count, SEED));
-            let (norm, expected) = twice(CpuCandidates::new(matrices, &units, &[], x()));
-            let (own, found) =
-                twice(CudaCandidates::new(&gpu, matrices, &units, &[], x()).unwrap());
+                ([&matrix, &inverse], || MultiVector::gaussian(&scaling, count, SEED));
+            let (norm, expected) =
+                twice(Cpu::detect().candidates(matrices, &scaling, &[], x()).unwrap());
+            let (own, found) = twice(gpu.candidates(matrices, &scaling, &[], x()).unwrap());
             assert_close(found.as_dense(), expected.as_dense(), 1e-13, &sizes);
             assert!((own / norm - 1.0).abs() < 1e-13, "{sizes:?}");
         }

@@ -8,11 +8,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub use self::choices::*;
-use crate::backend::cuda::ContextHandle;
+
 use crate::error::{refuse, require};
 use crate::interrupt::Interrupt;
 use crate::io::text::quoted;
 use crate::{Error, Result};
+
+/// The address of a device context of the caller's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ContextHandle(pub usize);
 
 macro_rules! parameters {
     ($($(#[doc = $doc:literal])+ [$($flag:tt)+] $(#[$attribute:meta])* $name:ident: $type:ty,)+) => {
@@ -273,28 +277,6 @@ impl Config {
             interrupt,
             ..self.of_hierarchy()
         }
-    }
-
-    /// Whether a few iterations less repay twice the setup.
-    pub(crate) fn has_many_solves(&self) -> bool {
-        self.solves >= Some(5)
-    }
-
-    /// Whether a parameter is set that makes sense with αSA alone, or with methods by name.
-    pub(crate) fn needs_asa(&self) -> bool {
-        let counts = [
-            self.candidates,
-            self.min_candidate_sweeps,
-            self.max_candidate_sweeps,
-            self.coarse_candidate_sweeps,
-            self.h_star_levels,
-            self.method_levels,
-            self.matrix_free_levels.filter(|&count| count > 0),
-        ];
-        counts.iter().any(Option::is_some)
-            || [self.gamma, self.n_cut, self.delta].iter().any(Option::is_some)
-            || self.preset.is_some()
-            || self.coarse_method.is_some_and(|method| method != Method::Auto)
     }
 
     /// Refuses values that are out of range or contradict each other.

@@ -11,7 +11,7 @@ use super::dual::Dual;
 use super::equation::{Boundary, Equation};
 use super::mesh::{Mesh, Shape};
 use super::vertices::Vertices;
-use crate::matrix::{Accumulator, CsrMatrix, Lists, Row};
+use crate::matrix::{Accumulator, CsrMatrix, Jagged, Row};
 
 /// The weight of each point of a rule, and the hat functions there.
 type Rule = Vec<(f64, ArrayVec<Dual, 8>)>;
@@ -57,8 +57,8 @@ pub fn assemble(
             }
         }
     };
-    let locals = Lists::build(mesh.cells.len(), || (), integrate);
-    let corners: Lists<u32> = mesh.cells.iter().map(|cell| cell.vertices.clone()).collect();
+    let locals = Jagged::build(mesh.cells.len(), || (), integrate);
+    let corners: Jagged<u32> = mesh.cells.iter().map(|cell| cell.vertices.clone()).collect();
     let around = corners.transposed(mesh.vertices.len());
     let rows_of = |row: usize| {
         let (vertex, corners, locals) = (vertices.free[row], &corners, &locals);
@@ -86,7 +86,7 @@ pub fn assemble(
     };
     (
         CsrMatrix::build((count, count), || Accumulator::new(count), fill),
-        Lists::build(count, || (), load).items,
+        Jagged::build(count, || (), load).items,
     )
 }
 

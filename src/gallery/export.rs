@@ -64,13 +64,15 @@ impl Problem {
         aggregates: Vec<Vec<u32>>,
     ) -> io::Result<()> {
         let (equation, cells) = (&self.equation, self.domain.mesh.cells.len() as u32);
-        let mut data = vec![ElementData::Whole("element".into(), (0..cells).collect())];
+        let mut data = vec![ElementData::WholeSolver("element".into(), (0..cells).collect())];
         data.extend(equation.diffusion.as_deref().map(|own| ElementData::Real("diffusion", own)));
         data.extend(equation.absorption.as_deref().map(|own| ElementData::Real("absorption", own)));
         if !matches!(self.unknowns, Unknowns::Vertices(_)) {
             let levels = (1..).zip(aggregates);
             data.extend(
-                levels.map(|(level, own)| ElementData::Whole(format!("aggregate_{level}"), own)),
+                levels.map(|(level, own)| {
+                    ElementData::WholeSolver(format!("aggregate_{level}"), own)
+                }),
             );
         }
         self.with_field(x, |space, x| vtu::write(file, space, x, &data))

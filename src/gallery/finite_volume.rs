@@ -3,7 +3,7 @@
 
 use super::equation::{Boundary, Equation};
 use super::mesh::{Link, Mesh};
-use crate::matrix::{CsrMatrix, Lists, Row};
+use crate::matrix::{CsrMatrix, Jagged, Row};
 
 /// The matrix, with one unknown for each cell, and the right-hand side.
 pub fn assemble(mesh: &Mesh, equation: &Equation) -> (CsrMatrix, Vec<f64>) {
@@ -51,5 +51,5 @@ pub fn assemble(mesh: &Mesh, equation: &Equation) -> (CsrMatrix, Vec<f64>) {
         row.clear();
         list.push(balance(cell, row));
     };
-    (matrix, Lists::build(count, Row::new, load).items)
+    (matrix, Jagged::build(count, Row::new, load).items)
 }

@@ -28,11 +28,10 @@ pub use self::options::ModelOptions;
 use self::options::{ConformingBoundary, Model, Scheme};
 use self::vertices::Vertices;
 use crate::error::require;
-use crate::matrix::{GivenLevel, Hints, Matrix};
+use crate::matrix::{GivenLevel, Hints, Matrix, System};
+use crate::mpi_driver::{MpiDriver, WholeSolver};
 use crate::parallel::{self, Threads};
-use crate::setup::Recipe;
-use crate::solver::Input;
-use crate::team::{Team, Whole};
+use crate::setup::plan;
 use crate::{Config, Method, Result};
 
 /// An assembled model problem.
@@ -130,15 +129,17 @@ impl Problem {
     /// have been `saved`.
     pub fn solver<'a>(
         &self,
-        team: &'a Team,
+        driver: &'a MpiDriver,
         config: &Config,
         saved: Option<&std::path::Path>,
-    ) -> Result<Whole<'a>> {
-        let methods = Recipe::methods(config)?;
-        let hints = self.threads.run(|| self.hints(&methods));
+    ) -> Result<WholeSolver<'a>> {
+        // Under `auto`, only the coarse-method can need a hint.
+        let first = config.method.filter(|&method| method != Method::Auto).unwrap_or(Method::Asa);
+        let methods = plan::stack(first, config)?;
+        let hints = self.threads.run(|| self.hints(&methods)).into();
         let config = config.clone().dim(self.domain.mesh.dimension());
-        let input = Input { matrix: self.matrix.clone(), nonzeros: self.nonzeros, callback: None };
-        team.solver_of(input, hints, &config, saved)
+        let (matrix, nonzeros) = (self.matrix.clone(), self.nonzeros);
+        driver.solver_of(System { matrix, nonzeros, hints, callback: None }, &config, saved)
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

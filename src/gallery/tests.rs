@@ -29,9 +29,9 @@ fn error(line: &str, mesh: Mesh) -> f64 {
     let config = Config::new().backend(Backend::Cpu).tol(1e-11).smoother(Smoother::Schwarz);
     let config = config.method(Method::Aggregation).max_levels(1).coarsest_sweeps(1);
     let mut x = vec![0.0; problem.rhs.len()];
-    let team = Team::default();
+    let driver = MpiDriver::default();
     let report =
-        problem.solver(&team, &config, None).unwrap().solver.solve(&problem.rhs, &mut x).unwrap();
+        problem.solver(&driver, &config, None).unwrap().solver.solve(&problem.rhs, &mut x).unwrap();
     assert!(report.converged, "{line}: {report}");
     problem.l2_error(&x).unwrap().unwrap()
 }

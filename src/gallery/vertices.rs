@@ -4,7 +4,7 @@
 use super::dg::Space;
 use super::equation::{Boundary, Condition};
 use super::mesh::{Mesh, Parents};
-use crate::matrix::{CsrMatrix, Lists, Row};
+use crate::matrix::{CsrMatrix, Jagged, Row};
 
 /// What is left of a coefficient that is zero in exact arithmetic.
 const ROUND_OFF: f64 = 1e-12;
@@ -67,7 +67,7 @@ impl Vertices {
         let project = |_: &mut (), cell, list: &mut Vec<f64>| {
             list.extend(space.hats(cell).row_iter().flat_map(|row| row.iter().copied()));
         };
-        let hats = Lists::build(cells.len(), || (), project);
+        let hats = Jagged::build(cells.len(), || (), project);
         let fill = |_: &mut (), row: usize, entries: &mut Row| {
             let cell = blocks.block_of(row as u32);
             let (vertices, i) = (&cells[cell].vertices, row - blocks.start(cell));

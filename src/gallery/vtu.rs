@@ -16,7 +16,7 @@ use super::mesh::Shape;
 /// Values for each element, under a name that is ours and so needs no escaping.
 pub enum ElementData<'a> {
     Real(&'a str, &'a [f64]),
-    Whole(String, Vec<u32>),
+    WholeSolver(String, Vec<u32>),
 }
 
 pub fn write(
@@ -77,7 +77,7 @@ pub fn write(
             ElementData::Real(name, own) => {
                 array(file, &format!(r#"type="Float64" Name="{name}""#), &spread(own, &elements))
             }
-            ElementData::Whole(name, own) => {
+            ElementData::WholeSolver(name, own) => {
                 array(file, &format!(r#"type="UInt32" Name="{name}""#), &spread(own, &elements))
             }
         }?;

@@ -63,9 +63,10 @@ impl Rules {
             let alone = |number: usize| self.parse(&present[number], Place::default());
             let (filled, parsed) = match present[1].is_empty() {
                 true => (source.fill(&mut next), vec![alone(0)]),
-                false => {
-                    rayon::join(|| source.fill(&mut next), || parallel::map(present.len(), alone))
-                }
+                false => parallel::join(
+                    || source.fill(&mut next),
+                    || parallel::map(present.len(), alone),
+                ),
             };
             for (piece, parsed) in present.iter().zip(parsed) {
                 // A piece with a fault is parsed again in its place, for the right message.

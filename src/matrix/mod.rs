@@ -1,53 +1,9 @@
-//! Host matrices in blocks of varying size, their products, and the element graph.
+//! Host matrices in blocks of varying size, and all that setup does with them whatever its method.
 
-mod across;
-mod arrangement;
-mod arrays;
-mod blocked;
-mod blockwise;
-mod border;
-mod csr;
-mod detect;
 mod distributed;
-mod elements;
 mod graph;
-mod grouping;
-mod halo;
-mod inverse;
-mod jacobi_step;
-mod lines;
-mod lists;
-mod multivector;
-mod overlap;
-mod packed;
-mod partition;
-mod pattern;
-mod product;
-mod scalar;
-mod split;
-mod tile;
-mod triangle;
-mod triplets;
+mod input;
+mod products;
+mod storage;
 
-pub use arrangement::{Arrangement, places};
-pub use arrays::{Index, Layout};
-pub use blocked::{Entries, Matrix, PADDING, as_dense_mut};
-pub use border::Border;
-pub use csr::{CsrMatrix, MAX_ROWS};
-pub use distributed::DistributedMatrix;
-pub use elements::{Elements, GivenLevel, Hints};
-pub use graph::{Graph, block_norms};
-pub use grouping::Grouping;
-pub use halo::{BlockId, Halo};
-pub use inverse::{SingularBlock, invert};
-pub use jacobi_step::JacobiStep;
-pub use lines::{Blocks, Products, add_scaled};
-pub use lists::Lists;
-pub use multivector::MultiVector;
-pub use overlap::Overlap;
-pub use packed::Packed;
-pub use partition::{MAX_BLOCK_SIZE, Partition};
-pub use pattern::{BlockPlace, Pattern};
-pub use scalar::{Accumulator, Row};
-pub use split::Split;
-pub use triangle::Triangle;
+pub use {distributed::*, graph::*, input::*, products::*, storage::*};

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::{Group, Mail};
+use super::{Group, Messages};
 use crate::Error;
 
 /// The error of the lowest rank that has one. All call this, once they know that there is one.
@@ -11,11 +11,11 @@ pub fn share(group: &Arc<Group>, own: Option<Error>) -> Error {
     let own = own.as_ref().map(encode);
     let failed = group.each(own.is_some().into());
     let first = failed.iter().position(|&has| has > 0).expect("a rank has failed");
-    let mut mail = Mail::default();
+    let mut messages = Messages::default();
     if let Some(bytes) = own.as_ref().filter(|_| first == group.place.rank) {
-        (0..failed.len()).for_each(|rank| mail.push(rank, bytes.iter().copied()));
+        (0..failed.len()).for_each(|rank| messages.push(rank, bytes.iter().copied()));
     }
-    let bytes = group.send(mail).items;
+    let bytes = group.send(messages).items;
     let is_common = !group.each((own.as_ref() == Some(&bytes)).into()).contains(&0);
     decode(&bytes, &if is_common { String::new() } else { format!("rank {first}: ") })
 }

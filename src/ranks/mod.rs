@@ -7,7 +7,7 @@
 //! exchanging.
 
 mod failure;
-mod mail;
+mod messages;
 #[cfg(feature = "mpi")]
 #[allow(unsafe_code)]
 mod over_mpi;
@@ -17,7 +17,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, mpsc};
 
-pub(crate) use self::mail::{Mail, Route, Transfer};
+pub(crate) use self::messages::{Messages, Route, Transfer};
 #[cfg(all(feature = "mpi", feature = "cli"))]
 pub(crate) use self::over_mpi::Session;
 use crate::error::require;

@@ -1,7 +1,8 @@
 //! The matrix entries that a cycle reads, with every level stored.
 
 use crate::Cycle;
-use crate::hierarchy::{Colour, Level, Relaxation, Splitting, Sweep};
+use crate::hierarchy::{Colour, Level, Relaxation, Sweep};
+use crate::matrix::Splitting;
 
 /// The entries that a cycle on the first of `levels` reads, from `zero` or from a guess.
 pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
@@ -30,7 +31,7 @@ pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
 
 fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     let whole = |parts: &Splitting| {
-        parts.lower.matrix.nonzeros() + parts.inverse.nonzeros() + parts.upper.matrix.nonzeros()
+        parts.lower.nonzeros() + parts.inverse.nonzeros() + parts.upper.nonzeros()
     };
     let of_colour = |own: &Colour| {
         own.gather.nonzeros() + own.scatter.nonzeros() + own.rows.nonzeros() + whole(&own.factors)
@@ -49,5 +50,5 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
 }
 
 fn ahead(parts: &Splitting, sweep: Sweep) -> usize {
-    if sweep == Sweep::Backward { &parts.lower } else { &parts.upper }.matrix.nonzeros()
+    if sweep == Sweep::Backward { &parts.lower } else { &parts.upper }.nonzeros()
 }

@@ -2,12 +2,12 @@
 
 use std::mem::take;
 
-use super::Plan;
 use super::levels::{Level, OnLevel, Scratch, Work};
 use super::linear::Linear;
-use super::smoother::{Iterate, Smoother, halves};
+use super::smoother::Smoother;
+use super::sweeps::Iterate;
 use crate::backend::{Addend, Backend, Storage};
-use crate::hierarchy::Hierarchy;
+use crate::hierarchy::{Hierarchy, Iteration};
 use crate::real::Real;
 use crate::{Cycle, Result};
 
@@ -51,7 +51,7 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
         storage: &B,
         hierarchy: &Hierarchy,
         finest: impl Fn() -> Result<Linear<B, T>>,
-        plan: &Plan,
+        iteration: &Iteration,
     ) -> Result<Self> {
         let (mut levels, mut vectors, mut work) = (Vec::new(), Vec::new(), Vec::new());
         for (depth, host) in hierarchy.levels.iter().enumerate() {
@@ -60,19 +60,19 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
                 0 => finest(),
                 _ => storage.matrix(&host.operator).map(Linear::Stored),
             };
-            levels.push(Level::upload(storage, (hierarchy, depth), plan, smoother, operator)?);
+            levels.push(Level::upload(storage, (hierarchy, depth), iteration, smoother, operator)?);
 
             let (rows, mut coarse) = (host.operator.rows(), None);
             if let Some(next) = hierarchy.levels.get(depth + 1).map(|next| next.operator.rows()) {
                 coarse = Some([storage.vector(next)?, storage.vector(next)?]);
-                if depth < plan.matrix_free_levels {
+                if depth < iteration.matrix_free_levels {
                     work.push(Scratch::new(|length| storage.vector(length), [rows, next])?);
                 }
             }
             let spare = storage.vector(if host.is_direct() { 0 } else { rows })?;
             vectors.push(Vectors { spare, own, coarse });
         }
-        Ok(Self { levels, vectors, work, cycle: plan.cycle })
+        Ok(Self { levels, vectors, work, cycle: iteration.cycle })
     }
 }
 
@@ -111,7 +111,7 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
         let from_zero = self.levels.len() == 1 && pre.len() + post.len() == 1;
         let solved =
             if from_zero { Addend::Output } else { Addend::Vector(&self.vectors[0].spare) };
-        backend.multiply(1.0, halves(parts, last)[1].matrix(), x, solved, b)
+        backend.multiply(1.0, parts.halves(last)[1].matrix(), x, solved, b)
     }
 }
 

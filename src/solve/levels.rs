@@ -8,11 +8,10 @@
 //!
 //! factor by factor. One product on a matrix-free level therefore costs three on the level above.
 
-use super::Plan;
 use super::linear::Linear;
 use super::smoother::Smoother;
 use crate::backend::{Addend, Backend, Storage};
-use crate::hierarchy::{self, Hierarchy, Relaxation, Sweep};
+use crate::hierarchy::{self, Hierarchy, Iteration, Relaxation, Sweep};
 use crate::matrix::Matrix;
 use crate::real::Real;
 use crate::{Cycle, Result};
@@ -67,16 +66,16 @@ impl<B: Storage, T: Real> Level<B, T> {
     pub fn upload(
         storage: &B,
         (hierarchy, depth): (&Hierarchy, usize),
-        plan: &Plan,
+        iteration: &Iteration,
         smoother: Smoother<B, T>,
         operator: impl FnOnce() -> Result<Linear<B, T>>,
     ) -> Result<Self> {
-        let (host, matrix_free) = (&hierarchy.levels[depth], plan.matrix_free_levels);
-        let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, plan);
+        let (host, matrix_free) = (&hierarchy.levels[depth], iteration.matrix_free_levels);
+        let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, iteration);
         let operator = stored.then(operator).transpose()?;
         let transpose_of_square = |host: &Matrix, own: &B::Matrix<T>| match hierarchy.symmetric {
             true => Ok(own.clone()),
-            false => storage.transpose(&host.into(), own),
+            false => storage.transpose(host, own),
         };
         let transfer = match (&host.transfer, host.factors(), &host.relaxation, &smoother) {
             (
@@ -94,8 +93,7 @@ impl<B: Storage, T: Real> Level<B, T> {
                 };
                 Some(Transfer::Factored(Factors {
                     damping: factors.damping,
-                    tentative_transpose: storage
-                        .transpose(&(&factors.tentative).into(), &tentative)?,
+                    tentative_transpose: storage.transpose(&factors.tentative, &tentative)?,
                     tentative,
                     inverse_transpose: transpose_of_square(inverse, own_inverse)?,
                     operator_transpose: operator.as_ref().map(transpose).transpose()?,
@@ -116,8 +114,8 @@ impl<B: Storage, T: Real> Level<B, T> {
 }
 
 /// Some smoothers bring their own rows, and a cycle from zero with no sweep has its residual already.
-fn needs_operator(level: &hierarchy::Level, plan: &Plan) -> bool {
-    let revisited = plan.cycle != Cycle::V || plan.full_multigrid;
+fn needs_operator(level: &hierarchy::Level, iteration: &Iteration) -> bool {
+    let revisited = iteration.cycle != Cycle::V || iteration.full_multigrid;
     let residual = level.transfer.is_some() && (revisited || !level.pre.is_empty());
     match level.relaxation {
         Relaxation::Jacobi { rows: None, .. } | Relaxation::Ilu(_) => true,

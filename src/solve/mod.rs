@@ -4,19 +4,21 @@ mod bicgstab;
 mod cg;
 mod cost;
 mod cycle;
+mod fit;
 mod gmres;
 mod levels;
 mod linear;
 mod monitor;
-mod plan;
 mod singular;
 mod smoother;
+mod sweeps;
 mod system;
 mod vectors;
 
 pub use cost::cycle_entries;
+pub use fit::fit;
 pub use monitor::{Goal, Observer};
-pub use plan::Plan;
+pub use smoother::Parts;
 pub use vectors::Vectors;
 
 use self::cycle::Application;
@@ -25,7 +27,7 @@ use self::monitor::{Monitor, Pause};
 use self::system::{Operators, Products, System, Vector};
 use crate::backend::{Backend, Storage};
 use crate::error::require;
-use crate::hierarchy::Hierarchy;
+use crate::hierarchy::{Hierarchy, Iteration};
 use crate::random::Seed;
 use crate::{Krylov, Result, Status};
 
@@ -66,11 +68,13 @@ enum Method<B: Storage> {
 }
 
 impl<B: Storage> Method<B> {
-    fn new(storage: &B, rows: usize, plan: &Plan) -> Result<Self> {
+    fn new(storage: &B, rows: usize, iteration: &Iteration) -> Result<Self> {
         let new = || storage.vector(rows);
-        Ok(match plan.krylov {
+        Ok(match iteration.krylov {
             Krylov::Cg => Self::Cg([new()?, new()?, new()?, new()?]),
-            Krylov::Gmres | Krylov::Auto => Self::Gmres(Gmres::new(storage, rows, plan.restart)?),
+            Krylov::Gmres | Krylov::Auto => {
+                Self::Gmres(Gmres::new(storage, rows, iteration.restart)?)
+            }
             Krylov::Bicgstab => Self::Bicgstab([new()?, new()?, new()?, new()?, new()?, new()?]),
             Krylov::None => Self::Stationary(new()?),
         })
@@ -99,17 +103,17 @@ impl<B: Storage> Workspace<B> {
     pub fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
-        plan: &Plan,
+        iteration: &Iteration,
         matrix: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
         let rows = hierarchy.finest().rows();
         let new = || storage.vector(rows);
         Ok(Self {
-            method: Method::new(storage, rows, plan)?,
-            operators: Operators::upload(storage, hierarchy, plan, matrix)?,
+            method: Method::new(storage, rows, iteration)?,
+            operators: Operators::upload(storage, hierarchy, iteration, matrix)?,
             symmetric: hierarchy.is_system_symmetric(),
             rows,
-            full_multigrid: plan.full_multigrid,
+            full_multigrid: iteration.full_multigrid,
             grouping: hierarchy
                 .grouping
                 .as_ref()
@@ -126,9 +130,9 @@ impl<B: Storage> Workspace<B> {
         })
     }
 
-    /// Goes over to the Krylov method of another plan.
-    pub fn change_method(&mut self, storage: &B, plan: &Plan) -> Result<()> {
-        Method::new(storage, self.rows, plan).map(|own| self.method = own)
+    /// Goes over to the Krylov method of another iteration.
+    pub fn change_method(&mut self, storage: &B, iteration: &Iteration) -> Result<()> {
+        Method::new(storage, self.rows, iteration).map(|own| self.method = own)
     }
 }
 

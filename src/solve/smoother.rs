@@ -1,11 +1,9 @@
-//! The sweeps of every smoother.
+//! The matrices of a smoother on a backend.
 
-use std::mem::{swap, take};
-
-use super::levels::{OnLevel, Work};
 use crate::Result;
-use crate::backend::{Addend, Backend, Storage, Triangular};
-use crate::hierarchy::{Colour, Relaxation, Splitting, Sweep};
+use crate::backend::{Backend, Storage, Triangular};
+use crate::hierarchy::{Colour, Relaxation, Sweep};
+use crate::matrix::Splitting;
 use crate::real::Real;
 
 /// A [`Relaxation`] on a backend.
@@ -15,21 +13,20 @@ pub enum Smoother<B: Storage, T: Real> {
     Jacobi { inverse: B::Matrix<T>, rows: Option<B::Matrix<T>> },
     GaussSeidel(Parts<B, T>),
     Ilu(Parts<B, T>),
-    Schwarz(Vec<Colour<B::Matrix<T>, Triangular<B, T>>>),
+    Schwarz(Vec<Colour<B::Matrix<T>, Parts<B, T>>>),
 }
 
-type Parts<B, T> = Splitting<<B as Storage>::Matrix<T>, Triangular<B, T>>;
+/// A [`Splitting`] on a backend.
+pub struct Parts<B: Storage, T: Real> {
+    pub lower: Triangular<B, T>,
+    pub inverse: B::Matrix<T>,
+    pub upper: Triangular<B, T>,
+}
 
 impl<B: Storage, T: Real> Smoother<B, T> {
     /// The smoother, and the vectors that it needs beside those of an [`Iterate`].
     pub fn upload(storage: &B, host: &Relaxation) -> Result<(Self, Vec<B::Vector<T>>)> {
-        let parts = |host: &Splitting| -> Result<Parts<B, T>> {
-            Ok(Splitting {
-                lower: Triangular::upload(storage, &host.lower)?,
-                inverse: storage.matrix(&host.inverse)?,
-                upper: Triangular::upload(storage, &host.upper)?,
-            })
-        };
+        let parts = |host: &Splitting| Parts::upload(storage, host);
         let mut vectors = Vec::new();
         let smoother = match host {
             Relaxation::None => Self::None,
@@ -62,163 +59,28 @@ impl<B: Storage, T: Real> Smoother<B, T> {
     }
 }
 
-/// The approximate solution on a level. Jacobi's sweeps go back and forth between its two vectors.
-pub struct Iterate<'a, V> {
-    pub x: &'a mut V,
-    pub spare: &'a mut V,
-    /// The smoother's own vectors.
-    pub own: &'a mut [V],
-    /// Whether `x` stands for zero, whatever it holds.
-    pub zero: bool,
-    swapped: bool,
-    /// The last sweep, and whether that started from zero.
-    last: Option<(Sweep, bool)>,
-}
-
-impl<'a, V> Iterate<'a, V> {
-    pub fn new(x: &'a mut V, spare: &'a mut V, own: &'a mut [V], zero: bool) -> Self {
-        Self { x, spare, own, zero, swapped: false, last: None }
+impl<B: Storage, T: Real> Parts<B, T> {
+    pub fn upload(storage: &B, host: &Splitting) -> Result<Self> {
+        Ok(Self {
+            lower: Triangular::upload(storage, &host.lower, &host.runs)?,
+            inverse: storage.matrix(&host.inverse)?,
+            upper: Triangular::upload(storage, &host.upper, &host.backward_runs())?,
+        })
     }
 
-    fn swap(&mut self) {
-        swap(&mut self.x, &mut self.spare);
-        self.swapped = !self.swapped;
-    }
-}
-
-impl<B: Backend, T: Real> OnLevel<'_, B, T> {
-    /// The sweeps before the coarse correction.
-    pub fn presmooth(
-        &self,
-        work: &mut Work<B, T>,
-        b: &B::Vector<T>,
-        iterate: &mut Iterate<B::Vector<T>>,
-    ) -> Result<()> {
-        let level = self.level();
-        // From zero, either vector will do: start so that the last sweep lands in the caller's.
-        let swaps = level.pre.len().saturating_sub(1) + level.post.len();
-        if iterate.zero && matches!(level.smoother, Smoother::Jacobi { .. }) && swaps % 2 == 1 {
-            iterate.swap();
-        }
-        level.pre.iter().try_for_each(|&sweep| self.sweep(work, sweep, b, iterate))
-    }
-
-    /// The sweeps after it. They leave the result in the vector that the iterate started as.
-    pub fn postsmooth(
-        &self,
-        work: &mut Work<B, T>,
-        b: &B::Vector<T>,
-        mut iterate: Iterate<B::Vector<T>>,
-    ) -> Result<()> {
-        self.level().post.iter().try_for_each(|&sweep| self.sweep(work, sweep, b, &mut iterate))?;
-        if iterate.swapped {
-            self.backend.combine(0.0, iterate.spare, [(1.0, &*iterate.x)])?;
-        }
-        Ok(())
-    }
-
-    /// `b - A x` after [`presmooth`](Self::presmooth). Gauss-Seidel has left half of it behind.
-    pub fn residual<'v>(
-        &self,
-        work: &mut Work<B, T>,
-        b: &'v B::Vector<T>,
-        iterate: &'v mut Iterate<B::Vector<T>>,
-    ) -> Result<&'v B::Vector<T>> {
-        let Iterate { x, spare: r, zero, last, .. } = iterate;
-        match (&self.level().smoother, *last) {
-            _ if *zero => return Ok(b),
-            (Smoother::GaussSeidel(parts), Some((sweep, from_zero))) => {
-                let mut addend = Addend::Zero;
-                if !from_zero {
-                    self.backend.combine(-1.0, *r, [(1.0, b)])?;
-                    addend = Addend::Output;
-                }
-                self.backend.multiply(-1.0, halves(parts, sweep)[1].matrix(), x, addend, r)?;
-            }
-            _ => self.subtract_product(work, b, x, r)?,
-        }
-        Ok(r)
-    }
-
-    fn sweep(
-        &self,
-        work: &mut Work<B, T>,
-        sweep: Sweep,
-        b: &B::Vector<T>,
-        iterate: &mut Iterate<B::Vector<T>>,
-    ) -> Result<()> {
-        let (backend, from_zero) = (self.backend, take(&mut iterate.zero));
-        iterate.last = Some((sweep, from_zero));
-        let Iterate { x, spare, own, .. } = iterate;
-        match (&self.level().smoother, sweep) {
-            (Smoother::Jacobi { inverse, .. }, Sweep::Weighted(weight)) if from_zero => {
-                backend.multiply(weight, inverse, b, Addend::Zero, x)
-            }
-            (Smoother::Jacobi { inverse, rows }, Sweep::Weighted(weight)) => {
-                match rows {
-                    Some(rows) => backend.jacobi(rows, (weight, inverse), Some(b), x, spare)?,
-                    None => self.jacobi(work, weight, Some(b), x, spare)?,
-                }
-                iterate.swap();
-                Ok(())
-            }
-            (Smoother::GaussSeidel(parts), _) => {
-                let [behind, ahead] = halves(parts, sweep);
-                if !from_zero {
-                    backend.multiply(-1.0, ahead.matrix(), x, Addend::Vector(b), spare)?;
-                }
-                backend.substitute(
-                    behind,
-                    Some(&parts.inverse),
-                    if from_zero { b } else { spare },
-                    x,
-                )
-            }
-            (Smoother::Ilu(parts), _) if from_zero => {
-                backend.substitute(&parts.lower, None, b, spare)?;
-                backend.substitute(&parts.upper, Some(&parts.inverse), spare, x)
-            }
-            (Smoother::Ilu(parts), _) => {
-                self.subtract_product(work, b, x, spare)?;
-                solve_in_place(backend, parts, spare, &mut own[0])?;
-                backend.combine(1.0, *x, [(1.0, &**spare)])
-            }
-            (Smoother::Schwarz(colours), _) => {
-                if from_zero {
-                    backend.combine(0.0, *x, [])?;
-                }
-                let mut steps = colours.iter().zip(own.as_chunks_mut().0);
-                let step = |(colour, [r, spare]): (&Colour<_, _>, &mut [_; 2])| {
-                    backend.multiply(1.0, &colour.gather, b, Addend::Zero, r)?;
-                    backend.multiply(-1.0, &colour.rows, x, Addend::Output, r)?;
-                    solve_in_place(backend, &colour.factors, r, spare)?;
-                    backend.multiply(1.0, &colour.scatter, r, Addend::Output, x)
-                };
-                match sweep {
-                    Sweep::Backward => steps.rev().try_for_each(step),
-                    _ => steps.try_for_each(step),
-                }
-            }
-            _ => unreachable!("setup gives a level only the sweeps that its smoother has"),
+    /// The triangle that a sweep substitutes, and the one that it multiplies by.
+    pub fn halves(&self, sweep: Sweep) -> [&Triangular<B, T>; 2] {
+        match sweep {
+            Sweep::Backward => [&self.upper, &self.lower],
+            _ => [&self.lower, &self.upper],
         }
     }
 }
 
-/// The triangle that a sweep substitutes, and the one that it multiplies by.
-pub fn halves<B: Storage, T: Real>(parts: &Parts<B, T>, sweep: Sweep) -> [&Triangular<B, T>; 2] {
-    match sweep {
-        Sweep::Backward => [&parts.upper, &parts.lower],
-        _ => [&parts.lower, &parts.upper],
+impl<B: Backend, T: Real> Parts<B, T> {
+    /// `r ← (D + U)⁻¹(I + L)⁻¹ r`.
+    pub fn solve(&self, backend: &B, r: &mut B::Vector<T>, spare: &mut B::Vector<T>) -> Result<()> {
+        backend.substitute(&self.lower, None, r, spare)?;
+        backend.substitute(&self.upper, Some(&self.inverse), spare, r)
     }
-}
-
-/// `r ← (D + U)⁻¹(I + L)⁻¹ r`.
-fn solve_in_place<B: Backend, T: Real>(
-    backend: &B,
-    factors: &Parts<B, T>,
-    r: &mut B::Vector<T>,
-    spare: &mut B::Vector<T>,
-) -> Result<()> {
-    backend.substitute(&factors.lower, None, r, spare)?;
-    backend.substitute(&factors.upper, Some(&factors.inverse), spare, r)
 }

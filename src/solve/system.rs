@@ -3,11 +3,10 @@
 use std::cell::Cell;
 use std::sync::{Arc, Mutex};
 
-use super::Plan;
 use super::cycle::{Application, Multigrid};
 use super::linear::Linear;
 use crate::backend::{Addend, Backend, Passage, Storage};
-use crate::hierarchy::Hierarchy;
+use crate::hierarchy::{Hierarchy, Iteration};
 use crate::real::Real;
 use crate::{Precision, Result};
 
@@ -49,7 +48,7 @@ impl<B: Storage> Operators<B> {
     pub fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
-        plan: &Plan,
+        iteration: &Iteration,
         finest: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
         let host = hierarchy.finest();
@@ -60,10 +59,10 @@ impl<B: Storage> Operators<B> {
             None => Linear::Stored(finest.map_or_else(|| storage.matrix(hierarchy.system()), Ok)?),
         };
         let (is_shared, is_current) = (Cell::new(false), hierarchy.original.is_none());
-        let preconditioner = match plan.precision {
+        let preconditioner = match iteration.precision {
             Precision::F32 => {
                 let rounded = || storage.matrix(host).map(Linear::Stored);
-                Preconditioner::Single(Apart::upload(storage, hierarchy, rounded, plan)?)
+                Preconditioner::Single(Apart::upload(storage, hierarchy, rounded, iteration)?)
             }
             Precision::F64 => {
                 let shared = || {
@@ -74,7 +73,7 @@ impl<B: Storage> Operators<B> {
                         storage.matrix(host).map(Linear::Stored)
                     }
                 };
-                Preconditioner::Double(Apart::upload(storage, hierarchy, shared, plan)?)
+                Preconditioner::Double(Apart::upload(storage, hierarchy, shared, iteration)?)
             }
         };
         let row_scale = match hierarchy.original.as_ref().and_then(|own| own.row_scale.as_ref()) {
@@ -128,12 +127,12 @@ impl<B: Storage, T: Real> Apart<B, T> {
         storage: &B,
         hierarchy: &Hierarchy,
         finest: impl Fn() -> Result<Linear<B, T>>,
-        plan: &Plan,
+        iteration: &Iteration,
     ) -> Result<Self> {
         let (host, arrangement) = (hierarchy.finest(), hierarchy.arrangement.as_ref());
         Ok(Self {
             recording: None,
-            cycle: Multigrid::upload(storage, hierarchy, finest, plan)?,
+            cycle: Multigrid::upload(storage, hierarchy, finest, iteration)?,
             b: storage.vector(host.rows())?,
             x: storage.vector(host.rows())?,
             order: arrangement.map(|own| storage.permutation(&own.unknowns)).transpose()?,

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::source::Input;
-use super::{Reuse, Solver, Start};
+use super::{Reuse, Solver};
 use crate::error::require;
-use crate::matrix::{Hints, Partition};
-use crate::{Config, DistributedMatrix, Elements, Method, Ranks, Result, Smoother};
+use crate::matrix::{Hints, Partition, System};
+use crate::setup::plan::check_for_ranks;
+use crate::{Config, DistributedMatrix, Elements, Ranks, Result};
 
 impl Solver {
     /// Builds one solver for the rows of all ranks. Each gives its own `elements`, numbered from 0, and
@@ -28,15 +28,15 @@ impl Solver {
         let ranks = &matrix.ranks().duplicate();
         let mut solver = ranks.together(|| {
             ranks.require_same("the parameters", config.of_all_ranks())?;
-            let input = |_: Option<&_>| {
+            let resolve = |_: Option<&_>| {
                 let (blocks, hints) =
                     elements.resolve(matrix.rows(), Some((&matrix.own, None)), ranks)?;
-                Ok((input(matrix, ranks, &blocks, &hints)?, hints))
+                system(matrix, ranks, &blocks, hints)
             };
             check_for_ranks(config)?;
-            Start::new(config, ranks)?.finish(input, None)
+            Self::create(ranks, config, resolve, None)
         })?;
-        solver.built.summary.blocks_detected = elements.is_detected();
+        solver.installed.summary.blocks_detected = elements.is_detected();
         Ok(solver)
     }
 
@@ -55,39 +55,19 @@ impl Solver {
                 (given.rank(), given.size()) == (ranks.rank(), ranks.size()),
                 "the new matrix is on other ranks than the solver"
             );
-            input(matrix, ranks, own.built.source.blocks(), &own.hints)
+            system(matrix, ranks, own.installed.system.blocks(), own.installed.system.hints.clone())
         })
     }
 }
 
-fn input(
+fn system(
     matrix: &DistributedMatrix,
     ranks: &Ranks,
     blocks: &Arc<Partition>,
-    hints: &Hints,
-) -> Result<Input> {
-    let border = matrix.border(ranks, blocks, hints.grouping.as_ref())?;
-    let own = Input::stored(&matrix.own, blocks, hints);
-    Ok(Input { matrix: own.matrix.with_border(Some(border)), nonzeros: matrix.nonzeros(), ..own })
-}
-
-/// Refuses what runs on one rank only.
-pub(crate) fn check_for_ranks(config: &Config) -> Result<()> {
-    use Method::{Asa, Auto, BlockJacobi, GaussSeidel, Vertex};
-    let method = config.method.unwrap_or(Auto);
-    require!(
-        matches!(method, Auto | Asa | Vertex | GaussSeidel | BlockJacobi),
-        "the method {method} runs on one rank only; on several, take auto, vertex, asa, gauss-seidel or block-jacobi"
-    );
-    let method = config.coarse_method.unwrap_or(Auto);
-    require!(
-        matches!(method, Auto | Asa),
-        "the coarse-method {method} runs on one rank only; on several, take auto or asa"
-    );
-    let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
-    require!(
-        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel),
-        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi or chebyshev"
-    );
-    Ok(())
+    hints: Arc<Hints>,
+) -> Result<System> {
+    let off_diagonal = matrix.off_diagonal(ranks, blocks, hints.grouping.as_ref())?;
+    let mut system = System::stored(&matrix.own, blocks, hints);
+    (system.matrix.off_diagonal, system.nonzeros) = (Some(off_diagonal), matrix.nonzeros());
+    Ok(system)
 }

@@ -1,9 +1,9 @@
 //! A hierarchy on a backend, whichever that is.
 
-use crate::backend::{Backend, Exchange, Spread, Storage};
-use crate::hierarchy::Hierarchy;
+use crate::backend::{Backend, Distributed, Exchange, Storage};
+use crate::hierarchy::{Hierarchy, Iteration};
 use crate::matrix::Matrix;
-use crate::solve::{Goal, Observer, Outcome, Plan, Vectors, Workspace};
+use crate::solve::{Goal, Observer, Outcome, Vectors, Workspace, fit};
 use crate::{Config, Error, Krylov, Result};
 
 /// A workspace on some backend.
@@ -25,16 +25,16 @@ pub trait Engine: Send {
     /// See [`Workspace::forget_found`].
     fn forget_found(&mut self);
 
-    fn plan(&self) -> Plan;
+    fn iteration(&self) -> Iteration;
 
     /// What the backend holds.
     fn bytes(&self) -> u64;
 }
 
 struct Loaded<B: Exchange> {
-    workspace: Workspace<Spread<B>>,
-    backend: Spread<B>,
-    plan: Plan,
+    workspace: Workspace<Distributed<B>>,
+    backend: Distributed<B>,
+    iteration: Iteration,
     bytes: u64,
     /// Those of the user's matrix.
     matrix_bytes: u64,
@@ -49,20 +49,19 @@ pub fn upload<B: Exchange + 'static>(
     config: &Config,
 ) -> Result<Box<dyn Engine>> {
     let (system, direct) = (hierarchy.system(), config.cuda_aware_mpi == Some(true));
-    let (backend, system) =
-        (Spread { local, ranks: system.ranks().clone(), direct }, &system.into());
-    let matrix_bytes = Spread::<B>::matrix_bytes::<f64>(system);
+    let backend = Distributed { local, ranks: system.ranks().clone(), direct };
+    let matrix_bytes = Distributed::<B>::matrix_bytes::<f64>(system);
     let uploaded = finest.as_ref().map_or(0, |_| B::matrix_bytes::<f64>(system));
-    let (plan, bytes) = Plan::new(config, hierarchy)?.fit(&backend, hierarchy, config, uploaded)?;
+    let (iteration, bytes) = fit(&backend, hierarchy, config, uploaded)?;
     let finest = finest.map(|own| backend.around(Some(own), system)).transpose()?;
-    let mut workspace = Workspace::upload(&backend, hierarchy, &plan, finest)?;
+    let mut workspace = Workspace::upload(&backend, hierarchy, &iteration, finest)?;
     workspace.prepare(&backend, hierarchy)?;
     let vector_bytes = (hierarchy.finest().rows() * size_of::<f64>()) as u64;
     Ok(Box::new(Loaded {
         vector_bytes,
         workspace,
         backend,
-        plan,
+        iteration,
         bytes,
         matrix_bytes: matrix_bytes as u64,
     }))
@@ -71,7 +70,7 @@ pub fn upload<B: Exchange + 'static>(
 impl<B: Exchange> Loaded<B> {
     fn require_room(&self, more: u64, config: &Config) -> Result<()> {
         let free = self.backend.free_bytes()?.map(|free| free + self.bytes);
-        let (needed, matrix_free_levels) = (self.bytes + more, self.plan.matrix_free_levels);
+        let (needed, matrix_free_levels) = (self.bytes + more, self.iteration.matrix_free_levels);
         match free.into_iter().chain(config.memory_limit).min() {
             Some(available) if needed > available => {
                 Err(Error::Memory { needed, available, matrix_free_levels })
@@ -91,7 +90,7 @@ impl<B: Exchange> Engine for Loaded<B> {
     }
 
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()> {
-        let more = Spread::<B>::matrix_bytes::<f64>(&matrix.into()) as u64;
+        let more = Distributed::<B>::matrix_bytes::<f64>(matrix) as u64;
         self.require_room(more, config)?;
         let matrix = self.backend.matrix(matrix)?;
         self.backend.ranks.check()?;
@@ -104,14 +103,14 @@ impl<B: Exchange> Engine for Loaded<B> {
     }
 
     fn take_gmres(&mut self, config: &Config) -> Result<bool> {
-        let plan = Plan { krylov: Krylov::Gmres, ..self.plan };
-        let more = 2 * plan.restart as u64 * self.vector_bytes;
+        let iteration = Iteration { krylov: Krylov::Gmres, ..self.iteration };
+        let more = 2 * iteration.restart as u64 * self.vector_bytes;
         if self.backend.ranks.any(self.require_room(more, config).is_err())? {
             return Ok(false);
         }
-        self.workspace.change_method(&self.backend, &plan)?;
+        self.workspace.change_method(&self.backend, &iteration)?;
         // CG had four vectors.
-        (self.plan, self.bytes) = (plan, self.bytes + more - 4 * self.vector_bytes);
+        (self.iteration, self.bytes) = (iteration, self.bytes + more - 4 * self.vector_bytes);
         Ok(true)
     }
 
@@ -123,8 +122,8 @@ impl<B: Exchange> Engine for Loaded<B> {
         self.workspace.forget_found();
     }
 
-    fn plan(&self) -> Plan {
-        self.plan
+    fn iteration(&self) -> Iteration {
+        self.iteration
     }
 
     fn bytes(&self) -> u64 {

@@ -1,21 +1,22 @@
-//! Where a solver runs: its threads, and its GPU if it has one.
+//! Where a solver runs: its threads, its GPU if it has one, and the hierarchy that is loaded there.
+
+use std::sync::Arc;
 
 use super::engine::{Engine, upload};
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
-use crate::backend::{self, Backend as _, Storage};
-use crate::error::require;
+use crate::backend::{Backend as _, Budget, Device, Storage};
+use crate::error::{refuse, require};
 use crate::hierarchy::Hierarchy;
-use crate::matrix::Matrix;
+use crate::matrix::{Apply, Hints, Matrix, Partition, System, probe};
 use crate::operator::Callback;
 use crate::parallel::Threads;
-use crate::setup::{Apply, Room};
-use crate::{Backend, Config, Error, Ranks, Result};
+
+use crate::{Backend, Config, Error, Operator, Ranks, Result};
 
 /// The user's matrix on a GPU.
 pub type Preloaded = <Cuda as Storage>::Matrix<f64>;
 
-#[derive(Clone)]
 pub struct Machine {
     pub ranks: Ranks,
     pub threads: Threads,
@@ -24,17 +25,14 @@ pub struct Machine {
     pub reason: String,
     /// Whether the CPU may take over from a GPU that is too small.
     optional: bool,
-}
-
-/// A hierarchy on its backend.
-pub struct Placed {
-    pub engine: Box<dyn Engine>,
-    pub backend: Backend,
-    pub details: String,
+    /// It is missing before the first upload, and after one that has failed.
+    pub engine: Option<Box<dyn Engine>>,
 }
 
 impl Machine {
+    /// Checks the parameters. A missing device is reported here, before the setup, which may take long.
     pub fn new(config: &Config, ranks: &Ranks) -> Result<Self> {
+        config.check()?;
         let (place, backend) = (ranks.place(), config.backend.unwrap_or(Backend::Auto));
         let threads = Threads::new(config.threads.or(place.map(|own| own.cores)))?;
         let open = || match (config.device, place) {
@@ -66,84 +64,105 @@ impl Machine {
             && config.context.is_none()
             && config.memory_limit.is_none()
             && ranks.is_alone();
-        Ok(Self { ranks: ranks.clone(), threads, gpu, reason, optional })
+        Ok(Self { ranks: ranks.clone(), threads, gpu, reason, optional, engine: None })
     }
 
-    /// From now on hierarchies go where this one went, since the caller may count on that.
-    pub fn settle(&mut self, placed: &Placed) {
-        self.optional = false;
-        if placed.backend == Backend::Cpu
-            && let Some((_, reason)) = self.gpu.take().and(placed.details.split_once("; "))
-        {
-            self.reason = reason.into();
-        }
+    /// The backend in use, and in words the processor behind it and why that was chosen.
+    pub fn describe(&self) -> (Backend, String) {
+        let (backend, processor) = match &self.gpu {
+            Some(gpu) => (Backend::Cuda, gpu.describe()),
+            None => (Backend::Cpu, Cpu::detect().describe()),
+        };
+        (backend, format!("{processor}; {}", self.reason))
     }
 
-    /// The GPU, with the bytes that setup may use there while the backend holds `held` of an
-    /// earlier hierarchy.
-    pub fn room(&self, config: &Config, held: u64) -> Result<Option<Room<'_>>> {
+    /// What setup may use of the GPU, beside an earlier hierarchy.
+    pub fn budget(&self, config: &Config) -> Result<Option<Budget>> {
         let Some(gpu) = &self.gpu else { return Ok(None) };
+        let held = self.engine.as_ref().map_or(0, |engine| engine.bytes());
         let limit = config.memory_limit.map(|limit| limit.saturating_sub(held));
         let bytes = gpu.free_bytes()?.into_iter().chain(limit).min().unwrap_or(0);
-        Ok(Some(Room { gpu, bytes }))
+        Ok(Some(Budget { device: Arc::new(gpu.clone()), bytes }))
     }
 
-    /// Uploads to the GPU if there is one.
-    pub fn place(
+    /// Runs `setup`, and meanwhile uploads the user's matrix, which is most of a solver. Where the rest
+    /// may not fit beside it within so many `bytes`, nothing is uploaded.
+    pub fn preload<R>(
         &self,
+        bytes: u64,
+        matrix: &Matrix,
+        setup: impl FnOnce() -> Result<R>,
+    ) -> Result<(Option<Preloaded>, R)> {
+        const SHARE: u64 = 8;
+        let fits = |gpu: &&Cuda| matrix.rows() > 0 && bytes / SHARE >= gpu.bytes(matrix);
+        let Some(gpu) = self.gpu.as_ref().filter(fits) else { return Ok((None, setup()?)) };
+        let mut upload = None;
+        let built = rayon::in_place_scope(|scope| {
+            scope.spawn(|_| upload = Some(gpu.matrix(matrix)));
+            setup()
+        })?;
+        Ok((upload.transpose()?, built))
+    }
+
+    /// Replaces the engine. The earlier one goes first, since there may be no room for two. All later
+    /// hierarchies go where this one goes, since the caller may count on that.
+    pub fn load(
+        &mut self,
         finest: Option<Preloaded>,
         hierarchy: &Hierarchy,
         config: &Config,
-    ) -> Result<Placed> {
-        let mut reason = self.reason.clone();
-        if let Some(gpu) = &self.gpu {
-            let details = format!("{}; {reason}", gpu.describe());
-            match upload(gpu.clone(), finest, hierarchy, config) {
-                Err(cause @ Error::Memory { .. }) if self.optional => {
-                    reason = format!("the GPU is too small: {cause}");
+    ) -> Result<()> {
+        self.engine = None;
+        let on_cpu = || upload(Cpu::on(self.threads.clone()), None, hierarchy, config);
+        self.engine =
+            Some(match self.gpu.clone().map(|gpu| upload(gpu, finest, hierarchy, config)) {
+                Some(Err(cause @ Error::Memory { .. })) if self.optional => {
+                    let engine = on_cpu()?;
+                    (self.gpu, self.reason) = (None, format!("the GPU is too small: {cause}"));
+                    engine
                 }
-                engine => return Ok(Placed { engine: engine?, backend: Backend::Cuda, details }),
-            }
-        }
-        let cpu = Cpu::on(self.threads.clone());
-        let details = format!("{}; {reason}", cpu.describe());
-        Ok(Placed { engine: upload(cpu, None, hierarchy, config)?, backend: Backend::Cpu, details })
+                on_gpu => on_gpu.unwrap_or_else(on_cpu)?,
+            });
+        self.optional = false;
+        Ok(())
     }
 
-    /// Gives `work` the caller's product on host vectors of this length.
-    pub fn with_product<R>(
+    pub fn engine(&mut self) -> Result<&mut Box<dyn Engine>> {
+        let lost =
+            "the hierarchy was lost in an earlier failure; update the solver or build another";
+        self.engine.as_mut().ok_or_else(|| Error::Resource(lost.into()))
+    }
+
+    /// Finds the entries of an operator, which is called on this thread.
+    pub fn probe(
         &self,
-        callback: &Callback,
-        rows: usize,
-        work: impl FnOnce(Apply) -> Result<R>,
-    ) -> Result<R> {
-        let Some(gpu) = &self.gpu else { return work(&mut |x, y| callback.on_host(x, y)) };
-        let (mut own_x, mut own_y) = (gpu.vector(rows)?, gpu.vector(rows)?);
-        work(&mut |x, y| {
-            gpu.write(x, &mut own_x)?;
-            gpu.combine(0.0, &mut own_y, [(f64::NAN, &own_x)])?;
-            backend::Backend::call(gpu, callback, &own_x, &mut own_y)?;
-            gpu.read(&own_y, y)
-        })
+        operator: &Operator,
+        (blocks, hints): (Arc<Partition>, Arc<Hints>),
+        config: &Config,
+    ) -> Result<System> {
+        let Some(pairs) = &hints.faces else {
+            refuse!("an operator needs the graph of the elements that it couples");
+        };
+        let (callback, diagonal) = (Callback::new(operator), operator.diagonal.as_deref());
+        let with = |product: Apply| {
+            let mut apply =
+                |x: &[f64], y: &mut [f64]| config.interrupt.ask().and_then(|()| product(x, y));
+            probe(&mut apply, &blocks, pairs, diagonal.map(Vec::as_slice))
+        };
+        let panels = match &self.gpu {
+            None => with(&mut |x, y| callback.on_host(x, y))?,
+            Some(gpu) => {
+                let (mut input, mut output) =
+                    (gpu.vector(operator.rows)?, gpu.vector(operator.rows)?);
+                with(&mut |x, y| {
+                    gpu.write(x, &mut input)?;
+                    gpu.combine(0.0, &mut output, [(f64::NAN, &input)])?;
+                    gpu.call(&callback, &input, &mut output)?;
+                    gpu.read(&output, y)
+                })?
+            }
+        };
+        let (matrix, nonzeros) = self.threads.run(|| panels.compacted());
+        Ok(System { matrix, nonzeros, hints, callback: Some(callback) })
     }
-}
-
-/// Runs `setup`, and meanwhile uploads the user's matrix, which is most of a solver. Where the rest
-/// may not fit beside it, nothing is uploaded.
-pub fn preload<R>(
-    room: Option<Room>,
-    matrix: &Matrix,
-    setup: impl FnOnce() -> Result<R>,
-) -> Result<(Option<Preloaded>, R)> {
-    const SHARE: u64 = 8;
-    let fits = |own: &Room| {
-        matrix.rows() > 0 && own.bytes / SHARE >= Cuda::matrix_bytes::<f64>(&matrix.into()) as u64
-    };
-    let Some(Room { gpu, .. }) = room.filter(fits) else { return Ok((None, setup()?)) };
-    let mut upload = None;
-    let built = rayon::in_place_scope(|scope| {
-        scope.spawn(|_| upload = Some(gpu.matrix(matrix)));
-        setup()
-    })?;
-    Ok((upload.transpose()?, built))
 }

@@ -1,30 +1,27 @@
-//! The public solver: here how it is made, in `solving` how it solves, in `remedies` what it does
+//! The public solver: here how it is made, in `solving` how it solves, in `fallbacks` what it does
 //! when that fails, and in `reuse` how it follows a matrix that changes.
 
-mod built;
 mod distributed;
 mod engine;
+mod fallbacks;
+mod install;
 mod machine;
-mod remedies;
 mod reuse;
 mod solving;
-mod source;
+
 mod summary;
 
 use std::fmt;
 use std::path::Path;
 use std::time::Instant;
 
-use self::built::{Built, Site};
-#[cfg(feature = "cli")]
-pub(crate) use self::distributed::check_for_ranks;
-use self::engine::Engine;
+use self::install::Installed;
 pub(crate) use self::machine::Machine;
 pub use self::reuse::Reuse;
 pub use self::solving::SolveOptions;
-pub(crate) use self::source::Input;
-use crate::matrix::Hints;
-use crate::setup::{Problem, Saved, System};
+use crate::matrix::System;
+use crate::setup::plan;
+use crate::setup::saved::Saved;
 use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary};
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
@@ -32,57 +29,9 @@ use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary
 ///
 /// Separate solvers share nothing, and may work on separate threads at once.
 pub struct Solver {
-    /// `None` only after an upload has failed between two hierarchies.
-    engine: Option<Box<dyn Engine>>,
-    built: Built,
     machine: Machine,
+    installed: Installed,
     config: Config,
-    hints: Hints,
-}
-
-/// A solver before its first hierarchy.
-pub(crate) struct Start {
-    time: Instant,
-    machine: Machine,
-    config: Config,
-}
-
-impl Start {
-    /// A missing device is reported here, before the setup, which may take long.
-    pub fn new(config: &Config, ranks: &Ranks) -> Result<Self> {
-        let time = Instant::now();
-        config.check()?;
-        let config = Config { interrupt: config.interrupt.unshared(), ..config.clone() };
-        Ok(Self { time, machine: Machine::new(&config, ranks)?, config })
-    }
-
-    /// Sets up, or takes the setup from `file`. `input` is called on the solver's threads.
-    pub fn finish(
-        self,
-        input: impl FnOnce(Option<&Saved>) -> Result<(Input, Hints)> + Send,
-        file: Option<&Path>,
-    ) -> Result<Solver> {
-        let (Self { time, mut machine, mut config }, mut engine) = (self, None);
-        let (threads, interrupt) = (machine.threads.clone(), config.interrupt.clone());
-        let (mut built, hints) = interrupt.watch(&threads, &machine.ranks.clone(), || {
-            let saved = file.map(Saved::read).transpose()?;
-            let (Input { matrix, nonzeros, callback }, hints) = input(saved.as_ref())?;
-            let system = System { matrix, hints: &hints, callback };
-            let problem = match saved {
-                Some(saved) => {
-                    let own = config.clone();
-                    config = own.clone().or(&saved.config);
-                    config.check()?;
-                    Problem::loaded(system, saved, [&own, &config])?
-                }
-                None => Problem::new(system, &config)?,
-            };
-            let mut site = Site { machine: &mut machine, engine: &mut engine };
-            site.build(&problem, nonzeros).map(|built| (built, hints))
-        })?;
-        built.summary.setup_seconds = time.elapsed().as_secs_f64();
-        Ok(Solver { engine, built, machine, config, hints })
-    }
 }
 
 impl Solver {
@@ -127,10 +76,11 @@ impl Solver {
         elements: &Elements,
         config: &Config,
     ) -> Result<Self> {
-        let start = Start::new(&source::for_operator(config, operator)?, Ranks::alone())?;
-        let (blocks, hints) = elements.resolve(operator.rows, None, Ranks::alone())?;
-        let input = Input::probed(operator, &blocks, &hints, &start.machine, &start.config)?;
-        start.finish(|_| Ok((input, hints)), None)
+        let (start, config) = (Instant::now(), &plan::for_operator(config, operator.backend())?);
+        let machine = Machine::new(config, Ranks::alone())?;
+        let elements = elements.resolve(operator.rows, None, Ranks::alone())?;
+        let system = machine.probe(operator, elements, config)?;
+        Self::on((machine, start), config, |_| Ok(system), None)
     }
 
     fn from_csr(
@@ -139,21 +89,55 @@ impl Solver {
         config: &Config,
         file: Option<&Path>,
     ) -> Result<Self> {
-        let input = |saved: Option<&Saved>| {
-            let known = saved.map(|own| &own.blocks);
+        let system = |saved: Option<&Saved>| {
+            let known = saved.map(|saved| &saved.blocks);
             CsrMatrix::check_square(matrix.shape())?;
             let (blocks, hints) =
                 elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
-            Ok((Input::stored(matrix, &blocks, &hints), hints))
+            Ok(System::stored(matrix, &blocks, hints))
         };
-        let mut solver = Start::new(config, Ranks::alone())?.finish(input, file)?;
-        solver.built.summary.blocks_detected = elements.is_detected() && file.is_none();
+        let mut solver = Self::create(Ranks::alone(), config, system, file)?;
+        solver.installed.summary.blocks_detected = elements.is_detected() && file.is_none();
         Ok(solver)
+    }
+
+    /// Sets up, or takes the setup from `file`. `system` is called on the solver's threads.
+    pub(crate) fn create(
+        ranks: &Ranks,
+        config: &Config,
+        system: impl FnOnce(Option<&Saved>) -> Result<System> + Send,
+        file: Option<&Path>,
+    ) -> Result<Self> {
+        let start = Instant::now();
+        Self::on((Machine::new(config, ranks)?, start), config, system, file)
+    }
+
+    /// The same on a machine that was opened at the time `start`.
+    fn on(
+        (mut machine, start): (Machine, Instant),
+        asked: &Config,
+        system: impl FnOnce(Option<&Saved>) -> Result<System> + Send,
+        file: Option<&Path>,
+    ) -> Result<Self> {
+        let (threads, interrupt) = (machine.threads.clone(), asked.interrupt.unshared());
+        let mut config = Config { interrupt: interrupt.clone(), ..asked.clone() };
+        let mut installed = interrupt.watch(&threads, &machine.ranks.clone(), || {
+            let saved = file.map(Saved::read).transpose()?;
+            let (system, mut kept) = (system(saved.as_ref())?, None);
+            if let Some(saved) = &saved {
+                config = config.clone().or(&saved.config);
+                config.check()?;
+                kept = saved.spaces(&system.matrix, asked)?;
+            }
+            machine.install(&system, &config, kept)
+        })?;
+        installed.summary.setup_seconds = start.elapsed().as_secs_f64();
+        Ok(Self { machine, installed, config })
     }
 
     /// The number of rows of the matrix; on several ranks, of those of this one.
     pub fn rows(&self) -> usize {
-        self.built.source.blocks().unknowns()
+        self.installed.system.blocks().unknowns()
     }
 
     /// Those that share the solver.
@@ -163,12 +147,12 @@ impl Solver {
 
     /// What setup built.
     pub fn summary(&self) -> &Summary {
-        &self.built.summary
+        &self.installed.summary
     }
 
     #[cfg(feature = "cli")]
     pub(crate) fn summary_mut(&mut self) -> &mut Summary {
-        &mut self.built.summary
+        &mut self.installed.summary
     }
 
     /// For each level from the first coarse one on, the aggregate that holds each element. The list
@@ -176,7 +160,7 @@ impl Solver {
     /// [`Method::Vertex`](crate::Method::Vertex), an element counts to one of its vertices. Each of
     /// several ranks numbers its own, and the list ends where a level moves between them.
     pub fn aggregates(&self) -> Vec<Vec<u32>> {
-        let all = &self.built.aggregates;
+        let all = &self.installed.aggregates;
         let mut levels: Vec<Vec<u32>> = all.iter().take(1).cloned().collect();
         for (finer, parents) in all.iter().skip(1).enumerate() {
             levels.push(levels[finer].iter().map(|&block| parents[block as usize]).collect());
@@ -192,7 +176,7 @@ impl Solver {
 
     /// That of the summary, after the engine has changed.
     fn memory_bytes(&mut self) -> Result<u64> {
-        let own = self.engine()?.bytes();
+        let own = self.machine.engine()?.bytes();
         Ok(self.ranks().most(own as usize)? as u64)
     }
 
@@ -201,15 +185,9 @@ impl Solver {
     fn together<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let outcome = self.ranks().clone().together(|| work(self));
         if !self.ranks().is_alone() && matches!(outcome, Err(Error::Resource(_))) {
-            self.engine = None;
+            self.machine.engine = None;
         }
         outcome
-    }
-
-    fn engine(&mut self) -> Result<&mut Box<dyn Engine>> {
-        let lost =
-            "the hierarchy was lost in an earlier failure; update the solver or build another";
-        self.engine.as_mut().ok_or_else(|| Error::Resource(lost.into()))
     }
 }
 

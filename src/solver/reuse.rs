@@ -1,16 +1,17 @@
 //! Keeping the work of a setup: for new values of the matrix, and in a file.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
-use super::Solver;
-use super::built::Site;
-use super::source::{Input, Source};
-use crate::error::{refuse, require};
+use super::{Installed, Solver};
+use crate::error::require;
 use crate::io::OutputFile;
-use crate::matrix::Entries;
-use crate::setup::{Draft, Problem, System, is_symmetric, null_space, saved};
-use crate::{Backend, CsrMatrix, Error, Krylov, Operator, Result};
+use crate::matrix::System;
+use crate::setup::analysis::{Analysis, is_symmetric, null_space};
+use crate::setup::plan::{Choice, Plan};
+use crate::setup::{Builder, saved};
+use crate::{CsrMatrix, Error, Krylov, Operator, Result};
 
 /// What an [update](Solver::update) keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,28 +42,29 @@ impl Solver {
                 own.ranks().is_alone(),
                 "the solver is on several ranks, and the new matrix is not"
             );
-            Ok(Input::stored(matrix, own.built.source.blocks(), &own.hints))
+            let earlier = &own.installed.system;
+            Ok(System::stored(matrix, earlier.blocks(), earlier.hints.clone()))
         })
     }
 
-    /// `input` gives the stored matrix of this shape.
+    /// `system` gives the stored matrix of this shape.
     pub(super) fn update_with(
         &mut self,
         shape: (usize, usize),
         reuse: Reuse,
-        input: impl FnOnce(&Self) -> Result<Input> + Send,
+        system: impl FnOnce(&Self) -> Result<System> + Send,
     ) -> Result<()> {
         let start = Instant::now();
         self.together(|own| {
             require!(
-                matches!(own.built.source, Source::Stored(_)),
+                own.installed.system.callback.is_none(),
                 "the solver was built on an operator, and cannot be updated with a stored matrix"
             );
             own.check_shape(shape)?;
             own.ranks().require_same("what an update keeps", reuse)?;
-            own.on_threads(|own| own.renew(input(own)?, reuse))
+            own.on_threads(|own| own.renew(system(own)?, reuse))
         })?;
-        self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
+        self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
     }
 
@@ -74,24 +76,26 @@ impl Solver {
     /// As for [`Solver::update`] and [`Solver::from_operator`].
     pub fn update_operator(&mut self, operator: &Operator, reuse: Reuse) -> Result<()> {
         let start = Instant::now();
-        let Source::Called { callback, blocks } = &self.built.source else {
+        let earlier = &self.installed.system;
+        let Some(callback) = &earlier.callback else {
             let cause =
                 "the solver was built on a stored matrix, and cannot be updated with an operator";
             return self.ranks().agree(Err(Error::Input(cause.into())));
         };
         self.check_shape((operator.rows, operator.rows))?;
         require!(
-            operator.is_on_device() == (self.summary().backend == Backend::Cuda),
+            operator.backend() == self.summary().backend,
             "the new operator must take host or device arrays as the old one did"
         );
-        if reuse == Reuse::Preconditioner && self.engine.is_some() {
+        if reuse == Reuse::Preconditioner && self.machine.engine.is_some() {
             callback.replace(operator);
-            self.engine()?.forget_found();
+            self.machine.engine()?.forget_found();
         } else {
-            let input = Input::probed(operator, blocks, &self.hints, &self.machine, &self.config)?;
-            self.on_threads(|own| own.renew(input, reuse))?;
+            let elements = (earlier.blocks().clone(), earlier.hints.clone());
+            let system = self.machine.probe(operator, elements, &self.config)?;
+            self.on_threads(|own| own.renew(system, reuse))?;
         }
-        self.built.summary.setup_seconds = start.elapsed().as_secs_f64();
+        self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
     }
 
@@ -104,23 +108,22 @@ impl Solver {
     ///
     /// If the file cannot be written, or the solver was built on an operator or on several ranks.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
-        let Source::Stored(matrix) = &self.built.source else {
-            refuse!("the setup of an operator cannot be saved: there is no matrix to know it by");
-        };
+        let Installed { system, spaces, fallbacks, .. } = &self.installed;
+        require!(
+            system.callback.is_none(),
+            "the setup of an operator cannot be saved: there is no matrix to know it by"
+        );
         require!(self.ranks().is_alone(), "a setup on several ranks cannot be saved");
-        let (file, hints) = (OutputFile::new(path.as_ref())?, &self.hints);
-        let has_own_operators = hints.levels.iter().any(|own| own.operator.is_some());
-        let spaces = self.built.spaces.as_ref().filter(|_| !has_own_operators);
-        let (config, settled) = (&self.config, &self.built.attempts[0].config);
+        let (file, settled) = (OutputFile::new(path.as_ref())?, &fallbacks.config(0, &self.config));
+        // The user's coarse operators do not follow from their spaces.
+        let has_given_operators = system.hints.levels.iter().any(|level| level.operator.is_some());
+        let (kept, config) = (spaces.as_ref().filter(|_| !has_given_operators), &self.config);
         config.interrupt.watch(&self.machine.threads, self.ranks(), || {
-            let problem = match spaces {
-                Some(spaces) => {
-                    Problem::resumed(System::stored(matrix, hints), spaces.clone(), settled)?
-                }
-                None => Problem::new(System::stored(matrix, hints), settled)?,
-            };
-            let setup = Draft::new(&problem, settled, false)?.build(None)?;
-            file.write(|file| saved::write(file, &setup, config))
+            let analysis = Analysis::of(system)?;
+            let choice = Choice::new(&analysis, settled, kept)?;
+            let plan = Plan::new(&analysis, (&choice, choice.methods[0]), settled, false, None)?;
+            let (hierarchy, spaces) = Builder::new(&analysis, plan).build()?;
+            file.write(|file| saved::write(file, &hierarchy, &spaces, config))
         })
     }
 
@@ -133,65 +136,57 @@ impl Solver {
         Ok(())
     }
 
-    fn renew(&mut self, input: Input, reuse: Reuse) -> Result<()> {
+    fn renew(&mut self, mut system: System, reuse: Reuse) -> Result<()> {
         let mut notes = Vec::new();
-        if reuse == Reuse::Preconditioner && self.engine.is_some() {
-            if self.keep_preconditioner(&input)? {
+        if reuse == Reuse::Preconditioner && self.machine.engine.is_some() {
+            if self.keep_preconditioner(&system)? {
                 return Ok(());
             }
             notes.push("the preconditioner was not kept: the matrix is no longer symmetric".into());
         }
         // Coarse operators of the user's were those of the old values.
-        let mut hints = self.hints.clone();
-        hints.levels.iter_mut().for_each(|own| own.operator = None);
-        let Input { matrix, nonzeros, callback } = input;
-        let system = System { matrix, hints: &hints, callback };
-        let problem = match &self.built.spaces {
-            Some(spaces) if reuse != Reuse::Nothing => {
-                notes.push("the coarse spaces are those of earlier values".into());
-                Problem::resumed(system, spaces.clone(), &self.config)?
-            }
-            _ => {
-                if reuse != Reuse::Nothing && self.summary().levels.len() > 1 {
-                    notes.push("all was built anew: nair has no spaces that could be kept".into());
-                }
-                Problem::new(system, &self.config)?
-            }
-        };
-        let mut site = Site { machine: &mut self.machine, engine: &mut self.engine };
-        let mut built = site.build(&problem, nonzeros)?;
-        built.summary.notes.extend(notes);
-        built.summary.blocks_detected = self.summary().blocks_detected;
-        (self.built, self.hints) = (built, hints);
+        if system.hints.levels.iter().any(|level| level.operator.is_some()) {
+            Arc::make_mut(&mut system.hints)
+                .levels
+                .iter_mut()
+                .for_each(|level| level.operator = None);
+        }
+        let Installed { spaces, summary, .. } = &self.installed;
+        let kept = spaces.as_ref().filter(|_| reuse != Reuse::Nothing);
+        if kept.is_some() {
+            notes.push("the coarse spaces are those of earlier values".into());
+        } else if reuse != Reuse::Nothing && summary.levels.len() > 1 {
+            notes.push("all was built anew: nair has no spaces that could be kept".into());
+        }
+        let mut installed = self.machine.install(&system, &self.config, kept)?;
+        installed.summary.notes.extend(notes);
+        installed.summary.blocks_detected = summary.blocks_detected;
+        self.installed = installed;
         Ok(())
     }
 
     /// Says no if CG is in use, and cannot solve with the new matrix.
-    fn keep_preconditioner(&mut self, input: &Input) -> Result<bool> {
+    fn keep_preconditioner(&mut self, system: &System) -> Result<bool> {
         const NOTE: &str = "the preconditioner is that of earlier values";
-        let (built, matrix) = (&mut self.built, input.matrix.clone());
-        let symmetric = is_symmetric(&matrix, &matrix.units())?;
-        if !symmetric && built.summary.krylov == Krylov::Cg {
+        let matrix = system.matrix.clone();
+        let symmetric = is_symmetric(&matrix, &matrix.diagonal_scaling())?;
+        if !symmetric && self.summary().krylov == Krylov::Cg {
             return Ok(false);
         }
-        let matrix = match &built.source {
-            Source::Stored(old) if matches!(old.entries, Entries::Panels(_)) => matrix.densified(),
-            _ => matrix,
-        };
-        let engine = self.engine.as_mut().expect("the caller has looked");
-        null_space::checked(&self.hints.null_space, &matrix)?;
-        engine.replace_matrix(&matrix, symmetric, &self.config)?;
-        let (bytes, nonzeros) = (self.memory_bytes()?, self.ranks().total(input.nonzeros)?);
-        let built = &mut self.built;
-        let summary = &mut built.summary;
+        let has_panels = self.installed.system.matrix.columns.is_none();
+        let matrix = if has_panels { matrix.densified() } else { matrix };
+        null_space::checked(&system.hints.null_space, &matrix)?;
+        self.machine.engine()?.replace_matrix(&matrix, symmetric, &self.config)?;
+        let (bytes, nonzeros) = (self.memory_bytes()?, self.ranks().total(system.nonzeros)?);
+        let summary = &mut self.installed.summary;
         (summary.symmetric, summary.memory_bytes) = (symmetric, bytes);
         summary.levels[0].nonzeros = nonzeros;
-        if !summary.notes.iter().any(|own| own == NOTE) {
+        if !summary.notes.iter().any(|note| note == NOTE) {
             summary.notes.push(NOTE.into());
         }
         // A stall now tells of the preconditioner's age, and not of its method.
-        built.attempts.truncate(1);
-        built.source = Source::Stored(matrix);
+        self.installed.fallbacks.methods.truncate(1);
+        self.installed.system = System { matrix, ..system.clone() };
         Ok(true)
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 
 use super::Solver;
-use super::source::Source;
+
 use crate::error::require;
 use crate::interrupt::Interrupt;
 use crate::solve::{Goal, Vectors};
@@ -154,7 +154,7 @@ impl Solver {
         self.together(|own| {
             own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
             let (stay, threads) = (own.is_bound_to_caller(), own.machine.threads.clone());
-            let mut cycle = || own.engine()?.precondition(Vectors::Host(r, z));
+            let mut cycle = || own.machine.engine()?.precondition(Vectors::Host(r, z));
             if stay { cycle() } else { threads.run(cycle) }
         })
     }
@@ -175,7 +175,7 @@ impl Solver {
     ) -> Result<()> {
         self.together(|own| {
             own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
-            own.engine()?.precondition(Vectors::Device(r, z))
+            own.machine.engine()?.precondition(Vectors::Device(r, z))
         })
     }
 
@@ -245,7 +245,7 @@ impl Solver {
 
     /// Whether a cycle calls the user's product, or an MPI that allows no other thread.
     fn is_bound_to_caller(&self) -> bool {
-        matches!(self.built.source, Source::Called { .. }) || self.ranks().is_funnelled()
+        self.installed.system.callback.is_some() || self.ranks().is_funnelled()
     }
 
     fn check_lengths(&self, names: [&str; 2], lengths: [usize; 2]) -> Result<()> {

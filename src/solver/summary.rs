@@ -1,37 +1,43 @@
 //! The description of a hierarchy, over all ranks.
 
-use super::machine::Placed;
-use crate::hierarchy::Level;
+use super::machine::Machine;
+use crate::hierarchy::{Hierarchy, Level};
 use crate::matrix::MAX_BLOCK_SIZE;
-use crate::setup::Setup;
+use crate::setup::Spaces;
 use crate::solve::cycle_entries;
-use crate::{Backend, LevelSummary, Method, Result, Smoother, Summary};
+use crate::{Backend, LevelSummary, Result, Summary};
 
 /// `nonzeros` are those of this rank's rows, as the user counts them.
-pub fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Result<Summary> {
-    let (Setup { hierarchy, labels, spaces, notes, .. }, plan) = (setup, placed.engine.plan());
-    let (ranks, mut notes) = (hierarchy.finest().ranks(), notes.clone());
+pub fn summary(
+    hierarchy: &Hierarchy,
+    spaces: &Spaces,
+    machine: &mut Machine,
+    nonzeros: usize,
+) -> Result<Summary> {
+    let ((backend, backend_details), engine) = (machine.describe(), machine.engine()?);
+    let (ranks, iteration) = (hierarchy.finest().ranks(), engine.iteration());
+    let mut notes = hierarchy.notes.clone();
     // A level that only moves to other ranks is told of once, where it arrives.
-    let levels = hierarchy.levels.iter().zip(labels).filter(|own| !own.0.is_gathered());
-    let mut levels = levels.map(|(own, &label)| level(own, label)).collect::<Result<Vec<_>>>()?;
+    let levels = hierarchy.levels.iter().filter(|level| !level.is_gathered());
+    let mut levels = levels.map(level).collect::<Result<Vec<_>>>()?;
     levels[0].nonzeros = ranks.total(nonzeros)?;
     let complexity = |size: fn(&LevelSummary) -> usize| {
         levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
     };
-    let [entries] = ranks.sums([cycle_entries(&hierarchy.levels, plan.cycle, true)])?;
-    let on_cpu = ranks.total((placed.backend == Backend::Cpu).into())?;
+    let [entries] = ranks.sums([cycle_entries(&hierarchy.levels, iteration.cycle, true)])?;
+    let on_cpu = ranks.total((backend == Backend::Cpu).into())?;
     if (1..ranks.size()).contains(&on_cpu) {
         notes.push(format!("{on_cpu} of the ranks have no GPU, and the others wait for them"));
     }
     Ok(Summary {
         method: spaces.method,
-        krylov: plan.krylov,
-        cycle: plan.cycle,
+        krylov: iteration.krylov,
+        cycle: iteration.cycle,
         notes,
-        backend: placed.backend,
-        backend_details: placed.details.clone(),
+        backend,
+        backend_details,
         ranks: ranks.size(),
-        precision: plan.precision,
+        precision: iteration.precision,
         symmetric: hierarchy.is_system_symmetric(),
         blocks_detected: false,
         dim: spaces.dimension,
@@ -39,16 +45,13 @@ pub fn summary(setup: &Setup, placed: &Placed, nonzeros: usize) -> Result<Summar
         grid_complexity: complexity(|level| level.rows),
         cycle_complexity: entries / levels[0].nonzeros.max(1) as f64,
         levels,
-        matrix_free_levels: plan.matrix_free_levels,
-        memory_bytes: ranks.most(placed.engine.bytes() as usize)? as u64,
+        matrix_free_levels: iteration.matrix_free_levels,
+        memory_bytes: ranks.most(engine.bytes() as usize)? as u64,
         setup_seconds: 0.0,
     })
 }
 
-fn level(
-    Level { operator, .. }: &Level,
-    (coarsening, smoother): (Option<Method>, Option<Smoother>),
-) -> Result<LevelSummary> {
+fn level(&Level { ref operator, coarsening, smoother, .. }: &Level) -> Result<LevelSummary> {
     let (ranks, blocks) = (operator.ranks(), &operator.pattern.rows);
     let own = [operator.rows(), operator.row_entries(), blocks.count(), operator.rows().min(1)];
     let [rows, nonzeros, count, holders] =
@@ -63,4 +66,28 @@ fn level(
         coarsening,
         smoother,
     })
+}
+
+/// For each block of each level that aggregates whole blocks, its block on the next.
+pub fn aggregates(Hierarchy { levels, arrangement, .. }: &Hierarchy) -> Vec<Vec<u32>> {
+    // Where the first coarse functions overlap on whole elements, as hats do, the blocks of all levels
+    // count to the last function that reaches them.
+    let first = levels[0].transfer.as_ref().filter(|_| !levels[0].is_gathered());
+    let overlap =
+        first.is_some_and(|first| first.factors.is_none() && first.prolongation.columns.is_none());
+    let parents = |level: &Level| {
+        let prolongation = level.transfer.as_ref().map(|transfer| &transfer.prolongation);
+        let basis = level
+            .factors()
+            .map(|factors| &factors.tentative)
+            .or(prolongation.filter(|_| overlap))?;
+        Some(basis.pattern.blocks.iter().map(|list| list.last().copied().unwrap_or(0)).collect())
+    };
+    // On several ranks, the functions on an element may all be another rank's.
+    let most = if overlap && levels[0].operator.off_diagonal.is_some() { 1 } else { levels.len() };
+    let mut all: Vec<Vec<u32>> = levels.iter().take(most).map_while(parents).collect();
+    if let (Some(first), Some(arrangement)) = (all.first_mut(), arrangement) {
+        *first = arrangement.numbers.iter().map(|&number| first[number as usize]).collect();
+    }
+    all
 }

@@ -1,28 +1,34 @@
 //! The candidates of αSA on the host.
 
+use super::Cpu;
 use crate::Result;
-use crate::backend::Candidates;
+use crate::backend::{Backend, Candidates, Device};
 use crate::matrix::{JacobiStep, Matrix, MultiVector};
 
-pub struct CpuCandidates<'a> {
+struct CpuCandidates<'a> {
     /// `A` and `D⁻¹`.
     matrices: [&'a Matrix; 2],
-    units: &'a [f64],
+    scaling: &'a [f64],
     sent: &'a [u32],
     x: MultiVector,
     next: MultiVector,
 }
 
-impl<'a> CpuCandidates<'a> {
-    pub fn new(
+impl Device for Cpu {
+    fn bytes(&self, matrix: &Matrix) -> u64 {
+        Self::matrix_bytes::<f64>(matrix) as u64
+    }
+
+    fn candidates<'a>(
+        &'a self,
         matrices: [&'a Matrix; 2],
-        units: &'a [f64],
+        scaling: &'a [f64],
         sent: &'a [u32],
         x: MultiVector,
-    ) -> Self {
+    ) -> Result<Box<dyn Candidates + 'a>> {
         let rows = matrices[0].pattern.columns.unknowns();
         let next = MultiVector::zeros(rows, x.columns());
-        Self { matrices, units, sent, next, x: x.resized(rows) }
+        Ok(Box::new(CpuCandidates { matrices, scaling, sent, next, x: x.resized(rows) }))
     }
 }
 
@@ -38,7 +44,7 @@ impl Candidates for CpuCandidates<'_> {
     }
 
     fn set_ghosts(&mut self, rows: &[f64]) -> Result<()> {
-        let first = self.units.len() * self.x.stride();
+        let first = self.scaling.len() * self.x.stride();
         self.x.values_mut()[first..].copy_from_slice(rows);
         Ok(())
     }
@@ -46,14 +52,14 @@ impl Candidates for CpuCandidates<'_> {
     fn try_step(&mut self, keep: f64, step: f64) -> Result<f64> {
         let [matrix, inverse] = self.matrices;
         let step = JacobiStep { matrix, inverse, keep, step };
-        Ok(self.next.set_jacobi_step(&step, &self.x, self.units))
+        Ok(self.next.set_jacobi_step(&step, &self.x, self.scaling))
     }
 
     fn accept(&mut self) {
         std::mem::swap(&mut self.x, &mut self.next);
     }
 
-    fn finish(self) -> Result<MultiVector> {
-        Ok(self.x.resized(self.units.len()))
+    fn finish(self: Box<Self>) -> Result<MultiVector> {
+        Ok(self.x.resized(self.scaling.len()))
     }
 }

@@ -2,11 +2,11 @@
 
 use super::Cpu;
 use crate::Result;
-use crate::backend::{Courier, Exchange};
+use crate::backend::{Exchange, HaloMessages};
 use crate::ranks::Transfer;
 use crate::real::Real;
 
-pub struct Mailbox<T> {
+pub struct HaloBuffers<T> {
     sent: Vec<u32>,
     outgoing: Vec<T>,
     ghosts: Vec<T>,
@@ -14,25 +14,34 @@ pub struct Mailbox<T> {
 
 impl Exchange for Cpu {
     type Indices = Vec<u32>;
-    type Mailbox<T: Real> = Mailbox<T>;
+    type HaloBuffers<T: Real> = HaloBuffers<T>;
 
     fn indices(&self, positions: &[u32], _: usize) -> Result<Vec<u32>> {
         Ok(positions.to_vec())
     }
 
-    fn mailbox<T: Real>(&self, sent: Vec<u32>, received: usize, _: bool) -> Result<Mailbox<T>> {
-        Ok(Mailbox { outgoing: vec![T::ZERO; sent.len()], ghosts: vec![T::ZERO; received], sent })
+    fn halo_buffers<T: Real>(
+        &self,
+        sent: Vec<u32>,
+        received: usize,
+        _: bool,
+    ) -> Result<HaloBuffers<T>> {
+        Ok(HaloBuffers {
+            outgoing: vec![T::ZERO; sent.len()],
+            ghosts: vec![T::ZERO; received],
+            sent,
+        })
     }
 
     fn exchange<'a, T: Real>(
         &self,
-        Mailbox { sent, outgoing, ghosts }: &'a mut Mailbox<T>,
+        HaloBuffers { sent, outgoing, ghosts }: &'a mut HaloBuffers<T>,
         x: &Vec<T>,
-        courier: &mut Courier,
+        messages: &mut HaloMessages,
         interior: &mut dyn FnMut(),
     ) -> Result<&'a Vec<T>> {
         outgoing.iter_mut().zip(&*sent).for_each(|(entry, &at)| *entry = x[at as usize]);
-        courier.carry(Transfer::of(outgoing, ghosts, courier.routes), interior);
+        messages.carry(Transfer::of(outgoing, ghosts, messages.routes), interior);
         Ok(ghosts)
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::storage::{BlockRows, CpuMatrix, Heading};
 use super::view::{Shared, View};
 use crate::backend::Addend;
-use crate::matrix::{Lists, MAX_BLOCK_SIZE, Triangle};
+use crate::matrix::{Jagged, MAX_BLOCK_SIZE, Matrix, stages};
 use crate::parallel::{Tasks, for_each};
 use crate::real::Real;
 use pulp::{Arch, Simd, WithSimd};
@@ -75,13 +75,13 @@ impl<T: Real> Pass<T> for Sweep<'_, T> {
 
 /// The runs of a triangular matrix, and the stages in which they can go at once.
 pub struct Schedule {
-    runs: Lists<u32>,
-    stages: Lists<u32>,
+    runs: Jagged<u32>,
+    stages: Jagged<u32>,
 }
 
 impl Schedule {
-    pub fn new(host: &Triangle) -> Self {
-        Self { runs: host.runs.clone(), stages: host.stages(host.runs.iter()) }
+    pub fn new(host: &Matrix, runs: &Jagged<u32>) -> Self {
+        Self { runs: runs.clone(), stages: stages(&host.pattern.blocks, runs.iter()) }
     }
 }
 
@@ -108,7 +108,7 @@ impl<T: Real> CpuMatrix<T> {
             for_each(&mut vec![(); stage.len()], &|position, ()| {
                 let rows = Rows::Listed(&schedule.runs[stage[position] as usize]);
                 // SAFETY: each block row is in one run. It reads only the unknowns of earlier stages
-                // and of the earlier rows of its run, as `Triangle::stages` has checked.
+                // and of the earlier rows of its run, as `stages` has checked.
                 unsafe { self.run_rows(arch, pass, rows, x.view(), x) }
             });
         }

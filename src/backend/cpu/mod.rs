@@ -12,12 +12,11 @@ use std::sync::Arc;
 
 use pulp::Arch;
 
-pub use self::candidates::CpuCandidates;
 use self::kernels::{Product, Schedule, Sweep};
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::error::refuse;
-use crate::matrix::{Matrix, Packed, Triangle, places};
+use crate::matrix::{Jagged, Matrix, places};
 use crate::operator::Callback;
 use crate::parallel::Threads;
 use crate::real::{Real, magnitude};
@@ -73,20 +72,20 @@ impl Storage for Cpu {
         })
     }
 
-    fn matrix<T: Real>(&self, host: impl Into<Packed>) -> Result<CpuMatrix<T>> {
-        Ok(CpuMatrix::new(&host.into()))
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<CpuMatrix<T>> {
+        Ok(CpuMatrix::new(host))
     }
 
-    fn transpose<T: Real>(&self, host: &Packed, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
-        Ok(own.transpose(host))
+    fn transpose<T: Real>(&self, host: &Matrix, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
+        own.transpose(host)
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CpuMatrix<T>> {
         self.matrix(&diagonal.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?)
     }
 
-    fn schedule(&self, host: &Triangle) -> Result<Arc<Schedule>> {
-        Ok(Arc::new(Schedule::new(host)))
+    fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Arc<Schedule>> {
+        Ok(Arc::new(Schedule::new(host, runs)))
     }
 
     fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {
@@ -97,11 +96,11 @@ impl Storage for Cpu {
 impl Backend for Cpu {
     const OWN_BYTES: usize = 0;
 
-    fn matrix_bytes<T: Real>(host: &Packed) -> usize {
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
         CpuMatrix::<T>::bytes(host)
     }
 
-    fn transpose_bytes<T: Real>(host: &Packed) -> usize {
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
         CpuMatrix::<T>::transpose_bytes(host)
     }
 

@@ -6,7 +6,7 @@ use pulp::Simd;
 
 use super::panel::{Inputs, LOOKAHEAD, multiply_panel};
 use super::view::View;
-use crate::matrix::{BlockPlace, Lists, Packed, Partition, Pattern};
+use crate::matrix::{BlockPlace, Jagged, Matrix, Partition, Pattern};
 use crate::real::{Real, prefetch};
 
 /// A matrix in one of its forms. In `f64` it shares the values of the host matrix.
@@ -19,19 +19,19 @@ pub enum CpuMatrix<T> {
 
 pub struct Panels<T> {
     pattern: Arc<Pattern>,
-    runs: Lists<u32>,
+    runs: Jagged<u32>,
     values: Arc<Vec<T>>,
 }
 
 pub struct Transposed<T> {
     original: Arc<Panels<T>>,
-    places: Lists<BlockPlace>,
+    places: Jagged<BlockPlace>,
     work: Vec<usize>,
 }
 
 pub struct Scalar<T> {
     rows: Arc<Partition>,
-    columns: Arc<Lists<u32>>,
+    columns: Arc<Jagged<u32>>,
     values: Arc<Vec<T>>,
     /// The entries before each block row, unless those are points.
     work: Option<Vec<usize>>,
@@ -45,7 +45,7 @@ pub enum Heading {
 }
 
 impl<T: Real> CpuMatrix<T> {
-    pub fn new(host: &Packed) -> Self {
+    pub fn new(host: &Matrix) -> Self {
         let (pattern, values) = (host.pattern.clone(), T::share(&host.values));
         let Some(columns) = host.columns.clone() else {
             return Self::Panels(Arc::new(Panels { runs: pattern.runs(), pattern, values }));
@@ -56,14 +56,14 @@ impl<T: Real> CpuMatrix<T> {
         Self::Scalar(Arc::new(Scalar { rows, columns, values, work }))
     }
 
-    pub fn transpose(&self, host: &Packed) -> Self {
+    pub fn transpose(&self, host: &Matrix) -> crate::Result<Self> {
         let Self::Panels(original) = self else {
-            return Self::new(&host.unpacked().transposed().into());
+            return Ok(Self::new(&host.transposed()?));
         };
         let places = host.pattern.by_column();
         let block_size = host.pattern.entries() / places.items.len();
         let work = places.starts.iter().map(|blocks| blocks * block_size).collect();
-        Self::Transposed(Arc::new(Transposed { original: original.clone(), places, work }))
+        Ok(Self::Transposed(Arc::new(Transposed { original: original.clone(), places, work })))
     }
 
     /// The entries before each block row, and after the last.
@@ -96,7 +96,7 @@ impl<T: Real> CpuMatrix<T> {
         }
     }
 
-    pub fn bytes(host: &Packed) -> usize {
+    pub fn bytes(host: &Matrix) -> usize {
         let pattern = &host.pattern;
         let (words, indices) = match host.columns {
             None => (3 * pattern.rows.count(), pattern.blocks.items.len() + pattern.run_count()),
@@ -106,7 +106,7 @@ impl<T: Real> CpuMatrix<T> {
         host.nonzeros() * size_of::<T>() + indices * size_of::<u32>() + words * size_of::<usize>()
     }
 
-    pub fn transpose_bytes(host: &Packed) -> usize {
+    pub fn transpose_bytes(host: &Matrix) -> usize {
         match host.columns {
             None => {
                 host.pattern.blocks.items.len() * size_of::<BlockPlace>()
@@ -297,7 +297,7 @@ mod tests {
         let sizes: Vec<usize> = (1..=140).rev().step_by(3).chain([1]).collect();
         let host = random_blocks(&sizes, &[3, 1, 2], 2, Seed(1));
         let x = [1.0, -2.0, 0.5, 3.0, 4.0, -1.0];
-        let (matrix, mut y) = (CpuMatrix::<T>::new(&(&host).into()), vec![T::ZERO; host.rows()]);
+        let (matrix, mut y) = (CpuMatrix::<T>::new(&host), vec![T::ZERO; host.rows()]);
         let (CpuMatrix::Panels(matrix), own_x) = (matrix, x.map(T::from_f64)) else { panic!() };
         for row in 0..sizes.len() {
             let sums = &mut y[host.pattern.rows.range(row)];

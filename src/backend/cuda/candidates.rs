@@ -1,12 +1,12 @@
 //! The candidates of αSA on the device, through kernels/candidates.cu.
 
-use super::Cuda;
 use super::exchange::Indices;
+use super::gpu::Cuda;
 use super::launch::{Arguments, Team};
 use super::memory::{Address, Buffer};
 use super::storage::CudaMatrix;
 use crate::Result;
-use crate::backend::{Backend, Candidates, Exchange, Storage};
+use crate::backend::{Backend, Candidates, Device, Exchange, Storage};
 use crate::matrix::{Matrix, MultiVector};
 
 /// The vectors that one warp takes.
@@ -18,7 +18,7 @@ struct Many {
     x: Address,
     z: Address,
     y: Address,
-    units: Address,
+    scaling: Address,
     norms: Address,
     alpha: f64,
     keep: f64,
@@ -26,11 +26,11 @@ struct Many {
     count: u32,
 }
 
-pub struct CudaCandidates<'a> {
+struct CudaCandidates<'a> {
     gpu: &'a Cuda,
     /// `A` and `D⁻¹`.
     matrices: [CudaMatrix<f64>; 2],
-    units: Buffer<f64>,
+    scaling: Buffer<f64>,
     /// The present vectors, the next, and their product with `A`.
     vectors: [Buffer<f64>; 3],
     norms: Buffer<f64>,
@@ -39,40 +39,39 @@ pub struct CudaCandidates<'a> {
     host: MultiVector,
 }
 
-impl<'a> CudaCandidates<'a> {
-    /// An upper bound on what [`CudaCandidates::new`] takes.
-    pub fn bytes(matrices: [&Matrix; 2], vectors: &MultiVector) -> u64 {
-        let stored: usize =
-            matrices.iter().map(|&own| Cuda::matrix_bytes::<f64>(&own.into())).sum();
-        (stored + 4 * size_of_val(vectors.values())) as u64
+impl Device for Cuda {
+    fn bytes(&self, matrix: &Matrix) -> u64 {
+        Self::matrix_bytes::<f64>(matrix) as u64
     }
 
-    pub fn new(
-        gpu: &'a Cuda,
+    fn candidates<'a>(
+        &'a self,
         [matrix, inverse]: [&Matrix; 2],
-        units: &[f64],
+        scaling: &[f64],
         sent: &[u32],
         host: MultiVector,
-    ) -> Result<Self> {
-        assert!([matrix.rows(), inverse.rows(), host.as_dense().nrows()] == [units.len(); 3]);
+    ) -> Result<Box<dyn Candidates + 'a>> {
+        assert!([matrix.rows(), inverse.rows(), host.as_dense().nrows()] == [scaling.len(); 3]);
         let rows = matrix.pattern.columns.unknowns();
         let host = host.resized(rows);
-        let matrices = [gpu.matrix(matrix)?, gpu.matrix(inverse)?];
+        let matrices = [self.matrix(matrix)?, self.matrix(inverse)?];
         // Kernels leave the padding of the rows as it is.
-        let upload = |values: &[f64]| Buffer::from_host(&gpu.context, values);
-        let [x, mut next] = [upload(host.values())?, gpu.vector(host.values().len())?];
-        gpu.combine(0.0, &mut next, [])?;
-        Ok(Self {
-            gpu,
-            units: upload(units)?,
-            vectors: [x, next, gpu.vector(host.values().len())?],
-            norms: gpu.vector(warps(&matrices[1]) * host.columns().div_ceil(BAND))?,
-            sent: (gpu.indices(sent, rows)?, gpu.vector(sent.len() * host.stride())?),
+        let upload = |values: &[f64]| Buffer::from_host(&self.context, values);
+        let [x, mut next] = [upload(host.values())?, self.vector(host.values().len())?];
+        self.combine(0.0, &mut next, [])?;
+        Ok(Box::new(CudaCandidates {
+            gpu: self,
+            scaling: upload(scaling)?,
+            vectors: [x, next, self.vector(host.values().len())?],
+            norms: self.vector(warps(&matrices[1]) * host.columns().div_ceil(BAND))?,
+            sent: (self.indices(sent, rows)?, self.vector(sent.len() * host.stride())?),
             matrices,
             host,
-        })
+        }))
     }
+}
 
+impl CudaCandidates<'_> {
     /// # Safety
     ///
     /// The arrays of `many` must be those of `self`, and `y` none of the others.
@@ -116,8 +115,9 @@ impl Candidates for CudaCandidates<'_> {
     fn try_step(&mut self, keep: f64, alpha: f64) -> Result<f64> {
         let [x, next, product] = self.vectors.each_ref().map(Buffer::address);
         let (stride, count) = (self.host.stride() as u32, self.host.columns() as u32);
-        let (units, norms) = (self.units.address(), self.norms.address());
-        let first = Many { x, z: 0, y: product, units, norms: 0, alpha: 1.0, keep, stride, count };
+        let (scaling, norms) = (self.scaling.address(), self.norms.address());
+        let first =
+            Many { x, z: 0, y: product, scaling, norms: 0, alpha: 1.0, keep, stride, count };
         let second = Many { x: product, z: x, y: next, norms, alpha, ..first };
         // SAFETY: the three vectors are distinct, and the norms are sized for the inverse.
         unsafe {
@@ -131,7 +131,7 @@ impl Candidates for CudaCandidates<'_> {
         self.vectors.swap(0, 1);
     }
 
-    fn finish(mut self) -> Result<MultiVector> {
-        self.vectors[0].read(self.host.values_mut()).map(|()| self.host.resized(self.units.len()))
+    fn finish(mut self: Box<Self>) -> Result<MultiVector> {
+        self.vectors[0].read(self.host.values_mut()).map(|()| self.host.resized(self.scaling.len()))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use cudarc::driver::result::{self, DriverError};
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 
-use super::foreign::ContextHandle;
+use crate::config::ContextHandle;
 use crate::{Error, Gpu, Result};
 
 /// Turns the failure of a driver call into our error.

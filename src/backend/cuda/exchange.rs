@@ -7,12 +7,12 @@
 //!
 //! A CUDA-aware MPI takes the device's buffers, and there are no copies.
 
-use super::Cuda;
+use super::gpu::Cuda;
 use super::launch::{Arguments, Launcher, Shape};
 use super::memory::{Buffer, Pinned};
 use super::vectors::blocks_for;
 use crate::Result;
-use crate::backend::{Courier, Exchange, Storage};
+use crate::backend::{Exchange, HaloMessages, Storage};
 use crate::ranks::Transfer;
 use crate::real::Real;
 
@@ -22,7 +22,7 @@ pub struct Indices {
     length: usize,
 }
 
-pub struct Mailbox<T> {
+pub struct HaloBuffers<T> {
     sent: Indices,
     /// The outgoing entries, and the ghosts.
     buffers: [Buffer<T>; 2],
@@ -38,16 +38,21 @@ impl Indices {
 
 impl Exchange for Cuda {
     type Indices = Indices;
-    type Mailbox<T: Real> = Mailbox<T>;
+    type HaloBuffers<T: Real> = HaloBuffers<T>;
 
     fn indices(&self, positions: &[u32], length: usize) -> Result<Indices> {
         assert!(positions.iter().all(|&own| (own as usize) < length));
         Ok(Indices { positions: Buffer::from_host(&self.context, positions)?, length })
     }
 
-    fn mailbox<T: Real>(&self, sent: Indices, received: usize, direct: bool) -> Result<Mailbox<T>> {
+    fn halo_buffers<T: Real>(
+        &self,
+        sent: Indices,
+        received: usize,
+        direct: bool,
+    ) -> Result<HaloBuffers<T>> {
         let pinned = |length| Pinned::new(&self.context, length);
-        Ok(Mailbox {
+        Ok(HaloBuffers {
             buffers: [self.vector(sent.len())?, self.vector(received)?],
             staging: if direct { None } else { Some([pinned(sent.len())?, pinned(received)?]) },
             sent,
@@ -56,9 +61,9 @@ impl Exchange for Cuda {
 
     fn exchange<'a, T: Real>(
         &self,
-        Mailbox { sent, buffers: [outgoing, ghosts], staging }: &'a mut Mailbox<T>,
+        HaloBuffers { sent, buffers: [outgoing, ghosts], staging }: &'a mut HaloBuffers<T>,
         x: &Buffer<T>,
-        courier: &mut Courier,
+        messages: &mut HaloMessages,
         interior: &mut dyn FnMut(),
     ) -> Result<&'a Buffer<T>> {
         self.launcher.pack(sent, 1, x, outgoing)?;
@@ -70,10 +75,10 @@ impl Exchange for Cuda {
         interior();
         // By then the stream has also done with the ghosts of the exchange before.
         self.context.wait_for_mark()?;
-        let routes = courier.routes;
+        let routes = messages.routes;
         if let Some([host_outgoing, host_ghosts]) = staging {
             let transfer = Transfer::of(host_outgoing.values(), host_ghosts.values(), routes);
-            courier.carry(transfer, &mut || ());
+            messages.carry(transfer, &mut || ());
             // SAFETY: the host's copy is next written after that wait in the next exchange.
             unsafe { ghosts.start_writing(host_ghosts.values()) }?;
         } else {
@@ -82,7 +87,7 @@ impl Exchange for Cuda {
                 buffers.map(|own| std::ptr::without_provenance_mut::<T>(own.address() as _));
             // SAFETY: the user has said that MPI reaches the device, and no kernel uses them now.
             let transfer = unsafe { Transfer::at(places, buffers.map(Buffer::len), routes) };
-            self.context.while_current(|| courier.carry(transfer, &mut || ()))?;
+            self.context.while_current(|| messages.carry(transfer, &mut || ()))?;
         }
         Ok(ghosts)
     }

@@ -9,6 +9,7 @@ use cudarc::driver::sys::{self, CUmemorytype, CUpointer_attribute as Attribute};
 
 use super::driver::{Context, Driver, During};
 use super::memory::{Address, Buffer};
+use crate::config::ContextHandle;
 use crate::error::require;
 use crate::{Config, Result};
 
@@ -146,10 +147,6 @@ impl<T: Pod> DeviceSlice<T> {
         context.on_streams([self.stream().cast(); 2], || buffer.read(&mut values)).map(|()| values)
     }
 }
-
-/// A `CUcontext` of the caller's.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ContextHandle(pub(super) usize);
 
 impl Config {
     /// Solve in this `CUcontext`, and not in the primary context of [`Config::device`], which the

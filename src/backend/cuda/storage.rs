@@ -8,7 +8,7 @@ use super::memory::{Address, Buffer};
 use super::strips::{self, Panel};
 use crate::Result;
 use crate::error::{refuse, require};
-use crate::matrix::{BlockPlace, Lists, Packed, Triangle};
+use crate::matrix::{BlockPlace, Jagged, Matrix, stages};
 use crate::real::Real;
 
 /// The columns that one warp of the transposed product sums in shared memory.
@@ -97,9 +97,9 @@ pub struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(context: &Arc<Context>, host: &Triangle) -> Result<Self> {
-        let order = &host.runs.items;
-        let stages = host.stages(order.chunks(1));
+    pub fn new(context: &Arc<Context>, host: &Matrix, runs: &Jagged<u32>) -> Result<Self> {
+        let order = &runs.items;
+        let stages = stages(&host.pattern.blocks, order.chunks(1));
         let rows: Vec<u32> = stages.items.iter().map(|&run| order[run as usize]).collect();
         Ok(Self { rows: Buffer::from_host(context, &rows)?, starts: stages.starts })
     }
@@ -112,7 +112,7 @@ impl Schedule {
 }
 
 impl<T: Real> CudaMatrix<T> {
-    pub fn new(context: &Arc<Context>, host: &Packed) -> Result<Self> {
+    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
         Ok(match &host.columns {
             None => Self::Blocks(Arc::new(Blocks::new(context, host)?)),
             Some(columns) => Self::Scalar(Arc::new(Scalar::new(context, host, columns)?)),
@@ -120,9 +120,9 @@ impl<T: Real> CudaMatrix<T> {
     }
 
     /// Scalar entries are stored again: an index into the original would be about as large.
-    pub fn transpose(&self, context: &Arc<Context>, host: &Packed) -> Result<Self> {
+    pub fn transpose(&self, context: &Arc<Context>, host: &Matrix) -> Result<Self> {
         let Self::Blocks(original) = self else {
-            return Self::new(context, &host.unpacked().transposed().into());
+            return Self::new(context, &host.transposed()?);
         };
         let (columns, places) = (&host.pattern.columns, host.pattern.by_column());
         let arrays = (
@@ -162,7 +162,7 @@ impl<T: Real> CudaMatrix<T> {
         }
     }
 
-    pub fn bytes(host: &Packed) -> usize {
+    pub fn bytes(host: &Matrix) -> usize {
         let (pattern, panels) = (&host.pattern, host.pattern.rows.count());
         match host.columns {
             None => {
@@ -177,7 +177,7 @@ impl<T: Real> CudaMatrix<T> {
         }
     }
 
-    pub fn transpose_bytes(host: &Packed) -> usize {
+    pub fn transpose_bytes(host: &Matrix) -> usize {
         match host.columns {
             None => {
                 (host.pattern.columns.count() + 1) * (size_of::<u32>() + size_of::<u64>())
@@ -189,7 +189,7 @@ impl<T: Real> CudaMatrix<T> {
 }
 
 impl<T: Real> Blocks<T> {
-    fn new(context: &Arc<Context>, host: &Packed) -> Result<Self> {
+    fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
         let pattern = &*host.pattern;
         let (rows, run_width) = (&pattern.rows, pattern.run_width());
         // Positions within a strip, and the division by the run width, are 32-bit on the device.
@@ -228,7 +228,7 @@ impl<T: Real> Blocks<T> {
 }
 
 impl<T: Real> Scalar<T> {
-    fn new(context: &Arc<Context>, host: &Packed, columns: &Lists<u32>) -> Result<Self> {
+    fn new(context: &Arc<Context>, host: &Matrix, columns: &Jagged<u32>) -> Result<Self> {
         let pattern = &*host.pattern;
         // Positions within the rows that a team reads together are 32-bit on the device.
         let span =

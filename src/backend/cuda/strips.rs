@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::matrix::{Lists, Pattern};
+use crate::matrix::{Jagged, Pattern};
 use crate::parallel::{Tasks, coarse_grain, zeros};
 use crate::real::Real;
 
@@ -36,7 +36,7 @@ pub fn value_starts<T>(pattern: &Pattern) -> Vec<usize> {
 }
 
 /// The descriptors of the panels, and their values.
-pub fn pack<T: Real>(pattern: &Pattern, runs: &Lists<u32>, values: &[T]) -> (Vec<Panel>, Vec<T>) {
+pub fn pack<T: Real>(pattern: &Pattern, runs: &Jagged<u32>, values: &[T]) -> (Vec<Panel>, Vec<T>) {
     let starts = value_starts::<T>(pattern);
     let describe = |row| Panel {
         first_value: starts[row] as u64,

@@ -3,12 +3,14 @@
 use std::process::Command;
 
 use super::launch::{Arguments, Shape, THREADS, Team};
+use super::memory::Buffer;
 use super::module::SOURCES;
 use super::nvrtc::Target;
 use super::products::Output;
-use super::storage::{BlocksView, CsrView};
+use super::storage::{BlocksView, CsrView, CudaMatrix};
 use super::*;
-use crate::matrix::{Entries, MAX_BLOCK_SIZE};
+use crate::backend::Storage;
+use crate::matrix::MAX_BLOCK_SIZE;
 use crate::random::Seed;
 use crate::testing::*;
 
@@ -56,10 +58,10 @@ fn offsets_have_64_bits_on_gpu() {
     for host in [random_blocks(&sizes, &sizes, 2, Seed(2)), random_scalar(&sizes, 3, Seed(3))] {
         let y = cuda.vector::<f64>(36).unwrap();
         let output = Output { y: y.address(), z: 0, alpha: 1.0 };
-        match (&cuda.matrix::<f64>(&host).unwrap(), &host.entries) {
-            (CudaMatrix::Blocks(near), Entries::Panels(values)) => {
+        match (&cuda.matrix::<f64>(&host).unwrap(), host.entries()) {
+            (CudaMatrix::Blocks(near), None) => {
                 let (mut panels, _) =
-                    strips::pack::<f64>(&host.pattern, &host.pattern.runs(), values);
+                    strips::pack::<f64>(&host.pattern, &host.pattern.runs(), &host.expanded());
                 for panel in &mut panels {
                     panel.first_value += FAR;
                     panel.first_run += FAR;
@@ -77,7 +79,7 @@ fn offsets_have_64_bits_on_gpu() {
                     .unwrap();
                 cuda.context.synchronize().unwrap();
             }
-            (CudaMatrix::Scalar(near), Entries::Scalar(matrix)) => {
+            (CudaMatrix::Scalar(near), Some(matrix)) => {
                 let starts: Vec<u64> =
                     matrix.columns.starts.iter().map(|&start| start as u64 + FAR).collect();
                 let starts = Buffer::from_host(&cuda.context, &starts).unwrap();

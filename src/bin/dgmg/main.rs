@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::Parser;
-use dgmg::team::Team;
+use dgmg::mpi_driver::MpiDriver;
 
 const NOT_CONVERGED: u8 = 1;
 const BAD_INPUT: u8 = 2;
@@ -50,16 +50,16 @@ fn main() -> ExitCode {
     let command = Command::try_parse();
     // Under mpirun, each rank shows its own devices.
     let is_own = matches!(command, Ok(Command::Bench { .. } | Command::Devices { .. }));
-    let team = match if is_own { Ok(Team::default()) } else { Team::join() } {
-        Ok(team) => team,
+    let driver = match if is_own { Ok(MpiDriver::default()) } else { MpiDriver::join() } {
+        Ok(driver) => driver,
         Err(error) => return failure(error.into()),
     };
-    if !team.leads() {
-        team.follow();
+    if !driver.leads() {
+        driver.follow();
         return ExitCode::SUCCESS;
     }
     match command {
-        Ok(command) => execute(command, &team).unwrap_or_else(failure),
+        Ok(command) => execute(command, &driver).unwrap_or_else(failure),
         Err(usage) => {
             let _ = usage.print();
             ExitCode::from(if usage.use_stderr() { BAD_INPUT } else { 0 })
@@ -67,10 +67,10 @@ fn main() -> ExitCode {
     }
 }
 
-fn execute(command: Command, team: &Team) -> anyhow::Result<ExitCode> {
+fn execute(command: Command, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Solve(arguments) => solve::run(*arguments, team),
-        Command::Model(arguments) => model::run(*arguments, team),
+        Command::Solve(arguments) => solve::run(*arguments, driver),
+        Command::Model(arguments) => model::run(*arguments, driver),
         Command::Bench { options, json } => {
             let status = progress::StatusLine::start(false);
             let measured = options.run();

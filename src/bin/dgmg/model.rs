@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use dgmg::gallery::{ModelOptions, Problem};
-use dgmg::team::Team;
+use dgmg::mpi_driver::MpiDriver;
 use serde_json::json;
 
 use crate::run::{self, Run};
@@ -25,8 +25,8 @@ pub struct Arguments {
     run: run::Arguments,
 }
 
-pub fn run(arguments: Arguments, team: &Team) -> anyhow::Result<ExitCode> {
-    let run = Run::start(arguments.run, team)?;
+pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
+    let run = Run::start(arguments.run, driver)?;
     let vtu = run::output_file(arguments.vtu, "vtu")?;
     let problem = Problem::new(&arguments.model, &run.config)?;
     run.say(&problem)?;
@@ -36,7 +36,7 @@ pub fn run(arguments: Arguments, team: &Team) -> anyhow::Result<ExitCode> {
     let mut x = run.initial_guess(problem.rhs.len())?;
 
     log::info!("setting up");
-    let mut whole = problem.solver(team, &run.config, run.load_setup.as_deref())?;
+    let mut whole = problem.solver(driver, &run.config, run.load_setup.as_deref())?;
     let report = run.solve(&mut whole, &problem.rhs, &mut x)?;
     let error = problem.l2_error(&x)?;
     if let Some(error) = error {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use dgmg::io::{self, OutputFile, VectorFile};
-use dgmg::team::{Team, Whole};
+use dgmg::mpi_driver::{MpiDriver, WholeSolver};
 use dgmg::{Config, Report, Solver, Summary};
 use serde::Serialize;
 
@@ -65,10 +65,10 @@ struct Json<'a, More> {
 }
 
 impl Run {
-    pub fn start(arguments: Arguments, team: &Team) -> dgmg::Result<Self> {
+    pub fn start(arguments: Arguments, driver: &MpiDriver) -> dgmg::Result<Self> {
         let from_file = arguments.config.map(io::read_config).transpose()?;
         let config = arguments.parameters.or(&from_file.unwrap_or_default());
-        team.check(&config, arguments.save_setup.is_some() || arguments.load_setup.is_some())?;
+        driver.check(&config, arguments.save_setup.is_some() || arguments.load_setup.is_some())?;
         arguments.save_setup.as_ref().map(OutputFile::new).transpose()?;
         Ok(Self {
             load_setup: arguments.load_setup,
@@ -92,7 +92,12 @@ impl Run {
     }
 
     /// Solves, and writes the solution, the plot and the setup.
-    pub fn solve(&self, whole: &mut Whole, b: &[f64], x: &mut [f64]) -> anyhow::Result<Report> {
+    pub fn solve(
+        &self,
+        whole: &mut WholeSolver,
+        b: &[f64],
+        x: &mut [f64],
+    ) -> anyhow::Result<Report> {
         self.say(&whole.solver)?;
         let notes = whole.solver.summary().notes.len();
         let report = whole.solve(b, x, |progress| {

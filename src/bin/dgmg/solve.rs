@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use dgmg::team::Team;
+use dgmg::mpi_driver::MpiDriver;
 use dgmg::{Elements, io};
 
 use crate::run::{self, Run};
@@ -51,16 +51,16 @@ pub struct Arguments {
     run: run::Arguments,
 }
 
-pub fn run(arguments: Arguments, team: &Team) -> anyhow::Result<ExitCode> {
+pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
     let elements = arguments.elements()?;
-    let run = Run::start(arguments.run, team)?;
+    let run = Run::start(arguments.run, driver)?;
     log::info!("reading {}", arguments.matrix.display());
     let matrix = io::read_matrix(&arguments.matrix)?;
     let b = run::vector(&arguments.rhs, matrix.rows(), 1.0)?;
     let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
-    let mut whole = team.solver(matrix, &elements, &run.config, run.load_setup.as_deref())?;
+    let mut whole = driver.solver(matrix, &elements, &run.config, run.load_setup.as_deref())?;
     let report = run.solve(&mut whole, &b, &mut x)?;
     run.finish(&whole.solver, &report, ())
 }

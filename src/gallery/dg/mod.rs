@@ -21,7 +21,7 @@ pub use self::space::Space;
 use self::upwind::Upwind;
 use super::equation::{Boundary, Condition, Equation, Field};
 use super::mesh::Link;
-use crate::matrix::{Lists, Matrix, Pattern, as_dense_mut};
+use crate::matrix::{Jagged, Matrix, Pattern, as_dense_mut};
 
 /// The numerical flux of the diffusion.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -118,7 +118,7 @@ pub fn assemble(space: &Space, equation: &Equation, flux: Flux, alpha: f64) -> (
         list.sort_unstable();
         list.dedup();
     };
-    let blocks = Lists::build(space.mesh.cells.len(), || (), couple);
+    let blocks = Jagged::build(space.mesh.cells.len(), || (), couple);
     let pattern =
         std::sync::Arc::new(Pattern::new(space.partition.clone(), space.partition.clone(), blocks));
     let rhs = Mutex::new(vec![0.0; space.partition.unknowns()]);

@@ -16,14 +16,14 @@ pub use self::refine::Parents;
 pub use self::shape::Shape;
 use super::dual::Dual;
 use crate::error::refuse;
-use crate::matrix::Lists;
+use crate::matrix::Jagged;
 
 /// A mesh in two or three dimensions. In two, every `z` is zero.
 pub struct Mesh {
     pub vertices: Vec<DVec3>,
     pub cells: Vec<Cell>,
     /// For each cell, what lies beyond each of its faces.
-    pub links: Lists<Link>,
+    pub links: Jagged<Link>,
     /// The cell and the face of each boundary face.
     pub boundary: Vec<(u32, u8)>,
     cell_groups: Vec<Group>,
@@ -77,7 +77,7 @@ impl Mesh {
         face_groups: Vec<Group<FaceKey>>,
     ) -> crate::Result<Self> {
         let unset = |cell: &Cell| cell.shape.faces().iter().map(|_| Link::Boundary(0));
-        let mut links: Lists<Link> = cells.iter().map(unset).collect();
+        let mut links: Jagged<Link> = cells.iter().map(unset).collect();
         let mut faces: Vec<(FaceKey, u32, u8)> = Vec::with_capacity(links.items.len());
         for (number, cell) in (0..).zip(&cells) {
             let count = cell.shape.faces().len();

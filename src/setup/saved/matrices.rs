@@ -7,9 +7,7 @@ use std::sync::Arc;
 
 use crate::io::arrays::{Reader, Writer};
 use crate::io::{Parsed, fault};
-use crate::matrix::{
-    CsrMatrix, Entries, Lists, MAX_BLOCK_SIZE, Matrix, PADDING, Partition, Pattern,
-};
+use crate::matrix::{CsrMatrix, Jagged, MAX_BLOCK_SIZE, Matrix, PADDING, Partition, Pattern};
 
 pub fn sizes(blocks: &Partition) -> Vec<u32> {
     blocks.starts().windows(2).map(|pair| pair[1] - pair[0]).collect()
@@ -24,10 +22,9 @@ pub fn write(file: &mut Writer, matrix: &Matrix) -> io::Result<()> {
     shape.iter().try_for_each(|sizes| file.array(sizes))?;
     file.array(&Vec::from_iter(blocks.iter().map(|list| list.len() as u32)))?;
     file.array(&blocks.items)?;
-    match (&matrix.entries, matrix.points()) {
-        (_, Some(own)) => file.array(&own.values),
-        (Entries::Panels(values), _) => file.array(&values[..matrix.pattern.entries()]),
-        _ => file.array(&matrix.expanded()[..matrix.pattern.entries()]),
+    match matrix.columns.is_some() && !matrix.has_points() {
+        true => file.array(&matrix.expanded()[..matrix.pattern.entries()]),
+        false => file.array(&matrix.values.get(0..matrix.nonzeros())),
     }
 }
 
@@ -50,7 +47,7 @@ pub fn read(file: &mut Reader) -> Parsed<Matrix> {
     };
     let mut starts = vec![0];
     counts.iter().for_each(|&own| starts.push(starts[starts.len() - 1] + own as usize));
-    let blocks = Lists { starts, items };
+    let blocks = Jagged { starts, items };
     let sound = blocks.starts[counts.len()] == blocks.items.len()
         && count <= blocks.items.len()
         && blocks.iter().all(|list| list.is_sorted_by(|a, b| a < b))

@@ -11,12 +11,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::spaces::{Space, Spaces};
-use super::{Coarse, Relaxed, Setup};
-use crate::hierarchy::{Factors, Transfer};
+use super::coarsening::{Coarse, Restriction, Space, Spaces};
+use super::plan;
+use super::smoothing::Relaxed;
+use crate::hierarchy::{Factors, Hierarchy, Transfer};
 use crate::io::arrays::{Reader, Writer};
 use crate::io::{Parsed, fault};
-use crate::matrix::{Matrix, Partition};
+use crate::matrix::{Hints, Matrix, Partition};
 use crate::{Config, Error, Method, Result, parallel};
 
 const VERSION: u32 = 1;
@@ -50,9 +51,7 @@ pub struct Saved {
     pub blocks: Arc<Partition>,
     /// The parameters that shaped the hierarchy.
     pub config: Config,
-    pub spaces: Spaces,
-    pub(super) factor: Option<f64>,
-    pub(super) levels: Vec<Coarse>,
+    spaces: Spaces,
 }
 
 /// The sum of a hash of each entry that is not zero, so that it does not depend on the storage.
@@ -73,9 +72,13 @@ fn fingerprint(matrix: &Matrix) -> String {
     format!("{:016x}", parts.into_iter().fold(0, u64::wrapping_add))
 }
 
-/// Writes a setup that was built from the user's `config`.
-pub fn write(file: &mut dyn Write, setup: &Setup, config: &Config) -> io::Result<()> {
-    let Setup { hierarchy, spaces, .. } = setup;
+/// Writes a hierarchy that was built from the user's `config`.
+pub fn write(
+    file: &mut dyn Write,
+    hierarchy: &Hierarchy,
+    spaces: &Spaces,
+    config: &Config,
+) -> io::Result<()> {
     let transfers = hierarchy.levels.iter().filter_map(|own| own.transfer.as_ref());
     let levels = || spaces.levels.iter().zip(transfers.clone());
     let describe = |(space, transfer): (&Space, &Transfer)| LevelHeader {
@@ -91,7 +94,7 @@ pub fn write(file: &mut dyn Write, setup: &Setup, config: &Config) -> io::Result
         config: config.of_hierarchy(),
         levels: levels().map(describe).collect(),
     };
-    let mut file = Writer::new(file, VERSION)?;
+    let (mut file, hints) = (Writer::new(file, VERSION)?, Hints::default());
     file.array(toml::to_string(&header).map_err(io::Error::other)?.as_bytes())?;
     file.array(&matrices::sizes(&hierarchy.finest().pattern.rows))?;
     file.array(spaces.order.as_deref().unwrap_or_default())?;
@@ -102,12 +105,14 @@ pub fn write(file: &mut dyn Write, setup: &Setup, config: &Config) -> io::Result
         };
         file.array(&fine_points)?;
         matrices::write(&mut file, &next.operator)?;
-        matrices::write(&mut file, &transfer.prolongation.unpacked())?;
+        matrices::write(&mut file, &transfer.prolongation)?;
         if let Some(Factors { tentative, .. }) = &transfer.factors {
             matrices::write(&mut file, tentative)?;
         }
-        if let (Method::Nair, Some(restriction)) = (space.method, &transfer.restriction) {
-            matrices::write(&mut file, &restriction.unpacked().transposed())?;
+        let kind =
+            plan::coarsening(space.method, config, &hints, None).map(|made| made.restriction());
+        if let (Some(Restriction::Independent), Some(restriction)) = (kind, &transfer.restriction) {
+            matrices::write(&mut file, &restriction.transposed().map_err(io::Error::other)?)?;
         }
     }
     file.finish()
@@ -119,25 +124,23 @@ impl Saved {
         Self::parse(path).map_err(|own| own.within(path))
     }
 
-    /// Refuses another matrix, or the same in other blocks.
-    pub fn check(&self, matrix: &Matrix) -> Result<()> {
-        let (own, given) = (&self.blocks, &matrix.pattern.rows);
-        if own.unknowns() != given.unknowns() {
-            let [own, given] = [own, given].map(|blocks| blocks.unknowns());
-            Err(self.refusal(format!("for a matrix of {own} rows, and this one has {given}")))
-        } else if own != given {
-            Err(self.refusal("with other block sizes".into()))
+    /// The levels, if there are any. Refuses another matrix, the same in other blocks, or another method
+    /// than the user has `asked` for.
+    pub fn spaces(&self, matrix: &Matrix, asked: &Config) -> Result<Option<&Spaces>> {
+        let (rows, given_rows) = (self.blocks.unknowns(), matrix.rows());
+        let (method, asked) = (self.spaces.method, plan::asked_method(asked));
+        let how = if rows != given_rows {
+            format!("for a matrix of {rows} rows, and this one has {given_rows}")
+        } else if self.blocks != matrix.pattern.rows {
+            "with other block sizes".into()
         } else if self.fingerprint != fingerprint(matrix) {
-            Err(self
-                .refusal("for another matrix: the size is the same, but not the entries".into()))
+            "for another matrix: the size is the same, but not the entries".into()
+        } else if asked != Method::Auto && asked != method {
+            format!("with the method {method}, and not {asked}")
         } else {
-            Ok(())
-        }
-    }
-
-    /// `how` completes "the setup was saved …".
-    pub fn refusal(&self, how: String) -> Error {
-        Error::File { path: self.path.clone(), cause: format!("the setup was saved {how}") }
+            return Ok(Some(&self.spaces).filter(|spaces| !spaces.levels.is_empty()));
+        };
+        Err(Error::File { path: self.path.clone(), cause: format!("the setup was saved {how}") })
     }
 
     fn parse(path: &Path) -> Parsed<Self> {
@@ -155,7 +158,7 @@ impl Saved {
             (None, None) if method != Method::Auto => blocks.clone(),
             (Some(order), Some(factor))
                 if factor.is_normal()
-                    && headers.first().is_some_and(|own| own.method == Method::Vertex)
+                    && headers.first().is_some_and(|first| plan::is_lean(first.method))
                     && order.len() == sizes.len()
                     && matrices::all_appear(order, sizes.len()) =>
             {
@@ -163,25 +166,31 @@ impl Saved {
             }
             _ => fault!("the method or the order of the elements is not valid"),
         };
-        let (mut spaces, mut levels) =
-            (Spaces { method, dimension, order, levels: Vec::new() }, Vec::new());
+        let (mut levels, mut formed, hints) = (Vec::new(), Vec::new(), Hints::default());
         for (depth, header) in headers.iter().enumerate() {
-            let coarse = header.read(&mut file)?;
-            let misplaced =
-                header.method == Method::Vertex && (depth > 0 || method != Method::Vertex);
-            if misplaced || !fits(&coarse, header.method, &fine) {
+            let is_placed =
+                !plan::is_for_finest(header.method) || depth == 0 && header.method == method;
+            let coarsening =
+                plan::coarsening(header.method, &config, &hints, None).filter(|_| is_placed);
+            let Some(coarsening) = coarsening else {
+                fault!("level {} cannot have been made by {}", depth + 1, header.method);
+            };
+            let coarse = header.read(&mut file, coarsening.restriction())?;
+            if !fits(&coarse, &fine) || !coarsening.accepts(&coarse, &fine) {
                 fault!("level {} does not fit the one above it", depth + 1);
             }
             fine = coarse.operator.pattern.rows.clone();
-            spaces.levels.push(Space::of(header.method, &coarse.transfer, coarse.relaxed.clone()));
-            levels.push(coarse);
+            levels.push(Space::of(header.method, &coarse));
+            formed.push(coarse);
         }
-        Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces, factor, levels })
+        let formed = Some((formed, factor.unwrap_or(1.0)));
+        let spaces = Spaces { method, dimension, order, levels, are_reusable: false, formed };
+        Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces })
     }
 }
 
 impl LevelHeader {
-    fn read(&self, file: &mut Reader) -> Parsed<Coarse> {
+    fn read(&self, file: &mut Reader, restriction: Restriction) -> Parsed<Coarse> {
         let relaxed = match &file.array::<u8>()?[..] {
             _ if self.rescaled => Relaxed::Nothing,
             [] => Relaxed::All,
@@ -192,52 +201,20 @@ impl LevelHeader {
             Some(damping) => Some(Factors { tentative: matrices::read(file)?, damping }),
             None => None,
         };
-        let restriction = match self.method {
-            Method::Vertex => None,
-            Method::Nair => Some(matrices::read(file)?.transposed().into()),
-            _ => Some(prolongation.transposed().into()),
+        let restriction = match restriction {
+            Restriction::Implicit => None,
+            Restriction::Independent => Some(matrices::read(file)?.transposed()?),
+            Restriction::Transposed => Some(prolongation.transposed()?),
         };
-        let transfer = Transfer { prolongation: prolongation.into(), restriction, factors };
-        Ok(Coarse { transfer, operator, relaxed })
+        Ok(Coarse { transfer: Transfer { prolongation, restriction, factors }, operator, relaxed })
     }
 }
 
-/// Whether a level is one that `method` could have made of these blocks. All that backends and
-/// later updates count on is checked here, since anyone can write a checksum.
-fn fits(Coarse { transfer, operator, relaxed }: &Coarse, method: Method, fine: &Partition) -> bool {
-    let (coarse, own) = (&operator.pattern.rows, &transfer.prolongation.pattern);
-    let lengths = [fine.unknowns(), coarse.unknowns()];
-    let shapes = *coarse == operator.pattern.columns
-        && [own.rows.unknowns(), own.columns.unknowns()] == lengths
-        && transfer
-            .restriction
-            .iter()
-            .all(|back| [back.pattern.columns.unknowns(), back.pattern.rows.unknowns()] == lengths);
-    let in_blocks = *own.rows == *fine && own.columns == *coarse;
-    let in_points = transfer.prolongation.has_points() && operator.points().is_some();
-    let marks = match relaxed {
-        Relaxed::All => !matches!(method, Method::Nair | Method::Classical),
-        Relaxed::FinePoints(marks) => marks.len() == fine.count(),
-        Relaxed::Nothing => method == Method::Nair,
-    };
-    let basis = match (method, &transfer.factors) {
-        (Method::Asa | Method::Sa, Some(Factors { tentative, damping })) => {
-            let first = &tentative.pattern;
-            in_blocks
-                && damping.is_finite()
-                && tentative.points().is_none()
-                && (&first.rows, &first.columns) == (&own.rows, coarse)
-        }
-        (Method::Vertex, None) => {
-            let corners = own.blocks[0].len();
-            in_blocks
-                && transfer.prolongation.columns.is_none()
-                && corners <= 8
-                && own.blocks.iter().all(|list| list.len() == corners)
-        }
-        (Method::Nair, None) => true,
-        (Method::Auto | Method::BlockJacobi | Method::GaussSeidel, _) | (_, Some(_)) => false,
-        (_, None) => in_points,
-    };
-    shapes && marks && basis
+/// Whether the shapes of a level fit each other and the `fine` blocks, as the backends count on.
+fn fits(Coarse { transfer, operator, relaxed }: &Coarse, fine: &Partition) -> bool {
+    let shape = |matrix: &Matrix| [matrix.rows(), matrix.pattern.columns.unknowns()];
+    operator.pattern.rows == operator.pattern.columns
+        && shape(&transfer.prolongation) == [fine.unknowns(), operator.rows()]
+        && transfer.restriction.iter().all(|back| shape(back) == [operator.rows(), fine.unknowns()])
+        && !matches!(relaxed, Relaxed::FinePoints(marks) if marks.len() != fine.count())
 }

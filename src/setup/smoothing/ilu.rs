@@ -3,12 +3,10 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::order;
-use crate::hierarchy::Splitting;
-use crate::matrix::{Lists, Matrix, SingularBlock, invert, places};
+use crate::matrix::{Jagged, Matrix, SingularBlock, Splitting, invert, places};
 
 /// Eliminates the block rows in the order of `runs`.
-pub fn factorise(matrix: &Matrix, runs: Lists<u32>) -> Result<Splitting, SingularBlock> {
+pub fn factorise(matrix: &Matrix, runs: Jagged<u32>) -> Result<Splitting, SingularBlock> {
     let (pattern, ranks) = (&matrix.pattern, places(&runs.items));
     let blocks_of = |row: usize| {
         let (first, height) = (pattern.panel_starts[row], pattern.rows.size(row));
@@ -50,10 +48,9 @@ pub fn factorise(matrix: &Matrix, runs: Lists<u32>) -> Result<Splitting, Singula
         }
     }
     let factors = matrix.with_values(values);
-    let part =
-        |side| factors.filtered(|row, column, _| ranks[column].cmp(&ranks[row]) == side).into();
-    let [lower, upper] = order::triangles([part(Ordering::Less), part(Ordering::Greater)], runs);
-    Ok(Splitting { lower, inverse: part(Ordering::Equal), upper })
+    let part = |side| factors.filtered(|row, column, _| ranks[column].cmp(&ranks[row]) == side);
+    let [lower, inverse, upper] = [Ordering::Less, Ordering::Equal, Ordering::Greater].map(part);
+    Ok(Splitting { pattern: pattern.clone(), lower, diagonal: None, upper, inverse, runs })
 }
 
 /// Column-major `left · right`, where `left` has this height.
@@ -73,7 +70,7 @@ fn the_factors_multiply_to_the_matrix_on_its_pattern() {
     use faer::Mat;
     use faer::linalg::solvers::DenseSolveCore;
 
-    use super::Order;
+    use crate::matrix::Order;
     use crate::random::Seed;
     use crate::testing::*;
 
@@ -83,12 +80,10 @@ fn the_factors_multiply_to_the_matrix_on_its_pattern() {
         let blocks = &plain.pattern.rows;
         let matrix = plain.plus(9.0, &Matrix::selection(blocks, blocks, |row| Some(row as u32)));
         for order in [Order::Natural, Order::Multicolour] {
-            let Splitting { lower, inverse, upper } =
+            let Splitting { lower, inverse, upper, .. } =
                 factorise(&matrix, order.runs(&matrix.pattern.blocks, matrix.nonzeros())).unwrap();
-            let product = (Mat::<f64>::identity(matrix.rows(), matrix.rows())
-                + lower.matrix.unpacked().to_dense())
-                * (inverse.unpacked().to_dense().partial_piv_lu().inverse()
-                    + upper.matrix.unpacked().to_dense());
+            let product = (Mat::<f64>::identity(matrix.rows(), matrix.rows()) + lower.to_dense())
+                * (inverse.to_dense().partial_piv_lu().inverse() + upper.to_dense());
             assert!((&product - matrix.to_dense()).norm_max() > 1e-3, "the case has no fill");
             for row in 0..blocks.count() {
                 matrix.for_each_entry(row, |i, j, value, _| {

@@ -1,17 +1,15 @@
 //! Gives a level its smoother, whichever method coarsened it.
 
+pub mod direct;
 mod ilu;
-mod order;
 mod schwarz;
 
 use std::f64::consts::PI;
 use std::sync::Arc;
 
-pub use self::order::{Order, colours};
-use super::Relaxed;
 use super::fine::Fine;
-use crate::hierarchy::{Level, Relaxation, Splitting, Sweep, Transfer};
-use crate::matrix::{Border, Lists, Packed, SingularBlock, Split};
+use crate::hierarchy::{Level, Relaxation, Sweep, Transfer};
+use crate::matrix::{OffDiagonal, SingularBlock, Splitting};
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -20,18 +18,25 @@ const CHEBYSHEV_SHARE: f64 = 0.1;
 /// The power method's estimate is low, and the polynomial grows fast beyond its interval.
 const CHEBYSHEV_MARGIN: f64 = 1.1;
 
-/// The sweeps each way on a last level that is too large to invert.
-const SOLVER_SWEEPS: usize = 2;
+/// What of a level is left to its smoother by the level below.
+#[derive(Clone)]
+pub enum Relaxed {
+    All,
+    /// All may be smoothed, but the coarse level lacks only the blocks that are marked.
+    FinePoints(Vec<bool>),
+    /// The coarse level is the same system in other variables.
+    Nothing,
+}
 
 /// How levels are smoothed.
 #[derive(Clone, Copy)]
 pub struct Smoothing {
     pub smoother: Smoother,
     pub direction: SweepDirection,
-    pub order: Order,
+
     pub pre: usize,
     pub post: usize,
-    /// Whether the user's matrix is.
+    /// Whether the finest level is symmetric.
     pub symmetric: bool,
 }
 
@@ -43,54 +48,21 @@ impl Smoothing {
             && matches!(self.direction, SweepDirection::Forward | SweepDirection::Backward)
     }
 
-    /// The same in place of a direct solve.
-    pub fn as_solver(self, sweeps: Option<usize>) -> Self {
-        let (pre, post) = (sweeps.unwrap_or(SOLVER_SWEEPS), sweeps.unwrap_or(SOLVER_SWEEPS));
-        let splits = self.smoother == Smoother::FJacobi;
-        Self {
-            smoother: if splits { Smoother::GaussSeidel } else { self.smoother },
-            pre,
-            post,
-            ..self
+    /// The finished level.
+    pub fn level(&self, fine: Fine, transfer: Option<Transfer>, relaxed: Relaxed) -> Result<Level> {
+        if matches!(relaxed, Relaxed::Nothing) {
+            return Ok(Level { transfer, ..Level::unswept(Relaxation::None, fine.operator) });
         }
-    }
-
-    /// Does early what of [`Smoothing::level`] the level can keep. An error shows again there.
-    pub(super) fn anticipate(&self, fine: &Fine) {
-        if self.smoother == Smoother::GaussSeidel {
-            let _ = fine.split(self.order);
-        }
-    }
-
-    /// The finished level, and the smoother that it got.
-    pub(super) fn level(
-        &self,
-        fine: Fine,
-        transfer: Option<Transfer>,
-        relaxed: Relaxed,
-    ) -> Result<(Level, Option<Smoother>)> {
-        let smoother = match (self.smoother, &relaxed) {
-            (_, Relaxed::Nothing) => None,
-            (Smoother::Schwarz, _) if fine.depth > 0 => Some(Smoother::GaussSeidel),
-            (smoother, _) => Some(smoother),
-        };
-        let (relaxation, [pre, post]) = match smoother {
-            Some(smoother) => self.relaxation(smoother, &fine, relaxed)?,
-            None => (Relaxation::None, Default::default()),
-        };
+        let (relaxation, [pre, post]) = self.relaxation(&fine, relaxed)?;
         let operator = match &relaxation {
             Relaxation::Jacobi { inverse, .. } => fine.operator.relaxed_by(inverse),
             _ => fine.operator,
         };
-        Ok((Level { operator, relaxation, pre, post, transfer }, smoother))
+        let smoother = Some(self.smoother);
+        Ok(Level { operator, relaxation, pre, post, transfer, coarsening: None, smoother })
     }
 
-    fn relaxation(
-        &self,
-        smoother: Smoother,
-        fine: &Fine,
-        relaxed: Relaxed,
-    ) -> Result<(Relaxation, [Vec<Sweep>; 2])> {
+    fn relaxation(&self, fine: &Fine, relaxed: Relaxed) -> Result<(Relaxation, [Vec<Sweep>; 2])> {
         log::info!("level {}: preparing the smoother", fine.depth);
         let (operator, counts) = (&fine.operator, [self.pre, self.post]);
         let weighted = |weight| counts.map(|count| vec![Sweep::Weighted(weight); count]);
@@ -101,7 +73,7 @@ impl Smoothing {
                 fine.depth
             ))
         };
-        Ok(match (smoother, relaxed) {
+        Ok(match (self.smoother, relaxed) {
             (Smoother::Jacobi, _) => {
                 let sweeps = weighted(fine.jacobi()?.damping);
                 (jacobi(None)?, sweeps)
@@ -119,15 +91,15 @@ impl Smoothing {
                 let rows = Some(operator.filtered(|row, _, _| is_fine[row]));
                 (Relaxation::Jacobi { inverse: inverse.with_values(values), rows }, weighted(1.0))
             }
-            (Smoother::FJacobi, _) => unreachable!("a recipe has checked the method"),
+            (Smoother::FJacobi, _) => unreachable!("the plan has checked the method"),
             (Smoother::GaussSeidel, _) => {
-                let border = operator.border.as_ref().map(|own| {
+                let off_diagonal = operator.off_diagonal.as_ref().map(|own| {
                     fine.arrangement.as_ref().map_or(own.clone(), |order| own.arranged(order))
                 });
-                (gauss_seidel(fine.split(self.order)?, border), self.directed())
+                (gauss_seidel(fine.splitting()?, off_diagonal), self.directed())
             }
             (Smoother::PointGaussSeidel, _) => {
-                let split = fine.split_of(&operator.to_points(), self.order).map_err(|SingularBlock(row)| {
+                let split = fine.split(&operator.to_points()).map_err(|SingularBlock(row)| {
                     Error::Input(format!(
                         "row {row} of level {} has no diagonal entry, which a point smoother needs",
                         fine.depth
@@ -138,7 +110,7 @@ impl Smoothing {
             (Smoother::Ilu, _) => {
                 let factors = ilu::factorise(
                     operator,
-                    self.order.runs(&operator.pattern.blocks, operator.nonzeros()),
+                    fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros()),
                 )
                 .map_err(broken)?;
                 (Relaxation::Ilu(factors), weighted(1.0))
@@ -164,10 +136,10 @@ impl Smoothing {
 
 /// Other ranks sweep at the same time, so their unknowns always lie ahead: the border goes with the
 /// products of both triangles, and with neither's substitution.
-fn gauss_seidel((split, runs): &(Split, Lists<u32>), border: Option<Arc<Border>>) -> Relaxation {
-    let [lower, _, upper] = split.parts.clone().map(|own| Packed { border: border.clone(), ..own });
-    let [lower, upper] = order::triangles([lower, upper], runs.clone());
-    Relaxation::GaussSeidel(Splitting { lower, inverse: split.inverse.clone(), upper })
+fn gauss_seidel(splitting: &Splitting, off_diagonal: Option<Arc<OffDiagonal>>) -> Relaxation {
+    let mut parts = Splitting { diagonal: None, ..splitting.clone() };
+    (parts.lower.off_diagonal, parts.upper.off_diagonal) = (off_diagonal.clone(), off_diagonal);
+    Relaxation::GaussSeidel(parts)
 }
 
 /// The polynomial as one Jacobi sweep for each of its roots, so that it needs no kernel and no

@@ -1,12 +1,13 @@
 //! The subdomains of the overlapping Schwarz smoother (Bastian, Blatt and Scheichl, section 3.2).
 
-use super::{ilu, order};
+use super::ilu;
 use crate::backend::cpu::Cpu;
-use crate::backend::{Addend, Backend, Storage, Triangular};
-use crate::hierarchy::{Colour, Splitting};
-use crate::matrix::{Lists, Matrix, Pattern, SingularBlock};
+use crate::backend::{Addend, Backend, Storage};
+use crate::hierarchy::Colour;
+use crate::matrix::greedy::{self, Limits};
+use crate::matrix::{Jagged, Matrix, Pattern, SingularBlock, Splitting};
 use crate::random::Seed;
-use crate::setup::greedy::{self, Limits};
+use crate::solve::Parts;
 use crate::{Error, Result, parallel};
 
 const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15, min_weight: 0.0 };
@@ -35,17 +36,17 @@ pub fn colours(
     let aggregates = greedy::aggregate(&operator.condensed(), f64::abs, LIMITS, greedy::STRENGTH);
     let domains = reached(&aggregates, blocks);
     let touched = reached(&reached(&domains, blocks), &domains.transposed(blocks.count()));
-    let colours = order::colours(&touched);
+    let colours = crate::matrix::colours(&touched);
     let of_colour = |number: usize| {
         let domains = || colours[number].iter().map(|&domain| &domains[domain as usize]);
         let mut elements: Vec<u32> = domains().flatten().copied().collect();
         elements.sort_unstable();
         let local = |element: &u32| elements.partition_point(|other| other < element) as u32;
-        let runs: Lists<u32> = domains().map(|domain| domain.iter().map(local)).collect();
+        let runs: Jagged<u32> = domains().map(|domain| domain.iter().map(local)).collect();
 
         let gather = Matrix::picking(&operator.pattern.rows, &elements);
-        let rows = gather.multiply(operator);
-        let matrix = rows.multiply(&gather.transposed());
+        let rows = gather.multiply(operator)?;
+        let matrix = rows.multiply(&gather.transposed()?)?;
         let factorise = |matrix: &Matrix| {
             let in_whole = |SingularBlock(local)| broken(SingularBlock(elements[local] as usize));
             ilu::factorise(matrix, runs.clone()).map_err(in_whole)
@@ -57,44 +58,36 @@ pub fn colours(
             factors = factorise(&with_envelopes(&matrix, &slow))?;
         }
         let gather = gather.to_points();
-        Ok(Colour {
-            scatter: gather.transposed().into(),
-            gather: gather.into(),
-            rows: rows.into(),
-            factors,
-        })
+        Ok(Colour { scatter: gather.transposed()?, gather, rows, factors })
     };
     parallel::map(colours.count(), of_colour).into_iter().collect()
 }
 
 /// For each set, all that its members list, ascending.
-fn reached(sets: &Lists<u32>, lists: &Lists<u32>) -> Lists<u32> {
+fn reached(sets: &Jagged<u32>, lists: &Jagged<u32>) -> Jagged<u32> {
     let unite = |_: &mut (), set: usize, all: &mut Vec<u32>| {
         all.extend(sets[set].iter().flat_map(|&member| &lists[member as usize]));
         all.sort_unstable();
         all.dedup();
     };
-    Lists::build(sets.count(), || (), unite)
+    Jagged::build(sets.count(), || (), unite)
 }
 
 /// The subdomains on which a step with the factors leaves more than this share of the error.
 fn slower_than(rate: f64, matrix: &Matrix, factors: &Splitting) -> Result<Vec<Vec<u32>>> {
-    let (cpu, units, domains) = (Cpu::detect(), matrix.units(), &factors.lower.runs);
-    let (own, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix(&factors.inverse)?);
-    let (lower, upper) =
-        (Triangular::upload(&cpu, &factors.lower)?, Triangular::upload(&cpu, &factors.upper)?);
-    let mut error = Seed(0).gaussian_in(&units);
+    let (cpu, scaling, domains) = (Cpu::detect(), matrix.diagonal_scaling(), &factors.runs);
+    let (operator, parts) = (cpu.matrix::<f64>(matrix)?, Parts::upload(&cpu, factors)?);
+    let mut error = Seed(0).gaussian_in(&scaling);
     let (mut before, mut u, mut v) = (error.clone(), error.clone(), error.clone());
     for _ in 0..TRIAL_STEPS {
         before.copy_from_slice(&error);
-        cpu.multiply(1.0, &own, &error, Addend::Zero, &mut u)?;
-        cpu.substitute(&lower, None, &u, &mut v)?;
-        cpu.substitute(&upper, Some(&inverse), &v, &mut u)?;
+        cpu.multiply(1.0, &operator, &error, Addend::Zero, &mut u)?;
+        parts.solve(&cpu, &mut u, &mut v)?;
         cpu.combine(1.0, &mut error, [(-1.0, &u)])?;
     }
     let squares = |domain: &[u32], x: &[f64]| -> f64 {
         let rows = domain.iter().flat_map(|&block| matrix.pattern.rows.range(block as usize));
-        rows.map(|row| (x[row] / units[row]).powi(2)).sum()
+        rows.map(|row| (x[row] / scaling[row]).powi(2)).sum()
     };
     let allowed = |domain: &[u32]| (rate * rate * squares(domain, &before)).max(1e-20);
     Ok(domains
@@ -111,7 +104,7 @@ fn with_envelopes(matrix: &Matrix, domains: &[Vec<u32>]) -> Matrix {
     let pairs = domains
         .iter()
         .flat_map(|own| own.iter().flat_map(move |&a| own.iter().map(move |&b| (a, b))));
-    let fill = Lists::group(rows.count(), pairs.filter(within).map(|(a, b)| (a as usize, b)));
+    let fill = Jagged::group(rows.count(), pairs.filter(within).map(|(a, b)| (a as usize, b)));
     matrix.plus(
         0.0,
         &Matrix::build(Pattern::new(rows.clone(), rows.clone(), fill), || (), |(), _, _| {}),

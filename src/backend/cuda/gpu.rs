@@ -1,0 +1,263 @@
+//! One GPU as a backend.
+
+use std::sync::{Arc, Mutex};
+
+use super::driver::{Context, Driver};
+use super::graph::Graph;
+use super::launch::Launcher;
+use super::memory::Buffer;
+use super::module::Module;
+use super::nvrtc;
+use super::storage::{CudaMatrix, Schedule};
+use super::vectors::Reducer;
+use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
+use crate::config::ContextHandle;
+use crate::matrix::{Jagged, Matrix, places};
+use crate::operator::Callback;
+use crate::parallel::lock;
+use crate::real::Real;
+use crate::{DeviceSlice, Error, Gpu, Result};
+
+// Offsets are uploaded as they are, and kernels read them as 64-bit.
+const _: () = assert!(size_of::<usize>() == size_of::<u64>());
+
+/// One GPU, with the kernels loaded. Clones share those, and the stream.
+#[derive(Clone)]
+pub struct Cuda {
+    gpu: Gpu,
+
+    pub(super) context: Arc<Context>,
+    pub(super) launcher: Arc<Launcher>,
+    reducer: Arc<Mutex<Reducer>>,
+    first_singular: Arc<Mutex<Buffer<u32>>>,
+}
+
+/// A permutation and its inverse. No entry reaches their length.
+pub struct Permutation([Buffer<u32>; 2]);
+
+impl Cuda {
+    /// Opens the GPU with this index, in its primary context. The error says what is missing.
+    pub fn open(index: usize) -> Result<Self> {
+        Self::new(Driver::load()?, index, || Context::primary(index))
+    }
+
+    /// The same for the process with this number on its node. If there are too few GPUs, they share.
+    pub fn open_for(process: usize) -> Result<Self> {
+        Self::open(process % Driver::load()?.gpus()?.len().max(1))
+    }
+
+    /// Opens the GPU of a context of the caller's.
+    pub fn in_context(handle: ContextHandle) -> Result<Self> {
+        let (driver, context) = (Driver::load()?, Context::adopt(handle)?);
+        Self::new(driver, context.index, || Ok(context))
+    }
+
+    fn new(
+        driver: Driver,
+        index: usize,
+        context: impl FnOnce() -> Result<Context>,
+    ) -> Result<Self> {
+        let gpus = driver.gpus()?;
+        let count = gpus.len();
+        let gpu = gpus.into_iter().nth(index).ok_or_else(|| {
+            Error::Resource(format!(
+                "there is no GPU {index}: the driver shows {count}, numbered from 0"
+            ))
+        })?;
+        let arch = 10 * gpu.compute_capability.0 + gpu.compute_capability.1;
+        if arch < nvrtc::OLDEST_ARCH {
+            return Err(Error::Resource(format!(
+                "{gpu} is too old: sm_{} or later is needed",
+                nvrtc::OLDEST_ARCH
+            )));
+        }
+        let context = Arc::new(context()?);
+        let launcher = Launcher::new(&context, Module::load(&context, arch, driver.version.0)?)?;
+        let reducer = Arc::new(Mutex::new(Reducer::new(&context)?));
+        let first_singular = Arc::new(Mutex::new(Buffer::new(&context, 1)?));
+        Ok(Self { gpu, context, launcher: Arc::new(launcher), reducer, first_singular })
+    }
+
+    /// The GPU and the origin of its kernels, in words.
+    pub fn describe(&self) -> String {
+        format!("GPU {}: {}; kernels {}", self.gpu.index, self.gpu, self.launcher.module.origin)
+    }
+}
+
+impl Storage for Cuda {
+    type Vector<T: Real> = Buffer<T>;
+    type Matrix<T: Real> = CudaMatrix<T>;
+    type Schedule = Arc<Schedule>;
+    type Permutation = Permutation;
+    type Recording = Graph;
+
+    fn vector<T: Real>(&self, length: usize) -> Result<Buffer<T>> {
+        Buffer::new(&self.context, length)
+    }
+
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<CudaMatrix<T>> {
+        CudaMatrix::new(&self.context, host)
+    }
+
+    fn transpose<T: Real>(&self, host: &Matrix, own: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
+        own.transpose(&self.context, host)
+    }
+
+    fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CudaMatrix<T>> {
+        let (matrix, mut flag) = (self.matrix(diagonal)?, lock(&self.first_singular));
+        let mut first_singular = [u32::MAX];
+        flag.write(&first_singular)?;
+        self.launcher.invert(matrix.blocks(), &mut flag)?;
+        flag.read(&mut first_singular)?;
+        match first_singular {
+            [u32::MAX] => Ok(matrix),
+            [element] => Err(Error::singular_block(element as usize)),
+        }
+    }
+
+    fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Arc<Schedule>> {
+        Schedule::new(&self.context, host, runs).map(Arc::new)
+    }
+
+    fn permutation(&self, order: &[u32]) -> Result<Permutation> {
+        let upload = |order| Buffer::from_host(&self.context, order);
+        Ok(Permutation([upload(order)?, upload(&places(order))?]))
+    }
+}
+
+impl Backend for Cuda {
+    const OWN_BYTES: usize = Reducer::BYTES + size_of::<u32>();
+
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
+        CudaMatrix::<T>::bytes(host)
+    }
+
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+        CudaMatrix::<T>::transpose_bytes(host)
+    }
+
+    fn free_bytes(&self) -> Result<Option<u64>> {
+        let (free, _) =
+            self.context.call("tell its free memory", cudarc::driver::result::mem_get_info)?;
+        // The driver rounds allocations up to whole pages.
+        Ok(Some((free - free / 32) as u64))
+    }
+
+    fn write<T: Real>(&self, source: &[T], target: &mut Buffer<T>) -> Result<()> {
+        target.write(source)
+    }
+
+    fn read<T: Real>(&self, source: &Buffer<T>, target: &mut [T]) -> Result<()> {
+        source.read(target)
+    }
+
+    fn borrow<R>(
+        &self,
+        arrays: [(DeviceSlice<f64>, &str); 2],
+        work: impl FnOnce(&Buffer<f64>, &mut Buffer<f64>) -> Result<R>,
+    ) -> Result<R> {
+        let [input, output] = arrays.map(|(own, name)| own.borrow(&self.context, name));
+        let (input, mut output) = (input?, output?);
+        let streams = arrays.map(|own| own.0.stream().cast());
+        self.context.on_streams(streams, || work(&input, &mut output))
+    }
+
+    fn call<T: Real>(&self, product: &Callback, x: &Buffer<T>, y: &mut Buffer<T>) -> Result<()> {
+        assert_eq!(size_of::<T>(), size_of::<f64>());
+        let stream = self.context.stream().cast();
+        // SAFETY: both vectors stay borrowed during the call, and are next used on this stream.
+        let [x, y] =
+            [x, y].map(|own| unsafe { DeviceSlice::new(own.address(), own.len(), stream) });
+        self.context.while_current(|| product.on_device(x, y))?
+    }
+
+    fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {
+        self.launcher.largest(x, size)
+    }
+
+    fn gather<T: Real>(
+        &self,
+        Passage { order, size }: Passage<Self>,
+        x: &Buffer<f64>,
+        y: &mut Buffer<T>,
+    ) -> Result<()> {
+        // SAFETY: a permutation stays within its length.
+        unsafe { self.launcher.gather(1.0, order.map(|own| &own.0[0]), (size, -1), x, y) }
+    }
+
+    fn scatter<T: Real>(
+        &self,
+        alpha: f64,
+        Passage { order, size }: Passage<Self>,
+        x: &Buffer<T>,
+        y: &mut Buffer<f64>,
+    ) -> Result<()> {
+        // SAFETY: a permutation stays within its length.
+        unsafe { self.launcher.gather(alpha, order.map(|own| &own.0[1]), (size, 1), x, y) }
+    }
+
+    fn multiply<T: Real>(
+        &self,
+        alpha: f64,
+        a: &CudaMatrix<T>,
+        x: &Buffer<T>,
+        addend: Addend<Buffer<T>>,
+        y: &mut Buffer<T>,
+    ) -> Result<()> {
+        self.launcher.multiply(alpha, a, x, addend, y)
+    }
+
+    fn jacobi<T: Real>(
+        &self,
+        a: &CudaMatrix<T>,
+        weighted_inverse: (f64, &CudaMatrix<T>),
+        b: Option<&Buffer<T>>,
+        x: &Buffer<T>,
+        y: &mut Buffer<T>,
+    ) -> Result<()> {
+        self.launcher.jacobi(a, weighted_inverse, b, x, y)
+    }
+
+    fn substitute<T: Real>(
+        &self,
+        a: &Triangular<Self, T>,
+        inverse: Option<&CudaMatrix<T>>,
+        b: &Buffer<T>,
+        x: &mut Buffer<T>,
+    ) -> Result<()> {
+        // SAFETY: a `Triangular` holds the schedule of its matrix.
+        unsafe { self.launcher.substitute((&a.matrix, &a.schedule), inverse, b, x) }
+    }
+
+    fn combine<'a, T: Real>(
+        &'a self,
+        mut keep: f64,
+        y: &mut Buffer<T>,
+        terms: impl IntoIterator<Item = (f64, &'a Buffer<T>)>,
+    ) -> Result<()> {
+        batches(terms).try_for_each(|batch| {
+            self.launcher.combine(std::mem::replace(&mut keep, 1.0), y, &batch)
+        })
+    }
+
+    fn dots<'a, T: Real>(
+        &'a self,
+        pairs: impl IntoIterator<Item = Pair<'a, Buffer<T>>>,
+        sums: &mut [f64],
+    ) -> Result<()> {
+        lock(&self.reducer).dots(&self.launcher, pairs, sums)
+    }
+
+    fn record(&self, work: impl FnOnce() -> Result<()>) -> Result<Graph> {
+        Graph::record(&self.context, work)
+    }
+
+    fn replay(&self, graph: &Graph, _: impl FnOnce() -> Result<()>) -> Result<()> {
+        // SAFETY: by the trait's terms, the closure has borrowed the buffers that were recorded.
+        unsafe { graph.launch() }
+    }
+
+    fn cg_step<T: Real>(&self, step: CgStep<Buffer<T>>) -> Result<f64> {
+        lock(&self.reducer).cg_step(&self.launcher, step)
+    }
+}

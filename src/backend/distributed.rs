@@ -1,0 +1,310 @@
+//! One rank's backend as a backend for the whole matrix: products exchange their halos, and reductions
+//! add up over the ranks. With one rank it adds nothing, so every solve goes through it.
+
+use std::sync::{Arc, Mutex};
+
+use super::{Addend, Backend, CgStep, Exchange, HaloMessages, Pair, Passage, Storage, Triangular};
+use crate::matrix::{Jagged, Matrix, OffDiagonal};
+use crate::operator::Callback;
+use crate::parallel::lock;
+use crate::ranks::{Ranks, Route};
+use crate::real::Real;
+use crate::{DeviceSlice, Result};
+
+pub struct Distributed<B> {
+    pub local: B,
+    pub ranks: Ranks,
+    /// See [`Exchange::halo_buffers`].
+    pub direct: bool,
+}
+
+pub struct RankMatrix<B: Exchange, T: Real> {
+    /// `None` where the rank has no rows.
+    own: Option<B::Matrix<T>>,
+    /// `None` where it has no neighbours.
+    halo_product: Option<Arc<Mutex<HaloProduct<B, T>>>>,
+}
+
+impl<B: Exchange, T: Real> Clone for RankMatrix<B, T> {
+    fn clone(&self) -> Self {
+        Self { own: self.own.clone(), halo_product: self.halo_product.clone() }
+    }
+}
+
+/// Sets a vector by a rank's own block of a matrix.
+type Interior<'a, B, T> =
+    dyn FnMut(&<B as Storage>::Matrix<T>, &mut <B as Storage>::Vector<T>) -> Result<()> + 'a;
+
+/// A [`OffDiagonal`] on a backend.
+struct HaloProduct<B: Exchange, T: Real> {
+    routes: [Vec<Route>; 2],
+    buffers: B::HaloBuffers<T>,
+    /// `None` where the rank only sends.
+    rows: Option<GhostRows<B, T>>,
+}
+
+/// The rows that read ghosts.
+struct GhostRows<B: Exchange, T: Real> {
+    matrix: B::Matrix<T>,
+    relaxed: Option<B::Matrix<T>>,
+    positions: B::Indices,
+    sums: B::Vector<T>,
+}
+
+impl<B: Exchange> Distributed<B> {
+    /// The matrix whose `own` block is on the backend already.
+    pub fn around<T: Real>(
+        &self,
+        own: Option<B::Matrix<T>>,
+        host: &Matrix,
+    ) -> Result<RankMatrix<B, T>> {
+        let Some(OffDiagonal { matrix, halo, relaxed }) = host.off_diagonal.as_deref() else {
+            return Ok(RankMatrix { own, halo_product: None });
+        };
+        let (local, columns) = (&self.local, &host.pattern.columns);
+        let (sent, (matrix, rows)) = (halo.sent_unknowns(columns), matrix.without_empty_rows());
+        if sent.items.is_empty() && halo.ghosts.is_empty() {
+            return Ok(RankMatrix { own, halo_product: None });
+        }
+        let upload_rows = || -> Result<_> {
+            let relaxed = relaxed.as_ref().map(|own| local.matrix(&own.without_empty_rows().0));
+            Ok(GhostRows {
+                matrix: local.matrix(&matrix)?,
+                relaxed: relaxed.transpose()?,
+                positions: local.indices(&rows, host.rows())?,
+                sums: local.vector(rows.len())?,
+            })
+        };
+        let positions = local.indices(&sent.items, columns.unknowns())?;
+        let halo_product = HaloProduct {
+            buffers: local.halo_buffers(positions, halo.columns.unknowns(), self.direct)?,
+            rows: (!rows.is_empty()).then(upload_rows).transpose()?,
+            routes: [sent.routes, halo.sources(1)],
+        };
+        Ok(RankMatrix { own, halo_product: Some(Arc::new(Mutex::new(halo_product))) })
+    }
+
+    /// Lets `interior` set `y` from the rank's own part of `x`, and adds `alpha` times the share of the
+    /// ghosts: that of the product or, if `is_relaxed`, of Jacobi's sweep.
+    fn overlapped<T: Real>(
+        &self,
+        (alpha, a, is_relaxed): (f64, &RankMatrix<B, T>, bool),
+        x: &B::Vector<T>,
+        y: &mut B::Vector<T>,
+        interior: &mut Interior<B, T>,
+    ) -> Result<()> {
+        let Self { local, ranks, .. } = self;
+        let mut interior = |y: &mut B::Vector<T>| {
+            ranks.defer(|| a.own.as_ref().map_or(Ok(()), |own| interior(own, y)))
+        };
+        let Some(halo_product) = &a.halo_product else { return interior(y) };
+        let HaloProduct { routes, buffers, rows } = &mut *lock(halo_product);
+        let mut messages = HaloMessages::new(ranks, [&routes[0], &routes[1]]);
+        ranks.defer(|| {
+            let ghosts = local.exchange(buffers, x, &mut messages, &mut || _ = interior(y))?;
+            let Some(GhostRows { matrix, relaxed, positions, sums }) = rows else { return Ok(()) };
+            let matrix = match is_relaxed {
+                true => relaxed.as_ref().expect("setup has prepared the border"),
+                false => matrix,
+            };
+            local.multiply(alpha, matrix, ghosts, Addend::Zero, sums)?;
+            local.add_at(positions, sums, y)
+        })?;
+        messages.finish::<T>();
+        Ok(())
+    }
+}
+
+impl<B: Exchange> Storage for Distributed<B> {
+    type Vector<T: Real> = B::Vector<T>;
+    type Matrix<T: Real> = RankMatrix<B, T>;
+    type Schedule = B::Schedule;
+    type Permutation = B::Permutation;
+    /// Messages cannot be recorded.
+    type Recording = Option<B::Recording>;
+
+    fn vector<T: Real>(&self, length: usize) -> Result<B::Vector<T>> {
+        self.local.vector(length)
+    }
+
+    fn matrix<T: Real>(&self, host: &Matrix) -> Result<RankMatrix<B, T>> {
+        self.around((host.rows() > 0).then(|| self.local.matrix(host)).transpose()?, host)
+    }
+
+    fn transpose<T: Real>(
+        &self,
+        host: &Matrix,
+        matrix: &RankMatrix<B, T>,
+    ) -> Result<RankMatrix<B, T>> {
+        assert!(host.off_diagonal.is_none(), "setup transposes what has a border");
+        let own = matrix.own.as_ref().map(|own| self.local.transpose(host, own));
+        Ok(RankMatrix { own: own.transpose()?, halo_product: None })
+    }
+
+    fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<RankMatrix<B, T>> {
+        let own = (diagonal.rows() > 0).then(|| self.local.inverse(diagonal));
+        Ok(RankMatrix { own: own.transpose()?, halo_product: None })
+    }
+
+    fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<B::Schedule> {
+        self.local.schedule(host, runs)
+    }
+
+    fn permutation(&self, order: &[u32]) -> Result<B::Permutation> {
+        self.local.permutation(order)
+    }
+}
+
+impl<B: Exchange> Backend for Distributed<B> {
+    const OWN_BYTES: usize = B::OWN_BYTES;
+
+    fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
+        let of_off_diagonal = |OffDiagonal { matrix, halo, relaxed }: &OffDiagonal| {
+            let (matrix, rows) = matrix.without_empty_rows();
+            let indexed = rows.len() + halo.sent_unknowns(&host.pattern.columns).items.len();
+            (1 + relaxed.iter().len()) * B::matrix_bytes::<T>(&matrix)
+                + indexed * (size_of::<u32>() + size_of::<T>())
+                + halo.columns.unknowns() * size_of::<T>()
+        };
+        B::matrix_bytes::<T>(host) + host.off_diagonal.as_deref().map_or(0, of_off_diagonal)
+    }
+
+    fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+        B::transpose_bytes::<T>(host)
+    }
+
+    fn free_bytes(&self) -> Result<Option<u64>> {
+        self.local.free_bytes()
+    }
+
+    fn write<T: Real>(&self, source: &[T], target: &mut B::Vector<T>) -> Result<()> {
+        self.ranks.defer(|| self.local.write(source, target))
+    }
+
+    fn read<T: Real>(&self, source: &B::Vector<T>, target: &mut [T]) -> Result<()> {
+        self.ranks.defer(|| self.local.read(source, target))
+    }
+
+    fn borrow<R>(
+        &self,
+        arrays: [(DeviceSlice<f64>, &str); 2],
+        work: impl FnOnce(&B::Vector<f64>, &mut B::Vector<f64>) -> Result<R>,
+    ) -> Result<R> {
+        self.local.borrow(arrays, work)
+    }
+
+    fn call<T: Real>(
+        &self,
+        product: &Callback,
+        x: &B::Vector<T>,
+        y: &mut B::Vector<T>,
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.call(product, x, y))
+    }
+
+    /// The sum of each rank's largest serves as well for a scale, and fits the one kind of reduction.
+    fn largest(&self, x: &B::Vector<f64>, size: &mut B::Vector<f64>) -> Result<()> {
+        self.ranks.defer(|| self.local.largest(x, size))?;
+        if self.ranks.is_alone() {
+            return Ok(());
+        }
+        let mut host = [0.0];
+        self.read(size, &mut host)?;
+        self.write(&self.ranks.sums(host)?, size)
+    }
+
+    fn gather<T: Real>(
+        &self,
+        Passage { order, size }: Passage<Self>,
+        x: &B::Vector<f64>,
+        y: &mut B::Vector<T>,
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.gather(Passage { order, size }, x, y))
+    }
+
+    fn scatter<T: Real>(
+        &self,
+        alpha: f64,
+        Passage { order, size }: Passage<Self>,
+        x: &B::Vector<T>,
+        y: &mut B::Vector<f64>,
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.scatter(alpha, Passage { order, size }, x, y))
+    }
+
+    fn multiply<T: Real>(
+        &self,
+        alpha: f64,
+        a: &RankMatrix<B, T>,
+        x: &B::Vector<T>,
+        addend: Addend<B::Vector<T>>,
+        y: &mut B::Vector<T>,
+    ) -> Result<()> {
+        self.overlapped((alpha, a, false), x, y, &mut |own, y| {
+            self.local.multiply(alpha, own, x, addend, y)
+        })
+    }
+
+    fn jacobi<T: Real>(
+        &self,
+        a: &RankMatrix<B, T>,
+        (weight, inverse): (f64, &RankMatrix<B, T>),
+        b: Option<&B::Vector<T>>,
+        x: &B::Vector<T>,
+        y: &mut B::Vector<T>,
+    ) -> Result<()> {
+        self.overlapped((-weight, a, true), x, y, &mut |own, y| {
+            let inverse = inverse.own.as_ref().expect("it has the rows of its matrix");
+            self.local.jacobi(own, (weight, inverse), b, x, y)
+        })
+    }
+
+    /// Within the rank.
+    fn substitute<T: Real>(
+        &self,
+        a: &Triangular<Self, T>,
+        inverse: Option<&RankMatrix<B, T>>,
+        b: &B::Vector<T>,
+        x: &mut B::Vector<T>,
+    ) -> Result<()> {
+        let Some(matrix) = a.matrix.own.clone() else { return Ok(()) };
+        let own = Triangular { matrix, schedule: a.schedule.clone() };
+        let inverse = inverse.and_then(|inverse| inverse.own.as_ref());
+        self.ranks.defer(|| self.local.substitute(&own, inverse, b, x))
+    }
+
+    fn combine<'a, T: Real>(
+        &'a self,
+        keep: f64,
+        y: &mut B::Vector<T>,
+        terms: impl IntoIterator<Item = (f64, &'a B::Vector<T>)>,
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.combine(keep, y, terms))
+    }
+
+    fn dots<'a, T: Real>(
+        &'a self,
+        pairs: impl IntoIterator<Item = Pair<'a, B::Vector<T>>>,
+        sums: &mut [f64],
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.dots(pairs, sums))?;
+        self.ranks.sum(sums)
+    }
+
+    fn cg_step<T: Real>(&self, step: CgStep<B::Vector<T>>) -> Result<f64> {
+        let mut squares = 0.0;
+        self.ranks.defer(|| self.local.cg_step(step).map(|own| squares = own))?;
+        self.ranks.sums([squares]).map(|[all]| all)
+    }
+
+    fn record(&self, work: impl FnOnce() -> Result<()>) -> Result<Self::Recording> {
+        self.ranks.is_alone().then(|| self.local.record(work)).transpose()
+    }
+
+    fn replay(&self, recording: &Self::Recording, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        match recording {
+            Some(own) => self.local.replay(own, work),
+            None => work(),
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Matrices whose rows are distributed over ranks.
+
+mod halo;
+mod input;
+mod off_diagonal;
+mod overlap;
+mod products;
+
+pub use halo::{BlockId, Halo};
+pub use input::DistributedMatrix;
+pub use off_diagonal::OffDiagonal;
+pub use overlap::Overlap;

@@ -1,0 +1,193 @@
+//! The part of a rank's rows that lies in the columns of other ranks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::Result;
+use crate::matrix::products::sum_of_products;
+use crate::matrix::{Arrangement, CsrMatrix, Halo, Jagged, Matrix, Partition, Pattern, Row};
+use crate::ranks::Ranks;
+
+/// See [`Matrix::off_diagonal`].
+#[derive(Clone, Debug)]
+pub struct OffDiagonal {
+    /// In panels, with a block column for each ghost. Most block rows are empty.
+    pub matrix: Matrix,
+    pub halo: Arc<Halo>,
+    /// `D⁻¹` times that, where the level has Jacobi's smoother.
+    pub relaxed: Option<Matrix>,
+}
+
+impl OffDiagonal {
+    pub fn new(matrix: Matrix, halo: Arc<Halo>) -> Arc<Self> {
+        Arc::new(Self { matrix, halo, relaxed: None })
+    }
+
+    pub fn scaled(&self, factor: f64) -> Arc<Self> {
+        Self::new(self.matrix.scaled(factor), self.halo.clone())
+    }
+
+    /// That of the arranged matrix. Its ghosts keep their old numbers, so it serves for products with
+    /// vectors alone.
+    pub fn arranged(&self, Arrangement { order, numbers, factor, .. }: &Arrangement) -> Arc<Self> {
+        let sent = self.halo.sent.flat_map(|&own| [numbers[own as usize]]);
+        let halo = Halo { sent, ..Halo::clone(&self.halo) };
+        Self::new(self.matrix.with_rows(order).scaled(*factor), Arc::new(halo))
+    }
+}
+
+impl Matrix {
+    /// Those that share the matrix.
+    pub fn ranks(&self) -> &Ranks {
+        self.off_diagonal.as_ref().map_or(Ranks::alone(), |own| &own.halo.ranks)
+    }
+
+    pub fn with_off_diagonal(self, off_diagonal: Option<Arc<OffDiagonal>>) -> Self {
+        Self { off_diagonal, ..self }
+    }
+
+    /// The same, ready for Jacobi's smoother with this `D⁻¹`.
+    pub fn relaxed_by(self, inverse: &Self) -> Self {
+        let relaxed = |own: &Arc<OffDiagonal>| {
+            Arc::new(OffDiagonal {
+                relaxed: Some(sum_of_products(&[(inverse, &own.matrix)], false)),
+                ..OffDiagonal::clone(own)
+            })
+        };
+        Self { off_diagonal: self.off_diagonal.as_ref().map(relaxed), ..self }
+    }
+
+    /// `factor` times the matrix and its border.
+    pub fn scaled(&self, factor: f64) -> Self {
+        if factor == 1.0 {
+            return self.clone();
+        }
+        let values = self.expanded().into_iter().map(|value| factor * value).collect();
+        self.with_values(values)
+            .with_off_diagonal(self.off_diagonal.as_ref().map(|own| own.scaled(factor)))
+    }
+
+    /// These block rows of the matrix and its border, in this order.
+    pub fn with_rows(&self, order: &[u32]) -> Self {
+        let (Pattern { rows, columns, blocks, .. }, old) =
+            (&*self.pattern, order.iter().map(|&own| own as usize));
+        let rows = Arc::new(Partition::from_sizes(old.clone().map(|own| rows.size(own))));
+        let blocks = old.map(|own| blocks[own].iter().copied()).collect();
+        let copy = |(): &mut (), row: usize, panel: &mut [f64]| {
+            self.write_panel(order[row] as usize, panel)
+        };
+        let off_diagonal = self
+            .off_diagonal
+            .as_ref()
+            .map(|own| OffDiagonal::new(own.matrix.with_rows(order), own.halo.clone()));
+        Self::build(Pattern::new(rows, columns.clone(), blocks), || (), copy)
+            .with_off_diagonal(off_diagonal)
+    }
+
+    /// A vector with an entry for each column, followed by the entries of the ghosts.
+    pub fn with_ghosts(&self, mut x: Vec<f64>) -> Result<Vec<f64>> {
+        if let Some(off_diagonal) = &self.off_diagonal {
+            x.extend(off_diagonal.halo.fetch(&self.pattern.columns, &x, 1)?);
+        }
+        Ok(x)
+    }
+
+    /// The matrix of points that has the columns and the ghosts of this one, and these
+    /// [whole rows](Self::whole_rows).
+    pub fn with_whole_rows(&self, rows: CsrMatrix) -> Self {
+        let Some(off_diagonal) = &self.off_diagonal else { return Self::of_points(rows) };
+        let part = |range: Range<usize>| {
+            let fill = |(): &mut (), row: usize, entries: &mut Row| {
+                let within = rows.entries(row).filter(|own| range.contains(&(own.0 as usize)));
+                entries.extend(within.map(|(column, value)| (column - range.start as u32, value)));
+            };
+            Self::of_points(CsrMatrix::build((rows.rows(), range.len()), || (), fill))
+        };
+        let own = self.pattern.columns.unknowns();
+        let outer = part(own..rows.width()).in_panels();
+        part(0..own).with_off_diagonal(Some(OffDiagonal::new(outer, off_diagonal.halo.clone())))
+    }
+
+    /// Two matrices with the ghosts of both.
+    pub fn with_one_halo(both: [Self; 2]) -> Result<[Self; 2]> {
+        let [Some(first), Some(second)] = both.each_ref().map(|own| own.off_diagonal.clone())
+        else {
+            return Ok(both);
+        };
+        let halo =
+            Halo::new(&first.halo.ranks, [&first.halo.ghosts[..], &second.halo.ghosts].concat())?;
+        let widened = |own: &Arc<OffDiagonal>| OffDiagonal::new(own.within(&halo), halo.clone());
+        Ok(both.map(|own| Self { off_diagonal: own.off_diagonal.as_ref().map(widened), ..own }))
+    }
+
+    /// The entries of this rank's rows.
+    pub fn row_entries(&self) -> usize {
+        self.nonzeros() + self.off_diagonal.as_ref().map_or(0, |block| block.matrix.nonzeros())
+    }
+
+    /// Adds the border's share of the product with `N` vectors to `y`.
+    pub fn add_off_diagonal_product<const N: usize>(
+        &self,
+        alpha: f64,
+        x: &[[f64; N]],
+        y: &mut [[f64; N]],
+    ) -> Result<()> {
+        let Some(OffDiagonal { matrix, halo, .. }) = self.off_diagonal.as_deref() else {
+            return Ok(());
+        };
+        let ghosts = halo.fetch(&self.pattern.columns, x.as_flattened(), N)?;
+        for block in 0..matrix.pattern.rows.count() {
+            matrix.for_each_entry(block, |row, column, value, _| {
+                let terms = y[row].iter_mut().zip(&ghosts[column * N..]);
+                terms.for_each(|(sum, ghost)| *sum += alpha * value * ghost);
+            });
+        }
+        Ok(())
+    }
+
+    /// This rank's rows as one matrix, with the columns of the ghosts after its own.
+    pub fn whole_rows(&self) -> Self {
+        let Some(OffDiagonal { matrix: outer, .. }) = self.off_diagonal.as_deref() else {
+            return self.clone();
+        };
+        let (Pattern { rows, columns, blocks, .. }, beyond) = (&*self.pattern, &*outer.pattern);
+        let join = |(): &mut (), row: usize, list: &mut Vec<u32>| {
+            list.extend(&blocks[row]);
+            list.extend(beyond.blocks[row].iter().map(|ghost| ghost + columns.count() as u32));
+        };
+        let (all, lists) =
+            (columns.followed_by(&beyond.columns), Jagged::build(rows.count(), || (), join));
+        let pattern = Arc::new(Pattern::new(rows.clone(), Arc::new(all), lists));
+        let Some(own) = self.entries() else {
+            return Self::build(
+                pattern,
+                || (),
+                |(), row, panel| {
+                    let (front, back) = panel.split_at_mut(self.pattern.panel_range(row).len());
+                    self.write_panel(row, front);
+                    outer.write_panel(row, back);
+                },
+            );
+        };
+        let (outer, first) = (outer.to_csr(), columns.unknowns() as u32);
+        let join = |(): &mut (), row: usize, entries: &mut Row| {
+            entries.extend(own.entries(row));
+            entries.extend(outer.entries(row).map(|(ghost, value)| (first + ghost, value)));
+        };
+        let entries = CsrMatrix::build((self.rows(), pattern.columns.unknowns()), || (), join);
+        Self::of_entries(pattern, entries)
+    }
+
+    /// Without the block rows that are empty, and the rows that are left. The panels are shared.
+    pub fn without_empty_rows(&self) -> (Self, Vec<u32>) {
+        let Pattern { rows, columns, blocks, .. } = &*self.pattern;
+        let kept = || (0..rows.count()).filter(|&row| !blocks[row].is_empty());
+        let pattern = Pattern::new(
+            Arc::new(Partition::from_sizes(kept().map(|row| rows.size(row)))),
+            columns.clone(),
+            kept().map(|row| blocks[row].iter().copied()).collect(),
+        );
+        let unknowns = kept().flat_map(|row| rows.range(row)).map(|row| row as u32).collect();
+        (Self { pattern: pattern.into(), ..self.clone() }, unknowns)
+    }
+}

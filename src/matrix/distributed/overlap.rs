@@ -1,0 +1,63 @@
+//! A rank's part of a matrix with some layers of its neighbours' blocks around it, on which a method
+//! for one process can then run.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::matrix::{BlockId, CsrMatrix, Halo, Matrix, Row};
+
+/// A principal submatrix: the rank's own blocks, and then the ghosts.
+pub struct Overlap {
+    pub matrix: Matrix,
+    pub halo: Arc<Halo>,
+    /// How many couplings away each ghost is, from 1.
+    pub layers: Vec<usize>,
+}
+
+impl Overlap {
+    /// `depth` is the number of layers.
+    pub fn new(matrix: &Matrix, depth: usize) -> Result<Self> {
+        let off_diagonal = matrix.off_diagonal.as_ref().expect("the matrix is distributed");
+        let (ranks, blocks) = (matrix.ranks(), &matrix.pattern.rows);
+        let mut halos = vec![off_diagonal.halo.clone()];
+        for inner in 0..depth - 1 {
+            let neighbours = halos[inner].sent.flat_map(|&row| {
+                let own = matrix.pattern.blocks[row as usize].iter();
+                let beyond = off_diagonal.matrix.pattern.blocks[row as usize].iter();
+                own.map(|&own| BlockId::own(ranks, blocks, own as usize))
+                    .chain(beyond.map(|&own| off_diagonal.halo.ghosts[own as usize]))
+            });
+            let mut ghosts = ranks.send(neighbours)?.items;
+            ghosts.retain(|own| own.rank as usize != ranks.rank());
+            ghosts.extend(&halos[inner].ghosts);
+            halos.push(Halo::new(ranks, ghosts)?);
+        }
+        let halo = halos[depth - 1].clone();
+        let outside =
+            |ghost| halos.iter().filter(|own| own.ghosts.binary_search(ghost).is_err()).count();
+        let layers = halo.ghosts.iter().map(|ghost| 1 + outside(ghost)).collect();
+
+        let all = Arc::new(blocks.followed_by(&halo.columns));
+        let column = |block: BlockId| match block.rank as usize == ranks.rank() {
+            true => Some(block.number),
+            false => {
+                halo.ghosts.binary_search(&block).ok().map(|own| (blocks.count() + own) as u32)
+            }
+        };
+        let theirs = matrix.rows_for(&halo)?;
+        let theirs = theirs
+            .matrix([&halo.columns, &all], |own| Some([halo.column(own.row), column(own.column)?]));
+        let [own, outer, theirs] =
+            [matrix, &off_diagonal.within(&halo), &theirs].map(Matrix::to_csr);
+        let first = blocks.unknowns();
+        let fill = |(): &mut (), row: usize, entries: &mut Row| match row.checked_sub(first) {
+            Some(ghost) => entries.extend(theirs.entries(ghost)),
+            None => {
+                let beyond = outer.entries(row).map(|(ghost, value)| (first as u32 + ghost, value));
+                entries.extend(own.entries(row).chain(beyond));
+            }
+        };
+        let entries = CsrMatrix::build((all.unknowns(), all.unknowns()), || (), fill);
+        Ok(Self { matrix: Matrix::from_csr(&entries, &all), halo, layers })
+    }
+}

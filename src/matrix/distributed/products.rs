@@ -1,0 +1,180 @@
+//! Products and transposes. They are collective where a matrix has an off-diagonal block: all ranks
+//! must call them. On one rank they send nothing and cannot fail.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Result;
+use crate::matrix::products::sum_of_products;
+use crate::matrix::{BlockId, Halo, Jagged, Matrix, OffDiagonal, Partition, Pattern};
+use crate::ranks::{Messages, Ranks};
+
+impl Matrix {
+    /// `self · right`. It is formed entry by entry where the blocks of the factors do not match.
+    pub fn multiply(&self, right: &Self) -> Result<Self> {
+        self.multiply_as(right, false)
+    }
+
+    /// The same, in half the arithmetic if the product is known to be `symmetric`.
+    pub fn multiply_as(&self, right: &Self, symmetric: bool) -> Result<Self> {
+        let Some(OffDiagonal { matrix: outer, halo: inner, .. }) = self.off_diagonal.as_deref()
+        else {
+            let product = |block: &Arc<OffDiagonal>| {
+                OffDiagonal::new(
+                    sum_of_products(&[(self, &block.matrix)], false),
+                    block.halo.clone(),
+                )
+            };
+            let local = match right.has_points() || self.pattern.columns != right.pattern.rows {
+                true => Self::of_points(self.to_csr().multiply(&right.to_csr())),
+                false => sum_of_products(&[(self, right)], symmetric),
+            };
+            return Ok(local.with_off_diagonal(right.off_diagonal.as_ref().map(product)));
+        };
+        let (ranks, columns) = (&inner.ranks, &right.pattern.columns);
+        let rows = right.rows_for(inner)?;
+        let is_own = |block: BlockId| block.rank as usize == ranks.rank();
+        let known = right.off_diagonal.iter().flat_map(|own| own.halo.ghosts.iter().copied());
+        let named = rows.places.iter().map(|own| own.column).filter(|&own| !is_own(own));
+        let halo = Halo::new(ranks, known.chain(named).collect())?;
+
+        let near = rows.matrix([&inner.columns, columns], |Place { row, column }| {
+            is_own(column).then(|| [inner.column(row), column.number])
+        });
+        let far = rows.matrix([&inner.columns, &halo.columns], |Place { row, column }| {
+            (!is_own(column)).then(|| [inner.column(row), halo.column(column)])
+        });
+        drop(rows);
+        let beyond = right.off_diagonal.as_ref().map(|own| own.within(&halo));
+        let terms: Vec<_> = beyond.iter().map(|own| (self, own)).chain([(outer, &far)]).collect();
+        let off_diagonal = OffDiagonal::new(sum(&terms, false).in_panels(), halo);
+        Ok(sum(&[(self, right), (outer, &near)], symmetric).with_off_diagonal(Some(off_diagonal)))
+    }
+
+    pub fn transposed(&self) -> Result<Self> {
+        let Some(OffDiagonal { matrix, halo, .. }) = self.off_diagonal.as_deref() else {
+            return Ok(self.local_transposed());
+        };
+        let (ranks, Pattern { rows, columns, .. }) = (&halo.ranks, &*self.pattern);
+        let mut outgoing = OutgoingBlocks::default();
+        let theirs = matrix.local_transposed();
+        for (number, &ghost) in halo.ghosts.iter().enumerate() {
+            outgoing.add(ghost.rank as usize, ghost, (&theirs, number), |own| {
+                BlockId::own(ranks, rows, own)
+            });
+        }
+        let blocks = outgoing.send(ranks)?;
+        let halo = Halo::new(ranks, blocks.places.iter().map(|own| own.column).collect())?;
+        let outer = blocks.matrix([columns, &halo.columns], |Place { row, column }| {
+            Some([row.number, halo.column(column)])
+        });
+        Ok(self.local_transposed().with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
+    }
+
+    /// The block rows that are the ghosts of `halo`.
+    pub(in crate::matrix) fn rows_for(
+        &self,
+        Halo { ranks, sent, .. }: &Halo,
+    ) -> Result<ReceivedBlocks> {
+        let (Pattern { rows, columns, .. }, mut outgoing) =
+            (&*self.pattern, OutgoingBlocks::default());
+        for (rank, &row) in sent.iter() {
+            let (name, row) = (BlockId::own(ranks, rows, row as usize), row as usize);
+            outgoing.add(rank, name, (self, row), |own| BlockId::own(ranks, columns, own));
+            if let Some(OffDiagonal { matrix, halo, .. }) = self.off_diagonal.as_deref() {
+                outgoing.add(rank, name, (matrix, row), |own| halo.ghosts[own]);
+            }
+        }
+        outgoing.send(ranks)
+    }
+}
+
+/// A sum of products, entry by entry where there are no blocks.
+fn sum(terms: &[(&Matrix, &Matrix)], symmetric: bool) -> Matrix {
+    let has_points =
+        |own: &Matrix| own.pattern.rows.max_size().max(own.pattern.columns.max_size()) <= 1;
+    if !terms.iter().all(|own| has_points(own.0) && has_points(own.1)) {
+        return sum_of_products(terms, symmetric);
+    }
+    let products = terms.iter().map(|own| own.0.to_csr().multiply(&own.1.to_csr()));
+    Matrix::of_points(products.reduce(|sum, own| sum.plus(1.0, &own)).expect("there is a term"))
+}
+
+impl OffDiagonal {
+    /// Its matrix in the columns of a halo that has more ghosts. The panels are shared.
+    pub(in crate::matrix) fn within(&self, wider: &Halo) -> Matrix {
+        let Pattern { rows, blocks, .. } = &*self.matrix.pattern;
+        let items = blocks.items.iter().map(|&own| wider.column(self.halo.ghosts[own as usize]));
+        let blocks = Jagged { starts: blocks.starts.clone(), items: items.collect() };
+        let pattern = Pattern::new(rows.clone(), wider.columns.clone(), blocks);
+        Matrix { pattern: pattern.into(), ..self.matrix.clone() }
+    }
+}
+
+/// Where a block stands in the whole matrix.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(in crate::matrix) struct Place {
+    pub row: BlockId,
+    pub column: BlockId,
+}
+
+/// Blocks on their way to other ranks.
+#[derive(Default)]
+struct OutgoingBlocks {
+    places: Messages<Place>,
+    values: Messages<f64>,
+}
+
+/// Blocks that have arrived.
+pub(in crate::matrix) struct ReceivedBlocks {
+    places: Vec<Place>,
+    /// Those of each, column by column.
+    values: Jagged<f64>,
+}
+
+impl OutgoingBlocks {
+    /// Adds a block row of a matrix under another `name`, with a name for each block column.
+    fn add(
+        &mut self,
+        rank: usize,
+        name: BlockId,
+        (matrix, row): (&Matrix, usize),
+        column: impl Fn(usize) -> BlockId,
+    ) {
+        let blocks = matrix.pattern.blocks[row].iter();
+        self.places
+            .push(rank, blocks.map(|&own| Place { row: name, column: column(own as usize) }));
+        let (length, mut scratch) = (matrix.pattern.panel_range(row).len(), Vec::new());
+        self.values.push(rank, matrix.padded_panel(row, &mut scratch)[..length].iter().copied());
+    }
+
+    fn send(self, ranks: &Ranks) -> Result<ReceivedBlocks> {
+        let (places, items) = (ranks.send(self.places)?.items, ranks.send(self.values)?.items);
+        let mut starts = vec![0];
+        for (number, Place { row, column }) in places.iter().enumerate() {
+            starts.push(starts[number] + row.size as usize * column.size as usize);
+        }
+        Ok(ReceivedBlocks { places, values: Jagged { starts, items } })
+    }
+}
+
+impl ReceivedBlocks {
+    /// The matrix of the blocks that `locate` gives a block row and a block column.
+    pub fn matrix(
+        &self,
+        [rows, columns]: [&Arc<Partition>; 2],
+        locate: impl Fn(Place) -> Option<[u32; 2]>,
+    ) -> Matrix {
+        let located = self.places.iter().zip(0..).filter_map(|(&own, at)| Some((locate(own)?, at)));
+        let mut located: Vec<([u32; 2], usize)> = located.collect();
+        located.sort_unstable();
+        let blocks = located.iter().map(|&([row, column], _)| (row as usize, column));
+        let pattern =
+            Pattern::new(rows.clone(), columns.clone(), Jagged::group(rows.count(), blocks));
+        let mut values = Vec::with_capacity(pattern.entries() + crate::matrix::PADDING);
+        located.iter().for_each(|own| values.extend_from_slice(&self.values[own.1]));
+        Matrix::from_panels(pattern, values)
+    }
+}

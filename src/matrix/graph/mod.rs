@@ -1,0 +1,11 @@
+//! The graph of a matrix: its weights, orders, colours, aggregates and partitions.
+
+pub mod greedy;
+mod ordering;
+pub mod partitioning;
+mod stages;
+mod weighted;
+
+pub use ordering::{Order, colours, local_order};
+pub use stages::stages;
+pub use weighted::{Graph, block_norms};

@@ -1,0 +1,87 @@
+//! Orders of the block rows: for locality, and for sweeps that run in parallel.
+
+use crate::matrix::{Jagged, places};
+
+/// The entries of a run: enough to stream from memory, and few enough that a colour has many runs.
+/// It is fixed, so that results do not depend on the number of threads.
+const RUN_ENTRIES: usize = 1 << 16;
+
+/// The order in which Gauss-Seidel and ILU take the block rows.
+#[derive(Clone, Copy)]
+pub enum Order {
+    Natural,
+    /// Runs of the natural order, coloured so that those of one colour can go at once. Within a
+    /// run this smooths and reuses the cache as the natural order does.
+    ColouredRuns,
+    /// Single blocks, coloured likewise, for the many threads of a GPU.
+    Multicolour,
+}
+
+impl Order {
+    /// The block rows of a matrix with these blocks and so many entries, in this order, cut into runs.
+    pub fn runs(self, blocks: &Jagged<u32>, entries: usize) -> Jagged<u32> {
+        let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1)).max(1);
+        let all: Vec<u32> = (0..blocks.count() as u32).collect();
+        let cut = |rows: &[u32], runs: &mut Jagged<u32>| {
+            rows.chunks(length).for_each(|run| runs.push(run.iter().copied()));
+        };
+        let mut runs = Jagged::default();
+        match self {
+            Self::Natural => cut(&all, &mut runs),
+            Self::Multicolour => colours(blocks).iter().for_each(|rows| cut(rows, &mut runs)),
+            Self::ColouredRuns => {
+                let plain: Vec<&[u32]> = all.chunks(length).collect();
+                let run_of: Vec<u32> = all.iter().map(|&row| row / length as u32).collect();
+                let touch = |seen_in: &mut Vec<usize>, run: usize, list: &mut Vec<u32>| {
+                    for &column in plain[run].iter().flat_map(|&row| &blocks[row as usize]) {
+                        let other = run_of[column as usize];
+                        if seen_in[other as usize] != run {
+                            seen_in[other as usize] = run;
+                            list.push(other);
+                        }
+                    }
+                };
+                let touched = Jagged::build(plain.len(), || vec![usize::MAX; plain.len()], touch);
+                colours(&touched).items.iter().for_each(|&run| cut(plain[run as usize], &mut runs));
+            }
+        }
+        runs
+    }
+}
+
+/// The vertices of each colour, greedily: none has the colour of one that it lists or that lists it.
+pub fn colours(neighbours: &Jagged<u32>) -> Jagged<u32> {
+    let (count, listed_by) = (neighbours.count(), neighbours.transposed(neighbours.count()));
+    let (mut colour_of, mut barred_for) = (Vec::<usize>::with_capacity(count), Vec::new());
+    for vertex in 0..count {
+        for &other in neighbours[vertex].iter().chain(&listed_by[vertex]) {
+            if let Some(&colour) = colour_of.get(other as usize) {
+                barred_for[colour] = vertex;
+            }
+        }
+        colour_of.push(barred_for.iter().position(|&barred| barred != vertex).unwrap_or_else(
+            || {
+                barred_for.push(vertex);
+                barred_for.len() - 1
+            },
+        ));
+    }
+    Jagged::group(barred_for.len(), colour_of.into_iter().zip(0..))
+}
+
+/// Breadth-first, if that at least halves the distance between coupled elements. Their unknowns
+/// then share the cache, and runs of Gauss-Seidel touch few others, so many can go at once.
+pub fn local_order(blocks: &Jagged<u32>) -> Vec<u32> {
+    let count = blocks.count();
+    let spread = |place: &dyn Fn(u32) -> u32| -> u64 {
+        let sampled = (0..count as u32).step_by(count.div_ceil(2048) | 1);
+        let distance = |a: u32, b: u32| u64::from(place(a).abs_diff(place(b)));
+        sampled
+            .flat_map(|own| blocks[own as usize].iter().map(move |&other| distance(own, other)))
+            .sum()
+    };
+    let order = blocks.breadth_first(0, count);
+    let places = places(&order);
+    let gains = 2 * spread(&|own| places[own as usize]) < spread(&|own| own);
+    if gains { order } else { (0..count as u32).collect() }
+}

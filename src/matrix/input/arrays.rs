@@ -1,0 +1,165 @@
+//! A matrix from the arrays that other codes hold: CSR or block CSR, with any index type and base.
+
+use rayon::prelude::*;
+
+use crate::error::{refuse, require};
+use crate::matrix::{CsrMatrix, MAX_BLOCK_SIZE};
+use crate::{Result, parallel};
+
+/// How the arrays of [`CsrMatrix::from_arrays`] are meant.
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct Layout {
+    block_size: usize,
+    base: usize,
+    column_major: bool,
+}
+
+impl Layout {
+    /// Scalar CSR, with indices from 0.
+    pub fn csr() -> Self {
+        Self::block_csr(1)
+    }
+
+    /// Block CSR: the indices count blocks of `size` x `size` values, each stored row by row.
+    pub fn block_csr(size: usize) -> Self {
+        Self { block_size: size, base: 0, column_major: false }
+    }
+
+    /// The row starts and the columns count from 1.
+    pub fn one_based(self) -> Self {
+        Self { base: 1, ..self }
+    }
+
+    /// Each block is stored column by column, as in Fortran and PETSc.
+    pub fn column_major(self) -> Self {
+        Self { column_major: true, ..self }
+    }
+}
+
+/// A type of index: `i32`, `u32`, `i64`, `u64` or `usize`.
+pub trait Index: sealed::Index {}
+
+mod sealed {
+    pub trait Index: Copy + Sync + std::fmt::Display + TryInto<usize> {}
+}
+
+macro_rules! indices {
+    ($($type:ty),+) => {$(
+        impl sealed::Index for $type {}
+        impl Index for $type {}
+    )+};
+}
+
+indices!(i32, u32, i64, u64, usize);
+
+impl CsrMatrix {
+    /// Copies a square matrix from three arrays. Columns may come in any order, and repeated ones
+    /// are added up.
+    ///
+    /// ```
+    /// use dgmg::{CsrMatrix, Layout};
+    ///
+    /// let layout = Layout::block_csr(2).one_based().column_major();
+    /// let matrix = CsrMatrix::from_arrays(layout, &[1i64, 2], &[1i32], &[4.0, -1.0, -2.0, 3.0])?;
+    /// assert_eq!(matrix, CsrMatrix::new(vec![0, 2, 4], vec![0, 1, 0, 1], vec![4.0, -2.0, -1.0, 3.0])?);
+    /// # Ok::<(), dgmg::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the lengths disagree, an index is out of range or a value is not finite.
+    pub fn from_arrays(
+        layout: Layout,
+        row_starts: &[impl Index],
+        columns: &[impl Index],
+        values: &[f64],
+    ) -> Result<Self> {
+        let rows = layout.rows(row_starts)?;
+        Self::check_shape(rows, rows)?;
+        let starts = layout.check(row_starts, columns, values, rows)?;
+        if layout.block_size == 1 {
+            let columns = columns.par_iter().map(|&own| offset(own, layout.base) as u32).collect();
+            return Self::new(starts, columns, values.par_iter().copied().collect());
+        }
+        Self::from_rows((rows, rows), |row| {
+            layout.entries(&starts, columns, values, row).map(|own| (own.0 as u32, own.1))
+        })
+    }
+}
+
+impl Layout {
+    /// The number of scalar rows.
+    pub(in crate::matrix) fn rows(self, row_starts: &[impl Index]) -> Result<usize> {
+        let size = self.block_size;
+        require!(
+            (1..=MAX_BLOCK_SIZE).contains(&size),
+            "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
+        );
+        require!(!row_starts.is_empty(), "the matrix has no rows, and no row starts");
+        let rows = (row_starts.len() - 1) * size;
+        CsrMatrix::check_shape(rows.max(1), 1).map(|()| rows)
+    }
+
+    /// Checks rows of a matrix with `width` scalar columns, and returns their starts from 0.
+    pub(in crate::matrix) fn check(
+        self,
+        row_starts: &[impl Index],
+        columns: &[impl Index],
+        values: &[f64],
+        width: usize,
+    ) -> Result<Vec<usize>> {
+        let (Self { block_size: size, base, .. }, count) = (self, columns.len());
+        let (block_rows, block_columns) = (row_starts.len() - 1, width / size);
+        require!(
+            values.len() == count * size * size,
+            "the matrix has {count} column indices, which need {} values, but it has {}",
+            count * size * size,
+            values.len()
+        );
+        let starts: Vec<usize> = row_starts.iter().map(|&own| offset(own, base)).collect();
+        require!(
+            starts[0] == 0 && starts[block_rows] == count,
+            "the row starts run from {} to {}, but with {count} column indices that count from \
+             {base} must run from {base} to {}",
+            row_starts[0],
+            row_starts[block_rows],
+            count + base
+        );
+        if let Some(row) = starts.windows(2).position(|pair| pair[0] > pair[1]) {
+            refuse!("row {row} ends before it starts: the row starts must not decrease");
+        }
+        let stray = |at: usize| (offset(columns[at], base) >= block_columns).then_some(at);
+        if let Some(at) = parallel::find_first(count, stray) {
+            refuse!(
+                "column index {at}, in row {}, is {}, but must be from {base} to {}",
+                starts.partition_point(|&start| start <= at) - 1,
+                columns[at],
+                (block_columns + base).saturating_sub(1)
+            );
+        }
+        Ok(starts)
+    }
+
+    /// The columns and values of a scalar row, once the arrays have passed [`Layout::check`].
+    pub(in crate::matrix) fn entries(
+        self,
+        starts: &[usize],
+        columns: &[impl Index],
+        values: &[f64],
+        row: usize,
+    ) -> impl Iterator<Item = (usize, f64)> {
+        let Self { block_size: size, base, column_major } = self;
+        let [down, across] = if column_major { [1, size] } else { [size, 1] };
+        (starts[row / size]..starts[row / size + 1]).flat_map(move |at| {
+            let column = offset(columns[at], base) * size;
+            let values = &values[at * size * size + row % size * down..];
+            (0..size).map(move |j| (column + j, values[j * across]))
+        })
+    }
+}
+
+/// An index from 0; one that is below the base is above all others.
+fn offset(index: impl Index, base: usize) -> usize {
+    index.try_into().ok().and_then(|own: usize| own.checked_sub(base)).unwrap_or(usize::MAX)
+}

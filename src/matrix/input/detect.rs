@@ -1,0 +1,84 @@
+//! Guesses the elements from the pattern of a matrix.
+//!
+//! An element couples to few others. A block that is only part of an element, or that straddles
+//! two, has more neighbours; one that unites several elements has about as many and is larger. So
+//! the elements are the blocks with the fewest neighbours, with a mild charge for size. This does
+//! not need the blocks to be dense, which in modal bases they are not.
+
+use crate::matrix::{CsrMatrix, MAX_BLOCK_SIZE, Partition};
+use crate::parallel;
+
+/// Twice the size must save a fifth of the neighbours. Uniting a whole line of a structured mesh
+/// saves less than its size costs, and halving an element adds more than that.
+const SIZE_EXPONENT: f64 = 0.3;
+
+/// The rows, roughly, in the blocks of one guess whose neighbours are counted.
+const SAMPLED_ROWS: usize = 4096;
+
+/// The likeliest blocks: all of one size, or the runs of rows that have much the same columns.
+pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
+    let rows = matrix.rows();
+    // With only a handful of blocks, few neighbours prove nothing.
+    let largest = (rows / 16).clamp(1, MAX_BLOCK_SIZE);
+    let sizes: Vec<usize> = (1..=largest).filter(|&size| rows.is_multiple_of(size)).collect();
+    let rate = |number: usize| {
+        let guess = sizes
+            .get(number)
+            .map_or_else(|| similar_rows(matrix), |&size| Partition::regular(rows, size));
+        (cost(matrix, &guess), guess)
+    };
+    let rated = parallel::map(sizes.len() + 1, rate).into_iter();
+    rated.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a guess").1
+}
+
+/// Runs of rows in which the columns of each nearly contain, or are nearly contained in, those of
+/// the run's longest so far. "Nearly" allows for entries that vanish by accident.
+fn similar_rows(matrix: &CsrMatrix) -> Partition {
+    let (mut sizes, mut longest) = (vec![1], &matrix.columns[0]);
+    for columns in matrix.columns.iter().skip(1) {
+        let size = sizes.last_mut().expect("there is a first run");
+        let shorter = columns.len().min(longest.len());
+        if *size < MAX_BLOCK_SIZE && 10 * count_common(columns, longest) > 9 * shorter {
+            *size += 1;
+            longest = std::cmp::max_by_key(longest, columns, |list| list.len());
+        } else {
+            sizes.push(1);
+            longest = columns;
+        }
+    }
+    Partition::from_sizes(sizes)
+}
+
+/// The size of the intersection of two ascending lists.
+fn count_common(a: &[u32], b: &[u32]) -> usize {
+    if a == b {
+        return a.len();
+    }
+    let (mut i, mut j, mut common) = (0, 0, 0);
+    while let (Some(x), Some(y)) = (a.get(i), b.get(j)) {
+        common += usize::from(x == y);
+        (i, j) = (i + usize::from(x <= y), j + usize::from(y <= x));
+    }
+    common
+}
+
+fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {
+    // Every guess is judged at the same rows, which the golden ratio spreads without a period.
+    let golden = (5f64.sqrt() - 1.0) / 2.0;
+    let mut neighbours = Vec::new();
+    let samples = (SAMPLED_ROWS * guess.count() / matrix.rows()).clamp(4, 256);
+    let costs = (0..samples).map(|sample| {
+        let row = (sample as f64 * golden).fract() * matrix.rows() as f64;
+        let block = guess.block_of(row as u32);
+        neighbours.clear();
+        neighbours.push(block);
+        for row in guess.range(block) {
+            neighbours.extend(matrix.columns[row].iter().map(|&column| guess.block_of(column)));
+            neighbours.dedup();
+        }
+        neighbours.sort_unstable();
+        neighbours.dedup();
+        neighbours.len() as f64 * (guess.size(block) as f64).powf(SIZE_EXPONENT)
+    });
+    costs.sum::<f64>() / samples as f64
+}

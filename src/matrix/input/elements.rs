@@ -1,0 +1,217 @@
+//! What the user says of the mesh.
+
+use std::sync::Arc;
+
+use super::detect::detect_blocks;
+use crate::Result;
+use crate::error::{refuse, require};
+use crate::matrix::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
+use crate::ranks::Ranks;
+
+/// How the unknowns belong to elements, and whatever else you know of the discretisation. The
+/// unknowns of one element must be adjacent, except under [`Elements::from_map`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Elements {
+    sizes: Sizes,
+    hints: Hints,
+}
+
+/// What some methods can use beside the matrix and its blocks. See [`Elements`] for each.
+#[derive(Clone, Debug, Default)]
+pub struct Hints {
+    pub faces: Option<Vec<(u32, u32)>>,
+    pub embedding: Option<CsrMatrix>,
+    pub coordinates: Vec<Vec<f64>>,
+    pub near_null: Vec<Vec<f64>>,
+    pub null_space: Vec<Vec<f64>>,
+    pub levels: Vec<GivenLevel>,
+    /// If the unknowns had to be put in another order, which is then that of the vectors here.
+    pub grouping: Option<Grouping>,
+}
+
+/// A coarse level of the user's.
+#[derive(Clone, Debug)]
+pub struct GivenLevel {
+    pub prolongation: CsrMatrix,
+    pub operator: Option<CsrMatrix>,
+}
+
+#[derive(Clone, Debug)]
+enum Sizes {
+    Uniform(usize),
+    Listed(Vec<usize>),
+    Mapped(Vec<u32>),
+    Detect,
+}
+
+impl Elements {
+    /// Every element has `block_size` unknowns.
+    pub fn uniform(block_size: usize) -> Self {
+        Self { sizes: Sizes::Uniform(block_size), hints: Hints::default() }
+    }
+
+    /// The number of unknowns of each element, in order.
+    pub fn with_sizes(block_sizes: Vec<usize>) -> Self {
+        Self { sizes: Sizes::Listed(block_sizes), hints: Hints::default() }
+    }
+
+    /// The element of each unknown, from 0, for unknowns in any order, such as field by field. The
+    /// solver keeps a reordered copy of the matrix; your vectors stay in your order.
+    pub fn from_map(elements: Vec<u32>) -> Self {
+        Self { sizes: Sizes::Mapped(elements), hints: Hints::default() }
+    }
+
+    /// The elements are guessed from the pattern of the matrix; [`crate::Summary`] tells the
+    /// outcome.
+    pub fn detect() -> Self {
+        Self { sizes: Sizes::Detect, hints: Hints::default() }
+    }
+
+    /// Adds the element graph: the pairs of elements that share a face, in either order or both.
+    /// Without it, elements are neighbours if the matrix couples them. For an
+    /// [`Operator`](crate::Operator) it must hold every pair that is coupled.
+    pub fn graph(mut self, faces: Vec<(u32, u32)>) -> Self {
+        self.hints.faces = Some(faces);
+        self
+    }
+
+    /// Adds the continuous space for [`Method::Conforming`](crate::Method::Conforming): each column
+    /// holds the coefficients of one of its basis functions.
+    pub fn embedding(mut self, embedding: CsrMatrix) -> Self {
+        self.hints.embedding = Some(embedding);
+        self
+    }
+
+    /// Adds positions, by which [`Method::Sa`](crate::Method::Sa) then judges strength: one vector
+    /// for each axis, with an entry for each unknown or for each element.
+    pub fn coordinates(mut self, axes: Vec<Vec<f64>>) -> Self {
+        self.hints.coordinates = axes;
+        self
+    }
+
+    /// Adds vectors that the matrix nearly maps to zero, such as rigid motions, for
+    /// [`Method::Sa`](crate::Method::Sa) and [`Method::Asa`](crate::Method::Asa).
+    pub fn near_null(mut self, vectors: Vec<Vec<f64>>) -> Self {
+        self.hints.near_null = vectors;
+        self
+    }
+
+    /// Adds vectors that the matrix maps to zero, such as the constant under Neumann conditions all
+    /// round. The solution then has no part along them, and a right-hand side that is
+    /// [inconsistent](crate::Status::Inconsistent) is known at once. A singular system solves without
+    /// them too.
+    pub fn null_space(mut self, vectors: Vec<Vec<f64>>) -> Self {
+        self.hints.null_space = vectors;
+        self
+    }
+
+    /// Adds the next coarser level for [`Method::Hyga`](crate::Method::Hyga): the prolongation from
+    /// it, and its operator unless that is to be the Galerkin product.
+    pub fn coarse_level(mut self, prolongation: CsrMatrix, operator: Option<CsrMatrix>) -> Self {
+        self.hints.levels.push(GivenLevel { prolongation, operator });
+        self
+    }
+
+    pub(crate) fn is_detected(&self) -> bool {
+        matches!(self.sizes, Sizes::Detect)
+    }
+
+    /// The blocks and the hints, once they are known to fit so many rows. An operator has no `matrix`.
+    /// Blocks that are known beside that need not be detected.
+    pub(crate) fn resolve(
+        &self,
+        rows: usize,
+        matrix: Option<(&CsrMatrix, Option<&Arc<Partition>>)>,
+        ranks: &Ranks,
+    ) -> Result<(Arc<Partition>, Arc<Hints>)> {
+        if ranks.is_alone() {
+            CsrMatrix::check_shape(rows, rows)?;
+        }
+        self.hints.check_vectors(rows, ranks)?;
+        let mut hints = self.hints.clone();
+        let partition = match (&self.sizes, matrix) {
+            (&Sizes::Uniform(size), _) => {
+                require!(
+                    (1..=MAX_BLOCK_SIZE).contains(&size),
+                    "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
+                );
+                require!(
+                    rows.is_multiple_of(size),
+                    "the block size {size} does not divide the {rows} rows of the matrix"
+                );
+                Arc::new(Partition::regular(rows, size))
+            }
+            (Sizes::Listed(sizes), _) => listed(sizes, rows)?,
+            (Sizes::Mapped(elements), Some(_)) => {
+                let (grouping, sizes) = Grouping::of(elements, rows)?;
+                let blocks = listed(&sizes, rows)?;
+                if !elements.is_sorted() {
+                    hints = Hints {
+                        grouping: Some(grouping.clone()),
+                        ..grouping.hints(hints, &blocks)
+                    };
+                }
+                blocks
+            }
+            (Sizes::Detect, _) if rows == 0 => Arc::new(Partition::regular(0, 1)),
+            (Sizes::Detect, Some((_, Some(known)))) if known.unknowns() == rows => known.clone(),
+            (Sizes::Detect, Some((matrix, _))) => Arc::new(detect_blocks(matrix)),
+            (_, None) => {
+                refuse!("the blocks of an operator cannot be detected or mapped; give their sizes")
+            }
+        };
+        let count = partition.count();
+        if let Some((a, b)) =
+            hints.faces.iter().flatten().find(|(a, b)| *a.max(b) as usize >= count)
+        {
+            refuse!(
+                "the graph joins elements {a} and {b}, but the last element is {}",
+                count as i64 - 1
+            );
+        }
+        Ok((partition, hints.into()))
+    }
+}
+
+fn listed(sizes: &[usize], rows: usize) -> Result<Arc<Partition>> {
+    if let Some(element) = sizes.iter().position(|size| !(1..=MAX_BLOCK_SIZE).contains(size)) {
+        refuse!(
+            "element {element} has {} unknowns, but must have from 1 to {MAX_BLOCK_SIZE}",
+            sizes[element]
+        );
+    }
+    let (count, total) = (sizes.len(), sizes.iter().sum::<usize>());
+    require!(
+        total == rows,
+        "the {count} block sizes add up to {total}, but the matrix has {rows} rows"
+    );
+    Ok(Arc::new(Partition::from_sizes(sizes.iter().copied())))
+}
+
+impl Hints {
+    /// The lengths of all but the null vectors are checked by the level that uses them.
+    fn check_vectors(&self, rows: usize, ranks: &Ranks) -> Result<()> {
+        let axes = self.coordinates.len();
+        require!(axes <= 3, "the coordinates have {axes} axes, but may have at most 3");
+        if let Some(length) = self.null_space.iter().map(Vec::len).find(|&own| own != rows) {
+            refuse!("a null vector has {length} entries, but the matrix has {rows} rows");
+        }
+        let directions = [("near-null vector", &self.near_null), ("null vector", &self.null_space)];
+        for (name, vectors) in directions.into_iter().chain([("axis", &self.coordinates)]) {
+            for (number, vector) in vectors.iter().enumerate() {
+                if let Some(index) = vector.iter().position(|entry| !entry.is_finite()) {
+                    refuse!("entry {index} of {name} {number} is {}", vector[index]);
+                }
+            }
+        }
+        let counts = directions.map(|own| own.1.len());
+        ranks.require_same("the numbers of null and near-null vectors", counts)?;
+        for (name, vectors) in directions {
+            for (number, vector) in vectors.iter().enumerate() {
+                require!(ranks.any(vector.iter().any(|&x| x != 0.0))?, "{name} {number} is zero");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,68 @@
+//! Unknowns that the user has not grouped by element.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::error::{refuse, require};
+use crate::matrix::{CsrMatrix, Hints, Jagged, Partition, Row, places};
+
+/// The user's number of each unknown, once those of each element are adjacent.
+#[derive(Clone, Debug)]
+pub struct Grouping(pub Arc<Vec<u32>>);
+
+impl Grouping {
+    /// From the element of each unknown. Gives the sizes of the elements too.
+    pub fn of(elements: &[u32], rows: usize) -> Result<(Self, Vec<usize>)> {
+        let length = elements.len();
+        require!(
+            length == rows,
+            "the element map has {length} entries, but the matrix has {rows} rows"
+        );
+        let count = elements.iter().max().map_or(0, |&last| last as usize + 1);
+        require!(
+            count <= rows,
+            "the element map names element {}, but there are only {rows} unknowns",
+            count - 1
+        );
+        let members = Jagged::group(count, elements.iter().map(|&own| own as usize).zip(0u32..));
+        if let Some(empty) = members.iter().position(<[u32]>::is_empty) {
+            refuse!(
+                "the element map gives no unknown to element {empty}; elements count from 0, without gaps"
+            );
+        }
+        let sizes = members.iter().map(<[u32]>::len).collect();
+        Ok((Self(Arc::new(members.items)), sizes))
+    }
+
+    pub fn matrix(&self, matrix: &CsrMatrix) -> CsrMatrix {
+        let numbers = places(&self.0);
+        let fill = |(): &mut (), row: usize, entries: &mut Row| {
+            let own = matrix.entries(self.0[row] as usize);
+            entries.extend(own.map(|(column, value)| (numbers[column as usize], value)));
+            entries.sort_unstable_by_key(|entry| entry.0);
+        };
+        CsrMatrix::build(matrix.shape(), || (), fill)
+    }
+
+    /// With all that has a row for each unknown in the new order. What has another length is left for
+    /// its level to refuse.
+    pub fn hints(&self, mut hints: Hints, blocks: &Partition) -> Hints {
+        let (order, by_element) = (&self.0, blocks.count() == blocks.unknowns());
+        let positions = hints.coordinates.iter_mut().filter(|_| !by_element);
+        for vector in positions.chain(&mut hints.near_null).chain(&mut hints.null_space) {
+            if vector.len() == order.len() {
+                *vector = order.iter().map(|&row| vector[row as usize]).collect();
+            }
+        }
+        let first = hints.levels.first_mut().map(|own| &mut own.prolongation);
+        if let Some(own) =
+            hints.embedding.as_mut().or(first).filter(|own| own.rows() == order.len())
+        {
+            let copy = |(): &mut (), row: usize, entries: &mut Row| {
+                entries.extend(own.entries(order[row] as usize))
+            };
+            *own = CsrMatrix::build(own.shape(), || (), copy);
+        }
+        hints
+    }
+}

@@ -1,0 +1,30 @@
+//! A linear system as the caller has given it.
+
+use std::sync::Arc;
+
+use crate::matrix::{CsrMatrix, Hints, Matrix, Partition};
+use crate::operator::Callback;
+
+/// A matrix in the blocks of its elements, with all else that is known of it. Clones share their data.
+#[derive(Clone)]
+pub struct System {
+    pub matrix: Matrix,
+    /// The entries of this rank's rows, as the user counts them.
+    pub nonzeros: usize,
+    pub hints: Arc<Hints>,
+    /// The caller's product, if `matrix` was probed from that.
+    pub callback: Option<Callback>,
+}
+
+impl System {
+    pub fn stored(matrix: &CsrMatrix, blocks: &Arc<Partition>, hints: Arc<Hints>) -> Self {
+        let grouped = hints.grouping.as_ref().map(|grouping| grouping.matrix(matrix));
+        let (nonzeros, entries) = (matrix.nonzeros(), grouped.as_ref().unwrap_or(matrix));
+        Self { matrix: Matrix::from_csr(entries, blocks), nonzeros, hints, callback: None }
+    }
+
+    /// The unknowns of each element.
+    pub fn blocks(&self) -> &Arc<Partition> {
+        &self.matrix.pattern.rows
+    }
+}

@@ -1,0 +1,196 @@
+//! Arithmetic on matrices that are stored entry by entry.
+
+use std::sync::Mutex;
+
+use crate::matrix::{CsrMatrix, Jagged};
+use crate::parallel;
+
+/// A row in the making: its columns, ascending, each with its value.
+pub type Row = Vec<(u32, f64)>;
+
+/// Adds up the entries of one row, which may come in any order.
+pub struct Accumulator {
+    sums: Vec<f64>,
+    /// A byte for each column and each group of columns. Only groups need sorting, and adding an
+    /// entry reads back no mark that it has just written.
+    seen: Vec<u8>,
+    seen_groups: Vec<bool>,
+    groups: Vec<u32>,
+}
+
+const GROUP: usize = 32;
+
+impl Accumulator {
+    /// For rows of this many columns.
+    pub fn new(width: usize) -> Self {
+        let groups = width.div_ceil(GROUP);
+        let (seen, seen_groups) = (vec![0; groups * GROUP], vec![false; groups]);
+        Self { sums: vec![0.0; width], seen, seen_groups, groups: Vec::new() }
+    }
+
+    #[inline]
+    pub fn add(&mut self, column: u32, value: f64) {
+        self.add_all([(column, value)]);
+    }
+
+    #[inline(always)]
+    pub fn add_all(&mut self, entries: impl IntoIterator<Item = (u32, f64)>) {
+        let (sums, seen_groups) = (&mut self.sums[..], &mut self.seen_groups[..]);
+        let seen = &mut self.seen[..sums.len()];
+        for (column, value) in entries {
+            let (column, group) = (column as usize, column as usize / GROUP);
+            sums[column] += value;
+            seen[column] = 1;
+            if !seen_groups[group] {
+                seen_groups[group] = true;
+                self.groups.push(group as u32);
+            }
+        }
+    }
+
+    /// Moves the sums into `row`, and is then ready for the next one.
+    pub fn finish(&mut self, row: &mut Row) {
+        self.groups.sort_unstable();
+        for group in self.groups.drain(..).map(|group| group as usize) {
+            self.seen_groups[group] = false;
+            let marks = std::mem::take(&mut self.seen.as_chunks_mut::<GROUP>().0[group]);
+            // The product moves the low bit of each of eight bytes into the top byte.
+            let bits = |bytes: &[u8; 8]| {
+                u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56
+            };
+            let mut bits =
+                marks.as_chunks().0.iter().rev().fold(0, |all, own| all << 8 | bits(own));
+            while bits != 0 {
+                let column = GROUP * group + bits.trailing_zeros() as usize;
+                row.push((column as u32, std::mem::take(&mut self.sums[column])));
+                bits &= bits - 1;
+            }
+        }
+    }
+}
+
+impl CsrMatrix {
+    /// Builds a matrix on all threads. `fill` writes a row into an empty vector, with a workspace
+    /// that it shares with some of the other rows.
+    pub(crate) fn build<W: Send>(
+        (rows, width): (usize, usize),
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut Row) + Sync,
+    ) -> Self {
+        // The threads fill a few small parts at a time, which are then copied to the end. Parts as
+        // large as the whole would cost as many page faults again.
+        let (count, each) =
+            (4 * rayon::current_num_threads(), parallel::coarse_grain(rows).min(512));
+        let mut parts: Vec<_> =
+            (0..count).map(|_| (Jagged::<u32>::default(), Vec::new())).collect();
+        let idle = Mutex::new(Vec::new());
+        let lock = || parallel::lock(&idle);
+        let (mut columns, mut values) = (Jagged::default(), Vec::new());
+        columns.starts.reserve_exact(rows);
+        for first in (0..rows).step_by(count * each) {
+            parallel::for_each(&mut parts, &|part, (columns, values)| {
+                columns.starts.truncate(1);
+                columns.items.clear();
+                values.clear();
+                let spare = lock().pop();
+                let (mut own, mut entries) = spare.unwrap_or_else(|| (workspace(), Row::new()));
+                for row in (first + part * each..rows).take(each) {
+                    fill(&mut own, row, &mut entries);
+                    columns.push(entries.iter().map(|entry| entry.0));
+                    values.extend(entries.drain(..).map(|entry| entry.1));
+                }
+                lock().push((own, entries));
+            });
+            let needed = values.len() + parts.iter().map(|part| part.1.len()).sum::<usize>();
+            if needed > values.capacity() {
+                // Room that is never written costs nothing.
+                let share = (count * each + first).min(rows) as f64 / rows as f64;
+                let room =
+                    if share < 1.0 { (1.5 * needed as f64 / share) as usize } else { needed };
+                columns.items.reserve_exact(room - values.len());
+                values.reserve_exact(room - values.len());
+            }
+            parallel::join(
+                || parts.iter().for_each(|part| columns.append(&part.0)),
+                || parts.iter().for_each(|part| values.extend_from_slice(&part.1)),
+            );
+        }
+        Self::from_parts(width, columns, values)
+    }
+
+    /// The square matrix with this diagonal.
+    pub(crate) fn from_diagonal(values: Vec<f64>) -> Self {
+        let columns: Jagged<u32> = (0..values.len() as u32).map(|row| [row]).collect();
+        Self::from_parts(values.len(), columns, values)
+    }
+
+    /// Where an entry stands among all, if it is stored.
+    #[inline]
+    pub(crate) fn position(&self, row: usize, column: usize) -> Option<usize> {
+        let within = self.columns[row].binary_search(&(column as u32)).ok()?;
+        Some(self.columns.starts[row] + within)
+    }
+
+    /// An entry, stored or not.
+    #[inline]
+    pub(crate) fn get(&self, row: usize, column: usize) -> f64 {
+        self.position(row, column).map_or(0.0, |position| self.values[position])
+    }
+
+    pub(crate) fn diagonal(&self) -> Vec<f64> {
+        parallel::map(self.rows(), |row| self.get(row, row))
+    }
+
+    /// The entries for which `change` gives a value, from their row, column and position.
+    pub(crate) fn filter_map(
+        &self,
+        change: impl Fn(usize, usize, usize) -> Option<f64> + Sync,
+    ) -> Self {
+        let fill = |_: &mut (), row, entries: &mut Row| {
+            for (position, &column) in self.columns.range(row).zip(&self.columns[row]) {
+                entries.extend(change(row, column as usize, position).map(|new| (column, new)));
+            }
+        };
+        Self::build(self.shape(), || (), fill)
+    }
+
+    /// The entries that `keep` accepts, from their row, column and value.
+    pub(crate) fn filtered(&self, keep: impl Fn(usize, usize, f64) -> bool + Sync) -> Self {
+        self.filter_map(|row, column, position| {
+            Some(self.values[position]).filter(|&value| keep(row, column, value))
+        })
+    }
+
+    /// `self + weight · other`.
+    pub(crate) fn plus(&self, weight: f64, other: &Self) -> Self {
+        let fill = |sums: &mut Accumulator, row, entries: &mut Row| {
+            self.entries(row).for_each(|(column, value)| sums.add(column, value));
+            other.entries(row).for_each(|(column, value)| sums.add(column, weight * value));
+            sums.finish(entries);
+        };
+        Self::build(self.shape(), || Accumulator::new(self.width()), fill)
+    }
+
+    /// `self · right`, by Gustavson's algorithm.
+    pub(crate) fn multiply(&self, right: &Self) -> Self {
+        assert_eq!(self.width(), right.rows(), "the inner sizes of a product agree");
+        let fill = |sums: &mut Accumulator, row, entries: &mut Row| {
+            for (inner, factor) in self.entries(row) {
+                sums.add_all(
+                    right.entries(inner as usize).map(|(column, value)| (column, factor * value)),
+                );
+            }
+            sums.finish(entries);
+        };
+        Self::build((self.rows(), right.width()), || Accumulator::new(right.width()), fill)
+    }
+
+    pub(crate) fn transposed(&self) -> Self {
+        let values = self.columns.items.iter().map(|&column| column as usize);
+        let (columns, values) = parallel::join(
+            || self.columns.transposed(self.width()),
+            || Jagged::group(self.width(), values.zip(self.values.iter().copied())).items,
+        );
+        Self::from_parts(self.rows(), columns, values)
+    }
+}

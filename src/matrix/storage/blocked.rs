@@ -1,0 +1,406 @@
+//! The matrix type of setup and of the hierarchy.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::{MatMut, MatRef};
+
+use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Row};
+use crate::parallel::{Tasks, coarse_grain, zeros};
+use crate::real::{Real, Values};
+
+/// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
+/// its height, and ignore the lanes beyond it.
+pub const PADDING: usize = 32;
+
+/// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
+/// column indices would, and the products run on dense kernels.
+const DENSE_FILL: f64 = 0.5;
+
+/// A sparse matrix of blocks, in either precision. Clones share their data.
+///
+/// The blocks of a block row stand side by side as one dense, column-major *panel*. Where they are
+/// mostly empty, the matrix is stored entry by entry instead. If in addition every unknown is a block
+/// of its own, it is a matrix of *points*.
+#[derive(Clone, Debug)]
+pub struct Matrix {
+    pub pattern: Arc<Pattern>,
+    /// The columns of each row, if it is stored entry by entry. They ascend, except in the parts of
+    /// a [`Splitting`](super::Splitting), which serve for products with vectors alone.
+    pub columns: Option<Arc<Jagged<u32>>>,
+    /// The entries, or the panels followed by the [`PADDING`].
+    pub values: Values,
+    /// Of a distributed matrix, the fields above hold this rank's rows in its own columns, and this
+    /// holds them in the columns of other ranks. Products, sums and transposes include it.
+    pub off_diagonal: Option<Arc<OffDiagonal>>,
+}
+
+impl Matrix {
+    /// A matrix with these blocks that is stored entry by entry.
+    pub fn of_entries(pattern: impl Into<Arc<Pattern>>, entries: CsrMatrix) -> Self {
+        let (columns, values) = (Some(entries.columns), Values::Double(entries.values));
+        Self { pattern: pattern.into(), columns, values, off_diagonal: None }
+    }
+
+    /// The user's matrix in blocks. Its entries are shared, however full the blocks are.
+    pub fn from_csr(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
+        if partition.max_size() == 1 {
+            return Self::of_points(matrix.clone());
+        }
+        Self::of_entries(Pattern::covering(matrix, partition), matrix.clone())
+    }
+
+    /// Whether there are blocks, and they are full enough to be stored whole.
+    pub fn suits_panels(&self) -> bool {
+        !self.has_points() && suits_panels(&self.pattern, self.nonzeros())
+    }
+
+    /// The same matrix, in panels if it suits those.
+    pub fn densified(self) -> Self {
+        if self.suits_panels() { self.in_panels() } else { self }
+    }
+
+    /// The same matrix in panels, however empty they are.
+    pub fn in_panels(self) -> Self {
+        if self.columns.is_none() {
+            return self;
+        }
+        Self { columns: None, values: f64::wrap(self.expanded()), ..self }
+    }
+
+    /// The same matrix entry by entry, without the zeros within its panels.
+    pub fn in_entries(self) -> Self {
+        let entries = self.to_csr();
+        Self::of_entries(self.pattern, entries).with_off_diagonal(self.off_diagonal)
+    }
+
+    /// The same matrix in `f64`, for work that reads it many times.
+    pub fn widened(&self) -> Self {
+        Self { values: Values::Double(f64::share(&self.values)), ..self.clone() }
+    }
+
+    /// A matrix in which every unknown is a block of its own.
+    pub fn of_points(matrix: CsrMatrix) -> Self {
+        Self::of_entries(Pattern::of_points(&matrix), matrix)
+    }
+
+    pub fn has_points(&self) -> bool {
+        self.columns.is_some() && self.pattern.rows.max_size() == 1
+    }
+
+    /// The entries, if it is stored entry by entry.
+    pub fn entries(&self) -> Option<CsrMatrix> {
+        let (columns, width) = (self.columns.clone()?, self.pattern.columns.unknowns());
+        Some(CsrMatrix::from_parts(width, columns, f64::share(&self.values)))
+    }
+
+    /// The entries, if it is a matrix of points.
+    pub fn points(&self) -> Option<CsrMatrix> {
+        self.has_points().then(|| self.to_csr())
+    }
+
+    /// The same entries with no blocks.
+    pub fn to_points(&self) -> Self {
+        let is_done = self.has_points() || self.rows() == 0;
+        let points = if is_done { self.clone() } else { Self::of_points(self.to_csr()) };
+        points.with_off_diagonal(self.off_diagonal.clone())
+    }
+
+    /// Calls `visit` with the row, the column and the value of each stored entry of a block row,
+    /// and with the position of its block in that block row. Within a row, columns ascend.
+    #[inline]
+    pub fn for_each_entry(
+        &self,
+        block_row: usize,
+        mut visit: impl FnMut(usize, usize, f64, usize),
+    ) {
+        let Pattern { rows, columns, blocks, .. } = &*self.pattern;
+        let (rows, blocks) = (rows.range(block_row), &blocks[block_row]);
+        let Some(lists) = &self.columns else {
+            let panel = self.values.get(self.pattern.panel_range(block_row));
+            let mut panel = panel.chunks_exact(rows.len());
+            for (position, &block) in blocks.iter().enumerate() {
+                for (column, values) in columns.range(block as usize).zip(&mut panel) {
+                    let entries = rows.clone().zip(values);
+                    entries.for_each(|(row, &value)| visit(row, column, value, position));
+                }
+            }
+            return;
+        };
+        for row in rows {
+            let mut position = 0;
+            for (&column, &value) in lists[row].iter().zip(&*self.values.get(lists.range(row))) {
+                while column >= columns.starts()[blocks[position] as usize + 1] {
+                    position += 1;
+                }
+                visit(row, column as usize, value, position);
+            }
+        }
+    }
+
+    /// For each unknown, `1 / √|a_ii|`: the factor that scales its row and column to a diagonal entry
+    /// of magnitude one. It is also the value at which its basis function has unit energy, so vectors
+    /// are measured in it. The row's largest entry takes the place of a zero diagonal.
+    pub fn diagonal_scaling(&self) -> Vec<f64> {
+        let (partition, entries) = (&self.pattern.rows, self.entries());
+        partition.fill(Vec::new, |scratch, block_row, scaling: &mut [f64]| {
+            if let Some(entries) = &entries {
+                for (row, factor) in partition.range(block_row).zip(scaling) {
+                    *factor =
+                        scale(entries.get(row, row), entries.entries(row).map(|entry| entry.1));
+                }
+                return;
+            }
+            let (panel, block) =
+                (self.panel(block_row, scratch), self.pattern.find(block_row, block_row));
+            for (i, factor) in scaling.iter_mut().enumerate() {
+                let diagonal = block.as_ref().map_or(0.0, |block| panel[(i, block.start + i)]);
+                *factor = scale(diagonal, panel.row(i).iter().copied());
+            }
+        })
+    }
+
+    /// The entries in this rank's own columns, without the zeros within panels.
+    pub fn to_csr(&self) -> CsrMatrix {
+        if let Some(entries) = self.entries() {
+            return entries;
+        }
+        let (Pattern { rows, columns, blocks, .. }, values) =
+            (&*self.pattern, f64::share(&self.values));
+        let gather = |_: &mut (), row: usize, entries: &mut Row| {
+            let block_row = rows.block_of(row as u32);
+            let mut position = self.pattern.panel_starts[block_row] + row - rows.start(block_row);
+            let height = rows.size(block_row);
+            for &block in &blocks[block_row] {
+                for column in columns.range(block as usize) {
+                    if values[position] != 0.0 {
+                        entries.push((column as u32, values[position]));
+                    }
+                    position += height;
+                }
+            }
+        };
+        CsrMatrix::build((self.rows(), columns.unknowns()), || (), gather)
+    }
+
+    /// A matrix that was built in panels, stored as suits their fill, and the number of its entries
+    /// that are not zero.
+    pub fn compacted(self) -> (Self, usize) {
+        let nonzeros = f64::share(&self.values).iter().filter(|value| **value != 0.0).count();
+        let nonzeros = if self.columns.is_some() { self.nonzeros() } else { nonzeros };
+        match suits_panels(&self.pattern, nonzeros) {
+            _ if self.pattern.rows.max_size() == 1 => (self.to_points(), nonzeros),
+            true => (self, nonzeros),
+            false => (self.in_entries(), nonzeros),
+        }
+    }
+
+    /// The values of all panels, zeros included, followed by the padding.
+    pub fn expanded(&self) -> Vec<f64> {
+        fill_panels(&self.pattern, || (), |(), row, panel| self.write_panel(row, panel))
+    }
+
+    /// The same blocks with other values, which are laid out as [`expanded`](Self::expanded) ones.
+    pub fn with_values(&self, mut values: Vec<f64>) -> Self {
+        let columns = self.columns.clone().filter(|_| self.has_points());
+        columns.iter().for_each(|columns| values.truncate(columns.items.len()));
+        Self { columns, ..Self::from_padded(self.pattern.clone(), values) }
+    }
+
+    /// Builds a matrix on all threads. `fill` writes the panel of a block row, which starts as
+    /// zeros, with a workspace that it shares with some of the other block rows.
+    pub fn build<W>(
+        pattern: impl Into<Arc<Pattern>>,
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
+    ) -> Self {
+        Self::build_in(pattern, workspace, fill)
+    }
+
+    /// The same in either precision.
+    pub fn build_in<T: Real, W>(
+        pattern: impl Into<Arc<Pattern>>,
+        workspace: impl Fn() -> W + Sync,
+        fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
+    ) -> Self {
+        let pattern = pattern.into();
+        let values = fill_panels(&pattern, workspace, fill);
+        Self::from_padded(pattern, values)
+    }
+
+    /// From the values of all panels and the padding.
+    pub(super) fn from_padded<T: Real>(pattern: Arc<Pattern>, values: Vec<T>) -> Self {
+        Self { pattern, columns: None, values: T::wrap(values), off_diagonal: None }
+    }
+
+    /// From the values of all panels, without the padding.
+    pub fn from_panels(pattern: Pattern, mut values: Vec<f64>) -> Self {
+        assert_eq!(values.len(), pattern.entries());
+        values.reserve_exact(PADDING);
+        values.resize(values.len() + PADDING, 0.0);
+        Self::from_padded(pattern.into(), values)
+    }
+
+    /// A dense matrix, in block rows low enough that many threads can share its product.
+    pub fn from_dense(dense: MatRef<f64>) -> Self {
+        const HEIGHT: usize = 8;
+        let rows = Arc::new(Partition::regular(dense.nrows(), HEIGHT));
+        let columns = Arc::new(Partition::from_sizes([dense.ncols()]));
+        let blocks = (0..rows.count()).map(|_| [0]).collect();
+        let copy = |_: &mut (), row, panel: &mut [f64]| {
+            as_dense_mut(panel, rows.size(row)).copy_from(dense.get(rows.range(row), ..));
+        };
+        Self::build(Pattern::new(rows.clone(), columns, blocks), || (), copy)
+    }
+
+    /// The number of scalar rows.
+    pub fn rows(&self) -> usize {
+        self.pattern.rows.unknowns()
+    }
+
+    /// The number of stored entries in this rank's own columns.
+    pub fn nonzeros(&self) -> usize {
+        self.columns.as_ref().map_or(self.pattern.entries(), |columns| columns.items.len())
+    }
+
+    /// The panel of a block row, followed by at least the padding. Scalar or rounded entries are
+    /// expanded into `scratch`.
+    #[inline]
+    pub fn padded_panel<'a>(&'a self, row: usize, scratch: &'a mut Vec<f64>) -> &'a [f64] {
+        let range = self.pattern.panel_range(row);
+        if let (None, Values::Double(values)) = (&self.columns, &self.values) {
+            return &values[range.start..];
+        }
+        scratch.clear();
+        scratch.resize(range.len() + PADDING, 0.0);
+        self.write_panel(row, &mut scratch[..range.len()]);
+        scratch
+    }
+
+    /// Writes a block row into a panel of zeros.
+    pub fn write_panel(&self, block_row: usize, panel: &mut [f64]) {
+        let (pattern, rows) = (&self.pattern, self.pattern.rows.range(block_row));
+        let Some(lists) = &self.columns else {
+            return panel.copy_from_slice(&self.values.get(pattern.panel_range(block_row)));
+        };
+        let height = rows.len();
+        for (i, row) in rows.enumerate() {
+            // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
+            let mut blocks = pattern.blocks_in(block_row);
+            let (mut unknowns, mut first_column) = (0..0, 0);
+            for (&column, &value) in lists[row].iter().zip(&*self.values.get(lists.range(row))) {
+                while column as usize >= unknowns.end {
+                    let (block, within) = blocks.next().expect("the pattern covers the matrix");
+                    (unknowns, first_column) = (pattern.columns.range(block), within.start);
+                }
+                panel[(first_column + column as usize - unknowns.start) * height + i] = value;
+            }
+        }
+    }
+
+    /// The panel of a block row. Scalar entries are expanded into `scratch`.
+    pub fn panel<'a>(&'a self, row: usize, scratch: &'a mut Vec<f64>) -> MatRef<'a, f64> {
+        let (height, width) = (self.pattern.rows.size(row), self.pattern.width(row));
+        let values = &self.padded_panel(row, scratch)[..height * width];
+        MatRef::from_column_major_slice(values, height, width)
+    }
+
+    /// The diagonal blocks of a square matrix, as panels.
+    pub fn block_diagonal(&self) -> Self {
+        Self::build(Pattern::diagonal(&self.pattern.rows), Vec::new, |scratch, row, block| {
+            self.copy_diagonal_block(row, scratch, block);
+        })
+    }
+
+    /// `block` must start as zeros.
+    pub(in crate::matrix) fn copy_diagonal_block(
+        &self,
+        row: usize,
+        scratch: &mut Vec<f64>,
+        block: &mut [f64],
+    ) {
+        if let Some(own) = self.pattern.find(row, row) {
+            let first = own.start * self.pattern.rows.size(row);
+            block.copy_from_slice(&self.padded_panel(row, scratch)[first..][..block.len()]);
+        }
+    }
+
+    /// The transpose of this rank's own block, stored in the same way.
+    pub(in crate::matrix) fn local_transposed(&self) -> Self {
+        if let Some(matrix) = self.points() {
+            return Self::of_points(matrix.transposed());
+        }
+        let Pattern { rows, columns, .. } = &*self.pattern;
+        let places = self.pattern.by_column();
+        let blocks: Jagged<u32> = places.iter().map(|list| list.iter().map(|p| p.panel)).collect();
+        let pattern = Pattern::new(columns.clone(), rows.clone(), blocks);
+        if let Some(entries) = self.entries() {
+            return Self::of_entries(pattern, entries.transposed());
+        }
+        let values = f64::share(&self.values);
+        let gather = |_: &mut (), column, panel: &mut [f64]| {
+            let mut targets = panel.chunks_exact_mut(columns.size(column));
+            for place in &places[column] {
+                let height = rows.size(place.panel as usize);
+                let first = self.pattern.panel_starts[place.panel as usize]
+                    + place.first_column as usize * height;
+                for (i, target) in targets.by_ref().take(height).enumerate() {
+                    for (j, entry) in target.iter_mut().enumerate() {
+                        *entry = values[first + j * height + i];
+                    }
+                }
+            }
+        };
+        Self::build(pattern, || (), gather)
+    }
+
+    /// All entries, zeros included.
+    pub fn to_dense(&self) -> faer::Mat<f64> {
+        let Pattern { rows, columns, .. } = &*self.pattern;
+        let mut dense = faer::Mat::zeros(rows.unknowns(), columns.unknowns());
+        let mut scratch = Vec::new();
+        for row in 0..rows.count() {
+            let panel = self.panel(row, &mut scratch);
+            for (column, within) in self.pattern.blocks_in(row) {
+                dense
+                    .get_mut(rows.range(row), columns.range(column))
+                    .copy_from(panel.get(.., within));
+            }
+        }
+        dense
+    }
+}
+
+/// The values of all panels, as [`Matrix::build`] makes them.
+fn fill_panels<W, T: Real>(
+    pattern: &Pattern,
+    workspace: impl Fn() -> W + Sync,
+    fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
+) -> Vec<T> {
+    let starts = &pattern.panel_starts;
+    let mut values = zeros(pattern.entries() + PADDING);
+    let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
+    tasks.run(&mut values, |rows: Range<usize>, mut panels| {
+        let mut workspace = workspace();
+        for row in rows {
+            let panel;
+            (panel, panels) = panels.split_at_mut(pattern.panel_range(row).len());
+            fill(&mut workspace, row, panel);
+        }
+    });
+    values
+}
+
+fn suits_panels(pattern: &Pattern, nonzeros: usize) -> bool {
+    nonzeros as f64 >= DENSE_FILL * pattern.entries() as f64
+}
+
+fn scale(diagonal: f64, row: impl Iterator<Item = f64>) -> f64 {
+    let size = if diagonal == 0.0 { row.map(f64::abs).fold(0.0, f64::max) } else { diagonal.abs() };
+    if size > 0.0 { size.sqrt().recip() } else { 1.0 }
+}
+
+/// A column-major panel of this height as a matrix.
+pub fn as_dense_mut(panel: &mut [f64], height: usize) -> MatMut<'_, f64> {
+    MatMut::from_column_major_slice_mut(panel, height, panel.len() / height)
+}

@@ -1,0 +1,161 @@
+//! Which blocks a block matrix holds, and the indices that its products need.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::matrix::{CsrMatrix, Jagged, Partition};
+
+/// The blocks of a matrix. Those of one block row stand side by side, in the order of their
+/// columns, and form its *panel*.
+#[derive(Debug)]
+pub struct Pattern {
+    /// The block rows.
+    pub rows: Arc<Partition>,
+    /// The block columns.
+    pub columns: Arc<Partition>,
+    /// The block columns of each block row, ascending.
+    pub blocks: Arc<Jagged<u32>>,
+    /// The number of entries in the panels before each block row, and in all of them.
+    pub panel_starts: Vec<usize>,
+}
+
+/// Where a block stands.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct BlockPlace {
+    /// Its block row.
+    pub panel: u32,
+    /// Its first column within the panel.
+    pub first_column: u32,
+}
+
+impl Pattern {
+    /// A pattern with these block columns in each block row.
+    pub fn new(rows: Arc<Partition>, columns: Arc<Partition>, blocks: Jagged<u32>) -> Self {
+        let mut panel_starts = Vec::with_capacity(blocks.count() + 1);
+        panel_starts.push(0);
+        for (row, list) in blocks.iter().enumerate() {
+            let width = match columns.uniform_size() {
+                Some(size) => size * list.len(),
+                None => list.iter().map(|&column| columns.size(column as usize)).sum(),
+            };
+            panel_starts.push(panel_starts[row] + rows.size(row) * width);
+        }
+        Self { rows, columns, blocks: Arc::new(blocks), panel_starts }
+    }
+
+    /// Each entry of `matrix` as a block of its own. The indices are shared.
+    pub fn of_points(matrix: &CsrMatrix) -> Self {
+        let points = |count| Arc::new(Partition::regular(count, 1));
+        let rows = points(matrix.rows());
+        let columns =
+            if matrix.width() == matrix.rows() { rows.clone() } else { points(matrix.width()) };
+        Self::of_columns(&rows, &columns, &matrix.columns)
+    }
+
+    /// The same from the partitions into points, and the columns of each row.
+    pub fn of_columns(
+        rows: &Arc<Partition>,
+        columns: &Arc<Partition>,
+        lists: &Arc<Jagged<u32>>,
+    ) -> Self {
+        let (rows, columns) = (rows.clone(), columns.clone());
+        Self { rows, columns, panel_starts: lists.starts.clone(), blocks: lists.clone() }
+    }
+
+    /// The diagonal blocks alone.
+    pub fn diagonal(partition: &Arc<Partition>) -> Self {
+        let blocks = (0..partition.count() as u32).map(|block| [block]).collect();
+        Self::new(partition.clone(), partition.clone(), blocks)
+    }
+
+    /// The blocks in which `matrix` has an entry, and all diagonal blocks.
+    pub fn covering(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
+        let owners = partition.owners();
+        let find_blocks = |seen_in: &mut Vec<u32>, element: usize, list: &mut Vec<u32>| {
+            let (stamp, mut above) = (element as u32, &[][..]);
+            list.push(stamp);
+            seen_in[element] = stamp;
+            for columns in partition.range(element).map(|row| &matrix.columns[row]) {
+                if std::mem::replace(&mut above, columns) == columns {
+                    continue;
+                }
+                for block in columns.iter().map(|&column| owners[column as usize]) {
+                    if seen_in[block as usize] != stamp {
+                        seen_in[block as usize] = stamp;
+                        list.push(block);
+                    }
+                }
+            }
+            list.sort_unstable();
+        };
+        let count = partition.count();
+        let blocks = Jagged::build(count, || vec![u32::MAX; count], find_blocks);
+        Self::new(partition.clone(), partition.clone(), blocks)
+    }
+
+    /// The number of entries in all blocks.
+    pub fn entries(&self) -> usize {
+        self.panel_starts[self.rows.count()]
+    }
+
+    /// The positions of a block row's panel among all entries.
+    #[inline]
+    pub fn panel_range(&self, row: usize) -> Range<usize> {
+        self.panel_starts[row]..self.panel_starts[row + 1]
+    }
+
+    /// The number of columns in a block row's panel.
+    pub fn width(&self, row: usize) -> usize {
+        self.panel_range(row).len() / self.rows.size(row)
+    }
+
+    /// The blocks of a block row: the block column of each, and its columns within the panel.
+    #[inline]
+    pub fn blocks_in(&self, row: usize) -> impl Iterator<Item = (usize, Range<usize>)> + Clone {
+        self.blocks[row].iter().scan(0, |end, &column| {
+            let first = *end;
+            *end += self.columns.size(column as usize);
+            Some((column as usize, first..*end))
+        })
+    }
+
+    /// The columns of a block within its panel, if it is in the pattern.
+    pub fn find(&self, row: usize, column: usize) -> Option<Range<usize>> {
+        self.blocks_in(row).find(|(block, _)| *block == column).map(|(_, within)| within)
+    }
+
+    /// The blocks of each block column, from the top.
+    pub fn by_column(&self) -> Jagged<BlockPlace> {
+        let places = (0..self.rows.count()).flat_map(|row| {
+            self.blocks_in(row).map(move |(column, within)| {
+                (column, BlockPlace { panel: row as u32, first_column: within.start as u32 })
+            })
+        });
+        Jagged::group(self.columns.count(), places)
+    }
+
+    /// The length of the [`runs`](Self::runs): whole blocks where all are equally wide, and
+    /// single columns otherwise. Products then need no branch on the width of a block.
+    pub fn run_width(&self) -> usize {
+        self.columns.uniform_size().unwrap_or(1)
+    }
+
+    /// For each panel, the first unknown of each run of adjacent columns.
+    pub fn runs(&self) -> Jagged<u32> {
+        let step = self.run_width();
+        let expand = |_: &mut (), row, list: &mut Vec<u32>| {
+            for &column in &self.blocks[row] {
+                list.extend(self.columns.range(column as usize).step_by(step).map(|j| j as u32));
+            }
+        };
+        Jagged::build(self.rows.count(), || (), expand)
+    }
+
+    /// The number of [`runs`](Self::runs) in all panels.
+    pub fn run_count(&self) -> usize {
+        (0..self.rows.count()).map(|row| self.width(row)).sum::<usize>() / self.run_width()
+    }
+}

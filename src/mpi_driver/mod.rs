@@ -1,0 +1,264 @@
+//! The command under `mpirun`. Rank 0 does all that one process would, with the whole system; the others
+//! wait for its orders, and take their share of each setup and solve. This is no part of the
+//! library's interface.
+
+mod scatter;
+
+use bytemuck::Pod;
+
+use self::scatter::Scatter;
+use crate::error::require;
+use crate::matrix::{Jagged, Layout, System, places};
+use crate::ranks::Messages;
+use crate::setup::plan::check_for_ranks;
+use crate::{
+    Config, CsrMatrix, DistributedMatrix, Elements, Progress, Ranks, Report, Result, Solver,
+};
+
+/// What launchers set to the number of processes: those of Open MPI, MPICH and Slurm.
+const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
+
+/// What rank 0 wants next.
+const STOP: usize = 0;
+const SET_UP: usize = 1;
+const SOLVE: usize = 2;
+const TELL_AGGREGATES: usize = 3;
+
+/// The processes that were launched together. When rank 0 drops it, the others end.
+#[derive(Default)]
+pub struct MpiDriver {
+    ranks: Ranks,
+    #[cfg(feature = "mpi")]
+    _session: Option<crate::ranks::Session>,
+}
+
+/// A solver for the whole system, on rank 0.
+pub struct WholeSolver<'a> {
+    /// Its summary is that of all ranks.
+    pub solver: Solver,
+    driver: &'a MpiDriver,
+    /// The user's elements and unknowns of each rank, if there are several.
+    shares: Option<[Jagged<u32>; 2]>,
+}
+
+impl MpiDriver {
+    /// Starts MPI if this is one of several processes.
+    ///
+    /// # Errors
+    ///
+    /// If that fails.
+    pub fn join() -> Result<Self> {
+        let size = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
+        match size {
+            #[cfg(feature = "mpi")]
+            Some(2..) => {
+                let (session, ranks) = crate::ranks::Session::start()?;
+                Ok(Self { ranks, _session: Some(session) })
+            }
+            #[cfg(not(feature = "mpi"))]
+            Some(size @ 2..) => {
+                eprintln!(
+                    "warning: dgmg was built without the feature mpi, so each of the {size} processes works alone"
+                );
+                Ok(Self::default())
+            }
+            _ => Ok(Self::default()),
+        }
+    }
+
+    /// Whether this process reads, prints and writes.
+    pub fn leads(&self) -> bool {
+        self.ranks.rank() == 0
+    }
+
+    /// All that another process does. Rank 0 has every error too, and tells of it.
+    pub fn follow(&self) {
+        let mut solver = None;
+        while let Ok(order @ SET_UP..) = self.order(STOP) {
+            let _ = match (order, &mut solver) {
+                (SOLVE, Some(own)) => self.solve_share(own, Default::default(), |_| {}).map(drop),
+                (TELL_AGGREGATES, Some(own)) => self.aggregates(own).map(drop),
+                _ => self.set_up(Scatter::default()).map(|own| solver = Some(own)),
+            };
+        }
+    }
+
+    /// [`Solver::new`], or with a `saved` setup [`Solver::load`].
+    ///
+    /// # Errors
+    ///
+    /// As for those, and for [`Solver::distributed`].
+    pub fn solver(
+        &self,
+        matrix: CsrMatrix,
+        elements: &Elements,
+        config: &Config,
+        saved: Option<&std::path::Path>,
+    ) -> Result<WholeSolver<'_>> {
+        if self.ranks.is_alone() {
+            let solver = match saved {
+                Some(path) => Solver::load(path, &matrix, elements, config),
+                None => Solver::new(&matrix, elements, config),
+            };
+            return Ok(WholeSolver { solver: solver?, driver: self, shares: None });
+        }
+        let (blocks, hints) =
+            elements.resolve(matrix.rows(), Some((&matrix, None)), Ranks::alone())?;
+        let system = System::stored(&matrix, &blocks, hints);
+        drop(matrix);
+        let mut whole = self.solver_of(system, config, saved)?;
+        whole.solver.summary_mut().blocks_detected = elements.is_detected();
+        Ok(whole)
+    }
+
+    /// Refuses at once what several ranks cannot do.
+    ///
+    /// # Errors
+    ///
+    /// If there are several, and they cannot run the parameters or a setup `is_filed`.
+    pub fn check(&self, config: &Config, is_filed: bool) -> Result<()> {
+        if !self.ranks.is_alone() {
+            require!(!is_filed, "a setup on several ranks cannot be saved or loaded");
+            config.check()?;
+            check_for_ranks(config)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn solver_of(
+        &self,
+        system: System,
+        config: &Config,
+        saved: Option<&std::path::Path>,
+    ) -> Result<WholeSolver<'_>> {
+        if self.ranks.is_alone() {
+            let solver = Solver::create(&self.ranks, config, |_| Ok(system), saved)?;
+            return Ok(WholeSolver { solver, driver: self, shares: None });
+        }
+        let start = std::time::Instant::now();
+        self.check(config, saved.is_some())?;
+        let (scatter, shares) =
+            Scatter::of(system.matrix, &system.hints, config, self.ranks.size())?;
+        self.order(SET_UP)?;
+        let mut solver = self.set_up(scatter)?;
+        solver.summary_mut().setup_seconds = start.elapsed().as_secs_f64();
+        Ok(WholeSolver { solver, driver: self, shares: Some(shares) })
+    }
+
+    /// Returns that of rank 0.
+    fn order(&self, own: usize) -> Result<usize> {
+        self.ranks.together(|| self.ranks.total(own))
+    }
+
+    fn deliver<T: Pod + Send>(&self, messages: Messages<T>) -> Result<Vec<T>> {
+        self.ranks.together(|| self.ranks.send(messages)).map(|own| own.items)
+    }
+
+    fn set_up(&self, scatter: Scatter) -> Result<Solver> {
+        let Scatter { config, sizes, starts, columns, values, faces, vectors, counts } = scatter;
+        let config = Config::from_toml(&String::from_utf8_lossy(&self.deliver(config)?))?;
+        let arrays = (self.deliver(starts)?, self.deliver(columns)?, self.deliver(values)?);
+        let matrix = DistributedMatrix::from_arrays(
+            &self.ranks,
+            Layout::csr(),
+            &arrays.0,
+            &arrays.1,
+            &arrays.2,
+        )?;
+        drop(arrays);
+
+        let (mut elements, rows) = (Elements::with_sizes(self.deliver(sizes)?), matrix.rows());
+        let (faces, vectors) = (self.deliver(faces)?, self.deliver(vectors)?);
+        let [has_faces, near_null, null] = self.deliver(counts)?[0];
+        if has_faces > 0 {
+            elements = elements.graph(faces.into_iter().map(<(u32, u32)>::from).collect());
+        }
+        let vector = |number: usize| vectors[number * rows..][..rows].to_vec();
+        let elements = elements.near_null((0..near_null).map(vector).collect());
+        let elements = elements.null_space((near_null..near_null + null).map(vector).collect());
+        Solver::distributed(&matrix, &elements, &config)
+    }
+
+    /// Returns all of the solution on rank 0, rank by rank.
+    fn solve_share(
+        &self,
+        solver: &mut Solver,
+        [b, x]: [Messages<f64>; 2],
+        observer: impl FnMut(Progress) + Send,
+    ) -> Result<(Report, Vec<f64>)> {
+        let (b, mut x) = (self.deliver(b)?, self.deliver(x)?);
+        let report = solver.solve_observed(&b, &mut x, observer)?;
+        Ok((report, self.deliver(to_leader(x))?))
+    }
+
+    /// Those of all ranks on rank 0, rank by rank, and with no number on two ranks.
+    fn aggregates(&self, solver: &Solver) -> Result<Vec<Vec<u32>>> {
+        let of_level = |own: Vec<u32>| {
+            let count = own.iter().max().map_or(0, |&last| last as usize + 1);
+            let counts = self.ranks.together(|| self.ranks.each(count))?;
+            let first = counts[..self.ranks.rank()].iter().sum::<usize>() as u32;
+            self.deliver(to_leader(own.into_iter().map(|number| first + number)))
+        };
+        solver.aggregates().into_iter().map(of_level).collect()
+    }
+}
+
+impl Drop for MpiDriver {
+    fn drop(&mut self) {
+        if self.leads() {
+            let _ = self.order(STOP);
+        }
+    }
+}
+
+impl WholeSolver<'_> {
+    /// [`Solver::solve_observed`].
+    ///
+    /// # Errors
+    ///
+    /// As for that.
+    pub fn solve(
+        &mut self,
+        b: &[f64],
+        x: &mut [f64],
+        observer: impl FnMut(Progress) + Send,
+    ) -> Result<Report> {
+        let Some([_, unknowns]) = &self.shares else {
+            return self.solver.solve_observed(b, x, observer);
+        };
+        let vectors =
+            [b, x].map(|own| by_rank(unknowns, |rows| rows.iter().map(|&row| own[row as usize])));
+        self.driver.order(SOLVE)?;
+        let (report, solution) = self.driver.solve_share(&mut self.solver, vectors, observer)?;
+        unknowns.items.iter().zip(solution).for_each(|(&row, entry)| x[row as usize] = entry);
+        Ok(report)
+    }
+
+    /// [`Solver::aggregates`].
+    ///
+    /// # Errors
+    ///
+    /// If another rank has failed.
+    pub fn aggregates(&self) -> Result<Vec<Vec<u32>>> {
+        let Some([elements, _]) = &self.shares else { return Ok(self.solver.aggregates()) };
+        self.driver.order(TELL_AGGREGATES)?;
+        let places = places(&elements.items);
+        let in_order = |own: Vec<u32>| places.iter().map(|&at| own[at as usize]).collect();
+        Ok(self.driver.aggregates(&self.solver)?.into_iter().map(in_order).collect())
+    }
+}
+
+fn by_rank<'a, I: Iterator<Item = f64>>(
+    lists: &'a Jagged<u32>,
+    items: impl Fn(&'a [u32]) -> I,
+) -> Messages<f64> {
+    let mut messages = Messages::default();
+    lists.iter().enumerate().for_each(|(rank, own)| messages.push(rank, items(own)));
+    messages
+}
+
+fn to_leader<T>(items: impl IntoIterator<Item = T>) -> Messages<T> {
+    let mut messages = Messages::default();
+    messages.push(0, items);
+    messages
+}

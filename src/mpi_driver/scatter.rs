@@ -1,0 +1,90 @@
+//! The whole system, cut into one share for each rank.
+
+use crate::matrix::partitioning::partition;
+use crate::matrix::{Graph, Hints, Jagged, Matrix, places};
+use crate::ranks::Messages;
+use crate::{Config, Error, Result};
+
+/// What rank 0 sends for a setup.
+#[derive(Default)]
+pub struct Scatter {
+    pub config: Messages<u8>,
+    pub sizes: Messages<usize>,
+    pub starts: Messages<usize>,
+    pub columns: Messages<u32>,
+    pub values: Messages<f64>,
+    pub faces: Messages<[u32; 2]>,
+    /// The near-null vectors, and then the null vectors.
+    pub vectors: Messages<f64>,
+    /// Whether there are faces, and the numbers of those vectors.
+    pub counts: Messages<[usize; 3]>,
+}
+
+impl Scatter {
+    /// Partitions the elements. Returns them too, and the user's unknowns, by rank.
+    pub fn of(
+        matrix: Matrix,
+        hints: &Hints,
+        config: &Config,
+        parts: usize,
+    ) -> Result<(Self, [Jagged<u32>; 2])> {
+        log::info!("partitioning the elements among {parts} ranks");
+        // Here the user's numbers are still known, for the messages.
+        matrix.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?;
+        let (blocks, rows) = (&matrix.pattern.rows, matrix.rows());
+        if let Some(length) = hints.near_null.iter().map(Vec::len).find(|&own| own != rows) {
+            return Err(Error::Input(format!(
+                "a near-null vector has {length} entries, but the matrix has {rows} rows"
+            )));
+        }
+        let graph =
+            Graph::of_elements(&matrix, &matrix.diagonal_scaling(), hints.faces.as_deref())?;
+        let loads =
+            Vec::from_iter((0..blocks.count()).map(|own| matrix.pattern.panel_range(own).len()));
+        let elements = partition(&graph, &loads, parts)?;
+        let of_element = |&own: &u32| blocks.range(own as usize).map(|row| row as u32);
+        let mut unknowns: Jagged<u32> =
+            elements.iter().map(|own| own.iter().flat_map(of_element)).collect();
+
+        let (entries, numbers, positions) =
+            (matrix.to_csr(), places(&unknowns.items), places(&elements.items));
+        let mut own = Self::default();
+        own.columns.items.reserve_exact(entries.nonzeros());
+        own.values.items.reserve_exact(entries.nonzeros());
+        let text = toml::to_string(config).map_err(|cause| Error::Input(cause.to_string()))?;
+        for rank in 0..parts {
+            let (range, rows) = (elements.range(rank), &unknowns[rank]);
+            own.config.push(rank, text.bytes());
+            own.sizes.push(rank, elements[rank].iter().map(|&own| blocks.size(own as usize)));
+            let ends = rows.iter().scan(0, |end, &row| {
+                *end += entries.columns[row as usize].len();
+                Some(*end)
+            });
+            own.starts.push(rank, [0].into_iter().chain(ends));
+            for &row in rows {
+                let all = entries.entries(row as usize);
+                own.columns.push(rank, all.clone().map(|entry| numbers[entry.0 as usize]));
+                own.values.push(rank, all.map(|entry| entry.1));
+            }
+            let faces = hints
+                .faces
+                .iter()
+                .flatten()
+                .map(|&(a, b)| [a, b].map(|own| positions[own as usize]));
+            let within =
+                faces.filter(|pair| pair.iter().all(|&own| range.contains(&(own as usize))));
+            own.faces.push(rank, within.map(|pair| pair.map(|own| own - range.start as u32)));
+            for vector in hints.near_null.iter().chain(&hints.null_space) {
+                own.vectors.push(rank, rows.iter().map(|&row| vector[row as usize]));
+            }
+            own.counts.push(
+                rank,
+                [[hints.faces.iter().len(), hints.near_null.len(), hints.null_space.len()]],
+            );
+        }
+        if let Some(grouping) = &hints.grouping {
+            unknowns.items.iter_mut().for_each(|row| *row = grouping.0[*row as usize]);
+        }
+        Ok((own, [elements, unknowns]))
+    }
+}

@@ -1,0 +1,179 @@
+//! Messages between pairs of ranks.
+
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytemuck::Pod;
+
+use super::{Group, Ranks};
+use crate::Result;
+
+/// The stretch of a buffer that goes to one rank, or comes from it.
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub rank: usize,
+    pub range: Range<usize>,
+}
+
+/// Items for some ranks, or from them, in the order of the ranks.
+#[derive(Clone, Debug)]
+pub struct Messages<T> {
+    /// None is empty, and they follow each other from 0.
+    pub routes: Vec<Route>,
+    pub items: Vec<T>,
+}
+
+impl<T> Default for Messages<T> {
+    fn default() -> Self {
+        Self { routes: Vec::new(), items: Vec::new() }
+    }
+}
+
+impl<T> Messages<T> {
+    /// Adds items for a rank that is not below any earlier one.
+    pub fn push(&mut self, rank: usize, items: impl IntoIterator<Item = T>) {
+        let start = self.items.len();
+        self.items.extend(items);
+        match (self.routes.last_mut(), self.items.len()) {
+            (Some(last), end) if last.rank == rank => last.range.end = end,
+            (_, end) if end > start => self.routes.push(Route { rank, range: start..end }),
+            _ => {}
+        }
+    }
+
+    /// Each item with its rank.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &T)> {
+        let of_route = |own: &Route| {
+            let rank = own.rank;
+            self.items[own.range.clone()].iter().map(move |item| (rank, item))
+        };
+        self.routes.iter().flat_map(of_route)
+    }
+
+    /// Other items, of which `width` stand for each of these.
+    pub fn widened<U>(&self, width: usize, items: Vec<U>) -> Messages<U> {
+        let widen =
+            |own: &Route| Route { range: own.range.start * width..own.range.end * width, ..*own };
+        Messages { routes: self.routes.iter().map(widen).collect(), items }
+    }
+
+    /// What `expand` makes of each item, for the same rank.
+    pub fn flat_map<U, I: IntoIterator<Item = U>>(&self, expand: impl Fn(&T) -> I) -> Messages<U> {
+        let mut all = Messages::default();
+        self.iter().for_each(|(rank, item)| all.push(rank, expand(item)));
+        all
+    }
+}
+
+/// Two buffers, on the host or on a device, with the stretches to send and to receive.
+#[cfg_attr(not(feature = "mpi"), expect(dead_code))]
+pub struct Transfer<'a> {
+    pub(super) outgoing: (*const u8, &'a [Route]),
+    pub(super) incoming: (*mut u8, &'a [Route]),
+    pub(super) item_size: usize,
+    buffers: PhantomData<&'a mut [u8]>,
+}
+
+impl<'a> Transfer<'a> {
+    pub fn of<T: Pod>(outgoing: &'a [T], incoming: &'a mut [T], routes: [&'a [Route]; 2]) -> Self {
+        let buffers = [outgoing.as_ptr().cast_mut(), incoming.as_mut_ptr()];
+        let lengths = [outgoing.len(), incoming.len()];
+        #[allow(unsafe_code)]
+        // SAFETY: both stay borrowed.
+        unsafe {
+            Self::at(buffers, lengths, routes)
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The buffers must have these lengths in memory that MPI can reach, and nothing else may use
+    /// them while the result lives. The first is only read.
+    #[allow(unsafe_code)]
+    pub unsafe fn at<T: Pod>(
+        buffers: [*mut T; 2],
+        lengths: [usize; 2],
+        routes: [&'a [Route]; 2],
+    ) -> Self {
+        for (routes, length) in routes.iter().zip(lengths) {
+            assert!(routes.iter().all(|own| own.range.end <= length));
+            assert!(routes.is_sorted_by(|a, b| a.range.end <= b.range.start));
+        }
+        Self {
+            outgoing: (buffers[0].cast(), routes[0]),
+            incoming: (buffers[1].cast(), routes[1]),
+            item_size: size_of::<T>(),
+            buffers: PhantomData,
+        }
+    }
+}
+
+impl Ranks {
+    /// Delivers the mail of all ranks, and returns this one's.
+    pub(crate) fn send<T: Pod + Send>(&self, messages: Messages<T>) -> Result<Messages<T>> {
+        self.check()?;
+        Ok(match &self.0 {
+            Some(group) => group.send(messages),
+            None => messages,
+        })
+    }
+
+    /// The items of the rank `from`, on all.
+    pub(crate) fn broadcast<T: Pod + Send>(&self, from: usize, items: &[T]) -> Result<Vec<T>> {
+        let mut messages = Messages::default();
+        (0..self.size())
+            .filter(|_| self.rank() == from)
+            .for_each(|rank| messages.push(rank, items.iter().copied()));
+        self.send(messages).map(|own| own.items)
+    }
+
+    /// The same as [`Ranks::send`] where each knows what it gets, so that only neighbours talk.
+    pub(crate) fn send_along<T: Pod + Send>(
+        &self,
+        messages: Messages<T>,
+        incoming: Vec<Route>,
+    ) -> Result<Vec<T>> {
+        self.check()?;
+        Ok(match &self.0 {
+            Some(group) => group.send_along(messages, incoming).items,
+            None => messages.items,
+        })
+    }
+
+    /// A halo exchange of a solve, on a thread that may call MPI. `meanwhile` must not panic.
+    pub(crate) fn transfer(&self, transfer: Transfer, meanwhile: &mut dyn FnMut()) {
+        let group = self.0.as_ref().expect("a halo has other ranks");
+        if !group.is_failure_known.load(Relaxed) {
+            group.link.transfer(transfer, meanwhile);
+        }
+    }
+}
+
+impl Group {
+    pub(super) fn send<T: Pod + Send>(self: &Arc<Self>, messages: Messages<T>) -> Messages<T> {
+        let mut counts = vec![0; self.place.size];
+        messages.routes.iter().for_each(|own| counts[own.rank] = own.range.len() as u64);
+        let mut incoming = Messages::default();
+        for (rank, count) in self.all_to_all(counts).into_iter().enumerate() {
+            incoming.push(rank, std::iter::repeat_n((), count));
+        }
+        self.send_along(messages, incoming.routes)
+    }
+
+    fn send_along<T: Pod + Send>(
+        self: &Arc<Self>,
+        messages: Messages<T>,
+        routes: Vec<Route>,
+    ) -> Messages<T> {
+        self.on_link(move |link| {
+            let mut items = bytemuck::zeroed_vec(routes.last().map_or(0, |own| own.range.end));
+            link.transfer(
+                Transfer::of(&messages.items, &mut items, [&messages.routes, &routes]),
+                &mut || (),
+            );
+            Messages { routes, items }
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Which basis and which shape of element a matrix comes from.
+
+use std::fmt;
+
+use super::Sample;
+use super::constants::Layout;
+use super::mesh::{CELLS, Cell, Mesh, couplings};
+use crate::matrix::SplitView;
+
+/// A perfect fit of a cell is one. Below this, none is taken.
+const LEAST_FIT: f64 = 0.3;
+
+/// By how much a cell must fit better than an earlier one.
+const CLEAR_LEAD: f64 = 1.1;
+
+/// What a sample of the matrix tells of the discretisation.
+#[derive(Clone, Copy)]
+pub struct Discretisation {
+    pub layout: Layout,
+    pub cell: &'static Cell,
+}
+
+impl Discretisation {
+    /// Tries the shapes of this `dimension`, or all. The error says in words what was not found.
+    pub fn of(sample: &Sample, dimension: Option<usize>) -> Result<Self, &'static str> {
+        let (count, scaling) = (sample.split.pattern.rows.count(), &sample.scaling);
+        let sample = SplitView::<f64>::of(&sample.split);
+        let layout =
+            Layout::find(&sample, scaling).ok_or("no constant function was found in its basis")?;
+        let constant = layout.constant(0, &sample.pattern.rows);
+        let couplings = couplings(&sample, &constant);
+        let mut best: Option<(f64, &Cell)> = None;
+        for cell in CELLS.iter().filter(|cell| dimension.is_none_or(|own| own == cell.dimension)) {
+            // With faces to spare, a mesh passes for a slice of one in a higher dimension.
+            let whole = sample.pattern.blocks.iter().filter(|list| list.len() > cell.faces).count();
+            if 16 * whole < count {
+                continue;
+            }
+            let Mesh { closed, refused, .. } =
+                Mesh::recover(cell, &sample, (&constant, &couplings), false);
+            let rings = closed as f64 / (cell.rings * count as f64);
+            let agreement = closed as f64 / (closed + refused).max(1) as f64;
+            log::debug!("as {}: {rings:.2} of the rings close, {agreement:.2} agree", cell.plural);
+            // Up to half of the rings are cut by the surface of the sample.
+            let fit = (2.0 * rings).min(1.0) * agreement;
+            if fit > best.map_or(LEAST_FIT, |best| CLEAR_LEAD * best.0) {
+                best = Some((fit, cell));
+            }
+            if CLEAR_LEAD * fit > 1.0 {
+                break;
+            }
+        }
+        let (_, cell) = best.ok_or("its elements do not form a mesh of simplices or boxes")?;
+        Ok(Self { layout, cell })
+    }
+
+    /// For another rank.
+    pub fn to_bytes(self) -> [u8; 4] {
+        let (Layout { fields, interleaved, modal }, cell) = (self.layout, self.cell);
+        let cell = CELLS.iter().take_while(|own| !std::ptr::eq(*own, cell)).count();
+        [fields as u8, interleaved.into(), modal.into(), cell as u8]
+    }
+
+    pub fn from_bytes([fields, interleaved, modal, cell]: [u8; 4]) -> Self {
+        let layout =
+            Layout { fields: fields.into(), interleaved: interleaved > 0, modal: modal > 0 };
+        Self { layout, cell: &CELLS[usize::from(cell)] }
+    }
+}
+
+impl fmt::Display for Discretisation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} in a {} basis", self.cell.plural, self.layout.basis())?;
+        if self.layout.fields > 1 {
+            write!(f, ", with {} fields", self.layout.fields)
+        } else {
+            Ok(())
+        }
+    }
+}

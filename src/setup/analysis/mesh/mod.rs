@@ -1,0 +1,154 @@
+//! The vertices of the mesh, as the sets of corners that its joints glue together.
+
+mod cell;
+mod faces;
+mod orientations;
+
+use std::cmp::Reverse;
+
+use rayon::prelude::*;
+
+pub use self::cell::{CELLS, Cell, MAX_VERTICES};
+pub use self::faces::couplings;
+use self::orientations::Orientation;
+use crate::matrix::{Jagged, SplitView};
+use crate::parallel;
+use crate::real::Real;
+
+/// An element does not follow a softer neighbour whose tie is below this share of its strongest.
+/// Stiff regions that touch only through soft ones move apart at little cost.
+pub const WEAK: f32 = 0.03;
+
+/// Which elements meet at which vertex. It need not be exact: a vertex that is split or misplaced
+/// costs a little convergence nearby.
+pub struct Mesh {
+    /// The vertices of an element.
+    pub corners: usize,
+    /// Those of each element, ascending and distinct.
+    pub vertices: Vec<u32>,
+    pub count: usize,
+    /// The joins that agreed with earlier ones, by closing a ring of elements.
+    pub closed: usize,
+    /// Those that contradicted earlier ones, by putting two corners of an element together.
+    pub refused: usize,
+}
+
+impl Mesh {
+    /// The mesh of these cells that fits `matrix` best, from its constant and the
+    /// [ties](faces::couplings) of that. With `part`, a vertex is split among stiff regions that meet there.
+    pub fn recover<T: Real>(
+        cell: &Cell,
+        matrix: &SplitView<T>,
+        (constant, couplings): (&[T], &Jagged<f32>),
+        part: bool,
+    ) -> Self {
+        let blocks = &*matrix.pattern.blocks;
+        let neighbours = faces::find(blocks, couplings, cell);
+        let mut orientations = match cell.is_simplex() {
+            true => orientations::of_simplices(&neighbours, cell, matrix, constant),
+            false => orientations::of_boxes(&neighbours, cell),
+        };
+        let weak = if part { WEAK } else { 0.0 };
+        let least = |own: usize| weak * couplings[own].iter().copied().fold(0.0, f32::max);
+        let least = parallel::map(neighbours.len(), least);
+        orientations.par_iter_mut().for_each(|Orientation { element, other, coupling, .. }| {
+            let (element, other) = (*element as usize, *other as usize);
+            let own =
+                couplings[element][blocks[element].partition_point(|&own| (own as usize) < other)];
+            *coupling =
+                if (own < least[element]) != (own < least[other]) { own } else { f32::INFINITY };
+        });
+        // The surest go first, so that it is the doubtful ones that are refused.
+        // Margins count to within a factor of two, which keeps long runs in the order of the elements.
+        orientations.par_sort_by_key(|own| {
+            Reverse((own.coupling.to_bits(), own.margin.max(0.0).to_bits() >> 23))
+        });
+        Self::glue(cell, &orientations, &least)
+    }
+
+    #[inline]
+    pub fn of_element(&self, element: usize) -> &[u32] {
+        &self.vertices[element * self.corners..][..self.corners]
+    }
+
+    /// The same, followed by numbers that no vertex has.
+    #[inline]
+    pub fn padded<const WIDTH: usize>(&self, element: usize) -> [u32; WIDTH] {
+        let own = self.of_element(element);
+        std::array::from_fn(|corner| own.get(corner).copied().unwrap_or(u32::MAX))
+    }
+
+    /// `least` is the weakest tie that each element follows.
+    fn glue(cell: &Cell, orientations: &[Orientation], least: &[f32]) -> Self {
+        let (symmetries, corners) = (cell.symmetries(), cell.vertices.len());
+        let mut sets = Sets::new(least, corners);
+        let (mut closed, mut refused) = (0, 0);
+        for &Orientation { element, other, face, symmetry, coupling, .. } in orientations {
+            let images = cell.vertices.iter().zip(symmetries[symmetry as usize].vertices);
+            for (corner, (_, image)) in images.enumerate().filter(|own| own.1.0 >> face & 1 == 1) {
+                let (a, b) = (
+                    element as usize * corners + corner,
+                    other as usize * corners + image as usize,
+                );
+                if sets.labels[a] == sets.labels[b] {
+                    closed += 1;
+                } else if sets.follows(a, coupling) | sets.follows(b, coupling) && !sets.join(a, b)
+                {
+                    refused += 1;
+                }
+            }
+        }
+
+        let (mut vertices, mut count) = (sets.labels, 0);
+        let mut numbers = sets.sizes;
+        numbers.fill(u32::MAX);
+        for vertex in &mut vertices {
+            let number = &mut numbers[*vertex as usize];
+            if *number == u32::MAX {
+                (*number, count) = (count, count + 1);
+            }
+            *vertex = *number;
+        }
+        vertices.par_chunks_mut(corners).for_each(<[u32]>::sort_unstable);
+        Self { corners, vertices, count: count as usize, closed, refused }
+    }
+}
+
+/// Disjoint sets of corners, each a circular list under the label of one member.
+struct Sets {
+    corners: usize,
+    labels: Vec<u32>,
+    next: Vec<u32>,
+    sizes: Vec<u32>,
+    /// The weakest tie that all elements of a set follow.
+    least: Vec<f32>,
+}
+
+impl Sets {
+    fn new(least: &[f32], corners: usize) -> Self {
+        let labels: Vec<u32> = (0..(least.len() * corners) as u32).collect();
+        let least = least.iter().flat_map(|&own| std::iter::repeat_n(own, corners)).collect();
+        Self { corners, least, next: labels.clone(), sizes: vec![1; labels.len()], labels }
+    }
+
+    fn follows(&self, corner: usize, coupling: f32) -> bool {
+        coupling == f32::INFINITY || coupling >= self.least[self.labels[corner] as usize]
+    }
+
+    /// Unites the sets of two corners, unless an element has a corner in each.
+    fn join(&mut self, a: usize, b: usize) -> bool {
+        let [a, b] = [a, b].map(|corner| self.labels[corner] as usize);
+        let (small, large) = if self.sizes[a] <= self.sizes[b] { (a, b) } else { (b, a) };
+        let members = std::iter::successors(Some(small), |&own| Some(self.next[own] as usize));
+        let members = members.take(self.sizes[small] as usize);
+        let siblings = |own: usize| &self.labels[own - own % self.corners..][..self.corners];
+        if members.clone().any(|own| siblings(own).contains(&(large as u32))) {
+            return false;
+        }
+        members.for_each(|own| self.labels[own] = large as u32);
+        self.sizes[large] += self.sizes[small];
+        self.least[large] = self.least[large].max(self.least[small]);
+        self.next.swap(small, large);
+        true
+    }
+}

@@ -1,0 +1,84 @@
+//! Facts about a matrix. The cheap ones are always found, and the others when the plan asks.
+
+mod constants;
+mod discretisation;
+mod flow;
+pub mod mesh;
+pub mod null_space;
+mod preconditioning;
+mod sample;
+mod symmetry;
+
+pub use self::discretisation::Discretisation;
+pub use self::flow::Flow;
+pub use self::sample::Sample;
+pub use self::symmetry::is_symmetric;
+use crate::hierarchy::Original;
+use crate::matrix::{Matrix, System};
+use crate::{Ranks, Result};
+
+/// What is known of a system before any choice is made.
+pub struct Analysis<'a> {
+    pub system: &'a System,
+    /// The matrix that the cycle is built on: the user's, or a preconditioning matrix in its place.
+    /// The facts below are those of this matrix.
+    pub matrix: Matrix,
+    /// The way back to the user's matrix, if that is another.
+    pub original: Option<Original>,
+    /// How the two differ, in words.
+    pub notes: Vec<String>,
+    /// An orthonormal basis of the user's null vectors.
+    pub null_space: Vec<Vec<f64>>,
+    /// See [`Matrix::diagonal_scaling`].
+    pub scaling: Vec<f64>,
+    /// The least and the largest of those factors, over all ranks.
+    pub extremes: (f64, f64),
+    pub symmetric: bool,
+}
+
+impl<'a> Analysis<'a> {
+    pub fn of(system: &'a System) -> Result<Self> {
+        log::info!("reading the structure of the matrix");
+        let (mut matrix, mut original, mut notes) = (system.matrix.clone(), None, Vec::new());
+        let null_space = null_space::checked(&system.hints.null_space, &matrix)?;
+        let mut scaling = matrix.diagonal_scaling();
+        let mut symmetric = is_symmetric(&matrix, &scaling)?;
+        // The finest level of an operator is the operator, and no rank sees enough of the rows.
+        if system.callback.is_none()
+            && matrix.off_diagonal.is_none()
+            && let Some((better, back)) =
+                preconditioning::find(&matrix, &scaling, symmetric, &mut notes)
+        {
+            (scaling, original, matrix) = (better.diagonal_scaling(), Some(back), better);
+            symmetric = is_symmetric(&matrix, &scaling)?;
+        }
+        let extremes = extremes(&scaling, matrix.ranks())?;
+        Ok(Self { system, matrix, original, notes, null_space, scaling, extremes, symmetric })
+    }
+
+    /// Whether an element has more than one unknown, on any rank.
+    pub fn has_blocks(&self) -> Result<bool> {
+        self.matrix.ranks().any(self.matrix.pattern.rows.max_size() > 1)
+    }
+
+    /// The direction of transport, unless the matrix is symmetric. Each rank has its own order, and
+    /// the shares are the means over the ranks.
+    pub fn flow(&self) -> Result<Option<Flow>> {
+        if self.symmetric {
+            return Ok(None);
+        }
+        let (Flow { order, one_way, against }, ranks) =
+            (Flow::of(&self.matrix, &self.scaling), self.matrix.ranks());
+        let share = order.len() as f64 / ranks.total(order.len())? as f64;
+        let [one_way, against] = ranks.sums([share * one_way, share * against])?;
+        Ok(Some(Flow { order, one_way, against }))
+    }
+}
+
+/// The least and the largest of the factors of all ranks. As integers, positive numbers keep their order.
+fn extremes(scaling: &[f64], ranks: &Ranks) -> Result<(f64, f64)> {
+    let (least, most) =
+        scaling.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)));
+    let [least, most] = [!least.to_bits(), f64::to_bits(most)].map(|bits| bits as usize);
+    Ok((f64::from_bits(!ranks.most(least)? as u64), f64::from_bits(ranks.most(most)? as u64)))
+}

@@ -1,0 +1,45 @@
+//! Whether a matrix is symmetric, up to the round-off of assembly.
+
+use crate::Result;
+use crate::matrix::{Matrix, add_scaled};
+use crate::parallel::{self, sum_stretches};
+use crate::random::Seed;
+
+/// The largest `‖A - Aᵀ‖ / ‖A‖`, roughly, once the diagonal is scaled to one.
+const TOLERANCE: f64 = 1e-10;
+
+/// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
+/// two products decide it. Their seed is fixed: the answer should not hang on the user's.
+pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
+    let both = matrix.ranks().seed(Seed(1)).gaussian(2 * scaling.len());
+    let probes: Vec<[f64; 2]> =
+        parallel::map(scaling.len(), |i| [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]);
+    let (blocks, add) = (&matrix.pattern.rows, |sums: &mut _, column: usize, value| {
+        add_scaled(sums, value, &probes[column])
+    });
+    let entries = matrix.entries();
+    let mut products = blocks.fill(
+        || (),
+        |(), block, products: &mut [[f64; 2]]| match &entries {
+            Some(entries) => {
+                for (row, product) in blocks.range(block).zip(products) {
+                    let mut sums = [0.0; 2];
+                    entries
+                        .entries(row)
+                        .for_each(|(column, value)| add(&mut sums, column as usize, value));
+                    *product = sums;
+                }
+            }
+            None => matrix.for_each_entry(block, |row, column, value, _| {
+                add(&mut products[row - blocks.start(block)], column, value);
+            }),
+        },
+    );
+    matrix.add_off_diagonal_product(1.0, &probes, &mut products)?;
+    let sums = sum_stretches::<f64, 0, 2>(scaling.len(), [], |rows, []| {
+        let terms = rows.map(|i| (probes[i][0] * products[i][1], probes[i][1] * products[i][0]));
+        terms.fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b])
+    });
+    let [skew, squares] = matrix.ranks().sums(sums)?;
+    Ok(skew.abs() <= TOLERANCE * squares.sqrt())
+}

@@ -1,0 +1,173 @@
+//! Runs a plan: the descent from the finest level to the last.
+
+use std::sync::Arc;
+
+use super::analysis::Analysis;
+use super::coarsening::{Coarse, Restriction, Space, Spaces, gathering, upwinding};
+use super::fine::Fine;
+use super::plan::{Last, Plan, Stage};
+use super::smoothing::{Relaxed, direct};
+use crate::Result;
+use crate::hierarchy::{Hierarchy, Level, Relaxation};
+use crate::matrix::Matrix;
+
+/// The levels so far, and the one below them.
+pub struct Builder<'a> {
+    analysis: &'a Analysis<'a>,
+    plan: Plan<'a>,
+    levels: Vec<Level>,
+    spaces: Vec<Space>,
+    fine: Fine,
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(analysis: &'a Analysis, plan: Plan<'a>) -> Self {
+        // An arranged cycle needs only the splitting. That leaves the operator to the Krylov method,
+        // whose products do not repay a copy in panels.
+        let matrix = analysis.matrix.clone();
+        let operator = if plan.arrangement.is_some() { matrix } else { matrix.densified() };
+        let mut fine = Fine::new(operator, analysis.scaling.clone(), 0, Arc::clone(&plan.settings));
+        (fine.arrangement, fine.symmetric) = (plan.arrangement.clone(), analysis.symmetric);
+        Self { analysis, plan, levels: Vec::new(), spaces: Vec::new(), fine }
+    }
+
+    /// The user's matrix, as the hierarchy will hold it.
+    pub fn system(&self) -> &Matrix {
+        self.analysis.original.as_ref().map_or(&self.fine.operator, |original| &original.matrix)
+    }
+
+    pub fn build(mut self) -> Result<(Hierarchy, Spaces)> {
+        let mut stages = std::mem::take(&mut self.plan.stages);
+        match self.plan.kept {
+            None => stages.iter_mut().try_for_each(|stage| self.coarsen(stage))?,
+            Some(kept) => self.retrace(kept, &stages)?,
+        }
+        let last_stage = || match self.spaces.last() {
+            Some(last) => stage_of(last, &stages),
+            None => &stages[0],
+        };
+        let (last, is_near_singular) = match self.plan.last {
+            Last::Diagonal => (direct::by_diagonal(self.fine), false),
+            Last::Smoothed(smoothing) => (smoothing.level(self.fine, None, Relaxed::All)?, false),
+            Last::Solved { direct_rows, sweeps } if Some(self.rows()?) > direct_rows => {
+                let smoothing = last_stage().as_solver(self.fine.depth, sweeps);
+                (smoothing.level(self.fine, None, Relaxed::All)?, false)
+            }
+            Last::Solved { .. } => {
+                let stage = last_stage();
+                if let Some(gathered) = gathering::onto_one(&self.fine.operator)? {
+                    self.push(gathered, stage)?;
+                }
+                direct::by_inverse(self.fine)?
+            }
+        };
+        let Self { analysis, plan, mut levels, spaces, .. } = self;
+        levels.push(last);
+
+        let is_reusable =
+            |space| stage_of(space, &stages).coarsening.restriction() != Restriction::Independent;
+        let arranged = plan.arrangement.as_ref().filter(|_| !spaces.is_empty());
+        let spaces = Spaces {
+            method: plan.method,
+            dimension: plan
+                .kept
+                .map_or(plan.settings.dimension.get().copied(), |kept| kept.dimension),
+            order: arranged.map(|arrangement| arrangement.order.clone()),
+            are_reusable: !spaces.is_empty() && spaces.iter().all(is_reusable),
+            levels: spaces,
+            formed: None,
+        };
+        let is_split = matches!(levels[0].relaxation, Relaxation::GaussSeidel(_));
+        let hierarchy = Hierarchy {
+            levels,
+            symmetric: analysis.symmetric,
+            is_near_singular,
+            iteration: plan.iteration,
+            notes: plan.notes,
+            arrangement: plan.arrangement.filter(|_| is_split),
+            callback: analysis.system.callback.clone(),
+            original: analysis.original.clone(),
+            grouping: analysis.system.hints.grouping.clone(),
+            null_space: analysis.null_space.clone(),
+        };
+        Ok((hierarchy, spaces))
+    }
+
+    /// The rows of the present level, on all ranks.
+    fn rows(&self) -> Result<usize> {
+        self.fine.operator.ranks().total(self.fine.operator.rows())
+    }
+
+    /// The number of coarse levels, without those that only move a level to other ranks.
+    fn depth(&self) -> usize {
+        self.levels.iter().filter(|level| !level.is_gathered()).count()
+    }
+
+    /// Lets one method find levels, until it has no more or the plan has enough.
+    fn coarsen(&mut self, stage: &mut Stage) -> Result<()> {
+        let end = self.depth().saturating_add(stage.max_levels).min(self.plan.max_levels - 1);
+        while self.depth() < end && self.rows()? > stage.coarsest_rows {
+            let fine = &self.fine;
+            if fine.depth > 0
+                && let Some(gathered) = gathering::if_thin(&fine.operator)?
+            {
+                stage.coarsening.follow(&gathered)?;
+                self.push(gathered, stage)?;
+                continue;
+            }
+            let coarse = rayon::in_place_scope(|scope| {
+                if stage.splits_early {
+                    // An error shows again when the level gets its smoother.
+                    scope.spawn(|_| _ = fine.splitting());
+                }
+                stage.coarsening.coarsen(fine)
+            });
+            let Some(coarse) = coarse? else { break };
+            self.push(coarse, stage)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the levels of an earlier setup.
+    fn retrace(&mut self, kept: &Spaces, stages: &[Stage]) -> Result<()> {
+        for (depth, space) in kept.levels.iter().enumerate() {
+            log::info!("level {depth}: forming the coarse operator");
+            let (stage, fine) = (stage_of(space, stages), &self.fine);
+            let coarse = match (&kept.formed, &space.relaxed) {
+                (Some((levels, _)), _) => levels[depth].clone(),
+                (_, Relaxed::Nothing) => Coarse::galerkin(&fine.operator, space.basis.clone())?,
+                _ => stage.coarsening.reform(fine, space)?,
+            };
+            self.push(Coarse { relaxed: space.relaxed.clone(), ..coarse }, stage)?;
+        }
+        Ok(())
+    }
+
+    /// Finishes the present level, and goes on to `coarse`.
+    fn push(&mut self, coarse: Coarse, stage: &Stage) -> Result<()> {
+        self.plan.settings.interrupt.check()?;
+        self.spaces.push(Space::of(stage.method, &coarse));
+        let Coarse { mut transfer, mut operator, relaxed } = coarse;
+        if self.plan.stores_restrictions && transfer.restriction.is_none() {
+            transfer.restriction = Some(transfer.prolongation.transposed()?);
+        }
+        let has_blocks = !operator.has_points() && operator.rows() > 0;
+        if self.plan.upwinds
+            && !matches!(relaxed, Relaxed::Nothing)
+            && !operator.ranks().any(has_blocks)?
+        {
+            operator = upwinding::stabilised(&operator)?;
+        }
+        let (scaling, depth) = (operator.diagonal_scaling(), self.fine.depth);
+        let mut next = Fine::new(operator, scaling, depth + 1, Arc::clone(&self.plan.settings));
+        next.symmetric = self.fine.symmetric && stage.coarsening.keeps_symmetry();
+        let finer = std::mem::replace(&mut self.fine, next);
+        let level = stage.smoothing_at(depth).level(finer, Some(transfer), relaxed)?;
+        self.levels.push(Level { coarsening: Some(stage.method), ..level });
+        Ok(())
+    }
+}
+
+fn stage_of<'s, 'a>(space: &Space, stages: &'s [Stage<'a>]) -> &'s Stage<'a> {
+    stages.iter().find(|stage| stage.method == space.method).expect("the plan has the method")
+}

@@ -1,0 +1,126 @@
+//! Reads the continuous space off a matrix in a nodal basis with nodes on the faces.
+//!
+//! The penalty ties an unknown most strongly to its twin: the one at the same place in the next
+//! element. Twins, and their twins, make one continuous function.
+
+use crate::matrix::{CsrMatrix, Jagged};
+use crate::parallel;
+use crate::setup::fine::Fine;
+use crate::{Error, Result};
+
+/// The largest coupling, against the diagonal, that still counts as cancelled. Matrices from text
+/// files have lost digits, which the penalty magnifies.
+const LEAK: f64 = 1e-3;
+
+/// The embedding: a one in each row, in the column of the unknown's node.
+pub fn find(fine: &Fine) -> Result<CsrMatrix> {
+    log::info!("looking for the continuous space");
+    let (blocks, choices) = (&fine.operator.pattern.rows, choices(fine));
+    let mut parents: Vec<u32> = (0..blocks.unknowns() as u32).collect();
+    for element in 0..blocks.count() {
+        for &(own, twin) in choices[element].iter().filter(|(own, twin)| own < twin) {
+            if choices[blocks.block_of(twin)].binary_search(&(twin, own)).is_ok() {
+                let (a, b) = (root(&mut parents, own), root(&mut parents, twin));
+                parents[a.max(b) as usize] = a.min(b);
+            }
+        }
+    }
+
+    // A root is the first of its group, so nodes are numbered in the order of the elements.
+    let (mut nodes, mut last_element) = (vec![0; parents.len()], Vec::new());
+    for element in 0..blocks.count() {
+        for unknown in blocks.range(element) {
+            let first = root(&mut parents, unknown as u32) as usize;
+            if first == unknown {
+                nodes[unknown] = last_element.len() as u32;
+                last_element.push(element);
+                continue;
+            }
+            nodes[unknown] = nodes[first];
+            if std::mem::replace(&mut last_element[nodes[first] as usize], element) == element {
+                return Err(refusal(format!("two unknowns of element {element} fall on one node")));
+            }
+        }
+    }
+    let count = last_element.len();
+    if count == nodes.len() || count < blocks.max_size() || count * 8 < blocks.count() {
+        return Err(refusal(format!("the {} unknowns fall on {count} nodes", nodes.len())));
+    }
+    let (columns, ones): (Jagged<u32>, _) =
+        (nodes.iter().map(|&node| [node]).collect(), vec![1.0; nodes.len()]);
+    Ok(CsrMatrix::from_parts(count, columns, ones))
+}
+
+/// If the functions are continuous, all face terms cancel between two that share no element.
+/// The lists are the node of each unknown and the unknowns of each node, and `size` is that of an
+/// entry of `coarse` against its diagonal.
+pub fn check(
+    fine: &Fine,
+    [embedding, unknowns]: [&Jagged<u32>; 2],
+    coarse: &CsrMatrix,
+    size: impl Fn(usize, usize, f64) -> f64 + Sync,
+) -> Result<()> {
+    let (blocks, nodes) = (&fine.operator.pattern.rows, &embedding.items);
+    let leak = |beside: &mut Vec<usize>, node: usize| {
+        for &unknown in &unknowns[node] {
+            let element = &nodes[blocks.range(blocks.block_of(unknown))];
+            element.iter().for_each(|&other| beside[other as usize] = node);
+        }
+        let leaks = |&(other, value): &(u32, f64)| {
+            beside[other as usize] != node && size(node, other as usize, value) > LEAK
+        };
+        coarse.entries(node).find(leaks).map(|(other, _)| (node, other as usize))
+    };
+    let first_in = |mut nodes: std::ops::Range<usize>| {
+        let mut beside = vec![usize::MAX; coarse.rows()];
+        nodes.find_map(|node| leak(&mut beside, node))
+    };
+    let first = parallel::map_ranges(coarse.rows(), &first_in).into_iter().flatten().next();
+    let Some((a, b)) = first else { return Ok(()) };
+    let [a, b] = [a, b].map(|node| unknowns[node][0]);
+    Err(refusal(format!("the functions through the unknowns {a} and {b} have jumps")))
+}
+
+fn refusal(cause: String) -> Error {
+    Error::Input(format!(
+        "the matrix shows no continuous space: {cause}. That needs a diffusion term and a nodal \
+         basis with nodes on the faces; give the embedding, or use another method"
+    ))
+}
+
+/// For each element, the pairs of an own unknown and its most negative scaled coupling in each
+/// neighbour, ascending.
+fn choices(fine: &Fine) -> Jagged<(u32, u32)> {
+    let (operator, scaling, pattern) = (&fine.operator, &fine.scaling, &fine.operator.pattern);
+    // A negative definite matrix has it all the other way round.
+    let mut sign = 1.0;
+    operator.for_each_entry(0, |row, column, value, _| {
+        if (row, column) == (0, 0) && value < 0.0 {
+            sign = -1.0;
+        }
+    });
+    let choose = |best: &mut Vec<(f64, u32)>, element: usize, pairs: &mut Vec<(u32, u32)>| {
+        let (rows, neighbours) = (pattern.rows.range(element), pattern.blocks[element].len());
+        best.clear();
+        best.resize(rows.len() * neighbours, (0.0, 0));
+        operator.for_each_entry(element, |row, column, value, position| {
+            let best = &mut best[(row - rows.start) * neighbours + position];
+            if !rows.contains(&column) && sign * value * scaling[column] < best.0 {
+                *best = (sign * value * scaling[column], column as u32);
+            }
+        });
+        for (row, best) in rows.clone().zip(best.chunks(neighbours.max(1))) {
+            pairs.extend(best.iter().filter(|best| best.0 < 0.0).map(|best| (row as u32, best.1)));
+        }
+    };
+    Jagged::build(pattern.rows.count(), Vec::new, choose)
+}
+
+/// The root of a tree in a forest of disjoint sets.
+pub fn root(parents: &mut [u32], mut unknown: u32) -> u32 {
+    while parents[unknown as usize] != unknown {
+        parents[unknown as usize] = parents[parents[unknown as usize] as usize];
+        unknown = parents[unknown as usize];
+    }
+    unknown
+}

@@ -1,0 +1,75 @@
+//! A coarse level, and the Galerkin products that form one from its prolongation.
+
+use crate::hierarchy::{Factors, Transfer};
+use crate::matrix::{Matrix, Partition};
+use crate::setup::fine::{Fine, Jacobi};
+use crate::setup::smoothing::Relaxed;
+use crate::{Result, parallel};
+
+/// The next level, and the way to it.
+#[derive(Clone)]
+pub struct Coarse {
+    pub transfer: Transfer,
+    pub operator: Matrix,
+    pub relaxed: Relaxed,
+}
+
+impl Coarse {
+    /// The level `PᵀAP`.
+    pub fn galerkin(operator: &Matrix, prolongation: Matrix) -> Result<Self> {
+        let restriction = prolongation.transposed()?;
+        // Entry by entry, the product with the fewer rows has the less to sort and to store. All ranks
+        // must take the same way.
+        let is_scalar = prolongation.has_points() || prolongation.rows() == 0;
+        let operator = match operator.ranks().any(!is_scalar)? {
+            false => restriction.multiply(operator)?.multiply(&prolongation)?,
+            true => restriction.multiply(&operator.multiply(&prolongation)?)?,
+        };
+        let transfer = Transfer::stored(prolongation, restriction);
+        Ok(Self { transfer, operator, relaxed: Relaxed::All })
+    }
+
+    /// The level of the prolongation `(I - ωD⁻¹A) P`, from the `tentative` one `P`.
+    pub fn smoothed(fine: &Fine, tentative: Matrix) -> Result<Self> {
+        log::info!("level {}: smoothing the prolongation", fine.depth);
+        fine.settings.interrupt.check()?;
+        let Jacobi { inverse, damping, .. } = fine.jacobi()?;
+        let change = inverse.multiply(&fine.operator.multiply(&tentative)?)?;
+        let prolongation = tentative.plus(-damping, &change);
+        drop(change);
+        let half = || fine.operator.multiply(&prolongation);
+        // Messages must go in the same order on all ranks.
+        let (half, restriction) = match prolongation.off_diagonal {
+            None => parallel::join(half, || prolongation.transposed()),
+            Some(_) => (Ok(half()?), prolongation.transposed()),
+        };
+        let restriction = restriction?;
+        let operator = restriction.multiply_as(&half?, fine.symmetric)?;
+        let factors = Some(Factors { tentative, damping: *damping });
+        let transfer = Transfer { factors, ..Transfer::stored(prolongation, restriction) };
+        Ok(Self { transfer, operator, relaxed: Relaxed::All })
+    }
+
+    /// Whether it has the form that [`Coarse::galerkin`] gives to a prolongation of points.
+    pub fn is_of_points(&self) -> bool {
+        let Transfer { prolongation, factors, .. } = &self.transfer;
+        factors.is_none() && prolongation.has_points() && self.operator.has_points()
+    }
+
+    /// Whether its prolongation maps the blocks of its operator to the `fine` ones.
+    pub fn is_in_blocks(&self, fine: &Partition) -> bool {
+        let pattern = &self.transfer.prolongation.pattern;
+        *pattern.rows == *fine && pattern.columns == self.operator.pattern.rows
+    }
+
+    /// Whether it has the form that [`Coarse::smoothed`] gives below the `fine` blocks.
+    pub fn is_smoothed(&self, fine: &Partition) -> bool {
+        let Some(Factors { tentative, damping }) = &self.transfer.factors else { return false };
+        self.is_in_blocks(fine)
+            && matches!(self.relaxed, Relaxed::All)
+            && damping.is_finite()
+            && !tentative.has_points()
+            && *tentative.pattern.rows == *fine
+            && tentative.pattern.columns == self.operator.pattern.rows
+    }
+}

@@ -1,0 +1,82 @@
+//! Moving a small level onto fewer ranks. To the cycle that is a change of variables: a level with no
+//! sweeps, whose prolongation is the identity between two sets of owners.
+
+use std::sync::Arc;
+
+use super::Coarse;
+use crate::Result;
+use crate::matrix::{BlockId, Halo, Matrix, MultiVector, OffDiagonal, Partition, Pattern};
+use crate::ranks::Messages;
+use crate::setup::smoothing::Relaxed;
+
+/// With fewer rows than this on a rank, aggregates would be cramped by its boundary, and messages would
+/// outweigh the arithmetic.
+const FEW: usize = 400;
+
+/// The rows that a rank gets then.
+const ENOUGH: usize = 2000;
+
+/// The same level on fewer ranks, if those that hold it have few rows.
+pub fn if_thin(operator: &Matrix) -> Result<Option<Coarse>> {
+    onto(operator, |rows, holders| if rows < FEW * holders { rows / ENOUGH } else { holders })
+}
+
+/// The same level on one rank, unless it is there.
+pub fn onto_one(operator: &Matrix) -> Result<Option<Coarse>> {
+    onto(operator, |_, _| 1)
+}
+
+/// `wanted` gives the number of ranks, from those of the rows and of their holders. Ranks with
+/// adjacent numbers are joined, since they tend to share a node and a part of the mesh.
+fn onto(operator: &Matrix, wanted: fn(usize, usize) -> usize) -> Result<Option<Coarse>> {
+    let (ranks, blocks) = (operator.ranks(), &operator.pattern.rows);
+    let counts = ranks.each(blocks.count())?;
+    let holders: Vec<usize> = (0..counts.len()).filter(|&rank| counts[rank] > 0).collect();
+    let wanted = wanted(ranks.total(operator.rows())?, holders.len()).max(1);
+    if wanted >= holders.len() {
+        return Ok(None);
+    }
+    let mut groups = holders.chunks(holders.len().div_ceil(wanted));
+    log::info!("gathering a level onto {} of {} ranks", groups.len(), holders.len());
+    let group = groups.find(|own| own.contains(&ranks.rank())).unwrap_or(&[0]);
+    let before = group.iter().take_while(|&&rank| rank < ranks.rank());
+    let (leader, first) = (group[0], before.map(|&rank| counts[rank]).sum::<usize>());
+
+    let moved = (0..blocks.count()).map(|block| BlockId {
+        rank: leader as u32,
+        number: (first + block) as u32,
+        size: blocks.size(block) as u32,
+    });
+    let mut sizes = Messages::default();
+    sizes.push(leader, moved.clone().map(|own| own.size as usize));
+    let columns = Arc::new(Partition::from_sizes(ranks.send(sizes)?.items));
+    let stays = leader == ranks.rank();
+    let halo = Halo::new(ranks, moved.filter(|_| !stays).collect())?;
+    let off_diagonal = OffDiagonal::new(identity(blocks, &halo.columns, !stays), halo);
+    let level = Coarse::galerkin(
+        operator,
+        identity(blocks, &columns, stays).with_off_diagonal(Some(off_diagonal)),
+    )?;
+    Ok(Some(Coarse { relaxed: Relaxed::Nothing, ..level }))
+}
+
+/// Vectors of the level before, on the ranks that it has been `gathered` onto.
+pub fn moved(gathered: &Coarse, vectors: &MultiVector) -> Result<MultiVector> {
+    let restriction = gathered.transfer.restriction.as_ref().expect("it is stored");
+    let halo = &restriction.off_diagonal.as_ref().expect("it crosses ranks").halo;
+    // A leader's own rows come first, and its ghosts follow in their order.
+    let ghosts = halo.fetch(&restriction.pattern.columns, vectors.values(), vectors.stride())?;
+    let mut all = MultiVector::zeros(restriction.rows(), vectors.columns());
+    let rows = vectors.values().iter().chain(&ghosts);
+    all.values_mut().iter_mut().zip(rows).for_each(|(to, from)| *to = *from);
+    Ok(all)
+}
+
+/// Identity blocks in the first block columns if `is_there`, and otherwise no blocks.
+fn identity(rows: &Arc<Partition>, columns: &Arc<Partition>, is_there: bool) -> Matrix {
+    let blocks = (0..rows.count() as u32).map(|block| is_there.then_some(block)).collect();
+    let fill = |(): &mut (), block, panel: &mut [f64]| {
+        panel.iter_mut().step_by(rows.size(block) + 1).for_each(|entry| *entry = 1.0);
+    };
+    Matrix::build(Pattern::new(rows.clone(), columns.clone(), blocks), || (), fill)
+}

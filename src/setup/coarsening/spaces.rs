@@ -1,0 +1,40 @@
+//! The coarse spaces of a hierarchy. Finding them is most of a setup, and they serve for other
+//! values of the matrix too.
+
+use super::galerkin::Coarse;
+use crate::Method;
+use crate::matrix::Matrix;
+use crate::setup::smoothing::Relaxed;
+
+pub struct Spaces {
+    /// The first method; never `Auto`.
+    pub method: Method,
+    /// The dimension of the mesh, where a method has needed it.
+    pub dimension: Option<usize>,
+    /// The order of the elements in the first space, if not the user's.
+    pub order: Option<Vec<u32>>,
+    /// From the finest down.
+    pub levels: Vec<Space>,
+    /// Whether there are levels, and each can be formed again from its space.
+    pub are_reusable: bool,
+    /// A file has the whole levels too, and the factor by which they are scaled.
+    pub formed: Option<(Vec<Coarse>, f64)>,
+}
+
+/// The functions of one coarse level.
+pub struct Space {
+    pub method: Method,
+    /// The prolongation.
+    pub basis: Matrix,
+    /// Whether that is still to be smoothed.
+    pub is_tentative: bool,
+    pub relaxed: Relaxed,
+}
+
+impl Space {
+    pub fn of(method: Method, Coarse { transfer, relaxed, .. }: &Coarse) -> Self {
+        let tentative = transfer.factors.as_ref().map(|factors| &factors.tentative);
+        let basis = tentative.unwrap_or(&transfer.prolongation).clone();
+        Self { method, basis, is_tentative: tentative.is_some(), relaxed: relaxed.clone() }
+    }
+}

@@ -1,0 +1,180 @@
+//! Which method to start with, and in which order to take the elements.
+
+use std::sync::Arc;
+
+use super::COARSEST_ROWS;
+use super::methods::is_lean;
+use crate::error::refuse;
+use crate::matrix::{Arrangement, local_order};
+use crate::setup::analysis::{Analysis, Discretisation, Flow, Sample};
+use crate::setup::coarsening::Spaces;
+use crate::{Config, Method, Ranks, Result, parallel};
+
+/// With this share of the couplings one way, the order of the flow is worth more than locality.
+const DIRECTED: f64 = 0.05;
+
+/// With no more than this share of them against that order, sweeps alone beat a hierarchy.
+const TRIANGULAR: f64 = 0.25;
+
+/// They do so too where block Jacobi has this rate, as in a short time step.
+const DOMINANT: f64 = 0.85;
+
+/// A matrix whose entries are within this power of two of one is not rescaled.
+const ORDINARY_EXPONENT: f64 = 16.0;
+
+/// The discretisation, or in words why none was found.
+type Found = std::result::Result<Discretisation, String>;
+
+/// The method to start with, and what was learnt in choosing it.
+#[derive(Default)]
+pub struct Choice<'a> {
+    /// That method, and the stronger ones to fall back on.
+    pub methods: Vec<Method>,
+    /// Why it comes first, if that was not the user's wish.
+    pub reason: Option<String>,
+    /// The order and scale in which a lean method works.
+    pub arrangement: Option<Arc<Arrangement>>,
+    pub discretisation: Option<Discretisation>,
+    /// Whether transport matters.
+    pub has_flow: bool,
+    pub kept: Option<&'a Spaces>,
+}
+
+impl<'a> Choice<'a> {
+    /// With spaces that are `kept` from an earlier setup, it takes the method and the order of those.
+    pub fn new(analysis: &Analysis, config: &Config, kept: Option<&'a Spaces>) -> Result<Self> {
+        let asked = asked_method(config);
+        let mut choice = match kept {
+            Some(kept) => Self::as_before(analysis, kept, asked)?,
+            None if asked == Method::Auto || is_lean(asked) => {
+                Self::examine(analysis, asked, config)?
+            }
+            None => Self { methods: vec![asked], ..Self::default() },
+        };
+        choice.methods.extend_from_slice(match choice.methods[0] {
+            first if first == Method::Asa || asked != Method::Auto => &[],
+            Method::GaussSeidel if analysis.has_blocks()? => &[Method::Vertex, Method::Asa],
+            _ => &[Method::Asa],
+        });
+        Ok(choice)
+    }
+
+    fn as_before(analysis: &Analysis, kept: &'a Spaces, asked: Method) -> Result<Self> {
+        let factor = kept.formed.as_ref().map_or(factor(analysis), |formed| formed.1);
+        let arrange = |order| Arc::new(Arrangement::new(&analysis.matrix.pattern, order, factor));
+        // The levels of a file have had their artificial diffusion.
+        let is_saved = kept.formed.is_some();
+        Ok(Self {
+            methods: vec![kept.method],
+            reason: (is_saved && asked == Method::Auto).then(|| "the saved setup has it".into()),
+            arrangement: kept.order.clone().map(arrange),
+            discretisation: None,
+            has_flow: !is_saved && kept.method == Method::Vertex && flow(analysis)?.is_some(),
+            kept: Some(kept),
+        })
+    }
+
+    /// Looks at the flow and at a sample of the matrix, and takes the cheapest method that should work.
+    fn examine(analysis: &Analysis, asked: Method, config: &Config) -> Result<Self> {
+        let Analysis { matrix, scaling, system, .. } = analysis;
+        let (flow, ranks) = (flow(analysis)?, matrix.ranks());
+        let (has_flow, automatic) = (flow.is_some(), asked == Method::Auto);
+        let triangular = flow.as_ref().is_some_and(|flow| flow.against <= TRIANGULAR);
+        let (has_blocks, rows) = (analysis.has_blocks()?, ranks.each(matrix.rows())?);
+        // The rank with the most rows has the best sample.
+        let judge = (0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0);
+        let needs_sample = asked == Method::Vertex || automatic && has_blocks && !triangular;
+
+        let arrange = || {
+            let order = flow.map_or_else(|| local_order(&matrix.pattern.blocks), |flow| flow.order);
+            Arrangement::new(&matrix.pattern, order, factor(analysis))
+        };
+        let try_sample = || -> Result<_> {
+            if judge != ranks.rank() || !needs_sample {
+                return Ok((false, Err("its elements have one unknown each")));
+            }
+            let sample = Sample::of(matrix, scaling)?;
+            Ok(match automatic && sample.relaxes_faster_than(DOMINANT) {
+                true => (true, Err("the diagonal blocks dominate")),
+                false => (false, Discretisation::of(&sample, config.dim)),
+            })
+        };
+        let (arrangement, tried) = parallel::join(arrange, try_sample);
+        let (dominant, found) = from_rank(ranks, judge, tried?)?;
+        // On several ranks, smoothed aggregation knows only the constant.
+        let has_hints = !system.hints.near_null.is_empty() || !system.hints.coordinates.is_empty();
+        let takes_sa = !has_blocks && (ranks.is_alone() || !ranks.any(has_hints)?);
+        let is_small = rows.iter().sum::<usize>() <= config.coarsest_rows.unwrap_or(COARSEST_ROWS);
+
+        let (first, reason) = match &found {
+            Err(cause) if asked == Method::Vertex => {
+                refuse!("vertex does not suit the matrix: {cause}")
+            }
+            _ if !automatic => (asked, String::new()),
+            _ if is_small => (Method::Asa, "the matrix is small enough to be inverted".into()),
+            _ if triangular => {
+                (Method::GaussSeidel, "the matrix is nearly block-triangular".into())
+            }
+            Err(cause) if dominant => (Method::GaussSeidel, cause.clone()),
+            Ok(discretisation) => (Method::Vertex, format!("the matrix shows {discretisation}")),
+            Err(cause) => (if takes_sa { Method::Sa } else { Method::Asa }, cause.clone()),
+        };
+        Ok(Self {
+            methods: vec![first],
+            reason: automatic.then_some(reason),
+            arrangement: Some(Arc::new(arrangement)),
+            discretisation: found.ok(),
+            has_flow,
+            kept: None,
+        })
+    }
+}
+
+/// The flow, if transport matters.
+fn flow(analysis: &Analysis) -> Result<Option<Flow>> {
+    Ok(analysis.flow()?.filter(|flow| flow.one_way >= DIRECTED))
+}
+
+/// The power of two by which the matrix is multiplied, so that `f32` has room on either side of its
+/// entries.
+fn factor(&Analysis { extremes: (least, most), .. }: &Analysis) -> f64 {
+    let exponent = (least * most).log2().round().clamp(-1000.0, 1000.0);
+    if exponent.abs() > ORDINARY_EXPONENT { exponent.exp2() } else { 1.0 }
+}
+
+/// Tells all ranks what one has found in its sample, and whether the diagonal blocks dominate there.
+fn from_rank(
+    ranks: &Ranks,
+    rank: usize,
+    (dominant, found): (bool, std::result::Result<Discretisation, &str>),
+) -> Result<(bool, Found)> {
+    let rest = found.map_or_else(|cause| cause.into(), |found| found.to_bytes().to_vec());
+    let bytes =
+        ranks.broadcast(rank, &[&[dominant.into(), found.is_ok().into()], &rest[..]].concat())?;
+    let found = match bytes[1..] {
+        [1, a, b, c, d] => Ok(Discretisation::from_bytes([a, b, c, d])),
+        _ => Err(String::from_utf8_lossy(&bytes[2..]).into()),
+    };
+    Ok((bytes[0] > 0, found))
+}
+
+/// The user's method. A parameter that makes sense with αSA alone, or with methods by name, selects αSA.
+pub fn asked_method(config: &Config) -> Method {
+    let counts = [
+        config.candidates,
+        config.min_candidate_sweeps,
+        config.max_candidate_sweeps,
+        config.coarse_candidate_sweeps,
+        config.h_star_levels,
+        config.method_levels,
+        config.matrix_free_levels.filter(|&count| count > 0),
+    ];
+    let needs_asa = counts.iter().any(Option::is_some)
+        || [config.gamma, config.n_cut, config.delta].iter().any(Option::is_some)
+        || config.preset.is_some()
+        || config.coarse_method.is_some_and(|method| method != Method::Auto);
+    match config.method.unwrap_or(Method::Auto) {
+        Method::Auto if needs_asa => Method::Asa,
+        method => method,
+    }
+}

@@ -1,0 +1,44 @@
+//! What cannot be used on several ranks, or with a matrix that is only applied.
+
+use crate::error::{refuse, require};
+use crate::{Backend, Config, Method, Precision, Result, Smoother};
+
+/// Refuses what runs on one rank only.
+pub fn check_for_ranks(config: &Config) -> Result<()> {
+    use Method::{Asa, Auto, BlockJacobi, GaussSeidel, Vertex};
+    let method = config.method.unwrap_or(Auto);
+    require!(
+        matches!(method, Auto | Asa | Vertex | GaussSeidel | BlockJacobi),
+        "the method {method} runs on one rank only; on several, take auto, vertex, asa, gauss-seidel or block-jacobi"
+    );
+    let method = config.coarse_method.unwrap_or(Auto);
+    require!(
+        matches!(method, Auto | Asa),
+        "the coarse-method {method} runs on one rank only; on several, take auto or asa"
+    );
+    let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
+    require!(
+        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel),
+        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi or chebyshev"
+    );
+    Ok(())
+}
+
+/// The user's parameters, with those that follow from having only a product on this backend.
+pub fn for_operator(config: &Config, backend: Backend) -> Result<Config> {
+    let arrays = if backend == Backend::Cpu { "host" } else { "device" };
+    if let Some(other) = config.backend.filter(|&own| own != Backend::Auto && own != backend) {
+        refuse!("the operator takes {arrays} arrays, so the backend cannot be {other}");
+    }
+    require!(
+        config.precision != Some(Precision::F32),
+        "an operator works in f64, so the precision cannot be f32"
+    );
+    let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
+    require!(
+        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev),
+        "the smoother {smoother} needs a stored matrix; an operator takes jacobi or chebyshev"
+    );
+    let method = config.method.filter(|&own| own != Method::Auto).unwrap_or(Method::Asa);
+    Ok(config.clone().backend(backend).method(method).precision(Precision::F64).smoother(smoother))
+}

@@ -1,0 +1,64 @@
+//! Which smoother each method gets.
+
+use super::methods::is_lean;
+use crate::error::require;
+use crate::matrix::Order;
+use crate::setup::smoothing::Smoothing;
+use crate::{Config, Method, Preset, Result, Smoother, SweepDirection, SweepOrder};
+
+/// What `config` sets, and for the rest the default of `method` in a hierarchy that starts with `first`.
+pub fn smoothing(
+    [first, method]: [Method; 2],
+    config: &Config,
+    symmetric: bool,
+    on_gpu: bool,
+) -> Result<Smoothing> {
+    use SweepDirection::{Alternating, Symmetric};
+    let (smoother, direction, pre, post) = match method {
+        Method::Asa if config.preset == Some(Preset::Paper) => {
+            (Smoother::Jacobi, Alternating, 3, 3)
+        }
+        Method::GaussSeidel => (Smoother::GaussSeidel, Alternating, 1, usize::from(symmetric)),
+        // On a GPU, these small levels would spend their time on the launches of some 30 colours.
+        Method::Sa
+            if first == Method::Vertex && on_gpu && symmetric && config.smoother.is_none() =>
+        {
+            (Smoother::Chebyshev, Alternating, 2, 2)
+        }
+        _ if first == Method::Vertex => (Smoother::GaussSeidel, Alternating, 1, 1),
+        Method::Conforming | Method::Aggregation => (Smoother::GaussSeidel, Symmetric, 1, 1),
+        Method::Sa if symmetric => (Smoother::Chebyshev, Alternating, 2, 2),
+        Method::Sa => (Smoother::GaussSeidel, Symmetric, 1, 1),
+        Method::Hyga | Method::Classical => (Smoother::GaussSeidel, Alternating, 2, 2),
+        Method::Nair => (Smoother::FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),
+        _ => (Smoother::Jacobi, Alternating, 2, 2),
+    };
+    // Under a lean method, a count that is not given follows the one that is.
+    let given = config.pre_sweeps.or(config.post_sweeps);
+    let (pre, post) = match given {
+        Some(count) if is_lean(first) => (count.max(1), count.max(1)),
+        _ => (pre, post),
+    };
+    let smoothing = Smoothing {
+        smoother: config.smoother.unwrap_or(smoother),
+        direction: config.sweep_direction.unwrap_or(direction),
+        pre: config.pre_sweeps.unwrap_or(pre),
+        post: config.post_sweeps.unwrap_or(post),
+        symmetric,
+    };
+    require!(
+        smoothing.pre + smoothing.post > 0,
+        "pre-sweeps and post-sweeps are both 0, but a cycle needs a sweep"
+    );
+    Ok(smoothing)
+}
+
+/// The order of the sweeps on all levels of a hierarchy that starts with `first`.
+pub fn order(first: Method, config: &Config, symmetric: bool, on_gpu: bool) -> Order {
+    match config.sweep_order.unwrap_or(SweepOrder::Auto) {
+        SweepOrder::Natural => Order::Natural,
+        SweepOrder::Auto if first == Method::GaussSeidel && !symmetric => Order::Natural,
+        SweepOrder::Auto if !on_gpu => Order::ColouredRuns,
+        _ => Order::Multicolour,
+    }
+}

@@ -1,0 +1,66 @@
+//! The last level, and its direct solve.
+
+use faer::Mat;
+use faer::linalg::solvers::DenseSolveCore;
+
+use crate::error::refuse;
+use crate::hierarchy::{Level, Relaxation};
+use crate::matrix::Matrix;
+use crate::setup::fine::Fine;
+use crate::{Precision, Result};
+
+/// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
+const SINGULAR: f64 = 1e12;
+
+/// Rounding an inverse with a larger entry than this to `f32` would spoil all its other modes.
+const LARGE_FOR_F32: f64 = 1e5;
+
+/// Such a matrix is inverted with this much more on its unit diagonal.
+const SHIFT_FOR_F32: f64 = 1e-6;
+
+/// A last level that is solved roughly, by its diagonal blocks.
+pub fn by_diagonal(Fine { operator, .. }: Fine) -> Level {
+    Level::unswept(Relaxation::Diagonal(operator.block_diagonal()), operator)
+}
+
+/// A last level that is solved by its inverse, and whether it is singular or nearly so.
+pub fn by_inverse(Fine { operator, scaling, settings, .. }: Fine) -> Result<(Level, bool)> {
+    let (inverse, is_near_singular) = inverse(&operator, &scaling, settings.precision)?;
+    let is_near_singular = operator.ranks().any(is_near_singular)?;
+    Ok((Level::unswept(Relaxation::Inverse(inverse), operator), is_near_singular))
+}
+
+/// Inverts `operator`; where it is singular, as with Neumann conditions all round, on its range.
+/// Says too whether it is singular or nearly so.
+fn inverse(operator: &Matrix, scaling: &[f64], precision: Precision) -> Result<(Matrix, bool)> {
+    let rows = operator.rows();
+    if rows == 0 {
+        return Ok((operator.block_diagonal(), false));
+    }
+    log::info!("inverting the coarsest level, of {rows} rows");
+    let mut dense = operator.to_dense();
+    let scale = |matrix: &mut Mat<f64>| {
+        for (column, factor) in matrix.col_iter_mut().zip(scaling) {
+            column.iter_mut().zip(scaling).for_each(|(entry, own)| *entry = *entry * own * factor);
+        }
+    };
+    scale(&mut dense);
+    let mut inverse = dense.partial_piv_lu().inverse();
+    let is_below = |inverse: &Mat<f64>, size| inverse.is_all_finite() && inverse.norm_max() < size;
+    let is_near_singular = !is_below(&inverse, LARGE_FOR_F32);
+    if precision == Precision::F32 && is_near_singular {
+        (0..rows).for_each(|row| dense[(row, row)] *= 1.0 + SHIFT_FOR_F32);
+        inverse = dense.partial_piv_lu().inverse();
+    }
+    if !is_below(&inverse, SINGULAR) {
+        let Ok(svd) = dense.svd() else {
+            refuse!("the coarsest level, of {rows} rows, has no usable inverse");
+        };
+        let values = svd.S().column_vector();
+        let rank = values.iter().take_while(|&&value| value * SINGULAR > values[0]).count();
+        let right = Mat::from_fn(rows, rank, |i, j| svd.V()[(i, j)] / values[j]);
+        inverse = right * svd.U().get(.., ..rank).transpose();
+    }
+    scale(&mut inverse);
+    Ok((Matrix::from_dense(inverse.as_ref()), is_near_singular))
+}

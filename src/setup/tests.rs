@@ -1,0 +1,22 @@
+//! What the tests of the methods share.
+
+use super::fine::{Fine, Settings};
+use crate::Precision;
+use crate::matrix::{Matrix, Order};
+use crate::random::Seed;
+
+/// A finest level in its natural order.
+pub fn fine(matrix: &Matrix, precision: Precision) -> Fine {
+    let settings = Settings {
+        precision,
+        order: Order::Natural,
+        seed: Seed(0),
+        damping: 1.0,
+        power_iterations: 3,
+        given_dimension: None,
+        dimension: Default::default(),
+        budget: None,
+        interrupt: Default::default(),
+    };
+    Fine::new(matrix.clone(), matrix.diagonal_scaling(), 0, settings.into())
+}

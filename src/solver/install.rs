@@ -1,0 +1,94 @@
+//! From a system to a hierarchy on the machine: analysis, plan, builder and upload.
+
+use super::machine::Machine;
+use super::summary::{aggregates, summary};
+use crate::matrix::System;
+use crate::setup::analysis::Analysis;
+use crate::setup::plan::{Choice, Fallbacks, Plan};
+use crate::setup::{Builder, Spaces};
+use crate::{Config, Error, Method, Result, Summary};
+
+/// All that a solver knows of the hierarchy on its machine.
+pub struct Installed {
+    /// Its time, and whether the blocks were detected, are for the solver to fill in.
+    pub summary: Summary,
+    /// For each block of each level that aggregates whole blocks, its block on the next.
+    pub aggregates: Vec<Vec<u32>>,
+    /// Its matrix is in the storage that the CPU backend shares. Of an operator, no entries are kept.
+    pub system: System,
+    /// The coarse spaces, if they can serve for other values.
+    pub spaces: Option<Spaces>,
+    pub fallbacks: Fallbacks,
+}
+
+impl Machine {
+    /// Sets up with the method that the plan chooses or, if that fails, with its fallback.
+    pub fn install(
+        &mut self,
+        system: &System,
+        config: &Config,
+        kept: Option<&Spaces>,
+    ) -> Result<Installed> {
+        let (analysis, ranks) = (&Analysis::of(system)?, system.matrix.ranks());
+        let choice = &Choice::new(analysis, config, kept)?;
+        let mut attempt = |methods| ranks.attempt(|| self.build(analysis, choice, methods, config));
+        let (mut installed, reason) = match attempt(choice.methods.clone())? {
+            Ok(installed) => (installed, choice.reason.clone()),
+            Err(cause) => match Fallbacks::after_setup(&choice.methods, &cause) {
+                Some(last) if kept.is_none() => {
+                    let reason = format!("{} failed: {cause}", choice.methods[0]);
+                    (attempt(vec![last])?.map_err(|other| least_need(cause, other))?, Some(reason))
+                }
+                _ => return Err(cause),
+            },
+        };
+        let Summary { method, notes, .. } = &mut installed.summary;
+        notes.splice(..0, reason.map(|reason| format!("auto chose {method}, because {reason}")));
+        Ok(installed)
+    }
+
+    /// Sets up with the first of `methods`.
+    fn build(
+        &mut self,
+        analysis: &Analysis,
+        choice: &Choice,
+        methods: Vec<Method>,
+        config: &Config,
+    ) -> Result<Installed> {
+        let (system, on_gpu) = (analysis.system, self.ranks.any(self.gpu.is_some())?);
+        // The entries of an operator are never on the device.
+        let budget = self.budget(config)?.filter(|_| system.callback.is_none());
+        let bytes = budget.as_ref().map_or(0, |budget| budget.bytes);
+        let plan = Plan::new(analysis, (choice, methods[0]), config, on_gpu, budget)?;
+        let builder = Builder::new(analysis, plan);
+        let matrix = builder.system().clone();
+        let (finest, (hierarchy, spaces)) = self.preload(bytes, &matrix, || builder.build())?;
+        config.interrupt.check()?;
+        self.ranks.check()?;
+        log::info!("uploading the hierarchy");
+        self.load(finest, &hierarchy, config)?;
+
+        let is_near_singular = hierarchy.is_near_singular;
+        let matrix =
+            if system.callback.is_some() { matrix.filtered(|_, _, _| false) } else { matrix };
+        Ok(Installed {
+            summary: summary(&hierarchy, &spaces, self, system.nonzeros)
+                .inspect_err(|_| self.engine = None)?,
+            aggregates: aggregates(&hierarchy),
+            system: System { matrix, ..system.clone() },
+            spaces: spaces.are_reusable.then_some(spaces),
+            fallbacks: Fallbacks { methods, is_near_singular, keeps_gmres: false },
+        })
+    }
+}
+
+/// Of two setups that failed, the error of the first, unless the second asks for less memory.
+fn least_need(first: Error, second: Error) -> Error {
+    match (&first, &second) {
+        (Error::Memory { needed: before, .. }, Error::Memory { needed, .. }) if needed < before => {
+            second
+        }
+        (_, Error::Interrupted) => second,
+        _ => first,
+    }
+}
