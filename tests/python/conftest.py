@@ -64,6 +64,28 @@ def simulator():
     need(os.environ.get("CUDA_SIM"), "the simulated device: run scripts/test")
 
 
+@pytest.fixture(scope="session")
+def prefix(tmp_path_factory):
+    """The C libraries, installed and then moved."""
+    folder = tmp_path_factory.mktemp("install")
+    run(ROOT / "scripts/install-c", folder / "first", BUILT)
+    return (folder / "first").rename(folder / "moved")
+
+
+@pytest.fixture
+def build(prefix, tmp_path):
+    need(shutil.which("pkg-config"), "pkg-config")
+
+    def compile_(compiler, source, *more):
+        environment = os.environ | {"PKG_CONFIG_PATH": str(prefix / "lib/pkgconfig")}
+        flags = run("pkg-config", "--cflags", "--libs", "dgmg", env=environment).split()
+        flags += [f"-Wl,-rpath,{prefix}/lib", "-lm", "-Wall", "-Wextra", "-Werror"]
+        run(*compiler.split(), source, *more, *flags, "-o", tmp_path / "program")
+        return tmp_path / "program"
+
+    return compile_
+
+
 CUDA = [f"-I{ROOT}/.cuda/12/include", f"-L{BUILT.parent}/cuda-sim/lib", "-lcuda"]
 
 
@@ -75,20 +97,22 @@ def aware_mpi(simulator, tmp_path):
     return ["env", f"LD_PRELOAD={tmp_path}/shim"]
 
 
+# Ranks share this machine's cores and talk through its memory.
+MPI_SETTINGS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
+    "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+}
+MPIRUN = ["mpirun", "--oversubscribe", "--bind-to", "none", "--timeout", 200, "-n"]
+
+
 def mpirun(ranks, *words, cwd=None, **variables):
-    """Runs a program on ranks that share this machine's cores and talk through its memory."""
+    """Runs a program on this many ranks."""
     need(HAS_MPI, "Open MPI and Clang")
-    settings = {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_pml": "ob1",
-        "OMPI_MCA_btl": "^tcp,openib,ofi,uct",
-        "OMPI_MCA_btl_vader_single_copy_mechanism": "none",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "OMPI_MCA_odls_base_sigkill_timeout": "0",
-    }
-    line = ["mpirun", "--oversubscribe", "--bind-to", "none", "--timeout", 200, "-n", ranks, *words]
-    environment = os.environ | settings | variables
-    return subprocess.run(
-        list(map(str, line)), capture_output=True, text=True, cwd=cwd, env=environment
-    )
+    line = list(map(str, [*MPIRUN, ranks, *words]))
+    environment = os.environ | MPI_SETTINGS | variables
+    return subprocess.run(line, capture_output=True, text=True, cwd=cwd, env=environment)

@@ -12,27 +12,6 @@ from conftest import BUILT, CUDA, ROOT, mpirun, need, run
 EXAMPLES = ROOT / "examples"
 
 
-@pytest.fixture(scope="module")
-def prefix(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("install")
-    run(ROOT / "scripts/install-c", folder / "first", BUILT)
-    return (folder / "first").rename(folder / "moved")
-
-
-@pytest.fixture
-def build(prefix, tmp_path):
-    need(shutil.which("pkg-config"), "pkg-config")
-
-    def compile_(compiler, source, *more):
-        environment = os.environ | {"PKG_CONFIG_PATH": str(prefix / "lib/pkgconfig")}
-        flags = run("pkg-config", "--cflags", "--libs", "dgmg", env=environment).split()
-        flags += [f"-Wl,-rpath,{prefix}/lib", "-lm", "-Wall", "-Wextra", "-Werror"]
-        run(*compiler.split(), source, *more, *flags, "-o", tmp_path / "program")
-        return tmp_path / "program"
-
-    return compile_
-
-
 @pytest.mark.parametrize("compiler", ["cc -std=c99 -pedantic", "c++ -x c++"])
 def test_host_arrays(build, compiler):
     need(shutil.which(compiler.split()[0]), compiler)
