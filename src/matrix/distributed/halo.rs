@@ -8,21 +8,21 @@ use crate::Result;
 use crate::matrix::Partition;
 use crate::ranks::{Messages, Ranks, Route};
 
-/// A block of any rank. Their order is that of the whole matrix.
+/// Names a block of any rank. Names sort in the order of the whole matrix.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 #[repr(C)]
 pub struct BlockId {
     pub rank: u32,
-    /// Its number there.
+    /// The number of the block within its rank.
     pub number: u32,
     pub size: u32,
 }
 
-/// The *ghosts*, which are the blocks of other ranks that this one reads; and its own that they read.
+/// The *ghosts*, which are the blocks that this rank reads from others, and the blocks it sends.
 #[derive(Clone, Debug)]
 pub struct Halo {
     pub ranks: Ranks,
-    /// Ascending.
+    /// The ghosts, in ascending order.
     pub ghosts: Vec<BlockId>,
     /// Their unknowns, one ghost after the other.
     pub columns: Arc<Partition>,
@@ -36,13 +36,13 @@ impl BlockId {
 }
 
 impl Halo {
-    /// Tells the owners of these blocks, which may be repeated and in any order.
+    /// Tells each owner which of its blocks are `ghosts` here. They may repeat, in any order.
     pub fn new(ranks: &Ranks, mut ghosts: Vec<BlockId>) -> Result<Arc<Self>> {
         ghosts.sort_unstable();
         ghosts.dedup();
         let mut wanted = Messages::default();
-        ghosts.iter().for_each(|own| wanted.push(own.rank as usize, [own.number]));
-        let columns = Arc::new(Partition::from_sizes(ghosts.iter().map(|own| own.size as usize)));
+        ghosts.iter().for_each(|id| wanted.push(id.rank as usize, [id.number]));
+        let columns = Arc::new(Partition::from_sizes(ghosts.iter().map(|id| id.size as usize)));
         Ok(Arc::new(Self { sent: ranks.send(wanted)?, ranks: ranks.clone(), ghosts, columns }))
     }
 
@@ -52,22 +52,22 @@ impl Halo {
     }
 
     /// The unknowns that each rank reads, of a vector in these blocks.
-    pub fn sent_unknowns(&self, own: &Partition) -> Messages<u32> {
-        self.sent.flat_map(|&block| own.range(block as usize).map(|unknown| unknown as u32))
+    pub fn sent_unknowns(&self, blocks: &Partition) -> Messages<u32> {
+        self.sent.flat_map(|&block| blocks.range(block as usize).map(|unknown| unknown as u32))
     }
 
     /// Where the ghosts come from, with `width` numbers for each unknown.
     pub fn sources(&self, width: usize) -> Vec<Route> {
         let mut all = Messages::default();
-        for own in &self.ghosts {
-            all.push(own.rank as usize, std::iter::repeat_n((), own.size as usize * width));
+        for ghost in &self.ghosts {
+            all.push(ghost.rank as usize, std::iter::repeat_n((), ghost.size as usize * width));
         }
         all.routes
     }
 
-    /// The ghosts of a vector in the blocks `own`, which has `width` numbers for each unknown.
-    pub fn fetch(&self, own: &Partition, x: &[f64], width: usize) -> Result<Vec<f64>> {
-        let range = |block: usize| own.start(block) * width..own.start(block + 1) * width;
+    /// The ghosts of a vector in these `blocks`, which has `width` numbers for each unknown.
+    pub fn fetch(&self, blocks: &Partition, x: &[f64], width: usize) -> Result<Vec<f64>> {
+        let range = |block: usize| blocks.start(block) * width..blocks.start(block + 1) * width;
         let messages = self.sent.flat_map(|&block| x[range(block as usize)].iter().copied());
         self.ranks.send_along(messages, self.sources(width))
     }

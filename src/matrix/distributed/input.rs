@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::Result;
-use crate::error::refuse;
+use crate::error::{refuse, require};
 use crate::matrix::{
     BlockId, CsrMatrix, Grouping, Halo, Index, Jagged, Layout, Matrix, OffDiagonal, Partition,
     Pattern, places,
@@ -17,16 +17,16 @@ pub struct DistributedMatrix {
     ranks: Ranks,
     /// The entries in the columns of this rank's rows.
     pub(crate) own: CsrMatrix,
-    /// The others, with a column for each of the `ghosts`.
-    outer: CsrMatrix,
+    /// The entries in the columns of other ranks, with a column for each of the `ghosts`.
+    off_diagonal: CsrMatrix,
     /// The unknowns of other ranks that it has entries for, by their numbers there.
     ghosts: Arc<Messages<u32>>,
 }
 
 impl DistributedMatrix {
-    /// Copies this rank's rows, of which there may be none. The rows of rank 0 come first in the whole
-    /// matrix, then those of rank 1, and so on; `columns` count in the whole matrix. The rest is as for
-    /// [`CsrMatrix::from_arrays`]. Only one rank's rows must number below 2³¹.
+    /// Copies this rank's rows, of which there may be none. The rows of rank 0 come first in the
+    /// whole matrix, then those of rank 1, and so on; `columns` count in the whole matrix. The rest
+    /// is as for [`CsrMatrix::from_arrays`]. The limit of 2³¹ rows holds for each rank alone.
     ///
     /// # Errors
     ///
@@ -43,12 +43,9 @@ impl DistributedMatrix {
             for (rank, rows) in ranks.each(layout.rows(row_starts)?)?.into_iter().enumerate() {
                 firsts.push(firsts[rank] + rows);
             }
-            if firsts[ranks.size()] == 0 {
-                refuse!("the matrix has no rows");
-            }
+            require!(firsts[ranks.size()] > 0, "the matrix has no rows");
             let starts = layout.check(row_starts, columns, values, firsts[ranks.size()])?;
-            let row = |row| layout.entries(&starts, columns, values, row);
-            Self::from_rows(ranks, &firsts, row)
+            Self::from_rows(ranks, &firsts, |row| layout.entries(&starts, columns, values, row))
         })
     }
 
@@ -57,30 +54,30 @@ impl DistributedMatrix {
         self.own.rows()
     }
 
-    /// Those that it was made on.
+    /// The ranks that share the matrix.
     pub fn ranks(&self) -> &Ranks {
         &self.ranks
     }
 
-    /// `firsts` has the first row of each rank, and the number of all.
+    /// `firsts` has the first row of each rank, followed by the total number of rows.
     fn from_rows<Row: Iterator<Item = (usize, f64)>>(
         ranks: &Ranks,
         firsts: &[usize],
         entries: impl Fn(usize) -> Row + Sync,
     ) -> Result<Self> {
         let mine = firsts[ranks.rank()]..firsts[ranks.rank() + 1];
-        // The columns beyond the rank's, and with them any that have no finite value.
+        // One pass finds both the entries in other ranks' columns and those that are not finite.
         let strays = |(): &mut (), row: usize, list: &mut Vec<(usize, f64)>| {
-            let all = entries(row).filter(|own| !mine.contains(&own.0) || !own.1.is_finite());
-            all.for_each(|own| list.push(own));
+            let all = entries(row).filter(|(j, value)| !mine.contains(j) || !value.is_finite());
+            all.for_each(|entry| list.push(entry));
         };
         let strays = Jagged::build(mine.len(), || (), strays);
-        for (row, own) in strays.iter().enumerate() {
-            if let Some((column, value)) = own.iter().find(|own| !own.1.is_finite()) {
+        for (row, list) in strays.iter().enumerate() {
+            if let Some((column, value)) = list.iter().find(|(_, value)| !value.is_finite()) {
                 refuse!("entry ({}, {column}) of the matrix is {value}", mine.start + row);
             }
         }
-        let mut others = Vec::from_iter(strays.items.iter().map(|own| own.0));
+        let mut others = Vec::from_iter(strays.items.iter().map(|entry| entry.0));
         others.sort_unstable();
         others.dedup();
         let mut ghosts = Messages::default();
@@ -89,33 +86,33 @@ impl DistributedMatrix {
             ghosts.push(rank, [(column - firsts[rank]) as u32]);
         }
         let own = CsrMatrix::from_rows((mine.len(), mine.len()), |row| {
-            let within = entries(row).filter(|own| mine.contains(&own.0));
+            let within = entries(row).filter(|(column, _)| mine.contains(column));
             within.map(|(column, value)| ((column - mine.start) as u32, value))
         })?;
-        let outer = CsrMatrix::from_rows((mine.len(), others.len()), |row| {
-            let beyond = strays[row].iter().copied();
-            beyond
-                .map(|(column, value)| (others.partition_point(|&own| own < column) as u32, value))
+        let ghost = |column: usize| others.partition_point(|&other| other < column) as u32;
+        let off_diagonal = CsrMatrix::from_rows((mine.len(), others.len()), |row| {
+            strays[row].iter().map(move |&(column, value)| (ghost(column), value))
         })?;
-        Ok(Self { ranks: ranks.clone(), own, outer, ghosts: Arc::new(ghosts) })
+        Ok(Self { ranks: ranks.clone(), own, off_diagonal, ghosts: Arc::new(ghosts) })
     }
 
     /// The entries of this rank's rows.
     pub(crate) fn nonzeros(&self) -> usize {
-        self.own.nonzeros() + self.outer.nonzeros()
+        self.own.nonzeros() + self.off_diagonal.nonzeros()
     }
 
-    /// Its border, once each rank has put its unknowns into blocks. `ranks` are a solver's.
+    /// The off-diagonal block, once each rank has put its unknowns into `blocks`. Its halo
+    /// communicates over `ranks`, which are the solver's.
     pub(crate) fn off_diagonal(
         &self,
         ranks: &Ranks,
         blocks: &Arc<Partition>,
         grouping: Option<&Grouping>,
     ) -> Result<Arc<OffDiagonal>> {
-        // Its owner tells the block of each ghost, and its place in that.
-        let numbers = grouping.map(|own| places(&own.0));
+        // The owner of each ghost unknown answers with its block, and its place within that.
+        let numbers = grouping.map(|grouping| places(&grouping.0));
         let answers = ranks.send(Messages::clone(&self.ghosts))?.flat_map(|&unknown| {
-            let unknown = numbers.as_ref().map_or(unknown, |own| own[unknown as usize]);
+            let unknown = numbers.as_ref().map_or(unknown, |new| new[unknown as usize]);
             let block = blocks.block_of(unknown);
             let BlockId { rank, number, size } = BlockId::own(ranks, blocks, block);
             [[rank, number, size, unknown - blocks.start(block) as u32]]
@@ -123,21 +120,17 @@ impl DistributedMatrix {
         let answers = ranks.send(answers)?.items;
         let name = |&[rank, number, size, _]: &[u32; 4]| BlockId { rank, number, size };
         let halo = Halo::new(ranks, answers.iter().map(name).collect())?;
-        let ghosts: Vec<_> = answers.iter().map(|own| (halo.column(name(own)), own[3])).collect();
+        let ghosts: Vec<_> = answers.iter().map(|id| (halo.column(name(id)), id[3])).collect();
 
         let entries = |block: usize| {
             blocks.range(block).enumerate().flat_map(|(within, row)| {
-                let own = self.outer.entries(grouping.map_or(row, |own| own.0[row] as usize));
-                own.map(move |(column, value)| (within, column as usize, value))
+                let row = grouping.map_or(row, |grouping| grouping.0[row] as usize);
+                let entries = self.off_diagonal.entries(row);
+                entries.map(move |(column, value)| (within, column as usize, value))
             })
         };
-        let find = |(): &mut (), block: usize, list: &mut Vec<u32>| {
-            list.extend(entries(block).map(|own| ghosts[own.1].0));
-            list.sort_unstable();
-            list.dedup();
-        };
-        let lists = Jagged::build(blocks.count(), || (), find);
-        let pattern = Arc::new(Pattern::new(blocks.clone(), halo.columns.clone(), lists));
+        let coupled = |block| entries(block).map(|(_, column, _)| ghosts[column].0);
+        let pattern = Arc::new(Pattern::from_unsorted(blocks, &halo.columns, coupled));
         let fill = |(): &mut (), block: usize, panel: &mut [f64]| {
             for (row, column, value) in entries(block) {
                 let (ghost, within) = ghosts[column];

@@ -14,7 +14,7 @@ pub struct OffDiagonal {
     /// In panels, with a block column for each ghost. Most block rows are empty.
     pub matrix: Matrix,
     pub halo: Arc<Halo>,
-    /// `D⁻¹` times that, where the level has Jacobi's smoother.
+    /// `D⁻¹` times `matrix`, where the level has Jacobi's smoother.
     pub relaxed: Option<Matrix>,
 }
 
@@ -27,59 +27,57 @@ impl OffDiagonal {
         Self::new(self.matrix.scaled(factor), self.halo.clone())
     }
 
-    /// That of the arranged matrix. Its ghosts keep their old numbers, so it serves for products with
-    /// vectors alone.
+    /// The off-diagonal block of the arranged matrix. Its ghosts keep their old numbers, so it
+    /// serves for products with vectors alone.
     pub fn arranged(&self, Arrangement { order, numbers, factor, .. }: &Arrangement) -> Arc<Self> {
-        let sent = self.halo.sent.flat_map(|&own| [numbers[own as usize]]);
+        let sent = self.halo.sent.flat_map(|&block| [numbers[block as usize]]);
         let halo = Halo { sent, ..Halo::clone(&self.halo) };
         Self::new(self.matrix.with_rows(order).scaled(*factor), Arc::new(halo))
     }
 }
 
 impl Matrix {
-    /// Those that share the matrix.
+    /// The ranks that share the matrix.
     pub fn ranks(&self) -> &Ranks {
-        self.off_diagonal.as_ref().map_or(Ranks::alone(), |own| &own.halo.ranks)
+        self.off_diagonal.as_ref().map_or(Ranks::alone(), |block| &block.halo.ranks)
     }
 
     pub fn with_off_diagonal(self, off_diagonal: Option<Arc<OffDiagonal>>) -> Self {
         Self { off_diagonal, ..self }
     }
 
-    /// The same, ready for Jacobi's smoother with this `D⁻¹`.
+    /// Prepares the off-diagonal block for Jacobi's smoother, whose `D⁻¹` is `inverse`.
     pub fn relaxed_by(self, inverse: &Self) -> Self {
-        let relaxed = |own: &Arc<OffDiagonal>| {
-            Arc::new(OffDiagonal {
-                relaxed: Some(sum_of_products(&[(inverse, &own.matrix)], false)),
-                ..OffDiagonal::clone(own)
-            })
+        let relaxed = |block: &Arc<OffDiagonal>| {
+            let relaxed = Some(sum_of_products(&[(inverse, &block.matrix)], false));
+            Arc::new(OffDiagonal { relaxed, ..OffDiagonal::clone(block) })
         };
         Self { off_diagonal: self.off_diagonal.as_ref().map(relaxed), ..self }
     }
 
-    /// `factor` times the matrix and its border.
+    /// `factor` times the matrix and its off-diagonal block.
     pub fn scaled(&self, factor: f64) -> Self {
         if factor == 1.0 {
             return self.clone();
         }
         let values = self.expanded().into_iter().map(|value| factor * value).collect();
-        self.with_values(values)
-            .with_off_diagonal(self.off_diagonal.as_ref().map(|own| own.scaled(factor)))
+        let off_diagonal = self.off_diagonal.as_ref().map(|block| block.scaled(factor));
+        self.with_values(values).with_off_diagonal(off_diagonal)
     }
 
-    /// These block rows of the matrix and its border, in this order.
+    /// These block rows of the matrix and its off-diagonal block, in this order.
     pub fn with_rows(&self, order: &[u32]) -> Self {
         let (Pattern { rows, columns, blocks, .. }, old) =
-            (&*self.pattern, order.iter().map(|&own| own as usize));
-        let rows = Arc::new(Partition::from_sizes(old.clone().map(|own| rows.size(own))));
-        let blocks = old.map(|own| blocks[own].iter().copied()).collect();
+            (&*self.pattern, order.iter().map(|&row| row as usize));
+        let rows = Arc::new(Partition::from_sizes(old.clone().map(|row| rows.size(row))));
+        let blocks = old.map(|row| blocks[row].iter().copied()).collect();
         let copy = |(): &mut (), row: usize, panel: &mut [f64]| {
             self.write_panel(order[row] as usize, panel)
         };
         let off_diagonal = self
             .off_diagonal
             .as_ref()
-            .map(|own| OffDiagonal::new(own.matrix.with_rows(order), own.halo.clone()));
+            .map(|block| OffDiagonal::new(block.matrix.with_rows(order), block.halo.clone()));
         Self::build(Pattern::new(rows, columns.clone(), blocks), || (), copy)
             .with_off_diagonal(off_diagonal)
     }
@@ -98,7 +96,7 @@ impl Matrix {
         let Some(off_diagonal) = &self.off_diagonal else { return Self::of_points(rows) };
         let part = |range: Range<usize>| {
             let fill = |(): &mut (), row: usize, entries: &mut Row| {
-                let within = rows.entries(row).filter(|own| range.contains(&(own.0 as usize)));
+                let within = rows.entries(row).filter(|&(j, _)| range.contains(&(j as usize)));
                 entries.extend(within.map(|(column, value)| (column - range.start as u32, value)));
             };
             Self::of_points(CsrMatrix::build((rows.rows(), range.len()), || (), fill))
@@ -108,24 +106,25 @@ impl Matrix {
         part(0..own).with_off_diagonal(Some(OffDiagonal::new(outer, off_diagonal.halo.clone())))
     }
 
-    /// Two matrices with the ghosts of both.
+    /// Gives two matrices one halo, which has the ghosts of both.
     pub fn with_one_halo(both: [Self; 2]) -> Result<[Self; 2]> {
-        let [Some(first), Some(second)] = both.each_ref().map(|own| own.off_diagonal.clone())
-        else {
+        let [Some(first), Some(second)] = [&both[0].off_diagonal, &both[1].off_diagonal] else {
             return Ok(both);
         };
         let halo =
             Halo::new(&first.halo.ranks, [&first.halo.ghosts[..], &second.halo.ghosts].concat())?;
-        let widened = |own: &Arc<OffDiagonal>| OffDiagonal::new(own.within(&halo), halo.clone());
-        Ok(both.map(|own| Self { off_diagonal: own.off_diagonal.as_ref().map(widened), ..own }))
+        let widened =
+            [first, second].map(|block| OffDiagonal::new(block.within(&halo), halo.clone()));
+        let ([a, b], [first, second]) = (both, widened.map(Some));
+        Ok([a.with_off_diagonal(first), b.with_off_diagonal(second)])
     }
 
-    /// The entries of this rank's rows.
+    /// The number of entries in this rank's rows, with those of the off-diagonal block.
     pub fn row_entries(&self) -> usize {
         self.nonzeros() + self.off_diagonal.as_ref().map_or(0, |block| block.matrix.nonzeros())
     }
 
-    /// Adds the border's share of the product with `N` vectors to `y`.
+    /// Adds the off-diagonal block's share of the product with `N` vectors to `y`.
     pub fn add_off_diagonal_product<const N: usize>(
         &self,
         alpha: f64,
@@ -155,19 +154,15 @@ impl Matrix {
             list.extend(&blocks[row]);
             list.extend(beyond.blocks[row].iter().map(|ghost| ghost + columns.count() as u32));
         };
-        let (all, lists) =
-            (columns.followed_by(&beyond.columns), Jagged::build(rows.count(), || (), join));
-        let pattern = Arc::new(Pattern::new(rows.clone(), Arc::new(all), lists));
+        let all = Arc::new(columns.followed_by(&beyond.columns));
+        let pattern = Pattern::new(rows.clone(), all, Jagged::build(rows.count(), || (), join));
         let Some(own) = self.entries() else {
-            return Self::build(
-                pattern,
-                || (),
-                |(), row, panel| {
-                    let (front, back) = panel.split_at_mut(self.pattern.panel_range(row).len());
-                    self.write_panel(row, front);
-                    outer.write_panel(row, back);
-                },
-            );
+            let copy = |(): &mut (), row, panel: &mut [f64]| {
+                let (front, back) = panel.split_at_mut(self.pattern.panel_range(row).len());
+                self.write_panel(row, front);
+                outer.write_panel(row, back);
+            };
+            return Self::build(pattern, || (), copy);
         };
         let (outer, first) = (outer.to_csr(), columns.unknowns() as u32);
         let join = |(): &mut (), row: usize, entries: &mut Row| {
@@ -178,7 +173,7 @@ impl Matrix {
         Self::of_entries(pattern, entries)
     }
 
-    /// Without the block rows that are empty, and the rows that are left. The panels are shared.
+    /// Drops the empty block rows, and lists the rows that are left. The panels are shared.
     pub fn without_empty_rows(&self) -> (Self, Vec<u32>) {
         let Pattern { rows, columns, blocks, .. } = &*self.pattern;
         let kept = || (0..rows.count()).filter(|&row| !blocks[row].is_empty());

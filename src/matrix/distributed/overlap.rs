@@ -1,8 +1,9 @@
-//! A rank's part of a matrix with some layers of its neighbours' blocks around it, on which a method
-//! for one process can then run.
+//! A rank's part of a matrix with some layers of its neighbours' blocks around it, on which a
+//! method for one process can then run.
 
 use std::sync::Arc;
 
+use super::products::Place;
 use crate::Result;
 use crate::matrix::{BlockId, CsrMatrix, Halo, Matrix, Row};
 
@@ -24,29 +25,26 @@ impl Overlap {
             let neighbours = halos[inner].sent.flat_map(|&row| {
                 let own = matrix.pattern.blocks[row as usize].iter();
                 let beyond = off_diagonal.matrix.pattern.blocks[row as usize].iter();
-                own.map(|&own| BlockId::own(ranks, blocks, own as usize))
-                    .chain(beyond.map(|&own| off_diagonal.halo.ghosts[own as usize]))
+                own.map(|&block| BlockId::own(ranks, blocks, block as usize))
+                    .chain(beyond.map(|&ghost| off_diagonal.halo.ghosts[ghost as usize]))
             });
             let mut ghosts = ranks.send(neighbours)?.items;
-            ghosts.retain(|own| own.rank as usize != ranks.rank());
+            ghosts.retain(|ghost| ghost.rank as usize != ranks.rank());
             ghosts.extend(&halos[inner].ghosts);
             halos.push(Halo::new(ranks, ghosts)?);
         }
         let halo = halos[depth - 1].clone();
         let outside =
-            |ghost| halos.iter().filter(|own| own.ghosts.binary_search(ghost).is_err()).count();
+            |ghost| halos.iter().filter(|halo| halo.ghosts.binary_search(ghost).is_err()).count();
         let layers = halo.ghosts.iter().map(|ghost| 1 + outside(ghost)).collect();
 
         let all = Arc::new(blocks.followed_by(&halo.columns));
         let column = |block: BlockId| match block.rank as usize == ranks.rank() {
             true => Some(block.number),
-            false => {
-                halo.ghosts.binary_search(&block).ok().map(|own| (blocks.count() + own) as u32)
-            }
+            false => Some((blocks.count() + halo.ghosts.binary_search(&block).ok()?) as u32),
         };
-        let theirs = matrix.rows_for(&halo)?;
-        let theirs = theirs
-            .matrix([&halo.columns, &all], |own| Some([halo.column(own.row), column(own.column)?]));
+        let locate = |place: Place| Some([halo.column(place.row), column(place.column)?]);
+        let theirs = matrix.rows_for(&halo)?.matrix([&halo.columns, &all], locate);
         let [own, outer, theirs] =
             [matrix, &off_diagonal.within(&halo), &theirs].map(Matrix::to_csr);
         let first = blocks.unknowns();

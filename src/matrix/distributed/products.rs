@@ -16,15 +16,13 @@ impl Matrix {
         self.multiply_as(right, false)
     }
 
-    /// The same, in half the arithmetic if the product is known to be `symmetric`.
+    /// `self · right`, in half the arithmetic if the product is known to be `symmetric`.
     pub fn multiply_as(&self, right: &Self, symmetric: bool) -> Result<Self> {
         let Some(OffDiagonal { matrix: outer, halo: inner, .. }) = self.off_diagonal.as_deref()
         else {
             let product = |block: &Arc<OffDiagonal>| {
-                OffDiagonal::new(
-                    sum_of_products(&[(self, &block.matrix)], false),
-                    block.halo.clone(),
-                )
+                let matrix = sum_of_products(&[(self, &block.matrix)], false);
+                OffDiagonal::new(matrix, block.halo.clone())
             };
             let local = match right.has_points() || self.pattern.columns != right.pattern.rows {
                 true => Self::of_points(self.to_csr().multiply(&right.to_csr())),
@@ -35,8 +33,8 @@ impl Matrix {
         let (ranks, columns) = (&inner.ranks, &right.pattern.columns);
         let rows = right.rows_for(inner)?;
         let is_own = |block: BlockId| block.rank as usize == ranks.rank();
-        let known = right.off_diagonal.iter().flat_map(|own| own.halo.ghosts.iter().copied());
-        let named = rows.places.iter().map(|own| own.column).filter(|&own| !is_own(own));
+        let known = right.off_diagonal.iter().flat_map(|block| &block.halo.ghosts).copied();
+        let named = rows.places.iter().map(|place| place.column).filter(|&id| !is_own(id));
         let halo = Halo::new(ranks, known.chain(named).collect())?;
 
         let near = rows.matrix([&inner.columns, columns], |Place { row, column }| {
@@ -46,8 +44,9 @@ impl Matrix {
             (!is_own(column)).then(|| [inner.column(row), halo.column(column)])
         });
         drop(rows);
-        let beyond = right.off_diagonal.as_ref().map(|own| own.within(&halo));
-        let terms: Vec<_> = beyond.iter().map(|own| (self, own)).chain([(outer, &far)]).collect();
+        let beyond = right.off_diagonal.as_ref().map(|block| block.within(&halo));
+        let terms: Vec<_> =
+            beyond.iter().map(|block| (self, block)).chain([(outer, &far)]).collect();
         let off_diagonal = OffDiagonal::new(sum(&terms, false).in_panels(), halo);
         Ok(sum(&[(self, right), (outer, &near)], symmetric).with_off_diagonal(Some(off_diagonal)))
     }
@@ -60,30 +59,26 @@ impl Matrix {
         let mut outgoing = OutgoingBlocks::default();
         let theirs = matrix.local_transposed();
         for (number, &ghost) in halo.ghosts.iter().enumerate() {
-            outgoing.add(ghost.rank as usize, ghost, (&theirs, number), |own| {
-                BlockId::own(ranks, rows, own)
-            });
+            let name = |row| BlockId::own(ranks, rows, row);
+            outgoing.add(ghost.rank as usize, ghost, (&theirs, number), name);
         }
         let blocks = outgoing.send(ranks)?;
-        let halo = Halo::new(ranks, blocks.places.iter().map(|own| own.column).collect())?;
+        let halo = Halo::new(ranks, blocks.places.iter().map(|place| place.column).collect())?;
         let outer = blocks.matrix([columns, &halo.columns], |Place { row, column }| {
             Some([row.number, halo.column(column)])
         });
         Ok(self.local_transposed().with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
     }
 
-    /// The block rows that are the ghosts of `halo`.
-    pub(in crate::matrix) fn rows_for(
-        &self,
-        Halo { ranks, sent, .. }: &Halo,
-    ) -> Result<ReceivedBlocks> {
+    /// Fetches the block rows that are the ghosts of `halo`.
+    pub(super) fn rows_for(&self, Halo { ranks, sent, .. }: &Halo) -> Result<ReceivedBlocks> {
         let (Pattern { rows, columns, .. }, mut outgoing) =
             (&*self.pattern, OutgoingBlocks::default());
         for (rank, &row) in sent.iter() {
             let (name, row) = (BlockId::own(ranks, rows, row as usize), row as usize);
-            outgoing.add(rank, name, (self, row), |own| BlockId::own(ranks, columns, own));
+            outgoing.add(rank, name, (self, row), |column| BlockId::own(ranks, columns, column));
             if let Some(OffDiagonal { matrix, halo, .. }) = self.off_diagonal.as_deref() {
-                outgoing.add(rank, name, (matrix, row), |own| halo.ghosts[own]);
+                outgoing.add(rank, name, (matrix, row), |ghost| halo.ghosts[ghost]);
             }
         }
         outgoing.send(ranks)
@@ -92,20 +87,21 @@ impl Matrix {
 
 /// A sum of products, entry by entry where there are no blocks.
 fn sum(terms: &[(&Matrix, &Matrix)], symmetric: bool) -> Matrix {
-    let has_points =
-        |own: &Matrix| own.pattern.rows.max_size().max(own.pattern.columns.max_size()) <= 1;
-    if !terms.iter().all(|own| has_points(own.0) && has_points(own.1)) {
+    let has_points = |Matrix { pattern, .. }: &Matrix| {
+        pattern.rows.max_size().max(pattern.columns.max_size()) <= 1
+    };
+    if !terms.iter().all(|(left, right)| has_points(left) && has_points(right)) {
         return sum_of_products(terms, symmetric);
     }
-    let products = terms.iter().map(|own| own.0.to_csr().multiply(&own.1.to_csr()));
-    Matrix::of_points(products.reduce(|sum, own| sum.plus(1.0, &own)).expect("there is a term"))
+    let products = terms.iter().map(|(left, right)| left.to_csr().multiply(&right.to_csr()));
+    Matrix::of_points(products.reduce(|sum, term| sum.plus(1.0, &term)).expect("there is a term"))
 }
 
 impl OffDiagonal {
     /// Its matrix in the columns of a halo that has more ghosts. The panels are shared.
-    pub(in crate::matrix) fn within(&self, wider: &Halo) -> Matrix {
+    pub(super) fn within(&self, wider: &Halo) -> Matrix {
         let Pattern { rows, blocks, .. } = &*self.matrix.pattern;
-        let items = blocks.items.iter().map(|&own| wider.column(self.halo.ghosts[own as usize]));
+        let items = blocks.items.iter().map(|&j| wider.column(self.halo.ghosts[j as usize]));
         let blocks = Jagged { starts: blocks.starts.clone(), items: items.collect() };
         let pattern = Pattern::new(rows.clone(), wider.columns.clone(), blocks);
         Matrix { pattern: pattern.into(), ..self.matrix.clone() }
@@ -115,7 +111,7 @@ impl OffDiagonal {
 /// Where a block stands in the whole matrix.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(in crate::matrix) struct Place {
+pub(super) struct Place {
     pub row: BlockId,
     pub column: BlockId,
 }
@@ -128,9 +124,9 @@ struct OutgoingBlocks {
 }
 
 /// Blocks that have arrived.
-pub(in crate::matrix) struct ReceivedBlocks {
+pub(super) struct ReceivedBlocks {
     places: Vec<Place>,
-    /// Those of each, column by column.
+    /// The values of each block, column by column.
     values: Jagged<f64>,
 }
 
@@ -144,8 +140,7 @@ impl OutgoingBlocks {
         column: impl Fn(usize) -> BlockId,
     ) {
         let blocks = matrix.pattern.blocks[row].iter();
-        self.places
-            .push(rank, blocks.map(|&own| Place { row: name, column: column(own as usize) }));
+        self.places.push(rank, blocks.map(|&j| Place { row: name, column: column(j as usize) }));
         let (length, mut scratch) = (matrix.pattern.panel_range(row).len(), Vec::new());
         self.values.push(rank, matrix.padded_panel(row, &mut scratch)[..length].iter().copied());
     }
@@ -167,14 +162,15 @@ impl ReceivedBlocks {
         [rows, columns]: [&Arc<Partition>; 2],
         locate: impl Fn(Place) -> Option<[u32; 2]>,
     ) -> Matrix {
-        let located = self.places.iter().zip(0..).filter_map(|(&own, at)| Some((locate(own)?, at)));
+        let located =
+            self.places.iter().zip(0..).filter_map(|(&place, at)| Some((locate(place)?, at)));
         let mut located: Vec<([u32; 2], usize)> = located.collect();
         located.sort_unstable();
         let blocks = located.iter().map(|&([row, column], _)| (row as usize, column));
         let pattern =
             Pattern::new(rows.clone(), columns.clone(), Jagged::group(rows.count(), blocks));
         let mut values = Vec::with_capacity(pattern.entries() + crate::matrix::PADDING);
-        located.iter().for_each(|own| values.extend_from_slice(&self.values[own.1]));
+        located.iter().for_each(|&(_, at)| values.extend_from_slice(&self.values[at]));
         Matrix::from_panels(pattern, values)
     }
 }

@@ -21,14 +21,14 @@ pub struct Limits {
     pub min_size: usize,
     /// They are rounded off up to this size.
     pub max_size: usize,
-    /// In edges.
+    /// No two members are more than this many edges apart.
     pub max_diameter: usize,
     /// A vertex whose edges weigh less than this in all counts as isolated.
     pub min_weight: f64,
 }
 
-/// The members of each aggregate. Every vertex is in one. `weight` gives that of an edge from its
-/// entry over the diagonal one.
+/// The members of each aggregate. Every vertex is in exactly one. `weight` maps `a_ij / a_ii` to
+/// the weight of that edge.
 pub fn aggregate(
     matrix: &CsrMatrix,
     weight: impl Fn(f64) -> f64 + Sync,
@@ -61,7 +61,7 @@ pub fn aggregate(
         aggregates: 0,
         members: Vec::new(),
         front: Vec::new(),
-        ties: vec![0; count],
+        couplings: vec![0; count],
         adjacent_to: vec![FREE; count],
     };
     let connected = || (0..count).filter(|&vertex| !isolated[vertex]);
@@ -72,7 +72,8 @@ pub fn aggregate(
         seed = next.or_else(|| unvisited.find(|&vertex| state.owners[vertex] == FREE));
     }
     (0..count).for_each(|vertex| state.gather_isolated(vertex, &isolated));
-    Jagged::group(state.aggregates as usize, state.owners.iter().map(|&own| own as usize).zip(0..))
+    let owners = state.owners.iter().map(|&owner| owner as usize);
+    Jagged::group(state.aggregates as usize, owners.zip(0..))
 }
 
 struct State<'a> {
@@ -87,8 +88,8 @@ struct State<'a> {
     /// The free vertices with a strong edge to a member.
     front: Vec<usize>,
     /// For each vertex of the front, the number of those edges; otherwise zero.
-    ties: Vec<u32>,
-    /// For each aggregate, the latest that was seen to touch it.
+    couplings: Vec<u32>,
+    /// For each aggregate, the latest other one that was seen to touch it.
     adjacent_to: Vec<u32>,
 }
 
@@ -106,7 +107,7 @@ impl State<'_> {
             && let Some(&vertex) = self
                 .front
                 .iter()
-                .find(|&&vertex| self.ties[vertex] as usize > self.free_edges(vertex))
+                .find(|&&vertex| self.couplings[vertex] as usize > self.free_edges(vertex))
         {
             self.add(vertex);
         }
@@ -117,7 +118,7 @@ impl State<'_> {
         }
         let next =
             self.front.iter().copied().min_by_key(|&vertex| (self.free_edges(vertex), vertex));
-        self.front.drain(..).for_each(|vertex| self.ties[vertex] = 0);
+        self.front.drain(..).for_each(|vertex| self.couplings[vertex] = 0);
         self.members.clear();
         next
     }
@@ -126,11 +127,11 @@ impl State<'_> {
         self.owners[vertex] = self.aggregates;
         self.members.push(vertex);
         self.front.retain(|&other| other != vertex);
-        self.ties[vertex] = 0;
+        self.couplings[vertex] = 0;
         for other in self.strong[vertex].iter().map(|&other| other as usize) {
             if self.owners[other] == FREE {
-                self.ties[other] += 1;
-                if self.ties[other] == 1 {
+                self.couplings[other] += 1;
+                if self.couplings[other] == 1 {
                     self.front.push(other);
                 }
             }
@@ -151,18 +152,15 @@ impl State<'_> {
                 self.adjacent_to.get(self.owners[other as usize] as usize) == Some(&self.aggregates)
             };
             let in_front =
-                neighbours.iter().filter(|&&other| self.ties[other as usize] > 0).count();
-            (
-                (neighbours.iter().filter(known).count() << 16) / neighbours.len(),
-                in_front,
-                Reverse(vertex),
-            )
+                neighbours.iter().filter(|&&other| self.couplings[other as usize] > 0).count();
+            let known_share = (neighbours.iter().filter(known).count() << 16) / neighbours.len();
+            (known_share, in_front, Reverse(vertex))
         };
         let mut left = self.front.clone();
         loop {
-            let most = left.iter().map(|&vertex| self.ties[vertex]).max()?;
-            let tied = left.iter().copied().filter(|&vertex| self.ties[vertex] == most);
-            let best = tied.max_by_key(merit)?;
+            let most = left.iter().map(|&vertex| self.couplings[vertex]).max()?;
+            let strongest = left.iter().copied().filter(|&vertex| self.couplings[vertex] == most);
+            let best = strongest.max_by_key(merit)?;
             if self.keeps_diameter(best) {
                 return Some(best);
             }
@@ -172,12 +170,11 @@ impl State<'_> {
 
     /// Whether every member is within the diameter of `vertex`, along edges within the aggregate.
     fn keeps_diameter(&self, vertex: usize) -> bool {
-        let Limits { max_diameter, .. } = self.limits;
-        if self.members.len() <= max_diameter {
+        if self.members.len() <= self.limits.max_diameter {
             return true;
         }
         let (mut reached, mut expanded) = (vec![vertex as u32], 0);
-        for _ in 0..max_diameter {
+        for _ in 0..self.limits.max_diameter {
             for position in std::mem::replace(&mut expanded, reached.len())..expanded {
                 for &other in &self.neighbours[reached[position] as usize] {
                     if self.owners[other as usize] == self.aggregates && !reached.contains(&other) {
@@ -194,7 +191,7 @@ impl State<'_> {
     }
 
     /// If `seed` is still free, joins it with the isolated vertices around it that touch one of the
-    /// same aggregates, or like it none.
+    /// same aggregates. If it touches no aggregate, it is joined with those that touch none either.
     fn gather_isolated(&mut self, seed: usize, isolated: &[bool]) {
         if self.owners[seed] != FREE {
             return;
@@ -203,14 +200,14 @@ impl State<'_> {
             let others = self.neighbours[vertex].iter().filter(|&&other| !isolated[other as usize]);
             others.map(|&other| owners[other as usize]).collect()
         };
-        let (own, mut members, mut visited) = (touched(&self.owners, seed), vec![seed], 0);
+        let (around, mut members, mut visited) = (touched(&self.owners, seed), vec![seed], 0);
         self.owners[seed] = self.aggregates;
         while let Some(&vertex) = members.get(visited) {
             visited += 1;
             for other in self.neighbours[vertex].iter().map(|&other| other as usize) {
                 if self.owners[other] == FREE && members.len() < self.limits.min_size {
                     let theirs = touched(&self.owners, other);
-                    if own == theirs || theirs.iter().any(|owner| own.contains(owner)) {
+                    if around == theirs || theirs.iter().any(|owner| around.contains(owner)) {
                         self.owners[other] = self.aggregates;
                         members.push(other);
                     }

@@ -6,6 +6,9 @@ use crate::matrix::{Jagged, places};
 /// It is fixed, so that results do not depend on the number of threads.
 const RUN_ENTRIES: usize = 1 << 16;
 
+/// About this many block rows are enough to compare the locality of two orders.
+const SAMPLED_ROWS: usize = 2048;
+
 /// The order in which Gauss-Seidel and ILU take the block rows.
 #[derive(Clone, Copy)]
 pub enum Order {
@@ -18,7 +21,7 @@ pub enum Order {
 }
 
 impl Order {
-    /// The block rows of a matrix with these blocks and so many entries, in this order, cut into runs.
+    /// Orders the block rows of a matrix with these `blocks` and `entries`, cut into runs.
     pub fn runs(self, blocks: &Jagged<u32>, entries: usize) -> Jagged<u32> {
         let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1)).max(1);
         let all: Vec<u32> = (0..blocks.count() as u32).collect();
@@ -49,7 +52,7 @@ impl Order {
     }
 }
 
-/// The vertices of each colour, greedily: none has the colour of one that it lists or that lists it.
+/// The vertices of each colour, chosen greedily so that no edge, either way, joins two alike.
 pub fn colours(neighbours: &Jagged<u32>) -> Jagged<u32> {
     let (count, listed_by) = (neighbours.count(), neighbours.transposed(neighbours.count()));
     let (mut colour_of, mut barred_for) = (Vec::<usize>::with_capacity(count), Vec::new());
@@ -59,29 +62,26 @@ pub fn colours(neighbours: &Jagged<u32>) -> Jagged<u32> {
                 barred_for[colour] = vertex;
             }
         }
-        colour_of.push(barred_for.iter().position(|&barred| barred != vertex).unwrap_or_else(
-            || {
-                barred_for.push(vertex);
-                barred_for.len() - 1
-            },
-        ));
+        let free = barred_for.iter().position(|&barred| barred != vertex);
+        colour_of.push(free.unwrap_or(barred_for.len()));
+        if free.is_none() {
+            barred_for.push(vertex);
+        }
     }
     Jagged::group(barred_for.len(), colour_of.into_iter().zip(0..))
 }
 
-/// Breadth-first, if that at least halves the distance between coupled elements. Their unknowns
-/// then share the cache, and runs of Gauss-Seidel touch few others, so many can go at once.
+/// The breadth-first order if it at least halves the distance between coupled elements, or else the
+/// natural one. Neighbours then share the cache, and more runs of Gauss-Seidel can go at once.
 pub fn local_order(blocks: &Jagged<u32>) -> Vec<u32> {
     let count = blocks.count();
-    let spread = |place: &dyn Fn(u32) -> u32| -> u64 {
-        let sampled = (0..count as u32).step_by(count.div_ceil(2048) | 1);
+    let total_distance = |place: &dyn Fn(u32) -> u32| -> u64 {
+        let sampled = (0..count as u32).step_by(count.div_ceil(SAMPLED_ROWS) | 1);
         let distance = |a: u32, b: u32| u64::from(place(a).abs_diff(place(b)));
-        sampled
-            .flat_map(|own| blocks[own as usize].iter().map(move |&other| distance(own, other)))
-            .sum()
+        sampled.flat_map(|a| blocks[a as usize].iter().map(move |&b| distance(a, b))).sum()
     };
     let order = blocks.breadth_first(0, count);
     let places = places(&order);
-    let gains = 2 * spread(&|own| places[own as usize]) < spread(&|own| own);
+    let gains = 2 * total_distance(&|row| places[row as usize]) < total_distance(&|row| row);
     if gains { order } else { (0..count as u32).collect() }
 }

@@ -1,20 +1,20 @@
 //! The tree of aggregates: the mesh is split from the top down into connected parts.
 
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use metis::Idx;
 
 use crate::matrix::{Graph, Jagged};
 use crate::random::Seed;
-use crate::{Error, Result};
+use crate::{Error, Result, parallel};
 
 /// The members of each aggregate, level by level from the finest. Those of the first level are
 /// elements, those of each other are the aggregates of the level before, and the last level is the
 /// whole mesh.
 ///
-/// Every aggregate is split `split` ways, until the parts are as near as can be to `split` elements.
-/// Where the graph is one rank's part of `total` elements, the first split is such that the
-/// aggregates come out as large as on one rank.
+/// Every aggregate is split `split` ways, until the parts are as near as can be to `split`
+/// elements. Where the graph is one rank's part of `total` elements, the first split is such that
+/// the aggregates come out as large as on one rank.
 pub fn aggregate(
     graph: &Graph,
     total: usize,
@@ -25,10 +25,9 @@ pub fn aggregate(
     if count == 0 {
         return Ok(Vec::new());
     }
-    let whole_depth =
-        ((total as f64).log(ways).round() - 1.0).max(f64::from(u8::from(total >= 2 * split)));
+    let whole_depth = ((total as f64).log(ways).round() - 1.0).max(f64::from(total >= 2 * split));
     let smallest = ways.powf(whole_depth) * (count as f64 / total as f64);
-    let depth = smallest.log(ways).round().max(f64::from(u8::from(smallest >= 1.5))) as usize;
+    let depth = smallest.log(ways).round().max(f64::from(smallest.round() >= 2.0)) as usize;
     let first_split = (smallest / ways.powi(depth as i32 - 1)).round() as usize;
     let mut levels = Vec::new();
     let mut groups: Jagged<u32> = std::iter::once(0..count as u32).collect();
@@ -59,11 +58,16 @@ pub fn aggregate(
 pub fn partition(graph: &Graph, loads: &[usize], parts: usize) -> Result<Jagged<u32>> {
     let all = Vec::from_iter(0..graph.count() as u32);
     let subgraph = Subgraph::new(graph, &all, &mut vec![OUTSIDE; all.len()]);
-    let total = (100.0 * all.len() as f64).min(f64::from(Idx::MAX / 4));
-    let scale = total / loads.iter().sum::<usize>() as f64;
-    let weights: Vec<_> = loads.iter().map(|&own| ((own as f64 * scale) as Idx).max(1)).collect();
+    let weights = integer_weights(&Vec::from_iter(loads.iter().map(|&load| load as f64)));
     let labels = subgraph.split(parts, Some(&weights), Seed(0))?;
     Ok(Jagged::group(parts, labels.iter().map(|&label| label as usize).zip(0..)))
+}
+
+/// METIS takes positive integers and adds them up in 32 bits, so their mean is 100 where that fits.
+fn integer_weights(weights: &[f64]) -> Vec<Idx> {
+    let total = (100.0 * weights.len() as f64).min(f64::from(Idx::MAX / 4));
+    let scale = total / weights.iter().sum::<f64>();
+    weights.iter().map(|weight| ((weight * scale) as Idx).max(1)).collect()
 }
 
 const OUTSIDE: Idx = -1;
@@ -92,12 +96,7 @@ impl Subgraph {
             starts.push(neighbours.len() as Idx);
         }
         members.iter().for_each(|&vertex| local[vertex as usize] = OUTSIDE);
-
-        // METIS takes positive integers, and adds them all up in 32 bits.
-        let total = (100.0 * strengths.len() as f64).min(f64::from(Idx::MAX / 4));
-        let scale = total / strengths.iter().sum::<f64>();
-        let weights = strengths.iter().map(|strength| ((strength * scale) as Idx).max(1)).collect();
-        Self { starts, neighbours, weights }
+        Self { starts, neighbours, weights: integer_weights(&strengths) }
     }
 
     fn count(&self) -> usize {
@@ -132,7 +131,7 @@ impl Subgraph {
             // METIS draws from the C library's one generator, so calls that overlap would differ
             // from run to run.
             static METIS: Mutex<()> = Mutex::new(());
-            let _alone = METIS.lock().unwrap_or_else(PoisonError::into_inner);
+            let _alone = parallel::lock(&METIS);
             problem.part_recursive(&mut labels).map_err(|cause| failed(&cause))?;
         }
         self.connect(&mut labels, parts);
@@ -140,28 +139,27 @@ impl Subgraph {
     }
 
     /// Keeps the largest piece of each part, and gives every other piece to the part that it is
-    /// tied to most strongly. A piece that touches none keeps its label.
+    /// coupled to most strongly. A piece that touches none keeps its label.
     fn connect(&self, labels: &mut [Idx], parts: usize) {
         let pieces = self.pieces(labels);
-        let mut by_size: Vec<&[usize]> = pieces.iter().collect();
-        by_size.sort_by_key(|piece| std::cmp::Reverse(piece.len()));
+        let mut loose: Vec<&[usize]> = pieces.iter().collect();
+        loose.sort_by_key(|piece| std::cmp::Reverse(piece.len()));
         let (mut settled, mut taken) = (vec![false; self.count()], vec![false; parts]);
-        by_size.retain(|piece| {
-            let loose = std::mem::replace(&mut taken[labels[piece[0]] as usize], true);
-            piece.iter().for_each(|&vertex| settled[vertex] = !loose);
-            loose
+        loose.retain(|piece| {
+            let is_loose = std::mem::replace(&mut taken[labels[piece[0]] as usize], true);
+            piece.iter().for_each(|&vertex| settled[vertex] = !is_loose);
+            is_loose
         });
-        let mut loose = by_size;
         loop {
             let before = loose.len();
             loose.retain(|piece| {
-                let mut ties = vec![0; parts];
+                let mut couplings = vec![0; parts];
                 let edges = piece.iter().flat_map(|&vertex| self.edges(vertex));
                 for (next, weight) in edges.filter(|&(next, _)| settled[next]) {
-                    ties[labels[next] as usize] += weight;
+                    couplings[labels[next] as usize] += weight;
                 }
-                let tied = (0..parts).filter(|&part| ties[part] > 0);
-                let Some(part) = tied.max_by_key(|&part| ties[part]) else { return true };
+                let coupled = (0..parts).filter(|&part| couplings[part] > 0);
+                let Some(part) = coupled.max_by_key(|&part| couplings[part]) else { return true };
                 for &vertex in *piece {
                     (labels[vertex], settled[vertex]) = (part as Idx, true);
                 }
@@ -249,8 +247,8 @@ mod tests {
         let graph = grid(32, u32::MAX);
         for total in [1024, 2048, 3000, 4096, 50_000] {
             let size = total as f64 / 8f64.powf((total as f64).log(8.0).round() - 1.0);
-            let own = 1024.0 / aggregate(&graph, total, 8, Seed(1)).unwrap()[0].count() as f64;
-            assert!((own / size - 1.0).abs() < 0.2, "{total}: {own} against {size}");
+            let found = 1024.0 / aggregate(&graph, total, 8, Seed(1)).unwrap()[0].count() as f64;
+            assert!((found / size - 1.0).abs() < 0.2, "{total}: {found} against {size}");
         }
     }
 

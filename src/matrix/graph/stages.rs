@@ -1,38 +1,35 @@
-//! What of a triangular substitution can run at once.
+//! Finds the parts of a triangular substitution that can run at the same time.
 
 use crate::matrix::Jagged;
 
-/// Takes a triangular matrix with these `blocks`, and its block rows in the order of substitution, cut
-/// anywhere into `runs`. Groups the numbers of the runs into stages, so that a run needs only its
-/// earlier rows and those of earlier stages.
+/// Takes a triangular matrix with these `blocks`, and its block rows in the order of substitution,
+/// cut anywhere into `runs`. Groups the numbers of the runs into stages, so that a run needs only
+/// its earlier rows and those of earlier stages.
 ///
 /// # Panics
 ///
 /// If the matrix is not triangular in that order, or a row is missing or repeated. Backends
 /// write in parallel on the strength of this.
 pub fn stages<'a>(blocks: &Jagged<u32>, runs: impl Iterator<Item = &'a [u32]>) -> Jagged<u32> {
-    const PENDING: [u32; 2] = [u32::MAX; 2];
+    const PENDING: (u32, u32) = (u32::MAX, u32::MAX);
     let runs = Vec::from_iter(runs);
     // The run of each row, and its place there.
     let mut places = vec![PENDING; blocks.count()];
     for (run, rows) in (0..).zip(&runs) {
         for (place, &row) in (0..).zip(*rows) {
-            assert_eq!(std::mem::replace(&mut places[row as usize], [run, place]), PENDING);
+            assert_eq!(std::mem::replace(&mut places[row as usize], (run, place)), PENDING);
         }
     }
     assert!(!places.contains(&PENDING), "every block row is in a run");
     let earlier = |seen_in: &mut Vec<u32>, run: usize, needed: &mut Vec<u32>| {
         seen_in[run] = run as u32;
         for &row in runs[run] {
-            let own = places[row as usize];
+            let place = places[row as usize];
             for other in blocks[row as usize].iter().map(|&column| places[column as usize]) {
-                assert!(
-                    (other[0], other[1]) < (own[0], own[1]),
-                    "block row {row} needs a later one"
-                );
-                if seen_in[other[0] as usize] != own[0] {
-                    seen_in[other[0] as usize] = own[0];
-                    needed.push(other[0]);
+                assert!(other < place, "block row {row} needs a later one");
+                if seen_in[other.0 as usize] != place.0 {
+                    seen_in[other.0 as usize] = place.0;
+                    needed.push(other.0);
                 }
             }
         }

@@ -1,8 +1,16 @@
 //! The element graph, weighted by how strongly the matrix couples the elements.
 
+use std::borrow::Cow;
+
 use crate::Result;
 use crate::error::refuse;
 use crate::matrix::{Jagged, Matrix};
+
+/// Balls that grow with a higher power of their radius than this are taken to be in 3 dimensions.
+const PLANAR_GROWTH: f64 = 2.3;
+
+/// A ball of this many vertices shows its growth well enough.
+const LARGEST_BALL: usize = 4000;
 
 /// An undirected graph with no loops.
 pub struct Graph {
@@ -24,18 +32,12 @@ impl Graph {
             position.map_or(0.0, |position| norms[from][position])
         };
         let count = pattern.rows.count();
-        let coupled: Vec<(u32, u32)>;
-        let pairs = match faces {
-            Some(faces) => faces,
-            None => {
-                let of_element = |from: usize| {
-                    let blocks = pattern.blocks[from].iter().zip(&norms[from]);
-                    blocks.filter(|(_, norm)| **norm > 0.0).map(move |(&to, _)| (from as u32, to))
-                };
-                coupled = (0..count).flat_map(of_element).collect();
-                &coupled
-            }
+        let couplings = |from: usize| {
+            let blocks = pattern.blocks[from].iter().zip(&norms[from]);
+            blocks.filter(|(_, norm)| **norm > 0.0).map(move |(&to, _)| (from as u32, to))
         };
+        let pairs: Cow<[_]> =
+            faces.map_or_else(|| (0..count).flat_map(couplings).collect(), Cow::from);
         let both_ways = pairs.iter().flat_map(|&(a, b)| [(a as usize, b), (b as usize, a)]);
         let neighbours = Jagged::group(count, both_ways.filter(|&(from, to)| from != to as usize));
         let weigh = |_: &mut (), from, list: &mut Vec<(u32, f32)>| {
@@ -48,11 +50,9 @@ impl Graph {
         };
         let edges = Jagged::build(count, || (), weigh);
         // The graph of another mesh would otherwise only show as a poor hierarchy.
-        for from in
-            (0..count).filter(|&from| edges[from].is_empty() && matrix.off_diagonal.is_none())
-        {
-            let mut coupled = pattern.blocks[from].iter().filter(|&&to| to as usize != from);
-            if let Some(to) = coupled.find(|&&to| norm(from, to) > 0.0) {
+        let is_isolated = |&from: &usize| edges[from].is_empty() && matrix.off_diagonal.is_none();
+        for from in (0..count).filter(is_isolated) {
+            if let Some((_, to)) = couplings(from).find(|&(_, to)| to as usize != from) {
                 refuse!(
                     "element {from} has no neighbour in the graph, but the matrix couples it to element {to}"
                 );
@@ -61,7 +61,6 @@ impl Graph {
         Ok(Self { edges })
     }
 
-    /// The number of vertices.
     pub fn count(&self) -> usize {
         self.edges.count()
     }
@@ -78,11 +77,11 @@ impl Graph {
         let starts = (0..STARTS).map(|k| (2 * k + 1) * self.count() / (2 * STARTS));
         let mut exponents: Vec<f64> = starts.map(|start| self.growth_exponent(start)).collect();
         exponents.sort_by(f64::total_cmp);
-        if exponents[STARTS * 3 / 4] > 2.3 { 3 } else { 2 }
+        if exponents[STARTS * 3 / 4] > PLANAR_GROWTH { 3 } else { 2 }
     }
 
     fn growth_exponent(&self, start: usize) -> f64 {
-        let enough = (self.count() / 4).min(4000);
+        let enough = (self.count() / 4).min(LARGEST_BALL);
         let mut reached = vec![false; self.count()];
         reached[start] = true;
         let (mut ball, mut volumes, mut expanded) = (vec![start], vec![1], 0);

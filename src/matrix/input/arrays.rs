@@ -62,7 +62,8 @@ impl CsrMatrix {
     ///
     /// let layout = Layout::block_csr(2).one_based().column_major();
     /// let matrix = CsrMatrix::from_arrays(layout, &[1i64, 2], &[1i32], &[4.0, -1.0, -2.0, 3.0])?;
-    /// assert_eq!(matrix, CsrMatrix::new(vec![0, 2, 4], vec![0, 1, 0, 1], vec![4.0, -2.0, -1.0, 3.0])?);
+    /// let values = vec![4.0, -2.0, -1.0, 3.0];
+    /// assert_eq!(matrix, CsrMatrix::new(vec![0, 2, 4], vec![0, 1, 0, 1], values)?);
     /// # Ok::<(), dgmg::Error>(())
     /// ```
     ///
@@ -79,11 +80,11 @@ impl CsrMatrix {
         Self::check_shape(rows, rows)?;
         let starts = layout.check(row_starts, columns, values, rows)?;
         if layout.block_size == 1 {
-            let columns = columns.par_iter().map(|&own| offset(own, layout.base) as u32).collect();
+            let columns = columns.par_iter().map(|&j| offset(j, layout.base) as u32).collect();
             return Self::new(starts, columns, values.par_iter().copied().collect());
         }
         Self::from_rows((rows, rows), |row| {
-            layout.entries(&starts, columns, values, row).map(|own| (own.0 as u32, own.1))
+            layout.entries(&starts, columns, values, row).map(|(j, value)| (j as u32, value))
         })
     }
 }
@@ -91,13 +92,9 @@ impl CsrMatrix {
 impl Layout {
     /// The number of scalar rows.
     pub(in crate::matrix) fn rows(self, row_starts: &[impl Index]) -> Result<usize> {
-        let size = self.block_size;
-        require!(
-            (1..=MAX_BLOCK_SIZE).contains(&size),
-            "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
-        );
+        check_block_size(self.block_size)?;
         require!(!row_starts.is_empty(), "the matrix has no rows, and no row starts");
-        let rows = (row_starts.len() - 1) * size;
+        let rows = (row_starts.len() - 1) * self.block_size;
         CsrMatrix::check_shape(rows.max(1), 1).map(|()| rows)
     }
 
@@ -117,7 +114,7 @@ impl Layout {
             count * size * size,
             values.len()
         );
-        let starts: Vec<usize> = row_starts.iter().map(|&own| offset(own, base)).collect();
+        let starts: Vec<usize> = row_starts.iter().map(|&start| offset(start, base)).collect();
         require!(
             starts[0] == 0 && starts[block_rows] == count,
             "the row starts run from {} to {}, but with {count} column indices that count from \
@@ -150,16 +147,24 @@ impl Layout {
         row: usize,
     ) -> impl Iterator<Item = (usize, f64)> {
         let Self { block_size: size, base, column_major } = self;
-        let [down, across] = if column_major { [1, size] } else { [size, 1] };
+        let [row_step, column_step] = if column_major { [1, size] } else { [size, 1] };
         (starts[row / size]..starts[row / size + 1]).flat_map(move |at| {
             let column = offset(columns[at], base) * size;
-            let values = &values[at * size * size + row % size * down..];
-            (0..size).map(move |j| (column + j, values[j * across]))
+            let values = &values[at * size * size + row % size * row_step..];
+            (0..size).map(move |j| (column + j, values[j * column_step]))
         })
     }
 }
 
-/// An index from 0; one that is below the base is above all others.
+pub(super) fn check_block_size(size: usize) -> Result<()> {
+    require!(
+        (1..=MAX_BLOCK_SIZE).contains(&size),
+        "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
+    );
+    Ok(())
+}
+
+/// The index counted from 0, or `usize::MAX` if it is below the base, so that range checks fail.
 fn offset(index: impl Index, base: usize) -> usize {
-    index.try_into().ok().and_then(|own: usize| own.checked_sub(base)).unwrap_or(usize::MAX)
+    index.try_into().ok().and_then(|index: usize| index.checked_sub(base)).unwrap_or(usize::MAX)
 }

@@ -12,33 +12,38 @@ use crate::parallel;
 /// saves less than its size costs, and halving an element adds more than that.
 const SIZE_EXPONENT: f64 = 0.3;
 
-/// The rows, roughly, in the blocks of one guess whose neighbours are counted.
+/// Each guess is judged on blocks that hold about this many rows in all.
 const SAMPLED_ROWS: usize = 4096;
+
+/// A guess must leave at least this many blocks: with only a handful, few neighbours prove nothing.
+const FEWEST_BLOCKS: usize = 16;
+
+/// Rows are similar if they share more than this percentage of the shorter one's columns. The rest
+/// allows for entries that vanish by accident.
+const SIMILAR_PERCENT: usize = 90;
 
 /// The likeliest blocks: all of one size, or the runs of rows that have much the same columns.
 pub fn detect_blocks(matrix: &CsrMatrix) -> Partition {
     let rows = matrix.rows();
-    // With only a handful of blocks, few neighbours prove nothing.
-    let largest = (rows / 16).clamp(1, MAX_BLOCK_SIZE);
+    let largest = (rows / FEWEST_BLOCKS).clamp(1, MAX_BLOCK_SIZE);
     let sizes: Vec<usize> = (1..=largest).filter(|&size| rows.is_multiple_of(size)).collect();
     let rate = |number: usize| {
-        let guess = sizes
-            .get(number)
-            .map_or_else(|| similar_rows(matrix), |&size| Partition::regular(rows, size));
+        let regular = sizes.get(number).map(|&size| Partition::regular(rows, size));
+        let guess = regular.unwrap_or_else(|| similar_rows(matrix));
         (cost(matrix, &guess), guess)
     };
     let rated = parallel::map(sizes.len() + 1, rate).into_iter();
     rated.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there is a guess").1
 }
 
-/// Runs of rows in which the columns of each nearly contain, or are nearly contained in, those of
-/// the run's longest so far. "Nearly" allows for entries that vanish by accident.
+/// Runs of rows in which each is similar to the longest row of the run so far.
 fn similar_rows(matrix: &CsrMatrix) -> Partition {
     let (mut sizes, mut longest) = (vec![1], &matrix.columns[0]);
     for columns in matrix.columns.iter().skip(1) {
         let size = sizes.last_mut().expect("there is a first run");
         let shorter = columns.len().min(longest.len());
-        if *size < MAX_BLOCK_SIZE && 10 * count_common(columns, longest) > 9 * shorter {
+        let is_similar = || 100 * count_common(columns, longest) > SIMILAR_PERCENT * shorter;
+        if *size < MAX_BLOCK_SIZE && is_similar() {
             *size += 1;
             longest = std::cmp::max_by_key(longest, columns, |list| list.len());
         } else {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::detect::detect_blocks;
+use super::{arrays::check_block_size, detect::detect_blocks};
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::matrix::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
@@ -26,7 +26,7 @@ pub struct Hints {
     pub near_null: Vec<Vec<f64>>,
     pub null_space: Vec<Vec<f64>>,
     pub levels: Vec<GivenLevel>,
-    /// If the unknowns had to be put in another order, which is then that of the vectors here.
+    /// The new order of the unknowns, if they had to be grouped. The vectors here are in it.
     pub grouping: Option<Grouping>,
 }
 
@@ -99,8 +99,8 @@ impl Elements {
 
     /// Adds vectors that the matrix maps to zero, such as the constant under Neumann conditions all
     /// round. The solution then has no part along them, and a right-hand side that is
-    /// [inconsistent](crate::Status::Inconsistent) is known at once. A singular system solves without
-    /// them too.
+    /// [inconsistent](crate::Status::Inconsistent) is known at once. A singular system solves
+    /// without them too.
     pub fn null_space(mut self, vectors: Vec<Vec<f64>>) -> Self {
         self.hints.null_space = vectors;
         self
@@ -117,8 +117,8 @@ impl Elements {
         matches!(self.sizes, Sizes::Detect)
     }
 
-    /// The blocks and the hints, once they are known to fit so many rows. An operator has no `matrix`.
-    /// Blocks that are known beside that need not be detected.
+    /// Returns the blocks and the hints, after checking that they fit `rows`. `matrix` is `None`
+    /// for an operator. It may come with blocks that are already known, which spares detection.
     pub(crate) fn resolve(
         &self,
         rows: usize,
@@ -132,10 +132,7 @@ impl Elements {
         let mut hints = self.hints.clone();
         let partition = match (&self.sizes, matrix) {
             (&Sizes::Uniform(size), _) => {
-                require!(
-                    (1..=MAX_BLOCK_SIZE).contains(&size),
-                    "the block size is {size}, but must be from 1 to {MAX_BLOCK_SIZE}"
-                );
+                check_block_size(size)?;
                 require!(
                     rows.is_multiple_of(size),
                     "the block size {size} does not divide the {rows} rows of the matrix"
@@ -147,10 +144,8 @@ impl Elements {
                 let (grouping, sizes) = Grouping::of(elements, rows)?;
                 let blocks = listed(&sizes, rows)?;
                 if !elements.is_sorted() {
-                    hints = Hints {
-                        grouping: Some(grouping.clone()),
-                        ..grouping.hints(hints, &blocks)
-                    };
+                    hints = grouping.hints(hints, &blocks);
+                    hints.grouping = Some(grouping);
                 }
                 blocks
             }
@@ -162,13 +157,10 @@ impl Elements {
             }
         };
         let count = partition.count();
-        if let Some((a, b)) =
-            hints.faces.iter().flatten().find(|(a, b)| *a.max(b) as usize >= count)
-        {
-            refuse!(
-                "the graph joins elements {a} and {b}, but the last element is {}",
-                count as i64 - 1
-            );
+        let mut faces = hints.faces.iter().flatten();
+        if let Some((a, b)) = faces.find(|(a, b)| *a.max(b) as usize >= count) {
+            let last = count as i64 - 1;
+            refuse!("the graph joins elements {a} and {b}, but the last element is {last}");
         }
         Ok((partition, hints.into()))
     }
@@ -194,7 +186,7 @@ impl Hints {
     fn check_vectors(&self, rows: usize, ranks: &Ranks) -> Result<()> {
         let axes = self.coordinates.len();
         require!(axes <= 3, "the coordinates have {axes} axes, but may have at most 3");
-        if let Some(length) = self.null_space.iter().map(Vec::len).find(|&own| own != rows) {
+        if let Some(length) = self.null_space.iter().map(Vec::len).find(|&length| length != rows) {
             refuse!("a null vector has {length} entries, but the matrix has {rows} rows");
         }
         let directions = [("near-null vector", &self.near_null), ("null vector", &self.null_space)];
@@ -205,7 +197,7 @@ impl Hints {
                 }
             }
         }
-        let counts = directions.map(|own| own.1.len());
+        let counts = directions.map(|(_, vectors)| vectors.len());
         ranks.require_same("the numbers of null and near-null vectors", counts)?;
         for (name, vectors) in directions {
             for (number, vector) in vectors.iter().enumerate() {

@@ -11,7 +11,7 @@ use crate::matrix::{CsrMatrix, Hints, Jagged, Partition, Row, places};
 pub struct Grouping(pub Arc<Vec<u32>>);
 
 impl Grouping {
-    /// From the element of each unknown. Gives the sizes of the elements too.
+    /// Groups by the element of each unknown, and also returns the sizes of the elements.
     pub fn of(elements: &[u32], rows: usize) -> Result<(Self, Vec<usize>)> {
         let length = elements.len();
         require!(
@@ -24,7 +24,7 @@ impl Grouping {
             "the element map names element {}, but there are only {rows} unknowns",
             count - 1
         );
-        let members = Jagged::group(count, elements.iter().map(|&own| own as usize).zip(0u32..));
+        let members = Jagged::group(count, elements.iter().map(|&id| id as usize).zip(0u32..));
         if let Some(empty) = members.iter().position(<[u32]>::is_empty) {
             refuse!(
                 "the element map gives no unknown to element {empty}; elements count from 0, without gaps"
@@ -34,18 +34,19 @@ impl Grouping {
         Ok((Self(Arc::new(members.items)), sizes))
     }
 
+    /// The matrix with its rows and columns in the grouped order.
     pub fn matrix(&self, matrix: &CsrMatrix) -> CsrMatrix {
         let numbers = places(&self.0);
         let fill = |(): &mut (), row: usize, entries: &mut Row| {
-            let own = matrix.entries(self.0[row] as usize);
-            entries.extend(own.map(|(column, value)| (numbers[column as usize], value)));
+            let given = matrix.entries(self.0[row] as usize);
+            entries.extend(given.map(|(column, value)| (numbers[column as usize], value)));
             entries.sort_unstable_by_key(|entry| entry.0);
         };
         CsrMatrix::build(matrix.shape(), || (), fill)
     }
 
-    /// With all that has a row for each unknown in the new order. What has another length is left for
-    /// its level to refuse.
+    /// Puts every hint with a row for each unknown into the grouped order. A hint of another length
+    /// is left for the level that uses it to refuse.
     pub fn hints(&self, mut hints: Hints, blocks: &Partition) -> Hints {
         let (order, by_element) = (&self.0, blocks.count() == blocks.unknowns());
         let positions = hints.coordinates.iter_mut().filter(|_| !by_element);
@@ -54,14 +55,13 @@ impl Grouping {
                 *vector = order.iter().map(|&row| vector[row as usize]).collect();
             }
         }
-        let first = hints.levels.first_mut().map(|own| &mut own.prolongation);
-        if let Some(own) =
-            hints.embedding.as_mut().or(first).filter(|own| own.rows() == order.len())
-        {
+        let first = hints.levels.first_mut().map(|level| &mut level.prolongation);
+        let transfer = hints.embedding.as_mut().or(first);
+        if let Some(transfer) = transfer.filter(|transfer| transfer.rows() == order.len()) {
             let copy = |(): &mut (), row: usize, entries: &mut Row| {
-                entries.extend(own.entries(order[row] as usize))
+                entries.extend(transfer.entries(order[row] as usize))
             };
-            *own = CsrMatrix::build(own.shape(), || (), copy);
+            *transfer = CsrMatrix::build(transfer.shape(), || (), copy);
         }
         hints
     }

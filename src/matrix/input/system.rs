@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::matrix::{CsrMatrix, Hints, Matrix, Partition};
 use crate::operator::Callback;
 
-/// A matrix in the blocks of its elements, with all else that is known of it. Clones share their data.
+/// A matrix in the blocks of its elements, with all else that is known. Clones share their data.
 #[derive(Clone)]
 pub struct System {
     pub matrix: Matrix,

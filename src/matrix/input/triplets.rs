@@ -9,8 +9,11 @@ use crate::parallel::{self, zeros};
 
 type Entry = (u32, u32, f64);
 
-/// Each range of rows reads all parts that reach into it, so entries in no order are read this often.
+/// Each range of rows reads all parts that reach into it, so unordered entries are read this often.
 const MOST_RANGES: usize = 8;
+
+/// Parts are cut to this length, so that a range of rows can skip most of an ordered input.
+const PART_ENTRIES: usize = 1 << 16;
 
 impl CsrMatrix {
     /// Assembles a square matrix with `rows` rows from zero-based `(row, column, value)` entries,
@@ -23,29 +26,23 @@ impl CsrMatrix {
         Self::assemble((rows, rows), &[entries])
     }
 
-    /// The same from entries in several parts.
+    /// Assembles a matrix of any shape from entries that come in several parts.
     pub(crate) fn assemble(
         (rows, width): (usize, usize),
         parts: &[impl AsRef<[Entry]>],
     ) -> Result<Self> {
         Self::check_shape(rows, width)?;
-        let parts: Vec<&[Entry]> =
-            parts.iter().flat_map(|own| own.as_ref().chunks(1 << 16)).collect();
-        let (starts, columns, values) = sort_into_rows((rows, width), &parts)?;
-        Self::rectangular(width, starts, columns, values)
+        let parts = parts.iter().flat_map(|part| part.as_ref().chunks(PART_ENTRIES));
+        sort_into_rows((rows, width), &Vec::from_iter(parts))
     }
 }
 
-fn sort_into_rows(
-    (rows, width): (usize, usize),
-    parts: &[&[Entry]],
-) -> Result<(Vec<usize>, Vec<u32>, Vec<f64>)> {
-    let span =
-        |own: &[Entry]| own.iter().fold((u32::MAX, 0), |(a, b), own| (own.0.min(a), own.0.max(b)));
-    let spans = parallel::map(parts.len(), |part| span(parts[part]));
+fn sort_into_rows((rows, width): (usize, usize), parts: &[&[Entry]]) -> Result<CsrMatrix> {
+    let widen = |(least, most): (u32, u32), &(row, ..): &Entry| (row.min(least), row.max(most));
+    let spans = parallel::map(parts.len(), |part| parts[part].iter().fold((u32::MAX, 0), widen));
     if spans.iter().any(|span| span.1 as usize >= rows)
         && let Some((row, column, _)) =
-            parts.iter().copied().flatten().find(|own| own.0 as usize >= rows)
+            parts.iter().copied().flatten().find(|entry| entry.0 as usize >= rows)
     {
         refuse!("entry ({row}, {column}) is outside the {rows} x {width} matrix");
     }
@@ -53,15 +50,15 @@ fn sort_into_rows(
     let within = |range: Range<usize>| {
         let (first, end) = (range.start as u32, range.end as u32);
         let reaching =
-            parts.iter().zip(&spans).filter(move |(_, own)| own.0 < end && own.1 >= first);
-        let entries =
-            reaching.flat_map(|own| *own.0).filter(move |own| (first..end).contains(&own.0));
+            parts.iter().zip(&spans).filter(move |(_, span)| span.0 < end && span.1 >= first);
+        let entries = reaching.flat_map(|(part, _)| *part);
+        let entries = entries.filter(move |(row, ..)| (first..end).contains(row));
         entries.map(move |&(row, column, value)| ((row - first) as usize, column, value))
     };
 
     let mut starts = zeros::<usize>(rows + 1);
     parallel::for_each(&mut Vec::from_iter(starts[1..].chunks_mut(each)), &|number, counts| {
-        within(number * each..number * each + counts.len()).for_each(|own| counts[own.0] += 1);
+        within(number * each..number * each + counts.len()).for_each(|(row, ..)| counts[row] += 1);
     });
     (0..rows).for_each(|row| starts[row + 1] += starts[row]);
 
@@ -70,20 +67,17 @@ fn sort_into_rows(
     let task = |first: usize| {
         let range = first..rows.min(first + each);
         let count = ..starts[range.end] - starts[first];
-        (
-            range,
-            rest.0.split_off_mut(count).unwrap_or_default(),
-            rest.1.split_off_mut(count).unwrap_or_default(),
-        )
+        let columns = rest.0.split_off_mut(count).unwrap_or_default();
+        (range, columns, rest.1.split_off_mut(count).unwrap_or_default())
     };
     let mut tasks: Vec<_> = (0..rows).step_by(each).map(task).collect();
     parallel::for_each(&mut tasks, &|_, (range, columns, values)| {
         let mut next: Vec<usize> =
-            starts[range.clone()].iter().map(|own| own - starts[range.start]).collect();
+            starts[range.clone()].iter().map(|start| start - starts[range.start]).collect();
         within(range.clone()).for_each(|(row, column, value)| {
             (columns[next[row]], values[next[row]]) = (column, value);
             next[row] += 1;
         });
     });
-    Ok((starts, columns, values))
+    CsrMatrix::rectangular(width, starts, columns, values)
 }

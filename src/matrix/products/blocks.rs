@@ -10,7 +10,7 @@ use crate::matrix::{Jagged, Matrix, Pattern, as_dense_mut};
 /// Pairs of factors whose products have the same blocks of rows and of columns.
 type Terms<'a> = &'a [(&'a Matrix, &'a Matrix)];
 
-/// In panels, and in half the arithmetic if it is known to be `symmetric`.
+/// Adds up the products in panels, in half the arithmetic if the sum is known to be `symmetric`.
 pub(in crate::matrix) fn sum_of_products(terms: Terms, symmetric: bool) -> Matrix {
     let arch = Arch::new();
     let sum = multiply(terms, symmetric, |row| arch.dispatch(row));
@@ -20,12 +20,10 @@ pub(in crate::matrix) fn sum_of_products(terms: Terms, symmetric: bool) -> Matri
 /// The symmetric matrix with these panels on and below its diagonal.
 fn mirrored(lower: &Matrix) -> Matrix {
     let (Pattern { rows, blocks, .. }, places) = (&*lower.pattern, lower.pattern.by_column());
-    let below = |row: usize| places[row].iter().filter(move |own| own.panel as usize > row);
-    let unite = |(): &mut (), row: usize, list: &mut Vec<u32>| {
-        list.extend(blocks[row].iter().copied().chain(below(row).map(|own| own.panel)));
-    };
-    let pattern =
-        Pattern::new(rows.clone(), rows.clone(), Jagged::build(rows.count(), || (), unite));
+    let below = |row: usize| places[row].iter().filter(move |place| place.panel as usize > row);
+    let united =
+        |row: usize| blocks[row].iter().copied().chain(below(row).map(|place| place.panel));
+    let pattern = Pattern::from_unsorted(rows, rows, united);
     Matrix::build(pattern, Vec::new, |scratch, row, panel| {
         let (mut panel, height) = (as_dense_mut(panel, rows.size(row)), rows.size(row));
         let mut done = lower.pattern.width(row);
@@ -54,7 +52,7 @@ fn product_pattern(terms: Terms, lower: bool) -> Pattern {
     let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
         for (left, right) in terms {
             let inner = left.pattern.blocks[row].iter();
-            for all in inner.map(|&own| right.pattern.blocks[own as usize].iter()) {
+            for all in inner.map(|&block| right.pattern.blocks[block as usize].iter()) {
                 for &column in all.take_while(|&&column| !lower || column as usize <= row) {
                     if std::mem::replace(&mut seen_in[column as usize], row) != row {
                         list.push(column);
@@ -108,9 +106,8 @@ impl WithSimd for RowProduct<'_> {
             let left_panel = left.padded_panel(row, left_panel);
             for (inner, within) in left.pattern.blocks_in(row) {
                 targets.clear();
-                for &column in
-                    right.pattern.blocks[inner].iter().take_while(|&own| Some(own) <= last)
-                {
+                let blocks = right.pattern.blocks[inner].iter();
+                for &column in blocks.take_while(|&column| Some(column) <= last) {
                     let first = first_columns[column as usize];
                     let columns = first..first + pattern.columns.size(column as usize);
                     targets.extend(columns.map(|column| column * stride));

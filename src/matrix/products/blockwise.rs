@@ -61,10 +61,9 @@ impl Matrix {
         let kept = Jagged::build(rows.count(), || (), choose);
         let pattern = Arc::new(Pattern::new(rows.clone(), columns.clone(), kept));
         let Some(matrix) = self.entries() else {
-            let copy = |scratch: &mut Vec<f64>, row, panel: &mut [f64]| {
+            return Self::build(pattern.clone(), Vec::new, |scratch, row, panel| {
                 self.add_panel(1.0, row, scratch, &pattern, panel);
-            };
-            return Self::build(pattern.clone(), Vec::new, copy);
+            });
         };
         let copy = |_: &mut (), row: usize, entries: &mut Row| {
             let kept = &pattern.blocks[rows.block_of(row as u32)];
@@ -74,8 +73,7 @@ impl Matrix {
                 kept.peek().is_some_and(|block| block.start <= column as usize)
             }));
         };
-        let entries = CsrMatrix::build(matrix.shape(), || (), copy);
-        Self::of_entries(pattern, entries)
+        Self::of_entries(pattern.clone(), CsrMatrix::build(matrix.shape(), || (), copy))
     }
 
     /// `self + weight · other`, which has the same block rows and block columns. Only `other` may
@@ -87,13 +85,8 @@ impl Matrix {
             return Self::of_points(left.plus(weight, &right)).with_off_diagonal(off_diagonal);
         }
         let Pattern { rows, columns, blocks, .. } = &*self.pattern;
-        let unite = |_: &mut (), row: usize, list: &mut Vec<u32>| {
-            list.extend(blocks[row].iter().chain(&other.pattern.blocks[row]));
-            list.sort_unstable();
-            list.dedup();
-        };
-        let united = Jagged::build(rows.count(), || (), unite);
-        let pattern = Arc::new(Pattern::new(rows.clone(), columns.clone(), united));
+        let united = |row: usize| blocks[row].iter().chain(&other.pattern.blocks[row]).copied();
+        let pattern = Arc::new(Pattern::from_unsorted(rows, columns, united));
         Self::build(pattern.clone(), Vec::new, |scratch, row, panel| {
             self.add_panel(1.0, row, scratch, &pattern, panel);
             other.add_panel(weight, row, scratch, &pattern, panel);

@@ -1,4 +1,4 @@
-//! The product of each block with a few vectors, which are held as one short line for each unknown.
+//! The product of each block with a few vectors, which are held as one short row per unknown.
 
 use std::sync::Arc;
 
@@ -9,6 +9,9 @@ use crate::real::{Real, vectorised};
 
 /// The most rows of a register tile. The last tile of a block may reach beyond it.
 const TILE: usize = 8;
+
+/// A tile keeps all [`TILE`] rows in registers only if each fits one of this many bytes.
+const REGISTER_BYTES: usize = 32;
 
 /// A split matrix in the precision `T`.
 pub struct SplitView<'a, T> {
@@ -33,7 +36,7 @@ impl<'a, T: Real> SplitView<'a, T> {
     /// A workspace for the products of one thread.
     pub fn products<const WIDTH: usize>(&self) -> Products<'_, T, WIDTH> {
         let places = vec![0; if self.owners.is_empty() { 0 } else { self.pattern.columns.count() }];
-        Products { blocks: self, arch: Arch::new(), height: 0, rows_: Vec::new(), places }
+        Products { blocks: self, arch: Arch::new(), height: 0, results: Vec::new(), places }
     }
 }
 
@@ -42,7 +45,7 @@ pub struct Products<'a, T, const WIDTH: usize> {
     blocks: &'a SplitView<'a, T>,
     arch: Arch,
     height: usize,
-    rows_: Vec<[T; WIDTH]>,
+    results: Vec<[T; WIDTH]>,
     /// For each block column of the row, where its product starts.
     places: Vec<u32>,
 }
@@ -51,7 +54,7 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
     /// The product of the block at this position of the last block row, if it was wanted.
     #[inline(always)]
     pub fn at(&self, position: usize) -> &[[T; WIDTH]] {
-        &self.rows_[position * self.height..][..self.height]
+        &self.results[position * self.height..][..self.height]
     }
 
     /// Multiplies the blocks of `row` by `x`; at least those whose block column is `wanted`.
@@ -60,34 +63,28 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
         let (all, rows) = (&pattern.blocks[row], pattern.rows.range(row));
         let height = rows.len();
         self.prepare(height, all.len());
-        let (rows_, places) = (&mut self.rows_[..all.len() * height], &mut self.places[..]);
-        let parts = parts
-            .iter()
-            .filter(|part| part.0.pattern.blocks[row].iter().any(|&own| wanted(own as usize)));
+        let (results, places) = (&mut self.results[..all.len() * height], &mut self.places[..]);
+        let is_wanted =
+            |part: &Matrix| part.pattern.blocks[row].iter().any(|&j| wanted(j as usize));
+        let parts = parts.iter().filter(|(part, _)| is_wanted(part));
         vectorised(
             self.arch,
             #[inline(always)]
             || {
                 if !owners.is_empty() {
-                    rows_.fill([T::ZERO; WIDTH]);
-                    (0..)
-                        .step_by(height)
-                        .zip(all)
-                        .for_each(|(first, &own)| places[own as usize] = first);
+                    results.fill([T::ZERO; WIDTH]);
+                    let firsts = (0..).step_by(height).zip(all);
+                    firsts.for_each(|(first, &block)| places[block as usize] = first);
                 }
                 for (part, values) in parts {
                     let Some(columns) = &part.columns else {
                         let panel = &values[part.pattern.panel_starts[row]..];
-                        for (column, within) in
-                            part.pattern.blocks_in(row).filter(|own| wanted(own.0))
-                        {
-                            let position =
-                                all.iter().filter(|&&own| (own as usize) < column).count();
-                            let (block, x) = (
-                                &panel[within.start * height..],
-                                &x[pattern.columns.range(column)],
-                            );
-                            multiply_dense(block, x, &mut rows_[position * height..][..height]);
+                        let blocks = part.pattern.blocks_in(row);
+                        for (column, within) in blocks.filter(|(column, _)| wanted(*column)) {
+                            let position = all.iter().filter(|&&j| (j as usize) < column).count();
+                            let block = &panel[within.start * height..];
+                            let x = &x[pattern.columns.range(column)];
+                            multiply_dense(block, x, &mut results[position * height..][..height]);
                         }
                         continue;
                     };
@@ -96,12 +93,11 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
                         let (mut block, mut sums) = (None, [T::ZERO; WIDTH]);
                         let mut store = |block: Option<u32>, sums| {
                             if let Some(block) = block {
-                                rows_[places[block as usize] as usize + i] = sums;
+                                results[places[block as usize] as usize + i] = sums;
                             }
                         };
-                        for (&column, &value) in
-                            columns[row].iter().zip(&values[columns.range(row)])
-                        {
+                        let values = &values[columns.range(row)];
+                        for (&column, &value) in columns[row].iter().zip(values) {
                             let owner = Some(owners[column as usize]);
                             if owner != block {
                                 store(block, sums);
@@ -120,32 +116,29 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
     pub fn solve(&mut self, row: usize, x: &[[T; WIDTH]]) -> &[[T; WIDTH]] {
         self.prepare(x.len(), 1);
         let (pattern, values) = &self.blocks.inverse;
+        let block = &values[pattern.panel_starts[row]..];
         vectorised(
             self.arch,
             #[inline(always)]
-            || multiply_dense(&values[pattern.panel_starts[row]..], x, &mut self.rows_[..x.len()]),
+            || multiply_dense(block, x, &mut self.results[..x.len()]),
         );
         self.at(0)
     }
 
     fn prepare(&mut self, height: usize, blocks: usize) {
         self.height = height;
-        if self.rows_.len() < blocks * height {
-            self.rows_.resize(blocks * height, [T::ZERO; WIDTH]);
+        if self.results.len() < blocks * height {
+            self.results.resize(blocks * height, [T::ZERO; WIDTH]);
         }
     }
 }
 
-/// `sums += weight · line`.
+/// `sums += weight · x`.
 #[inline(always)]
-pub fn add_scaled<T: Real, const WIDTH: usize>(
-    sums: &mut [T; WIDTH],
-    weight: T,
-    row_: &[T; WIDTH],
-) {
-    let (mut total, row_) = (*sums, *row_);
+pub fn add_scaled<T: Real, const WIDTH: usize>(sums: &mut [T; WIDTH], weight: T, x: &[T; WIDTH]) {
+    let (mut total, x) = (*sums, *x);
     for lane in 0..WIDTH {
-        total[lane] += weight * row_[lane];
+        total[lane] += weight * x[lane];
     }
     *sums = total;
 }
@@ -160,7 +153,7 @@ fn multiply_dense<T: Real, const WIDTH: usize>(
     let (height, mut first) = (product.len(), 0);
     while first < height {
         let (block, product) = (&block[first..], &mut product[first..]);
-        first += match size_of::<[T; WIDTH]>() <= 32 && height - first > TILE / 2 {
+        first += match size_of::<[T; WIDTH]>() <= REGISTER_BYTES && height - first > TILE / 2 {
             true => tile::<T, WIDTH, TILE>(block, height, x, product),
             false => tile::<T, WIDTH, { TILE / 2 }>(block, height, x, product),
         };
@@ -175,15 +168,15 @@ fn tile<T: Real, const WIDTH: usize, const ROWS: usize>(
     product: &mut [[T; WIDTH]],
 ) -> usize {
     let mut sums = [[T::ZERO; WIDTH]; ROWS];
-    for (k, row_) in x.iter().enumerate() {
+    for (k, x_row) in x.iter().enumerate() {
         let column = &block[k * height..][..ROWS];
         for row in 0..ROWS {
-            add_scaled(&mut sums[row], column[row], row_);
+            add_scaled(&mut sums[row], column[row], x_row);
         }
     }
     for (row, sums) in sums.into_iter().enumerate() {
-        if let Some(row_) = product.get_mut(row) {
-            *row_ = sums;
+        if let Some(target) = product.get_mut(row) {
+            *target = sums;
         }
     }
     ROWS
@@ -201,7 +194,7 @@ mod tests {
 
     fn check<T: Real, const WIDTH: usize>(matrix: &Matrix, seed: Seed) {
         let (dense, x) = (matrix.to_dense(), random_dense(matrix.rows(), WIDTH, seed));
-        let rows_: Vec<[T; WIDTH]> =
+        let x_rows: Vec<[T; WIDTH]> =
             (0..matrix.rows()).map(|i| std::array::from_fn(|j| T::from_f64(x[(i, j)]))).collect();
         let sizes = &matrix.pattern.rows;
         let split = Splitting::new::<T>(
@@ -213,7 +206,7 @@ mod tests {
         let blocks = SplitView::of(&split);
         let mut products = blocks.products();
         for row in 0..sizes.count() {
-            products.multiply(row, &rows_, |column| column != 1);
+            products.multiply(row, &x_rows, |column| column != 1);
             let columns = matrix.pattern.blocks[row].iter().map(|&column| column as usize);
             for (position, column) in columns.enumerate().filter(|block| block.1 != 1) {
                 let (rows, columns) = (sizes.range(row), sizes.range(column));

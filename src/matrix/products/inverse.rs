@@ -11,7 +11,7 @@ use crate::real::vectorised;
 /// Up to this size, plain elimination is done before a blocked LU has set up its workspace.
 const SMALL: usize = 64;
 
-/// An inverse that is larger than this against its block comes from a pivot that is only round-off.
+/// If a diagonal entry times that of the inverse exceeds this, a pivot was only round-off.
 const ROUND_OFF: f64 = 1e14;
 
 /// The first block that has no inverse.
@@ -43,7 +43,7 @@ impl Matrix {
     }
 }
 
-/// Inverts a column-major block in place, with partial pivoting. Says if it is regular.
+/// Inverts a column-major block in place, with partial pivoting. Returns whether it is regular.
 #[must_use]
 pub fn invert(block: &mut [f64], size: usize) -> bool {
     // An entry times its twin in the inverse does not depend on how rows and columns are scaled.
@@ -53,7 +53,7 @@ pub fn invert(block: &mut [f64], size: usize) -> bool {
         && block.iter().step_by(size + 1).zip(diagonal).all(|(a, b)| (a * b).abs() < ROUND_OFF)
 }
 
-/// Says if the result is finite.
+/// Inverts in place, and returns whether the result is finite.
 fn eliminate(block: &mut [f64], size: usize) -> bool {
     if size > SMALL {
         let mut dense = as_dense_mut(block, size);
@@ -80,8 +80,8 @@ fn eliminate(block: &mut [f64], size: usize) -> bool {
     block.iter().fold(true, |finite, entry| finite & entry.is_finite())
 }
 
-/// Says if no pivot was zero. The columns are padded to `N` entries and no rows are swapped, so
-/// that a step is whole registers throughout.
+/// Returns whether no pivot was zero. The columns are padded to `N` entries and no rows are
+/// swapped, so that every step works on whole registers.
 #[inline(always)]
 fn gauss_jordan<const N: usize>(block: &mut [f64], size: usize) -> bool {
     let (mut columns, mut pivot_rows, mut unused) = ([[0.0; N]; N], [0; N], [1.0; N]);

@@ -1,5 +1,5 @@
-//! A Jacobi sweep on many vectors at once. The matrix is read once for all of them, so it runs at the
-//! speed of the arithmetic and not of the memory.
+//! A Jacobi sweep on many vectors at once. The matrix is read once for all of them, so it runs at
+//! the speed of the arithmetic and not of the memory.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -16,19 +16,16 @@ const BAND: usize = 64;
 
 /// The map `x → keep x + step D⁻¹A x`: a smoothing sweep on `A x = 0`, scaled.
 pub struct JacobiStep<'a> {
-    /// `A`.
     pub matrix: &'a Matrix,
-    /// The inverses of its diagonal blocks.
+    /// `D⁻¹`: the inverses of the diagonal blocks of `matrix`.
     pub inverse: &'a Matrix,
-    /// The weight of `x`.
     pub keep: f64,
-    /// The weight of `D⁻¹A x`.
     pub step: f64,
 }
 
 impl MultiVector {
     /// Sets `self` to the step applied to `x`. Returns the Frobenius norm of the result with each
-    /// row divided by its unit.
+    /// row divided by its factor in the diagonal `scaling`.
     pub fn set_jacobi_step(&mut self, step: &JacobiStep, x: &Self, scaling: &[f64]) -> f64 {
         let arch = Arch::new();
         self.set_step_by(step, x, scaling, |rows| arch.dispatch(rows))
@@ -75,7 +72,7 @@ impl WithSimd for StepRows<'_> {
         let (x, stride, length) = (self.x.values(), self.x.stride(), self.x.columns());
         let band = stride.min(BAND);
         let mut product = vec![0.0; pattern.rows.max_size() * band];
-        let own_rows: Vec<usize> = (0..pattern.rows.max_size()).map(|i| i * band).collect();
+        let row_starts: Vec<usize> = (0..pattern.rows.max_size()).map(|i| i * band).collect();
         let (mut sources, mut packed, mut scratch) = (Vec::new(), Vec::new(), Vec::new());
         let mut output = self.output;
 
@@ -106,7 +103,7 @@ impl WithSimd for StepRows<'_> {
                 let mut products = PanelRows {
                     panel: inverse.padded_panel(block_row, &mut scratch),
                     height,
-                    sources: &own_rows[..height],
+                    sources: &row_starts[..height],
                     x: &product,
                     target: Rows { values: &mut result[first..], stride },
                 };
@@ -138,7 +135,7 @@ fn pack<'a>(
     length: usize,
     packed: &'a mut Vec<f64>,
 ) -> &'a [f64] {
-    // An odd number of lines apart, the copies fall into all cache sets.
+    // An odd number of cache lines apart, the copies fall into all cache sets.
     let (length, pitch) = (length.next_multiple_of(CACHE_LINE), BAND + CACHE_LINE);
     packed.resize(packed.len().max(sources.len() * pitch + CACHE_LINE), 0.0);
     let aligned = packed.as_ptr().align_offset(CACHE_LINE * size_of::<f64>()) % CACHE_LINE;
@@ -189,7 +186,7 @@ impl OuterProducts for PanelRows<'_> {
     }
 }
 
-/// Scalar rows times `x`, one at a time since each has its own columns.
+/// Scalar rows times `x`, one at a time since each has its native columns.
 struct SparseRows<'a> {
     matrix: &'a CsrMatrix,
     first_row: usize,
@@ -234,13 +231,13 @@ mod tests {
             for matrix in &[random_blocks(&sizes, &sizes, 3, Seed(seed)), random_scalar(&sizes, 5, Seed(seed))] {
                 let step = JacobiStep { matrix, inverse, keep: 2.0, step: -0.25 };
                 let expected = 2.0 * x.as_dense() - 0.25 * inverse.to_dense() * matrix.to_dense() * x.as_dense();
-                let [mut own, mut narrow, mut wide] = [(); 3].map(|()| MultiVector::zeros(scaling.len(), columns));
+                let [mut native, mut narrow, mut wide] = [(); 3].map(|()| MultiVector::zeros(scaling.len(), columns));
                 let norms = [
-                    own.set_jacobi_step(&step, &x, &scaling),
+                    native.set_jacobi_step(&step, &x, &scaling),
                     narrow.set_step_by(&step, &x, &scaling, |rows| pulp::Scalar128b.vectorize(rows)),
                     wide.set_step_by(&step, &x, &scaling, |rows| pulp::Scalar512b.vectorize(rows)),
                 ];
-                for (result, norm) in [own, narrow, wide].iter().zip(norms) {
+                for (result, norm) in [native, narrow, wide].iter().zip(norms) {
                     assert_close(result.as_dense(), expected.as_ref(), 1e-14, "step");
                     prop_assert!((0.5 * norm / expected.norm_l2() - 1.0).abs() < 1e-13);
                 }

@@ -4,13 +4,13 @@ use pulp::Simd;
 
 use crate::real::{Real, prefetch};
 
-/// A sum of outer products, `C[m][n] = Σₖ coefficient(k, m) · line(k)[n]`, with SIMD along `n`.
-/// The lines may lie anywhere, which lets a sparse product gather them without a copy.
+/// A sum of outer products, `C[m][n] = Σₖ coefficient(k, m) · row(k)[n]`, with SIMD along `n`.
+/// The rows may lie anywhere, which lets a sparse product gather them without a copy.
 pub trait OuterProducts {
-    /// Whether the lines are likely to come from outside the cache.
+    /// Whether the rows are likely to come from outside the cache.
     const GATHERS: bool = false;
 
-    /// Each term's coefficients from `first` on, of which `M` are asked for, and its line. They
+    /// Each term's coefficients from `first` on, of which `M` are asked for, and its row. They
     /// come as a function because an array of them would be copied through the stack.
     fn terms<const M: usize>(
         &self,
@@ -21,7 +21,7 @@ pub trait OuterProducts {
     fn emit(&mut self, m: usize, offset: usize, sums: &[f64]);
 }
 
-/// Computes `C` for `count` coefficients and the first `length` entries of the lines, which is
+/// Computes `C` for `count` coefficients and the first `length` entries of the rows, which is
 /// rounded up to whole registers.
 #[inline(always)]
 pub fn sum_outer_products<S: Simd>(
@@ -30,7 +30,7 @@ pub fn sum_outer_products<S: Simd>(
     count: usize,
     length: usize,
 ) {
-    // 6 x 2 sums, their two line registers and a coefficient fit the 16 registers of AVX2. Fewer
+    // 6 x 2 sums, their two row registers and a coefficient fit the 16 registers of AVX2. Fewer
     // than 4 x 2 cannot hide the latency of an addition, so short remainders are avoided.
     let mut first = 0;
     while first < count {
@@ -45,7 +45,7 @@ pub fn sum_outer_products<S: Simd>(
     }
 }
 
-/// The same for the one coefficient `m`, with tiles long enough to hide the latency of a sum.
+/// Computes `C[m]` alone, with tiles long enough to hide the latency of a sum.
 #[inline(always)]
 pub fn single_row<S: Simd>(simd: S, products: &mut impl OuterProducts, m: usize, length: usize) {
     let mut offset = 0;
@@ -77,7 +77,7 @@ fn tile_row<S: Simd, const M: usize>(
     M
 }
 
-/// Computes `M` coefficients by `N` registers, and returns how many entries of a line that covers.
+/// Computes `M` coefficients by `N` registers, and returns how many entries of a row that covers.
 #[inline(always)]
 fn tile<S: Simd, P: OuterProducts, const M: usize, const N: usize>(
     simd: S,
@@ -86,15 +86,15 @@ fn tile<S: Simd, P: OuterProducts, const M: usize, const N: usize>(
     offset: usize,
 ) -> usize {
     let mut sums = [[simd.splat_f64s(0.0); N]; M];
-    for (coefficients, line) in products.terms::<M>(first) {
+    for (coefficients, row) in products.terms::<M>(first) {
         if P::GATHERS {
-            // The hardware sees no pattern in gathered lines; ask for the next tile's part.
-            prefetch(line.as_ptr().wrapping_add(offset + N * S::F64_LANES), N * S::F64_LANES);
+            // The hardware sees no pattern in gathered rows; ask for the next tile's part.
+            prefetch(row.as_ptr().wrapping_add(offset + N * S::F64_LANES), N * S::F64_LANES);
         }
-        let line = f64::load::<S, N>(&line[offset..]);
+        let row = f64::load::<S, N>(&row[offset..]);
         for (m, sums) in sums.iter_mut().enumerate() {
             let coefficient = simd.splat_f64s(coefficients(m));
-            for (sum, part) in sums.iter_mut().zip(line) {
+            for (sum, part) in sums.iter_mut().zip(row) {
                 *sum = simd.mul_add_e_f64s(coefficient, part, *sum);
             }
         }

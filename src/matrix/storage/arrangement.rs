@@ -1,8 +1,8 @@
-//! Another order of the elements, and another scale.
+//! A reordering of the elements, combined with a scaling of the matrix.
 
 use std::sync::Arc;
 
-use crate::matrix::{Jagged, Matrix, Partition, Pattern};
+use crate::matrix::{Matrix, Partition, Pattern};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -12,7 +12,7 @@ pub struct Arrangement {
     pub order: Vec<u32>,
     /// The new number of each old element.
     pub numbers: Vec<u32>,
-    /// A power of two rounds nothing.
+    /// If this is a power of two, the scaling adds no round-off.
     pub factor: f64,
     /// The blocks, under their new numbers.
     pub pattern: Arc<Pattern>,
@@ -24,17 +24,15 @@ impl Arrangement {
     pub fn new(old: &Pattern, order: Vec<u32>, factor: f64) -> Self {
         let mut numbers = vec![ABSENT; old.rows.count()];
         order.iter().zip(0..).for_each(|(&element, number)| numbers[element as usize] = number);
-        let renumber = |(): &mut (), row: usize, list: &mut Vec<u32>| {
+        let renumbered = |row: usize| {
             let all = old.blocks[order[row] as usize].iter().map(|&block| numbers[block as usize]);
-            list.extend(all.filter(|&number| number != ABSENT));
-            list.sort_unstable();
+            all.filter(|&number| number != ABSENT)
         };
         let ranges = order.iter().map(|&element| old.rows.range(element as usize));
-        let rows = Arc::new(Partition::from_sizes(ranges.clone().map(|own| own.len())));
-        let blocks = Jagged::build(order.len(), || (), renumber);
-        let pattern = Arc::new(Pattern::new(rows.clone(), rows, blocks));
+        let rows = Arc::new(Partition::from_sizes(ranges.clone().map(|range| range.len())));
+        let pattern = Arc::new(Pattern::from_unsorted(&rows, &rows, renumbered));
         let mut unknowns = Vec::with_capacity(pattern.rows.unknowns());
-        ranges.for_each(|own| unknowns.extend(own.start as u32..own.end as u32));
+        ranges.for_each(|range| unknowns.extend(range.start as u32..range.end as u32));
         Self { order, numbers, factor, pattern, unknowns }
     }
 
@@ -45,10 +43,9 @@ impl Arrangement {
             let (source, height) = (matrix.padded_panel(old, scratch), self.pattern.rows.size(row));
             for (column, from) in matrix.pattern.blocks_in(old) {
                 if let Some(to) = self.pattern.find(row, self.numbers[column] as usize) {
-                    let block = panel[to.start * height..to.end * height].iter_mut();
-                    block
-                        .zip(&source[from.start * height..])
-                        .for_each(|(to, from)| *to = self.factor * from);
+                    let block = &source[from.start * height..from.end * height];
+                    let target = panel[to.start * height..].iter_mut();
+                    target.zip(block).for_each(|(to, from)| *to = self.factor * from);
                 }
             }
         })

@@ -1,6 +1,5 @@
 //! The matrix type of setup and of the hierarchy.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use faer::{MatMut, MatRef};
@@ -20,8 +19,8 @@ const DENSE_FILL: f64 = 0.5;
 /// A sparse matrix of blocks, in either precision. Clones share their data.
 ///
 /// The blocks of a block row stand side by side as one dense, column-major *panel*. Where they are
-/// mostly empty, the matrix is stored entry by entry instead. If in addition every unknown is a block
-/// of its own, it is a matrix of *points*.
+/// mostly empty, the matrix is stored entry by entry instead. If in addition every unknown is a
+/// block of its own, it is a matrix of *points*.
 #[derive(Clone, Debug)]
 pub struct Matrix {
     pub pattern: Arc<Pattern>,
@@ -99,7 +98,7 @@ impl Matrix {
         self.has_points().then(|| self.to_csr())
     }
 
-    /// The same entries with no blocks.
+    /// The same matrix with every unknown as a block of its own.
     pub fn to_points(&self) -> Self {
         let is_done = self.has_points() || self.rows() == 0;
         let points = if is_done { self.clone() } else { Self::of_points(self.to_csr()) };
@@ -116,7 +115,7 @@ impl Matrix {
     ) {
         let Pattern { rows, columns, blocks, .. } = &*self.pattern;
         let (rows, blocks) = (rows.range(block_row), &blocks[block_row]);
-        let Some(lists) = &self.columns else {
+        let Some(indices) = &self.columns else {
             let panel = self.values.get(self.pattern.panel_range(block_row));
             let mut panel = panel.chunks_exact(rows.len());
             for (position, &block) in blocks.iter().enumerate() {
@@ -129,7 +128,8 @@ impl Matrix {
         };
         for row in rows {
             let mut position = 0;
-            for (&column, &value) in lists[row].iter().zip(&*self.values.get(lists.range(row))) {
+            for (&column, &value) in indices[row].iter().zip(&*self.values.get(indices.range(row)))
+            {
                 while column >= columns.starts()[blocks[position] as usize + 1] {
                     position += 1;
                 }
@@ -138,16 +138,16 @@ impl Matrix {
         }
     }
 
-    /// For each unknown, `1 / √|a_ii|`: the factor that scales its row and column to a diagonal entry
-    /// of magnitude one. It is also the value at which its basis function has unit energy, so vectors
-    /// are measured in it. The row's largest entry takes the place of a zero diagonal.
+    /// For each unknown, `1 / √|a_ii|`: the factor that scales its row and column to a diagonal
+    /// entry of magnitude one. At this value its basis function has unit energy, so vectors are
+    /// measured against it. The row's largest entry takes the place of a zero diagonal.
     pub fn diagonal_scaling(&self) -> Vec<f64> {
         let (partition, entries) = (&self.pattern.rows, self.entries());
         partition.fill(Vec::new, |scratch, block_row, scaling: &mut [f64]| {
             if let Some(entries) = &entries {
                 for (row, factor) in partition.range(block_row).zip(scaling) {
-                    *factor =
-                        scale(entries.get(row, row), entries.entries(row).map(|entry| entry.1));
+                    let values = entries.entries(row).map(|(_, value)| value);
+                    *factor = scale(entries.get(row, row), values);
                 }
                 return;
             }
@@ -183,8 +183,7 @@ impl Matrix {
         CsrMatrix::build((self.rows(), columns.unknowns()), || (), gather)
     }
 
-    /// A matrix that was built in panels, stored as suits their fill, and the number of its entries
-    /// that are not zero.
+    /// Stores a matrix that was built in panels as suits their fill, and counts its nonzeros.
     pub fn compacted(self) -> (Self, usize) {
         let nonzeros = f64::share(&self.values).iter().filter(|value| **value != 0.0).count();
         let nonzeros = if self.columns.is_some() { self.nonzeros() } else { nonzeros };
@@ -200,7 +199,7 @@ impl Matrix {
         fill_panels(&self.pattern, || (), |(), row, panel| self.write_panel(row, panel))
     }
 
-    /// The same blocks with other values, which are laid out as [`expanded`](Self::expanded) ones.
+    /// The same blocks with other values, laid out as by [`expanded`](Self::expanded).
     pub fn with_values(&self, mut values: Vec<f64>) -> Self {
         let columns = self.columns.clone().filter(|_| self.has_points());
         columns.iter().for_each(|columns| values.truncate(columns.items.len()));
@@ -217,7 +216,7 @@ impl Matrix {
         Self::build_in(pattern, workspace, fill)
     }
 
-    /// The same in either precision.
+    /// Like [`build`](Self::build), in either precision.
     pub fn build_in<T: Real, W>(
         pattern: impl Into<Arc<Pattern>>,
         workspace: impl Fn() -> W + Sync,
@@ -228,12 +227,12 @@ impl Matrix {
         Self::from_padded(pattern, values)
     }
 
-    /// From the values of all panels and the padding.
+    /// Takes the values of all panels, followed by the padding.
     pub(super) fn from_padded<T: Real>(pattern: Arc<Pattern>, values: Vec<T>) -> Self {
         Self { pattern, columns: None, values: T::wrap(values), off_diagonal: None }
     }
 
-    /// From the values of all panels, without the padding.
+    /// Takes the values of all panels, without the padding.
     pub fn from_panels(pattern: Pattern, mut values: Vec<f64>) -> Self {
         assert_eq!(values.len(), pattern.entries());
         values.reserve_exact(PADDING);
@@ -280,7 +279,7 @@ impl Matrix {
     /// Writes a block row into a panel of zeros.
     pub fn write_panel(&self, block_row: usize, panel: &mut [f64]) {
         let (pattern, rows) = (&self.pattern, self.pattern.rows.range(block_row));
-        let Some(lists) = &self.columns else {
+        let Some(indices) = &self.columns else {
             return panel.copy_from_slice(&self.values.get(pattern.panel_range(block_row)));
         };
         let height = rows.len();
@@ -288,7 +287,8 @@ impl Matrix {
             // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
             let mut blocks = pattern.blocks_in(block_row);
             let (mut unknowns, mut first_column) = (0..0, 0);
-            for (&column, &value) in lists[row].iter().zip(&*self.values.get(lists.range(row))) {
+            for (&column, &value) in indices[row].iter().zip(&*self.values.get(indices.range(row)))
+            {
                 while column as usize >= unknowns.end {
                     let (block, within) = blocks.next().expect("the pattern covers the matrix");
                     (unknowns, first_column) = (pattern.columns.range(block), within.start);
@@ -312,15 +312,15 @@ impl Matrix {
         })
     }
 
-    /// `block` must start as zeros.
+    /// Copies the diagonal block of `row` into `block`, which must start as zeros.
     pub(in crate::matrix) fn copy_diagonal_block(
         &self,
         row: usize,
         scratch: &mut Vec<f64>,
         block: &mut [f64],
     ) {
-        if let Some(own) = self.pattern.find(row, row) {
-            let first = own.start * self.pattern.rows.size(row);
+        if let Some(within) = self.pattern.find(row, row) {
+            let first = within.start * self.pattern.rows.size(row);
             block.copy_from_slice(&self.padded_panel(row, scratch)[first..][..block.len()]);
         }
     }
@@ -362,9 +362,8 @@ impl Matrix {
         for row in 0..rows.count() {
             let panel = self.panel(row, &mut scratch);
             for (column, within) in self.pattern.blocks_in(row) {
-                dense
-                    .get_mut(rows.range(row), columns.range(column))
-                    .copy_from(panel.get(.., within));
+                let block = panel.get(.., within);
+                dense.get_mut(rows.range(row), columns.range(column)).copy_from(block);
             }
         }
         dense
@@ -380,12 +379,11 @@ fn fill_panels<W, T: Real>(
     let starts = &pattern.panel_starts;
     let mut values = zeros(pattern.entries() + PADDING);
     let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
-    tasks.run(&mut values, |rows: Range<usize>, mut panels| {
+    tasks.run(&mut values, |rows, mut panels| {
         let mut workspace = workspace();
         for row in rows {
-            let panel;
-            (panel, panels) = panels.split_at_mut(pattern.panel_range(row).len());
-            fill(&mut workspace, row, panel);
+            let panel = panels.split_off_mut(..pattern.panel_range(row).len());
+            fill(&mut workspace, row, panel.expect("the task has the panel"));
         }
     });
     values

@@ -30,7 +30,7 @@ impl CsrMatrix {
         Self::rectangular(row_starts.len().saturating_sub(1), row_starts, columns, values)
     }
 
-    /// The same with `width` columns, as for a prolongation.
+    /// Like [`CsrMatrix::new`], but with `width` columns, as for a prolongation.
     ///
     /// # Errors
     ///
@@ -148,12 +148,8 @@ impl CsrMatrix {
 
     pub(crate) fn checked(self) -> Result<Self> {
         let (rows, width) = self.shape();
-        let fault = parallel::find_first(rows, |row| {
-            let mut entries = self.entries(row);
-            let entry =
-                entries.find(|&(column, value)| column as usize >= width || !value.is_finite());
-            Some((row, entry?))
-        });
+        let is_bad = |&(column, value): &(u32, f64)| column as usize >= width || !value.is_finite();
+        let fault = parallel::find_first(rows, |row| Some((row, self.entries(row).find(is_bad)?)));
         if let Some((row, (column, value))) = fault {
             require!(value.is_finite(), "entry ({row}, {column}) of the matrix is {value}");
             refuse!("entry ({row}, {column}) is outside the {rows} x {width} matrix");

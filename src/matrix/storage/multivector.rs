@@ -12,7 +12,7 @@ use crate::ranks::Ranks;
 /// The entries of a cache line, and of the widest register.
 pub const CACHE_LINE: usize = 8;
 
-/// A tall dense matrix. Each row is contiguous, aligned, and padded with zeros to whole lines.
+/// A tall dense matrix. Each row is contiguous, aligned, and padded with zeros to cache lines.
 pub struct MultiVector {
     storage: Vec<f64>,
     rows: usize,
@@ -20,13 +20,9 @@ pub struct MultiVector {
 }
 
 impl MultiVector {
-    /// All zeros.
     pub fn zeros(rows: usize, columns: usize) -> Self {
-        Self {
-            storage: vec![0.0; rows * columns.next_multiple_of(CACHE_LINE) + CACHE_LINE],
-            rows,
-            columns,
-        }
+        let storage = vec![0.0; rows * columns.next_multiple_of(CACHE_LINE) + CACHE_LINE];
+        Self { storage, rows, columns }
     }
 
     /// Independent normal entries, with one standard deviation for each row.
@@ -41,26 +37,25 @@ impl MultiVector {
         vectors
     }
 
-    /// These vectors and some more, which are each made as long as all of these together, or else
-    /// of length one. Lengths are taken in `units`.
+    /// Appends `more` vectors, each scaled to the Frobenius norm of the present ones, or to one if
+    /// that is zero. Norms are taken after dividing by the diagonal `scaling`.
     pub fn with_vectors(&self, more: &[Vec<f64>], scaling: &[f64], ranks: &Ranks) -> Result<Self> {
         let length = |vector: ColRef<f64>| {
             Col::from_fn(scaling.len(), |row| vector[row] / scaling[row]).norm_l2()
         };
-        let own = ranks.length(self.as_dense().col_iter().map(length).fold(0.0, f64::hypot))?;
+        let norm = ranks.length(self.as_dense().col_iter().map(length).fold(0.0, f64::hypot))?;
         let mut all = Self::zeros(self.rows, self.columns + more.len());
         let (mut front, back) = all.as_dense_mut().split_at_col_mut(self.columns);
         front.copy_from(self.as_dense());
         for (mut column, vector) in back.col_iter_mut().zip(more) {
             let vector = ColRef::from_slice(vector);
-            column.copy_from(
-                vector * (if own > 0.0 { own } else { 1.0 } / ranks.length(length(vector))?),
-            );
+            let factor = if norm > 0.0 { norm } else { 1.0 } / ranks.length(length(vector))?;
+            column.copy_from(vector * factor);
         }
         Ok(all)
     }
 
-    /// The same with rows of zeros added, or with the last rows left out.
+    /// Appends rows of zeros, or drops the last rows.
     pub fn resized(self, rows: usize) -> Self {
         if rows <= self.rows {
             return Self { rows, ..self };
@@ -102,7 +97,7 @@ impl MultiVector {
         &self.storage[self.aligned()]
     }
 
-    /// The same. The padding must stay zero.
+    /// All rows, with their padding, which must stay zero.
     pub fn values_mut(&mut self) -> &mut [f64] {
         let range = self.aligned();
         &mut self.storage[range]

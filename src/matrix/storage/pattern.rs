@@ -11,9 +11,7 @@ use crate::matrix::{CsrMatrix, Jagged, Partition};
 /// columns, and form its *panel*.
 #[derive(Debug)]
 pub struct Pattern {
-    /// The block rows.
     pub rows: Arc<Partition>,
-    /// The block columns.
     pub columns: Arc<Partition>,
     /// The block columns of each block row, ascending.
     pub blocks: Arc<Jagged<u32>>,
@@ -46,6 +44,20 @@ impl Pattern {
         Self { rows, columns, blocks: Arc::new(blocks), panel_starts }
     }
 
+    /// A pattern whose block columns come in any order, and may be repeated.
+    pub fn from_unsorted<Blocks: Iterator<Item = u32>>(
+        rows: &Arc<Partition>,
+        columns: &Arc<Partition>,
+        blocks: impl Fn(usize) -> Blocks + Sync,
+    ) -> Self {
+        let sort = |(): &mut (), row, list: &mut Vec<u32>| {
+            list.extend(blocks(row));
+            list.sort_unstable();
+            list.dedup();
+        };
+        Self::new(rows.clone(), columns.clone(), Jagged::build(rows.count(), || (), sort))
+    }
+
     /// Each entry of `matrix` as a block of its own. The indices are shared.
     pub fn of_points(matrix: &CsrMatrix) -> Self {
         let points = |count| Arc::new(Partition::regular(count, 1));
@@ -55,14 +67,14 @@ impl Pattern {
         Self::of_columns(&rows, &columns, &matrix.columns)
     }
 
-    /// The same from the partitions into points, and the columns of each row.
+    /// A pattern of points that shares the column `indices` of its rows.
     pub fn of_columns(
         rows: &Arc<Partition>,
         columns: &Arc<Partition>,
-        lists: &Arc<Jagged<u32>>,
+        indices: &Arc<Jagged<u32>>,
     ) -> Self {
         let (rows, columns) = (rows.clone(), columns.clone());
-        Self { rows, columns, panel_starts: lists.starts.clone(), blocks: lists.clone() }
+        Self { rows, columns, panel_starts: indices.starts.clone(), blocks: indices.clone() }
     }
 
     /// The diagonal blocks alone.

@@ -27,18 +27,18 @@ pub struct Splitting {
     pub runs: Jagged<u32>,
 }
 
-/// What a task reads.
+/// The input that all tasks of [`Splitting::new`] share.
 struct Source<'a> {
     matrix: &'a Matrix,
     arrangement: Option<&'a Arrangement>,
     pattern: &'a Pattern,
     positions: &'a [u32],
     patterns: &'a [Arc<Pattern>; 3],
-    /// For each old unknown, the position of its block and its own new number.
+    /// For each old unknown, the position of its block and its new number.
     keys: Vec<[u32; 2]>,
 }
 
-/// What it writes.
+/// A range of elements, with its stretch of each output.
 struct Task<'a, T> {
     elements: Range<usize>,
     values: [&'a mut [T]; 3],
@@ -63,34 +63,28 @@ impl Splitting {
         (0..self.runs.count()).rev().map(|run| self.runs[run].iter().rev().copied()).collect()
     }
 
-    /// Splits the arranged matrix, into panels if it suits those. `runs` have the new numbers of the
-    /// block rows, and the error has an old one.
+    /// Splits the arranged matrix, into panels if it suits those. `runs` hold the new numbers of
+    /// the block rows, while the error names a block by its old number.
     pub fn new<T: Real>(
         matrix: &Matrix,
         arrangement: Option<&Arrangement>,
         runs: Jagged<u32>,
     ) -> Result<Self, SingularBlock> {
         let positions = &places(&runs.items);
-        let pattern = arrangement.map_or(&matrix.pattern, |own| &own.pattern);
+        let pattern = arrangement.map_or(&matrix.pattern, |new| &new.pattern);
         let (blocks, points) = (&pattern.rows, matrix.has_points());
         let entries = matrix.entries().filter(|_| !matrix.suits_panels());
         let scalar = entries.as_ref();
-        let patterns = parallel::array(|part| {
+        let parts = parallel::array(|part| {
             let keep = |row: usize, column: u32| {
                 part_of(positions[row], positions[column as usize]) == part
             };
-            // Points get theirs from the columns.
+            // The pattern of a matrix of points is made later, from its columns.
             let kept = if points { Jagged::default() } else { pattern.blocks.filtered(keep) };
             Arc::new(Pattern::new(blocks.clone(), blocks.clone(), kept))
         });
-        let mut source = Source {
-            matrix,
-            arrangement,
-            pattern,
-            positions,
-            patterns: &patterns,
-            keys: Vec::new(),
-        };
+        let (patterns, keys) = (&parts, Vec::new());
+        let mut source = Source { matrix, arrangement, pattern, positions, patterns, keys };
         let (mut columns, diagonal) = parallel::join(
             || scalar.map(|entries| source.count(entries)),
             || Pattern::diagonal(blocks),
@@ -101,25 +95,22 @@ impl Splitting {
             None => patterns[part].panel_starts[element],
         };
         let cuts = parallel::cuts(&pattern.panel_starts);
-        let lengths: Vec<[usize; 3]> = cuts
-            .iter()
-            .map(|own| [0, 1, 2].map(|part| start(part, own.end) - start(part, own.start)))
-            .collect();
+        let lengths_of = |cut: &Range<usize>| {
+            [0, 1, 2].map(|part| start(part, cut.end) - start(part, cut.start))
+        };
+        let lengths: Vec<_> = cuts.iter().map(lengths_of).collect();
         let padding = if scalar.is_some() { 0 } else { PADDING };
         let mut values = [0, 1, 2].map(|part| zeros::<T>(start(part, blocks.count()) + padding));
         let mut inverse = zeros::<T>(diagonal.entries() + if points { 0 } else { PADDING });
 
-        let (mut all_values, mut all_inverses) =
-            (values.each_mut().map(Vec::as_mut_slice), &mut inverse[..]);
+        let mut all_values = values.each_mut().map(Vec::as_mut_slice);
         let mut all_columns =
-            columns.as_mut().map(|own| own.each_mut().map(|own| &mut own.items[..]));
+            columns.as_mut().map(|all| all.each_mut().map(|part| &mut part.items[..]));
+        let (mut all_inverses, starts) = (&mut inverse[..], &diagonal.panel_starts);
         let task = |(elements, lengths): (Range<usize>, [usize; 3])| Task {
             values: fronts(&mut all_values, lengths),
             columns: all_columns.as_mut().map(|all| fronts(all, lengths)).unwrap_or_default(),
-            inverse: front(
-                &mut all_inverses,
-                diagonal.panel_starts[elements.end] - diagonal.panel_starts[elements.start],
-            ),
+            inverse: front(&mut all_inverses, starts[elements.end] - starts[elements.start]),
             elements,
             singular: None,
         };
@@ -130,10 +121,9 @@ impl Splitting {
         }
 
         let mut columns = columns.into_iter().flatten().map(Arc::new);
-        let mut patterns = patterns.into_iter();
+        let mut parts = parts.into_iter();
         let [lower, middle, upper] = values.map(|values| {
-            let (columns, mut pattern) =
-                (columns.next(), patterns.next().expect("there are three"));
+            let (columns, mut pattern) = (columns.next(), parts.next().expect("there are three"));
             if let Some(columns) = columns.as_ref().filter(|_| points) {
                 pattern = Arc::new(Pattern::of_columns(blocks, blocks, columns));
             }
@@ -155,11 +145,11 @@ fn fronts<'a, T>(rests: &mut [&'a mut [T]; 3], lengths: [usize; 3]) -> [&'a mut 
 
 impl Source<'_> {
     fn old_element(&self, element: usize) -> usize {
-        self.arrangement.map_or(element, |own| own.order[element] as usize)
+        self.arrangement.map_or(element, |new| new.order[element] as usize)
     }
 
     fn old_unknown(&self, unknown: usize) -> usize {
-        self.arrangement.map_or(unknown, |own| own.unknowns[unknown] as usize)
+        self.arrangement.map_or(unknown, |new| new.unknowns[unknown] as usize)
     }
 
     /// Finds the keys, and makes room for the columns of the three parts.
@@ -167,34 +157,30 @@ impl Source<'_> {
         let blocks = &self.pattern.rows;
         let mut keys = vec![[0; 2]; blocks.unknowns()];
         for (element, &position) in self.positions.iter().enumerate() {
-            blocks
-                .range(element)
-                .for_each(|own| keys[self.old_unknown(own)] = [position, own as u32]);
+            for row in blocks.range(element) {
+                keys[self.old_unknown(row)] = [position, row as u32];
+            }
         }
-        let counts = blocks.fill(
-            || (),
-            |(), element, counts: &mut [[u32; 3]]| {
-                let position = self.positions[element];
-                for (row, counts) in blocks.range(element).zip(counts) {
-                    let (columns, mut before, mut after) =
-                        (&entries.columns[self.old_unknown(row)], 0, 0);
-                    for other in columns.iter().map(|&column| keys[column as usize][0]) {
-                        (before, after) = (
-                            before + u32::from(other < position),
-                            after + u32::from(other > position),
-                        );
-                    }
-                    *counts = [before, columns.len() as u32 - before - after, after];
+        let count_entries = |(): &mut (), element: usize, counts: &mut [[u32; 3]]| {
+            let position = self.positions[element];
+            for (row, counts) in blocks.range(element).zip(counts) {
+                let columns = &entries.columns[self.old_unknown(row)];
+                let (mut before, mut after) = (0, 0);
+                for other in columns.iter().map(|&column| keys[column as usize][0]) {
+                    before += u32::from(other < position);
+                    after += u32::from(other > position);
                 }
-            },
-        );
+                *counts = [before, columns.len() as u32 - before - after, after];
+            }
+        };
+        let counts = blocks.fill(|| (), count_entries);
         self.keys = keys;
-        parallel::array(|part| Jagged::zeroed(counts.iter().map(|own| own[part] as usize)))
+        parallel::array(|part| Jagged::zeroed(counts.iter().map(|row| row[part] as usize)))
     }
 
     fn fill<T: Real>(&self, scalar: Option<&CsrMatrix>, task: &mut Task<T>) {
         let (mut scratch, mut diagonal, mut ends) = (Vec::new(), Vec::new(), [0; 3]);
-        let factor = self.arrangement.map_or(1.0, |own| own.factor);
+        let factor = self.arrangement.map_or(1.0, |new| new.factor);
         for element in task.elements.clone() {
             let (rows, position) = (self.pattern.rows.range(element), self.positions[element]);
             let height = rows.len();
@@ -222,17 +208,13 @@ impl Source<'_> {
             } else {
                 let old = self.old_element(element);
                 let source = self.matrix.padded_panel(old, &mut scratch);
-                let panels = fronts(
-                    &mut task.values,
-                    self.patterns.each_ref().map(|own| own.panel_range(element).len()),
-                );
+                let lengths = self.patterns.each_ref().map(|part| part.panel_range(element).len());
+                let panels = fronts(&mut task.values, lengths);
                 for (column, within) in self.matrix.pattern.blocks_in(old) {
                     let column =
-                        self.arrangement.map_or(column, |own| own.numbers[column] as usize);
-                    let (part, block) = (
-                        part_of(position, self.positions[column]),
-                        &source[within.start * height..within.end * height],
-                    );
+                        self.arrangement.map_or(column, |new| new.numbers[column] as usize);
+                    let part = part_of(position, self.positions[column]);
+                    let block = &source[within.start * height..within.end * height];
                     let to =
                         self.patterns[part].find(element, column).expect("the part has the block");
                     let target = panels[part][to.start * height..].iter_mut();
@@ -263,12 +245,12 @@ fn the_parts_add_up_to_the_arranged_matrix() {
     let sparse = random_scalar(&sizes, 9, Seed(1))
         .to_csr()
         .plus(9.0, &CsrMatrix::from_diagonal(vec![1.0; 18]));
-    let in_blocks = |own: &CsrMatrix| Matrix::from_csr(own, &partition(&sizes));
+    let in_blocks = |entries: &CsrMatrix| Matrix::from_csr(entries, &partition(&sizes));
     let dense = random_blocks(&sizes, &sizes, 2, Seed(1));
     for matrix in [in_blocks(&sparse), Matrix::of_points(sparse), in_blocks(&dense.to_csr()), dense]
     {
         let count = matrix.pattern.rows.count() as u32;
-        let shuffled = |step| (0..count).map(|own| own * step % count).collect::<Vec<_>>();
+        let shuffled = |step| (0..count).map(|row| row * step % count).collect::<Vec<_>>();
         let (arrangement, positions) =
             (Arrangement::new(&matrix.pattern, shuffled(5), 4.0), shuffled(11));
         for (arrangement, expected) in
@@ -279,9 +261,9 @@ fn the_parts_add_up_to_the_arranged_matrix() {
                 Splitting::new::<f64>(&matrix, arrangement, runs).unwrap();
             let parts = [lower, diagonal.unwrap(), upper];
             for (part, found) in parts.iter().enumerate() {
-                let own = expected
+                let wanted = expected
                     .filtered(|row, column, _| part_of(positions[row], positions[column]) == part);
-                assert!(unsorted_to_dense(found) == own.to_dense(), "part {part}");
+                assert!(unsorted_to_dense(found) == wanted.to_dense(), "part {part}");
             }
             let product = unsorted_to_dense(&inverse) * unsorted_to_dense(&parts[1]);
             assert_close(product.as_ref(), Mat::identity(18, 18).as_ref(), 1e-12, "inverse");
