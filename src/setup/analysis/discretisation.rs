@@ -7,11 +7,15 @@ use super::constants::Layout;
 use super::mesh::{CELLS, Cell, Mesh, couplings};
 use crate::matrix::SplitView;
 
-/// A perfect fit of a cell is one. Below this, none is taken.
+/// A cell that fits the mesh worse than this is rejected. A perfect fit is one.
 const LEAST_FIT: f64 = 0.3;
 
 /// By how much a cell must fit better than an earlier one.
 const CLEAR_LEAD: f64 = 1.1;
+
+/// With faces to spare, a mesh passes for a slice of one in a higher dimension. So at least one
+/// element in this many must have a neighbour behind every face of the cell.
+const INTERIOR_ONE_IN: usize = 16;
 
 /// What a sample of the matrix tells of the discretisation.
 #[derive(Clone, Copy)]
@@ -30,10 +34,9 @@ impl Discretisation {
         let constant = layout.constant(0, &sample.pattern.rows);
         let couplings = couplings(&sample, &constant);
         let mut best: Option<(f64, &Cell)> = None;
-        for cell in CELLS.iter().filter(|cell| dimension.is_none_or(|own| own == cell.dimension)) {
-            // With faces to spare, a mesh passes for a slice of one in a higher dimension.
+        for cell in CELLS.iter().filter(|cell| dimension.is_none_or(|d| d == cell.dimension)) {
             let whole = sample.pattern.blocks.iter().filter(|list| list.len() > cell.faces).count();
-            if 16 * whole < count {
+            if INTERIOR_ONE_IN * whole < count {
                 continue;
             }
             let Mesh { closed, refused, .. } =
@@ -54,10 +57,10 @@ impl Discretisation {
         Ok(Self { layout, cell })
     }
 
-    /// For another rank.
+    /// Encodes it, to be sent to another rank.
     pub fn to_bytes(self) -> [u8; 4] {
         let (Layout { fields, interleaved, modal }, cell) = (self.layout, self.cell);
-        let cell = CELLS.iter().take_while(|own| !std::ptr::eq(*own, cell)).count();
+        let cell = CELLS.iter().take_while(|&other| !std::ptr::eq(other, cell)).count();
         [fields as u8, interleaved.into(), modal.into(), cell as u8]
     }
 
@@ -70,11 +73,11 @@ impl Discretisation {
 
 impl fmt::Display for Discretisation {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} in a {} basis", self.cell.plural, self.layout.basis())?;
-        if self.layout.fields > 1 {
-            write!(f, ", with {} fields", self.layout.fields)
-        } else {
-            Ok(())
+        let basis = if self.layout.modal { "modal" } else { "nodal" };
+        write!(f, "{} in a {basis} basis", self.cell.plural)?;
+        match self.layout.fields {
+            0 | 1 => Ok(()),
+            fields => write!(f, ", with {fields} fields"),
         }
     }
 }

@@ -5,6 +5,9 @@ use std::collections::BinaryHeap;
 
 use crate::matrix::{Jagged, Matrix, block_norms, places};
 
+/// A block must outweigh its transposed twin by this factor, so that round-off is no flow.
+const UPWIND: f32 = 1.001;
+
 /// The order in which each element comes after those upwind of it, as far as there is one.
 pub struct Flow {
     pub order: Vec<u32>,
@@ -22,7 +25,7 @@ impl Flow {
             for (&other, &norm) in blocks[element].iter().zip(&norms[element]) {
                 let back = blocks[other as usize].binary_search(&(element as u32));
                 let back = back.map_or(0.0, |position| norms[other as usize][position]);
-                if norm > 1.001 * back {
+                if norm > UPWIND * back {
                     upwind.push((other, norm - back));
                 }
             }
@@ -35,8 +38,8 @@ impl Flow {
         for element in 0..blocks.count() {
             for (&other, &norm) in blocks[element].iter().zip(&norms[element]) {
                 if other as usize != element {
-                    halves[usize::from(places[other as usize] > places[element])] +=
-                        f64::from(norm);
+                    let is_later = places[other as usize] > places[element];
+                    halves[usize::from(is_later)] += f64::from(norm);
                 }
             }
         }
@@ -51,24 +54,23 @@ impl Flow {
 fn sorted(upwind: &Jagged<(u32, f32)>) -> Vec<u32> {
     let count = upwind.count();
     let edges = (0..count).flat_map(|to| {
-        upwind[to].iter().map(move |&(from, own)| (from as usize, (to as u32, own)))
+        upwind[to].iter().map(move |&(from, weight)| (from as usize, (to as u32, weight)))
     });
     let downwind = Jagged::group(count, edges);
     let inflow = |element: usize| upwind[element].iter().map(|edge| edge.1).sum::<f32>();
     let mut waiting: Vec<usize> = upwind.iter().map(<[_]>::len).collect();
     let mut unknown: Vec<f32> = (0..count).map(inflow).collect();
-    let mut order: Vec<u32> = (0..count as u32).filter(|&own| waiting[own as usize] == 0).collect();
+    let mut order: Vec<u32> = (0..count as u32).filter(|&i| waiting[i as usize] == 0).collect();
     let (mut blocked, mut touched, mut untouched) =
         (BinaryHeap::new(), Vec::new(), 0..count as u32);
     for done in 0..count {
         if done == order.len() {
-            let pending = touched.drain(..).filter(|&own: &u32| waiting[own as usize] > 0);
-            let share =
-                |own: u32| (unknown[own as usize] / inflow(own as usize)).max(0.0).to_bits();
-            blocked.extend(pending.map(|own| Reverse((share(own), own))));
+            let pending = touched.drain(..).filter(|&i: &u32| waiting[i as usize] > 0);
+            let share = |i: u32| (unknown[i as usize] / inflow(i as usize)).max(0.0).to_bits();
+            blocked.extend(pending.map(|i| Reverse((share(i), i))));
             let mut choices =
-                std::iter::from_fn(|| blocked.pop()).map(|own| own.0.1).chain(&mut untouched);
-            let next = choices.find(|&own| waiting[own as usize] > 0).expect("an element is left");
+                std::iter::from_fn(|| blocked.pop()).map(|Reverse((_, i))| i).chain(&mut untouched);
+            let next = choices.find(|&i| waiting[i as usize] > 0).expect("an element is left");
             waiting[next as usize] = 0;
             order.push(next);
         }
@@ -89,5 +91,8 @@ fn sorted(upwind: &Jagged<(u32, f32)>) -> Vec<u32> {
 fn a_ring_is_cut_where_it_is_weakest() {
     // 4 feeds the ring 2, 0, 3, 1, whose return to 2 is weak.
     let upwind = [&[(2, 1.0)][..], &[(3, 1.0)], &[(4, 1.0), (1, 0.1)], &[(0, 1.0)], &[]];
-    assert_eq!(sorted(&upwind.iter().map(|own| own.iter().copied()).collect()), [4, 2, 0, 3, 1]);
+    assert_eq!(
+        sorted(&upwind.iter().map(|edges| edges.iter().copied()).collect()),
+        [4, 2, 0, 3, 1]
+    );
 }

@@ -23,7 +23,7 @@ pub struct Analysis<'a> {
     /// The matrix that the cycle is built on: the user's, or a preconditioning matrix in its place.
     /// The facts below are those of this matrix.
     pub matrix: Matrix,
-    /// The way back to the user's matrix, if that is another.
+    /// The user's matrix, if `matrix` is a preconditioning matrix that differs from it.
     pub original: Option<Original>,
     /// How the two differ, in words.
     pub notes: Vec<String>,
@@ -43,7 +43,7 @@ impl<'a> Analysis<'a> {
         let null_space = null_space::checked(&system.hints.null_space, &matrix)?;
         let mut scaling = matrix.diagonal_scaling();
         let mut symmetric = is_symmetric(&matrix, &scaling)?;
-        // The finest level of an operator is the operator, and no rank sees enough of the rows.
+        // An operator must stay the finest level, and one rank sees too few rows to replace them.
         if system.callback.is_none()
             && matrix.off_diagonal.is_none()
             && let Some((better, back)) =
@@ -75,7 +75,7 @@ impl<'a> Analysis<'a> {
     }
 }
 
-/// The least and the largest of the factors of all ranks. As integers, positive numbers keep their order.
+/// The least and the largest factor of all ranks. Positive floats are ordered as their bits are.
 fn extremes(scaling: &[f64], ranks: &Ranks) -> Result<(f64, f64)> {
     let (least, most) =
         scaling.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)));

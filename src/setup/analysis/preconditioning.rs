@@ -6,8 +6,9 @@ use super::symmetry::is_symmetric;
 use crate::hierarchy::Original;
 use crate::matrix::{CsrMatrix, Jagged, Matrix};
 
-/// A row or column is dense if it has this many times the mean number of entries, and so many more.
-const DENSE: (usize, usize) = (16, 64);
+/// A row or column is dense if it has this many times the mean number of entries, plus the margin.
+const DENSE_FACTOR: usize = 16;
+const DENSE_MARGIN: usize = 64;
 
 /// Rows are scaled if that changes one against its neighbour by more than this. Less does no harm.
 const IMBALANCE: f64 = 100.0;
@@ -15,7 +16,13 @@ const IMBALANCE: f64 = 100.0;
 /// The widest ratio of two factors. Transport too can be scaled into symmetry, but exponentially.
 const RANGE: f64 = 1e30;
 
-/// The stand-in for a matrix that needs one, and the way back. `notes` are told of it.
+/// A pair with a scaled `|a_ij a_ji|` above this is strong: its ratio is more than round-off.
+const STRONG: f64 = 1e-6;
+
+/// Two paths to a row must give it the same factor within this, or no scaling gives symmetry.
+const MISMATCH: f64 = 1e-6;
+
+/// The preconditioning matrix, if one is needed, and the original. `notes` get the differences.
 pub fn find(
     matrix: &Matrix,
     scaling: &[f64],
@@ -23,43 +30,43 @@ pub fn find(
     notes: &mut Vec<String>,
 ) -> Option<(Matrix, Original)> {
     let entries = &matrix.entries()?;
-    let (mut own, mut row_scale) = (None, None);
+    let (mut changed, mut row_scale) = (None, None);
     if let Some(dense) = dense_unknowns(matrix, entries) {
         let (blocks, count) = (&matrix.pattern.rows, dense.iter().filter(|&&is| is).count());
         let together = |i: usize, j: usize| blocks.block_of(i as u32) == blocks.block_of(j as u32);
-        own = Some(entries.filtered(|i, j, _| !(dense[i] || dense[j]) || together(i, j)));
+        changed = Some(entries.filtered(|i, j, _| !(dense[i] || dense[j]) || together(i, j)));
         notes.push(format!("the cycle leaves out the dense rows or columns of {count} unknowns"));
     }
-    let present = own.as_ref().unwrap_or(entries);
+    let present = changed.as_ref().unwrap_or(entries);
     let factors = || balancing(present, scaling).or_else(|| for_fixed_unknowns(present));
     if let Some(factors) = (!symmetric).then(factors).flatten() {
-        own = Some(scaled(present, &factors));
+        changed = Some(scaled(present, &factors));
         row_scale = Some(Matrix::of_points(CsrMatrix::from_diagonal(factors)));
         notes.push("the cycle works on rescaled rows, since their scales differ widely".into());
     }
     let original = Original { matrix: matrix.clone(), symmetric, row_scale };
-    Some((Matrix::from_csr(&own?, &matrix.pattern.rows), original))
+    Some((Matrix::from_csr(&changed?, &matrix.pattern.rows), original))
 }
 
-/// One dense row would make every coarse level dense, while leaving it out costs an iteration or two.
+/// One dense row would make every coarse level dense; leaving it out costs an iteration or two.
 fn dense_unknowns(matrix: &Matrix, entries: &CsrMatrix) -> Option<Vec<bool>> {
-    let outliers = |lists: &Jagged<u32>| -> Option<Vec<bool>> {
-        let mut columns = vec![0u32; lists.count()];
-        lists.items.iter().for_each(|&column| columns[column as usize] += 1);
-        let most = DENSE.0 * lists.items.len() / lists.count() + DENSE.1;
-        let is_dense = |own: usize| lists[own].len().max(columns[own] as usize) > most;
-        (0..lists.count()).any(is_dense).then(|| (0..lists.count()).map(is_dense).collect())
+    let outliers = |rows: &Jagged<u32>| -> Option<Vec<bool>> {
+        let mut columns = vec![0u32; rows.count()];
+        rows.items.iter().for_each(|&column| columns[column as usize] += 1);
+        let most = DENSE_FACTOR * rows.items.len() / rows.count() + DENSE_MARGIN;
+        let is_dense = |i: usize| rows[i].len().max(columns[i] as usize) > most;
+        (0..rows.count()).any(is_dense).then(|| (0..rows.count()).map(is_dense).collect())
     };
-    // The blocks tell at little cost that there is none.
+    // The blocks are checked first, since they show at little cost that nothing is dense.
     outliers(&matrix.pattern.blocks).and_then(|_| outliers(&entries.columns))
 }
 
 /// The factors on the rows that make the matrix symmetric, as after its unknowns or its equations
 /// alone have been scaled: `s_i a_ij = s_j a_ji`, along a tree of the strongest pairs.
 fn balancing(matrix: &CsrMatrix, scaling: &[f64]) -> Option<Vec<f64>> {
-    const STRONG: f64 = 1e-6;
     let (mut factors, mut steepest) = (vec![0.0; matrix.rows()], 1.0f64);
     let (mut queue, mut weak) = (VecDeque::new(), Vec::new());
+    let differs = |a: f64, b: f64| (a / b - 1.0).abs() > MISMATCH;
     for root in 0..matrix.rows() {
         queue.push_back((root, 1.0));
         while let Some((row, factor)) = queue.pop_front().or_else(|| weak.pop()) {
@@ -74,7 +81,7 @@ fn balancing(matrix: &CsrMatrix, scaling: &[f64]) -> Option<Vec<f64>> {
                 match factors[column] {
                     0.0 if strength > STRONG => queue.push_back((column, factor * ratio)),
                     0.0 if strength > STRONG.powi(3) => weak.push((column, factor * ratio)),
-                    own if strength.abs() > STRONG && (factor * ratio / own - 1.0).abs() > 1e-6 => {
+                    known if strength.abs() > STRONG && differs(factor * ratio, known) => {
                         return None;
                     }
                     _ => {}
@@ -88,16 +95,15 @@ fn balancing(matrix: &CsrMatrix, scaling: &[f64]) -> Option<Vec<f64>> {
             }
         }
     }
-    let balanced = || Matrix::of_points(scaled(matrix, &factors));
-    let is_balanced = |own: Matrix| is_symmetric(&own, &own.diagonal_scaling()).is_ok_and(|is| is);
-    (steepest > IMBALANCE && is_balanced(balanced())).then_some(factors)
+    let balanced = (steepest > IMBALANCE).then(|| Matrix::of_points(scaled(matrix, &factors)))?;
+    is_symmetric(&balanced, &balanced.diagonal_scaling()).ok()?.then_some(factors)
 }
 
 /// A row that only fixes its unknown has a scale of its own, often one. Far below its column, it
 /// would pass for a strong flow.
 fn for_fixed_unknowns(matrix: &CsrMatrix) -> Option<Vec<f64>> {
     let is_fixed =
-        |row: usize| matrix.entries(row).all(|own| (own.0 as usize == row) == (own.1 != 0.0));
+        |row: usize| matrix.entries(row).all(|(j, value)| (j as usize == row) == (value != 0.0));
     let fixed: Vec<usize> = (0..matrix.rows()).filter(|&row| is_fixed(row)).collect();
     fixed.first()?;
     let (mut largest, mut factors) = (vec![0.0f64; matrix.rows()], vec![1.0; matrix.rows()]);
@@ -107,7 +113,7 @@ fn for_fixed_unknowns(matrix: &CsrMatrix) -> Option<Vec<f64>> {
     for row in fixed.into_iter().filter(|&row| matrix.get(row, row) != 0.0) {
         factors[row] = largest[row] / matrix.get(row, row).abs();
     }
-    factors.iter().any(|&own| own > IMBALANCE).then_some(factors)
+    factors.iter().any(|&factor| factor > IMBALANCE).then_some(factors)
 }
 
 fn scaled(matrix: &CsrMatrix, factors: &[f64]) -> CsrMatrix {

@@ -14,27 +14,21 @@ pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
     let both = matrix.ranks().seed(Seed(1)).gaussian(2 * scaling.len());
     let probes: Vec<[f64; 2]> =
         parallel::map(scaling.len(), |i| [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]);
-    let (blocks, add) = (&matrix.pattern.rows, |sums: &mut _, column: usize, value| {
-        add_scaled(sums, value, &probes[column])
-    });
-    let entries = matrix.entries();
-    let mut products = blocks.fill(
-        || (),
-        |(), block, products: &mut [[f64; 2]]| match &entries {
-            Some(entries) => {
-                for (row, product) in blocks.range(block).zip(products) {
-                    let mut sums = [0.0; 2];
-                    entries
-                        .entries(row)
-                        .for_each(|(column, value)| add(&mut sums, column as usize, value));
-                    *product = sums;
-                }
+    let (blocks, entries) = (&matrix.pattern.rows, matrix.entries());
+    let multiply = |(): &mut (), block, products: &mut [[f64; 2]]| match &entries {
+        Some(entries) => {
+            for (row, product) in blocks.range(block).zip(products) {
+                let mut sums = [0.0; 2];
+                let terms = entries.entries(row);
+                terms.for_each(|(j, value)| add_scaled(&mut sums, value, &probes[j as usize]));
+                *product = sums;
             }
-            None => matrix.for_each_entry(block, |row, column, value, _| {
-                add(&mut products[row - blocks.start(block)], column, value);
-            }),
-        },
-    );
+        }
+        None => matrix.for_each_entry(block, |row, column, value, _| {
+            add_scaled(&mut products[row - blocks.start(block)], value, &probes[column]);
+        }),
+    };
+    let mut products = blocks.fill(|| (), multiply);
     matrix.add_off_diagonal_product(1.0, &probes, &mut products)?;
     let sums = sum_stretches::<f64, 0, 2>(scaling.len(), [], |rows, []| {
         let terms = rows.map(|i| (probes[i][0] * products[i][1], probes[i][1] * products[i][0]));

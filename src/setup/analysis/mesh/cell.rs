@@ -10,7 +10,7 @@ pub struct Cell {
     pub plural: &'static str,
     pub dimension: usize,
     pub faces: usize,
-    /// A bit for each face.
+    /// For each vertex, a mask with a bit set for each face that meets there.
     pub vertices: &'static [u8],
     /// How many joins of two vertices a large mesh repeats, for each element: those that close a
     /// ring of elements.
@@ -67,7 +67,7 @@ impl Cell {
             let mut vertices = [0; MAX_VERTICES];
             for (image, mask) in vertices.iter_mut().zip(self.vertices) {
                 let moved: u8 = (0..self.faces).map(|face| (mask >> face & 1) << faces[face]).sum();
-                *image = self.vertices.iter().position(|&own| own == moved)? as u8;
+                *image = self.vertices.iter().position(|&vertex| vertex == moved)? as u8;
             }
             Some(Symmetry { faces, vertices })
         };
@@ -91,10 +91,8 @@ impl Cell {
                 order.swap(other, last);
                 order
             };
-            all = (0..=last)
-                .rev()
-                .flat_map(|other| all.iter().map(move |&order| swapped(order, other)))
-                .collect();
+            let swaps = |other| all.iter().map(move |&order| swapped(order, other));
+            all = (0..=last).rev().flat_map(swaps).collect();
         }
         all
     }

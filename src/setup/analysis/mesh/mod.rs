@@ -1,4 +1,4 @@
-//! The vertices of the mesh, as the sets of corners that its joints glue together.
+//! The vertices of the mesh, as the sets of corners that its face orientations glue together.
 
 mod cell;
 mod faces;
@@ -15,27 +15,27 @@ use crate::matrix::{Jagged, SplitView};
 use crate::parallel;
 use crate::real::Real;
 
-/// An element does not follow a softer neighbour whose tie is below this share of its strongest.
+/// An element does not follow a softer neighbour coupled by less than this share of its strongest.
 /// Stiff regions that touch only through soft ones move apart at little cost.
 pub const WEAK: f32 = 0.03;
 
 /// Which elements meet at which vertex. It need not be exact: a vertex that is split or misplaced
 /// costs a little convergence nearby.
 pub struct Mesh {
-    /// The vertices of an element.
+    /// The number of vertices of an element.
     pub corners: usize,
-    /// Those of each element, ascending and distinct.
+    /// The vertices of each element, ascending and distinct.
     pub vertices: Vec<u32>,
     pub count: usize,
     /// The joins that agreed with earlier ones, by closing a ring of elements.
     pub closed: usize,
-    /// Those that contradicted earlier ones, by putting two corners of an element together.
+    /// The joins that contradicted earlier ones, by putting two corners of an element together.
     pub refused: usize,
 }
 
 impl Mesh {
     /// The mesh of these cells that fits `matrix` best, from its constant and the
-    /// [ties](faces::couplings) of that. With `part`, a vertex is split among stiff regions that meet there.
+    /// [`couplings`] of that. With `part`, a vertex is split among stiff regions that meet there.
     pub fn recover<T: Real>(
         cell: &Cell,
         matrix: &SplitView<T>,
@@ -49,19 +49,19 @@ impl Mesh {
             false => orientations::of_boxes(&neighbours, cell),
         };
         let weak = if part { WEAK } else { 0.0 };
-        let least = |own: usize| weak * couplings[own].iter().copied().fold(0.0, f32::max);
+        let least = |row: usize| weak * couplings[row].iter().copied().fold(0.0, f32::max);
         let least = parallel::map(neighbours.len(), least);
         orientations.par_iter_mut().for_each(|Orientation { element, other, coupling, .. }| {
             let (element, other) = (*element as usize, *other as usize);
-            let own =
-                couplings[element][blocks[element].partition_point(|&own| (own as usize) < other)];
-            *coupling =
-                if (own < least[element]) != (own < least[other]) { own } else { f32::INFINITY };
+            let position = blocks[element].partition_point(|&block| (block as usize) < other);
+            let strength = couplings[element][position];
+            let is_one_sided = (strength < least[element]) != (strength < least[other]);
+            *coupling = if is_one_sided { strength } else { f32::INFINITY };
         });
-        // The surest go first, so that it is the doubtful ones that are refused.
-        // Margins count to within a factor of two, which keeps long runs in the order of the elements.
-        orientations.par_sort_by_key(|own| {
-            Reverse((own.coupling.to_bits(), own.margin.max(0.0).to_bits() >> 23))
+        // The surest go first, so that it is the doubtful ones that are refused. Only the exponent
+        // of a margin counts, which keeps long runs in the order of the elements.
+        orientations.par_sort_by_key(|face| {
+            Reverse((face.coupling.to_bits(), face.margin.max(0.0).to_bits() >> 23))
         });
         Self::glue(cell, &orientations, &least)
     }
@@ -71,25 +71,24 @@ impl Mesh {
         &self.vertices[element * self.corners..][..self.corners]
     }
 
-    /// The same, followed by numbers that no vertex has.
+    /// The vertices of an element, followed by numbers that no vertex has.
     #[inline]
     pub fn padded<const WIDTH: usize>(&self, element: usize) -> [u32; WIDTH] {
-        let own = self.of_element(element);
-        std::array::from_fn(|corner| own.get(corner).copied().unwrap_or(u32::MAX))
+        let vertices = self.of_element(element);
+        std::array::from_fn(|corner| vertices.get(corner).copied().unwrap_or(u32::MAX))
     }
 
-    /// `least` is the weakest tie that each element follows.
+    /// `least` is the weakest coupling that each element follows.
     fn glue(cell: &Cell, orientations: &[Orientation], least: &[f32]) -> Self {
         let (symmetries, corners) = (cell.symmetries(), cell.vertices.len());
         let mut sets = Sets::new(least, corners);
         let (mut closed, mut refused) = (0, 0);
         for &Orientation { element, other, face, symmetry, coupling, .. } in orientations {
             let images = cell.vertices.iter().zip(symmetries[symmetry as usize].vertices);
-            for (corner, (_, image)) in images.enumerate().filter(|own| own.1.0 >> face & 1 == 1) {
-                let (a, b) = (
-                    element as usize * corners + corner,
-                    other as usize * corners + image as usize,
-                );
+            let on_face = images.enumerate().filter(|(_, (mask, _))| *mask >> face & 1 == 1);
+            for (corner, (_, image)) in on_face {
+                let a = element as usize * corners + corner;
+                let b = other as usize * corners + image as usize;
                 if sets.labels[a] == sets.labels[b] {
                     closed += 1;
                 } else if sets.follows(a, coupling) | sets.follows(b, coupling) && !sets.join(a, b)
@@ -120,14 +119,14 @@ struct Sets {
     labels: Vec<u32>,
     next: Vec<u32>,
     sizes: Vec<u32>,
-    /// The weakest tie that all elements of a set follow.
+    /// The weakest coupling that all elements of a set follow.
     least: Vec<f32>,
 }
 
 impl Sets {
     fn new(least: &[f32], corners: usize) -> Self {
         let labels: Vec<u32> = (0..(least.len() * corners) as u32).collect();
-        let least = least.iter().flat_map(|&own| std::iter::repeat_n(own, corners)).collect();
+        let least = least.iter().flat_map(|&bound| std::iter::repeat_n(bound, corners)).collect();
         Self { corners, least, next: labels.clone(), sizes: vec![1; labels.len()], labels }
     }
 
@@ -139,13 +138,13 @@ impl Sets {
     fn join(&mut self, a: usize, b: usize) -> bool {
         let [a, b] = [a, b].map(|corner| self.labels[corner] as usize);
         let (small, large) = if self.sizes[a] <= self.sizes[b] { (a, b) } else { (b, a) };
-        let members = std::iter::successors(Some(small), |&own| Some(self.next[own] as usize));
+        let members = std::iter::successors(Some(small), |&at| Some(self.next[at] as usize));
         let members = members.take(self.sizes[small] as usize);
-        let siblings = |own: usize| &self.labels[own - own % self.corners..][..self.corners];
-        if members.clone().any(|own| siblings(own).contains(&(large as u32))) {
+        let siblings = |at: usize| &self.labels[at - at % self.corners..][..self.corners];
+        if members.clone().any(|corner| siblings(corner).contains(&(large as u32))) {
             return false;
         }
-        members.for_each(|own| self.labels[own] = large as u32);
+        members.for_each(|corner| self.labels[corner] = large as u32);
         self.sizes[large] += self.sizes[small];
         self.least[large] = self.least[large].max(self.least[small]);
         self.next.swap(small, large);
