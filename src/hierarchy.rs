@@ -33,7 +33,7 @@ pub struct Hierarchy {
 /// How a hierarchy is held and iterated with.
 #[derive(Clone, Copy)]
 pub struct Iteration {
-    /// This is never `Auto`.
+    /// The Krylov method, which is never `Auto`.
     pub krylov: Krylov,
     pub restart: usize,
     pub precision: Precision,
@@ -51,14 +51,14 @@ pub struct Original {
     pub row_scale: Option<Matrix>,
 }
 
-/// A level with its way to the next.
+/// A level, with its smoother and its transfer to the next.
 pub struct Level {
     /// `A`.
     pub operator: Matrix,
     pub relaxation: Relaxation,
     /// The sweeps before the coarse correction.
     pub pre: Vec<Sweep>,
-    /// The sweeps after it.
+    /// The sweeps after the coarse correction.
     pub post: Vec<Sweep>,
     pub transfer: Option<Transfer>,
     /// The method that made the transfer and the smoother that made the sweeps, for the summary.
@@ -70,13 +70,13 @@ pub struct Level {
 #[derive(Clone)]
 pub struct Transfer {
     pub prolongation: Matrix,
-    /// `None` where the transposed prolongation is applied from the storage of that.
+    /// `None` where the prolongation is applied transposed instead.
     pub restriction: Option<Matrix>,
-    /// Where they can be applied without being stored.
+    /// Present where both maps can be applied without being stored.
     pub factors: Option<Factors>,
 }
 
-/// The prolongation as `T = (I - ωD⁻¹A) P`. The restriction is then `Tᵀ`, and the next level `TᵀAT`.
+/// The prolongation as `T = (I - ωD⁻¹A) P`. The restriction is `Tᵀ`, and the next level `TᵀAT`.
 #[derive(Clone)]
 pub struct Factors {
     /// `P`, with one block in each block row: block-diagonal over the aggregates.
@@ -106,7 +106,7 @@ pub enum Relaxation {
     GaussSeidel(Splitting),
     /// `x += M⁻¹(b - A x)` with `M = (I + L)(D + U)`.
     Ilu(Splitting),
-    /// The same on overlapping subdomains, one colour after the other.
+    /// ILU on overlapping subdomains, one colour after the other.
     Schwarz(Vec<Colour>),
 }
 
@@ -141,24 +141,25 @@ impl Transfer {
 impl Hierarchy {
     /// The user's matrix.
     pub fn system(&self) -> &Matrix {
-        self.original.as_ref().map_or(self.finest(), |own| &own.matrix)
+        self.original.as_ref().map_or(self.finest(), |original| &original.matrix)
     }
 
     pub fn is_system_symmetric(&self) -> bool {
-        self.original.as_ref().map_or(self.symmetric, |own| own.symmetric)
+        self.original.as_ref().map_or(self.symmetric, |original| original.symmetric)
     }
 
     pub fn finest(&self) -> &Matrix {
         &self.levels[0].operator
     }
 
-    /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it,
-    /// and both must be relaxed without their entries. Neither a callback nor a border has a transpose.
+    /// The most coarse levels that can be matrix-free. Each needs a factored transfer above it, and
+    /// both levels must be relaxed without their entries. A callback or a distributed matrix cannot
+    /// be applied transposed, so it must be symmetric.
     pub fn factored_levels(&self) -> usize {
         if (self.callback.is_some() || self.finest().off_diagonal.is_some()) && !self.symmetric {
             return 0;
         }
-        let is_jacobi = |own: &Level| matches!(own.relaxation, Relaxation::Jacobi { .. });
+        let is_jacobi = |level: &Level| matches!(level.relaxation, Relaxation::Jacobi { .. });
         let pairs = self.levels.iter().zip(&self.levels[1..]);
         let possible = |(fine, coarse): &(&Level, &Level)| {
             fine.factors().is_some() && is_jacobi(fine) && (is_jacobi(coarse) || coarse.is_direct())

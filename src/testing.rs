@@ -44,8 +44,8 @@ pub fn grid_laplacian(side: u32, weight: impl Fn(u32, u32) -> f64) -> CsrMatrix 
     for a in 0..side * side {
         let edges = [(a + 1, (a + 1) % side > 0), (a + side, a + side < side * side)];
         for (b, _) in edges.into_iter().filter(|edge| edge.1) {
-            let own = weight(a, b);
-            entries.extend([(a, a, own), (b, b, own), (a, b, -own), (b, a, -own)]);
+            let w = weight(a, b);
+            entries.extend([(a, a, w), (b, b, w), (a, b, -w), (b, a, -w)]);
         }
     }
     CsrMatrix::from_triplets((side * side) as usize, &entries).unwrap()
