@@ -11,7 +11,7 @@ use crate::Result;
 use crate::hierarchy::{Hierarchy, Level, Relaxation};
 use crate::matrix::Matrix;
 
-/// The levels so far, and the one below them.
+/// A hierarchy under construction: the finished levels, and the one to be coarsened next.
 pub struct Builder<'a> {
     analysis: &'a Analysis<'a>,
     plan: Plan<'a>,
@@ -22,8 +22,8 @@ pub struct Builder<'a> {
 
 impl<'a> Builder<'a> {
     pub fn new(analysis: &'a Analysis, plan: Plan<'a>) -> Self {
-        // An arranged cycle needs only the splitting. That leaves the operator to the Krylov method,
-        // whose products do not repay a copy in panels.
+        // An arranged cycle needs only the splitting. That leaves the operator to the Krylov
+        // method, whose products do not repay a copy in panels.
         let matrix = analysis.matrix.clone();
         let operator = if plan.arrangement.is_some() { matrix } else { matrix.densified() };
         let mut fine = Fine::new(operator, analysis.scaling.clone(), 0, Arc::clone(&plan.settings));
@@ -42,10 +42,7 @@ impl<'a> Builder<'a> {
             None => stages.iter_mut().try_for_each(|stage| self.coarsen(stage))?,
             Some(kept) => self.retrace(kept, &stages)?,
         }
-        let last_stage = || match self.spaces.last() {
-            Some(last) => stage_of(last, &stages),
-            None => &stages[0],
-        };
+        let last_stage = || self.spaces.last().map_or(&stages[0], |last| stage_of(last, &stages));
         let (last, is_near_singular) = match self.plan.last {
             Last::Diagonal => (direct::by_diagonal(self.fine), false),
             Last::Smoothed(smoothing) => (smoothing.level(self.fine, None, Relaxed::All)?, false),
@@ -67,11 +64,10 @@ impl<'a> Builder<'a> {
         let is_reusable =
             |space| stage_of(space, &stages).coarsening.restriction() != Restriction::Independent;
         let arranged = plan.arrangement.as_ref().filter(|_| !spaces.is_empty());
+        let dimension = plan.settings.dimension.get().copied();
         let spaces = Spaces {
             method: plan.method,
-            dimension: plan
-                .kept
-                .map_or(plan.settings.dimension.get().copied(), |kept| kept.dimension),
+            dimension: plan.kept.map_or(dimension, |kept| kept.dimension),
             order: arranged.map(|arrangement| arrangement.order.clone()),
             are_reusable: !spaces.is_empty() && spaces.iter().all(is_reusable),
             levels: spaces,
@@ -128,7 +124,7 @@ impl<'a> Builder<'a> {
         Ok(())
     }
 
-    /// Takes the levels of an earlier setup.
+    /// Forms the levels from the coarse spaces of an earlier setup, in place of coarsening.
     fn retrace(&mut self, kept: &Spaces, stages: &[Stage]) -> Result<()> {
         for (depth, space) in kept.levels.iter().enumerate() {
             log::info!("level {depth}: forming the coarse operator");

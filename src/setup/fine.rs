@@ -16,7 +16,7 @@ use crate::{Error, Precision, Result};
 /// smoother diverges once `ωρ` passes 2. So the method always goes on for this many.
 const SAFEGUARD_ITERATIONS: usize = 20;
 
-/// The most that `ωρ` may be by that better estimate.
+/// The most that `ωρ` may be, with `ρ` from all those iterations.
 const SAFEGUARD_LIMIT: f64 = 1.7;
 
 /// What holds for all levels of one setup.
@@ -41,7 +41,7 @@ pub struct Fine {
     pub depth: usize,
     /// See [`Matrix::diagonal_scaling`].
     pub scaling: Vec<f64>,
-    /// The order and scale of the splitting, and of a transfer from it, if not those of the operator.
+    /// The order and scale of the splitting and the transfer, if they are not the operator's.
     pub arrangement: Option<Arc<Arrangement>>,
     /// Whether the operator is known to be symmetric, up to the round-off of `f64`.
     pub symmetric: bool,
@@ -66,8 +66,8 @@ impl Fine {
         Self { operator, depth, scaling, arrangement, symmetric, settings, splitting, jacobi }
     }
 
-    /// The dimension of the mesh. The first method that asks settles it, by its `estimate` unless the
-    /// user has given it.
+    /// The dimension of the mesh. The first method that asks settles it, by its `estimate` unless
+    /// the user has given it.
     pub fn dimension(&self, estimate: impl FnOnce() -> Result<usize>) -> Result<usize> {
         let Settings { dimension, given_dimension, .. } = &*self.settings;
         let found = dimension.get().copied().or(*given_dimension).map_or_else(estimate, Ok)?;
@@ -98,7 +98,7 @@ impl Fine {
         Ok(self.splitting.get_or_init(|| splitting))
     }
 
-    /// The same for the operator in other blocks.
+    /// Splits `matrix`, which is the operator in these or other blocks, as the settings say.
     pub fn split(&self, matrix: &Matrix) -> std::result::Result<Splitting, SingularBlock> {
         let arrangement = self.arrangement.as_deref();
         let pattern = arrangement.map_or(&matrix.pattern, |arranged| &arranged.pattern);
@@ -119,7 +119,7 @@ impl Fine {
         }
     }
 
-    /// `ω` is the damping over the spectral radius after a few power iterations; less if that is unsafe.
+    /// `ω` is the damping over a rough estimate of the spectral radius, or less if that is unsafe.
     pub fn jacobi(&self) -> Result<&Jacobi> {
         if let Some(jacobi) = self.jacobi.get() {
             return Ok(jacobi);
@@ -135,7 +135,7 @@ impl Fine {
 
     /// The spectral radius of `inverse · matrix` after each of several runs of the power method.
     ///
-    /// Norms are taken in units, so that the result does not depend on how the basis is scaled.
+    /// Norms use the diagonal scaling, so the result does not depend on how the basis is scaled.
     pub fn radius<const N: usize>(
         &self,
         matrix: &Matrix,
@@ -143,7 +143,7 @@ impl Fine {
         runs: [usize; N],
     ) -> Result<[f64; N]> {
         let (cpu, scaling) = (Cpu::detect(), &self.scaling);
-        let (own, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
+        let (operator, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
         let length = |x: &[f64]| {
             let squares = |range: Range<usize>, []: [&mut [f64]; 0]| {
                 [range.map(|i| (x[i] / scaling[i]).powi(2)).sum()]
@@ -155,12 +155,10 @@ impl Fine {
         let (mut product, mut norm, mut radii) = (vec![0.0; x.len()], length(&x)?, [0.0; N]);
         for (steps, radius) in runs.into_iter().zip(&mut radii) {
             for _ in 0..steps {
-                cpu.multiply(norm.recip(), &own, &x, Addend::Zero, &mut product)?;
-                matrix.add_off_diagonal_product::<1>(
-                    norm.recip(),
-                    x.as_chunks().0,
-                    product.as_chunks_mut().0,
-                )?;
+                let scale = norm.recip();
+                cpu.multiply(scale, &operator, &x, Addend::Zero, &mut product)?;
+                let (input, output) = (x.as_chunks().0, product.as_chunks_mut().0);
+                matrix.add_off_diagonal_product::<1>(scale, input, output)?;
                 cpu.multiply(1.0, &inverse, &product, Addend::Zero, &mut x)?;
                 norm = length(&x)?;
             }

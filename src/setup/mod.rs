@@ -1,8 +1,8 @@
 //! From a matrix to a [`Hierarchy`](crate::hierarchy::Hierarchy).
 //!
-//! [`analysis`] states facts about the matrix, and chooses nothing. [`plan`] makes every choice, and
-//! turns it into parameters. [`Builder`] runs a plan: it asks a [`coarsening`] for each next level, and
-//! gives each level its [`smoothing`]. Neither of those knows which methods come before or after it.
+//! [`analysis`] states facts about the matrix, and chooses nothing. [`plan`] makes every choice,
+//! and turns it into parameters. [`Builder`] runs a plan: it asks a [`coarsening`] for each next
+//! level, and gives each level its [`smoothing`]. Neither knows which methods come before or after.
 
 pub mod analysis;
 mod builder;

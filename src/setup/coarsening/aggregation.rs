@@ -23,14 +23,11 @@ pub struct Aggregation<'a> {
 impl<'a> Aggregation<'a> {
     pub fn new(hints: &'a Hints, config: &Config) -> Self {
         let threshold = config.strength.unwrap_or(greedy::STRENGTH);
-        Self {
-            hints,
-            threshold,
-            over_correction: config.over_correction.unwrap_or(OVER_CORRECTION),
-        }
+        let over_correction = config.over_correction.unwrap_or(OVER_CORRECTION);
+        Self { hints, threshold, over_correction }
     }
 
-    /// The level of these constants.
+    /// The Galerkin level of the piecewise `constants`, scaled for over-correction.
     fn level(&self, operator: &Matrix, constants: Matrix) -> Result<Coarse> {
         let coarse = Coarse::galerkin(operator, constants)?;
         let scaled = coarse.operator.expanded().iter().map(|x| x / self.over_correction).collect();

@@ -6,7 +6,7 @@ use crate::setup::fine::{Fine, Jacobi};
 use crate::setup::smoothing::Relaxed;
 use crate::{Result, parallel};
 
-/// The next level, and the way to it.
+/// The next coarser level, and the transfer to it.
 #[derive(Clone)]
 pub struct Coarse {
     pub transfer: Transfer,
@@ -18,8 +18,8 @@ impl Coarse {
     /// The level `PᵀAP`.
     pub fn galerkin(operator: &Matrix, prolongation: Matrix) -> Result<Self> {
         let restriction = prolongation.transposed()?;
-        // Entry by entry, the product with the fewer rows has the less to sort and to store. All ranks
-        // must take the same way.
+        // For scalar entries, `RA` has fewer rows to sort and to store than `AP`. All ranks must
+        // multiply in the same order.
         let is_scalar = prolongation.has_points() || prolongation.rows() == 0;
         let operator = match operator.ranks().any(!is_scalar)? {
             false => restriction.multiply(operator)?.multiply(&prolongation)?,
@@ -37,14 +37,14 @@ impl Coarse {
         let change = inverse.multiply(&fine.operator.multiply(&tentative)?)?;
         let prolongation = tentative.plus(-damping, &change);
         drop(change);
-        let half = || fine.operator.multiply(&prolongation);
+        let ap = || fine.operator.multiply(&prolongation);
         // Messages must go in the same order on all ranks.
-        let (half, restriction) = match prolongation.off_diagonal {
-            None => parallel::join(half, || prolongation.transposed()),
-            Some(_) => (Ok(half()?), prolongation.transposed()),
+        let (ap, restriction) = match prolongation.off_diagonal {
+            None => parallel::join(ap, || prolongation.transposed()),
+            Some(_) => (Ok(ap()?), prolongation.transposed()),
         };
         let restriction = restriction?;
-        let operator = restriction.multiply_as(&half?, fine.symmetric)?;
+        let operator = restriction.multiply_as(&ap?, fine.symmetric)?;
         let factors = Some(Factors { tentative, damping: *damping });
         let transfer = Transfer { factors, ..Transfer::stored(prolongation, restriction) };
         Ok(Self { transfer, operator, relaxed: Relaxed::All })

@@ -1,5 +1,5 @@
-//! Moving a small level onto fewer ranks. To the cycle that is a change of variables: a level with no
-//! sweeps, whose prolongation is the identity between two sets of owners.
+//! Moving a small level onto fewer ranks. To the cycle that is a change of variables: a level with
+//! no sweeps, whose prolongation is the identity between two sets of owners.
 
 use std::sync::Arc;
 
@@ -9,25 +9,25 @@ use crate::matrix::{BlockId, Halo, Matrix, MultiVector, OffDiagonal, Partition, 
 use crate::ranks::Messages;
 use crate::setup::smoothing::Relaxed;
 
-/// With fewer rows than this on a rank, aggregates would be cramped by its boundary, and messages would
-/// outweigh the arithmetic.
+/// With fewer rows than this on a rank, aggregates would be cramped by its boundary, and messages
+/// would outweigh the arithmetic.
 const FEW: usize = 400;
 
-/// The rows that a rank gets then.
+/// The rows that each remaining rank gets when a level is gathered.
 const ENOUGH: usize = 2000;
 
-/// The same level on fewer ranks, if those that hold it have few rows.
+/// Moves the level onto fewer ranks, if those that hold it have few rows.
 pub fn if_thin(operator: &Matrix) -> Result<Option<Coarse>> {
     onto(operator, |rows, holders| if rows < FEW * holders { rows / ENOUGH } else { holders })
 }
 
-/// The same level on one rank, unless it is there.
+/// Moves the level onto one rank, unless it is on one already.
 pub fn onto_one(operator: &Matrix) -> Result<Option<Coarse>> {
     onto(operator, |_, _| 1)
 }
 
-/// `wanted` gives the number of ranks, from those of the rows and of their holders. Ranks with
-/// adjacent numbers are joined, since they tend to share a node and a part of the mesh.
+/// `wanted` gives the number of ranks, from the number of rows and of the ranks that hold any.
+/// Ranks with adjacent numbers are joined, since they tend to share a node and a part of the mesh.
 fn onto(operator: &Matrix, wanted: fn(usize, usize) -> usize) -> Result<Option<Coarse>> {
     let (ranks, blocks) = (operator.ranks(), &operator.pattern.rows);
     let counts = ranks.each(blocks.count())?;
@@ -38,7 +38,7 @@ fn onto(operator: &Matrix, wanted: fn(usize, usize) -> usize) -> Result<Option<C
     }
     let mut groups = holders.chunks(holders.len().div_ceil(wanted));
     log::info!("gathering a level onto {} of {} ranks", groups.len(), holders.len());
-    let group = groups.find(|own| own.contains(&ranks.rank())).unwrap_or(&[0]);
+    let group = groups.find(|group| group.contains(&ranks.rank())).unwrap_or(&[0]);
     let before = group.iter().take_while(|&&rank| rank < ranks.rank());
     let (leader, first) = (group[0], before.map(|&rank| counts[rank]).sum::<usize>());
 
@@ -48,19 +48,17 @@ fn onto(operator: &Matrix, wanted: fn(usize, usize) -> usize) -> Result<Option<C
         size: blocks.size(block) as u32,
     });
     let mut sizes = Messages::default();
-    sizes.push(leader, moved.clone().map(|own| own.size as usize));
+    sizes.push(leader, moved.clone().map(|block| block.size as usize));
     let columns = Arc::new(Partition::from_sizes(ranks.send(sizes)?.items));
     let stays = leader == ranks.rank();
     let halo = Halo::new(ranks, moved.filter(|_| !stays).collect())?;
     let off_diagonal = OffDiagonal::new(identity(blocks, &halo.columns, !stays), halo);
-    let level = Coarse::galerkin(
-        operator,
-        identity(blocks, &columns, stays).with_off_diagonal(Some(off_diagonal)),
-    )?;
+    let prolongation = identity(blocks, &columns, stays).with_off_diagonal(Some(off_diagonal));
+    let level = Coarse::galerkin(operator, prolongation)?;
     Ok(Some(Coarse { relaxed: Relaxed::Nothing, ..level }))
 }
 
-/// Vectors of the level before, on the ranks that it has been `gathered` onto.
+/// Sends vectors of a level to the ranks that the level has been `gathered` onto.
 pub fn moved(gathered: &Coarse, vectors: &MultiVector) -> Result<MultiVector> {
     let restriction = gathered.transfer.restriction.as_ref().expect("it is stored");
     let halo = &restriction.off_diagonal.as_ref().expect("it crosses ranks").halo;

@@ -54,10 +54,10 @@ impl Coarsening for Geometric<'_> {
 
 /// A prolongation of the user's, once it is known to fit the level.
 pub fn checked(prolongation: &CsrMatrix, name: &str, fine: &Fine) -> Result<CsrMatrix> {
-    let ((rows, width), own) = (prolongation.shape(), fine.operator.rows());
+    let ((rows, width), fine_rows) = (prolongation.shape(), fine.operator.rows());
     require!(
-        rows == own && width <= rows,
-        "{name} is {rows} x {width}, but must have the {own} rows of level {} and no more columns",
+        rows == fine_rows && width <= rows,
+        "{name} is {rows} x {width}, but must have the {fine_rows} rows of level {} and no more columns",
         fine.depth
     );
     let (prolongation, mut used) =

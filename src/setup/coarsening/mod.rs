@@ -32,12 +32,12 @@ pub trait Coarsening: Send {
     /// The next level, or `None` if the method has no more to give.
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>>;
 
-    /// Takes what it carries along to the ranks that the level has been `gathered` onto.
+    /// Moves the method's state to the ranks that the level has been `gathered` onto.
     fn follow(&mut self, _gathered: &Coarse) -> Result<()> {
         Ok(())
     }
 
-    /// The level of functions that it has found for other values of the matrix.
+    /// Forms the coarse level from a `space` that was found for other values of the matrix.
     fn reform(&self, fine: &Fine, space: &Space) -> Result<Coarse> {
         match space.is_tentative {
             true => Coarse::smoothed(fine, space.basis.clone()),
@@ -45,8 +45,8 @@ pub trait Coarsening: Send {
         }
     }
 
-    /// Whether it could have made this level, which comes from a file, of these blocks. It must check
-    /// all that `reform` counts on, since anyone can write a checksum.
+    /// Whether this method could have made a level that was read from a file, below these blocks.
+    /// It must check all that `reform` counts on, since anyone can write a checksum.
     fn accepts(&self, coarse: &Coarse, _fine: &Partition) -> bool {
         coarse.is_of_points() && matches!(coarse.relaxed, Relaxed::All)
     }
@@ -73,7 +73,7 @@ pub enum Restriction {
     Transposed,
     /// It is the transpose, applied from the storage of the prolongation.
     Implicit,
-    /// It depends on the values of the matrix. So it must be saved, and no update can keep the level.
+    /// It depends on the matrix's values, so it must be saved, and no update can keep the level.
     Independent,
 }
 

@@ -32,8 +32,8 @@ pub struct Modes {
     pub coarse_candidates: MultiVector,
 }
 
-/// Finds the modes of every aggregate. They are orthonormal when each unknown is measured in its
-/// unit, which makes them independent of how the basis is scaled and of jumps in a coefficient.
+/// Finds the modes of every aggregate. They are orthonormal under the diagonal scaling, which makes
+/// them independent of how the basis is scaled and of jumps in a coefficient.
 pub fn select(
     candidates: MultiVector,
     fine: &Fine,
@@ -66,10 +66,8 @@ pub fn select(
     // For each block, its aggregate and its first row there.
     let mut places = vec![(0, 0); blocks.count()];
     for (aggregate, (_, coefficients)) in modes.iter().enumerate() {
-        coarse_candidates
-            .as_dense_mut()
-            .get_mut(coarse.range(aggregate), ..)
-            .copy_from(coefficients);
+        let rows = coarse.range(aggregate);
+        coarse_candidates.as_dense_mut().get_mut(rows, ..).copy_from(coefficients);
         let mut first_row = 0;
         for &block in &aggregates[aggregate] {
             places[block as usize] = (aggregate, first_row);

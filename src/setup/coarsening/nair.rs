@@ -4,7 +4,7 @@
 //! prolongation, and relaxing the fine points then finishes the solve. Where `A` is nearly
 //! triangular, as under upwind fluxes, a few terms of its Neumann series give `A_ff⁻¹`.
 //!
-//! All is written on blocks. The scalar variant is the same on a matrix of points.
+//! The code works on blocks. The scalar variant runs it on a matrix of points.
 
 use super::classical::{self, Split};
 use super::{Coarse, Coarsening, Restriction, coarsens};
@@ -14,7 +14,7 @@ use crate::setup::fine::Fine;
 use crate::setup::smoothing::Relaxed;
 use crate::{Config, Result};
 
-/// What is left beside the ones of an identity block.
+/// The round-off beside the ones of a computed identity block, which is always dropped.
 const ROUND_OFF: f64 = 1e-14;
 
 pub struct Nair {

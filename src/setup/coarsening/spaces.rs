@@ -17,7 +17,7 @@ pub struct Spaces {
     pub levels: Vec<Space>,
     /// Whether there are levels, and each can be formed again from its space.
     pub are_reusable: bool,
-    /// A file has the whole levels too, and the factor by which they are scaled.
+    /// The finished levels and the factor by which they are scaled, if they come from a file.
     pub formed: Option<(Vec<Coarse>, f64)>,
 }
 
@@ -26,7 +26,7 @@ pub struct Space {
     pub method: Method,
     /// The prolongation.
     pub basis: Matrix,
-    /// Whether that is still to be smoothed.
+    /// Whether `basis` is still to be smoothed.
     pub is_tentative: bool,
     pub relaxed: Relaxed,
 }

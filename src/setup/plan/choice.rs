@@ -16,11 +16,14 @@ const DIRECTED: f64 = 0.05;
 /// With no more than this share of them against that order, sweeps alone beat a hierarchy.
 const TRIANGULAR: f64 = 0.25;
 
-/// They do so too where block Jacobi has this rate, as in a short time step.
+/// Sweeps alone also win where block Jacobi converges at this rate, as in a short time step.
 const DOMINANT: f64 = 0.85;
 
 /// A matrix whose entries are within this power of two of one is not rescaled.
 const ORDINARY_EXPONENT: f64 = 16.0;
+
+/// The scale factor stays within this power of two, so that it and its inverse are normal numbers.
+const MAX_EXPONENT: f64 = 1000.0;
 
 /// The discretisation, or in words why none was found.
 type Found = std::result::Result<Discretisation, String>;
@@ -28,9 +31,9 @@ type Found = std::result::Result<Discretisation, String>;
 /// The method to start with, and what was learnt in choosing it.
 #[derive(Default)]
 pub struct Choice<'a> {
-    /// That method, and the stronger ones to fall back on.
+    /// The first method, and the stronger ones to fall back on.
     pub methods: Vec<Method>,
-    /// Why it comes first, if that was not the user's wish.
+    /// Why the first was chosen, unless the user named it.
     pub reason: Option<String>,
     /// The order and scale in which a lean method works.
     pub arrangement: Option<Arc<Arrangement>>,
@@ -41,7 +44,7 @@ pub struct Choice<'a> {
 }
 
 impl<'a> Choice<'a> {
-    /// With spaces that are `kept` from an earlier setup, it takes the method and the order of those.
+    /// Spaces that are `kept` from an earlier setup dictate the method and the order.
     pub fn new(analysis: &Analysis, config: &Config, kept: Option<&'a Spaces>) -> Result<Self> {
         let asked = asked_method(config);
         let mut choice = match kept {
@@ -74,7 +77,7 @@ impl<'a> Choice<'a> {
         })
     }
 
-    /// Looks at the flow and at a sample of the matrix, and takes the cheapest method that should work.
+    /// Takes the cheapest method that should work, judged by the flow and a sample of the matrix.
     fn examine(analysis: &Analysis, asked: Method, config: &Config) -> Result<Self> {
         let Analysis { matrix, scaling, system, .. } = analysis;
         let (flow, ranks) = (flow(analysis)?, matrix.ranks());
@@ -138,11 +141,11 @@ fn flow(analysis: &Analysis) -> Result<Option<Flow>> {
 /// The power of two by which the matrix is multiplied, so that `f32` has room on either side of its
 /// entries.
 fn factor(&Analysis { extremes: (least, most), .. }: &Analysis) -> f64 {
-    let exponent = (least * most).log2().round().clamp(-1000.0, 1000.0);
+    let exponent = (least * most).log2().round().clamp(-MAX_EXPONENT, MAX_EXPONENT);
     if exponent.abs() > ORDINARY_EXPONENT { exponent.exp2() } else { 1.0 }
 }
 
-/// Tells all ranks what one has found in its sample, and whether the diagonal blocks dominate there.
+/// Broadcasts what `rank` has found in its sample, and whether the diagonal blocks dominate there.
 fn from_rank(
     ranks: &Ranks,
     rank: usize,
@@ -158,7 +161,7 @@ fn from_rank(
     Ok((bytes[0] > 0, found))
 }
 
-/// The user's method. A parameter that makes sense with αSA alone, or with methods by name, selects αSA.
+/// The user's method. Under `Auto`, a parameter that needs αSA or a named method selects αSA.
 pub fn asked_method(config: &Config) -> Method {
     let counts = [
         config.candidates,

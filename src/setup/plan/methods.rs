@@ -22,17 +22,18 @@ const MANY_SOLVES: usize = 5;
 /// unless the hats are nearly linear.
 const HAT_SWEEPS: [usize; 2] = [4, 10];
 
-/// `ωρ` in the prolongation of smoothed aggregation below the vertices. The 1-norms overestimate `ρ`
-/// by a third or more on those wide stencils.
+/// `ωρ` in the prolongation of smoothed aggregation below the vertices. The 1-norms overestimate
+/// `ρ` by a third or more on those wide stencils.
 const WIDE_STENCIL_DAMPING: f64 = 1.75;
 
-/// Its threshold of strength from the second level on. There an aggregate is as large as the regions
-/// of a jumping coefficient, and one that joins two stiff regions doubles the iterations. From about
-/// 0.07, constant coefficients suffer; recirculating flow does so already, and keeps the first threshold.
+/// The threshold of strength of that method from its second level on. There an aggregate is as
+/// large as the regions of a jumping coefficient, and joining two stiff ones doubles the
+/// iterations. From about 0.07, constant coefficients suffer; recirculating flow does so already,
+/// and keeps the first threshold.
 const LATER_THRESHOLD: f64 = 0.035;
 
-/// The coarsening of a method, if it has one. `facts` end with the first method of the hierarchy.
-/// Without them, the result serves only to check the levels of a file.
+/// The coarsening of a method, if it has one. The method in `facts` is the first of the hierarchy.
+/// Without `facts`, the result serves only to check the levels of a file.
 pub fn coarsening<'a>(
     method: Method,
     config: &'a Config,
@@ -120,7 +121,7 @@ pub fn stack(first: Method, config: &Config) -> Result<Vec<Method>> {
     Ok(methods)
 }
 
-/// The same in the light of a choice.
+/// The methods of the hierarchy, given the kept spaces or the fields that the `choice` has found.
 pub fn of_choice(choice: &Choice, first: Method, config: &Config) -> Result<Vec<Method>> {
     if let Some(kept) = choice.kept {
         let mut methods = vec![first];
@@ -140,20 +141,19 @@ pub fn of_choice(choice: &Choice, first: Method, config: &Config) -> Result<Vec<
 
 /// A note for each hint that none of the `methods` uses.
 pub fn unused_hints(hints: &Hints, methods: &[Method]) -> Vec<String> {
-    let uses = |method| methods.contains(&method);
+    use Method::{Asa, Conforming, Hyga, Sa};
+    let lacks = |method| !methods.contains(&method);
+    let Hints { embedding, levels, coordinates, near_null, .. } = hints;
     let notes = [
+        (embedding.is_some() && lacks(Conforming), "only conforming uses the embedding"),
+        (!levels.is_empty() && lacks(Hyga), "only hyga uses the given coarse levels"),
+        (!coordinates.is_empty() && lacks(Sa), "only sa uses the coordinates"),
         (
-            hints.embedding.is_some() && !uses(Method::Conforming),
-            "only conforming uses the embedding",
-        ),
-        (!hints.levels.is_empty() && !uses(Method::Hyga), "only hyga uses the given coarse levels"),
-        (!hints.coordinates.is_empty() && !uses(Method::Sa), "only sa uses the coordinates"),
-        (
-            !hints.near_null.is_empty() && !uses(Method::Sa) && !uses(Method::Asa),
+            !near_null.is_empty() && lacks(Sa) && lacks(Asa),
             "only sa and asa use the near-null vectors",
         ),
         (
-            hints.levels.is_empty() && uses(Method::Hyga),
+            levels.is_empty() && !lacks(Hyga),
             "no prolongation was given, so hyga has no geometric level",
         ),
     ];

@@ -29,11 +29,11 @@ use crate::{Config, Method, Precision, Preset, Result, Smoother};
 /// A level with at most so many rows is the last, unless the user or the method says otherwise.
 const COARSEST_ROWS: usize = 600;
 
-/// The same below the vertices, whose whole setup takes no longer than a few larger inverses would.
+/// That limit below the vertex level, whose whole setup is as fast as a few larger inverses.
 const LEAN_COARSEST_ROWS: usize = 250;
 
-/// The same on a GPU that solves many times. One product with a dense inverse spares it the launches
-/// of a level or two.
+/// That limit on a GPU that solves many times. One product with a dense inverse spares it the
+/// launches of a level or two.
 const GPU_COARSEST_ROWS: usize = 2000;
 
 /// The most levels, which only a coarsening at the edge of stalling reaches.
@@ -77,10 +77,10 @@ pub struct Stage<'a> {
     pub coarsening: Box<dyn Coarsening + 'a>,
     smoothing: Smoothing,
     pub max_levels: usize,
-    /// It ends at a level with no more rows than this.
+    /// The stage ends at a level with no more rows than this.
     pub coarsest_rows: usize,
-    /// Whether a level is split for Gauss-Seidel while it is being coarsened. That keeps the threads
-    /// busy where coarsening is serial.
+    /// Whether a level is split for Gauss-Seidel while it is being coarsened. That keeps the
+    /// threads busy where coarsening is serial.
     pub splits_early: bool,
 }
 
@@ -98,8 +98,8 @@ pub enum Last {
 }
 
 impl<'a> Plan<'a> {
-    /// The plan for one `method` of the `choice`. `on_gpu` tells whether any rank solves on a GPU, and
-    /// `budget` is what this rank's has to spare for the setup.
+    /// The plan for one `method` of the `choice`. `on_gpu` tells whether any rank solves on a GPU,
+    /// and `budget` is what this rank's has to spare for the setup.
     pub fn new(
         analysis: &'a Analysis,
         (choice, method): (&Choice<'a>, Method),
@@ -116,7 +116,7 @@ impl<'a> Plan<'a> {
             sweeps: config.coarsest_sweeps.unwrap_or(SOLVER_SWEEPS),
         };
         let (mut stages, mut asymmetry) = (Vec::new(), None);
-        // The user cannot know the numbers of the vertices, so no hint concerns the levels below them.
+        // The user cannot know how the vertices are numbered, so no hint applies below them.
         let hinted = if method == Method::Vertex { 1 } else { methods.len() };
         let mut needs_only_splitting = false;
         for (position, &next) in methods.iter().enumerate() {
@@ -159,11 +159,9 @@ impl<'a> Plan<'a> {
         }
 
         let mut notes = methods::unused_hints(hints, &methods[..hinted]);
-        // No method takes this smoother by itself for a nonsymmetric matrix.
-        if !symmetric
-            && config.smoother == Some(Smoother::Chebyshev)
-            && method != Method::BlockJacobi
-        {
+        // No method defaults to this smoother for a nonsymmetric matrix.
+        let is_chebyshev = config.smoother == Some(Smoother::Chebyshev);
+        if !symmetric && is_chebyshev && method != Method::BlockJacobi {
             let caveat = "assumes real eigenvalues, and this matrix may have others";
             notes.push(format!("Chebyshev's smoother {caveat}"));
         }

@@ -27,8 +27,9 @@ pub fn check_for_ranks(config: &Config) -> Result<()> {
 /// The user's parameters, with those that follow from having only a product on this backend.
 pub fn for_operator(config: &Config, backend: Backend) -> Result<Config> {
     let arrays = if backend == Backend::Cpu { "host" } else { "device" };
-    if let Some(other) = config.backend.filter(|&own| own != Backend::Auto && own != backend) {
-        refuse!("the operator takes {arrays} arrays, so the backend cannot be {other}");
+    let named = config.backend.unwrap_or(Backend::Auto);
+    if named != Backend::Auto && named != backend {
+        refuse!("the operator takes {arrays} arrays, so the backend cannot be {named}");
     }
     require!(
         config.precision != Some(Precision::F32),
@@ -39,6 +40,6 @@ pub fn for_operator(config: &Config, backend: Backend) -> Result<Config> {
         matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev),
         "the smoother {smoother} needs a stored matrix; an operator takes jacobi or chebyshev"
     );
-    let method = config.method.filter(|&own| own != Method::Auto).unwrap_or(Method::Asa);
+    let method = config.method.filter(|&named| named != Method::Auto).unwrap_or(Method::Asa);
     Ok(config.clone().backend(backend).method(method).precision(Precision::F64).smoother(smoother))
 }

@@ -6,39 +6,32 @@ use crate::matrix::Order;
 use crate::setup::smoothing::Smoothing;
 use crate::{Config, Method, Preset, Result, Smoother, SweepDirection, SweepOrder};
 
-/// What `config` sets, and for the rest the default of `method` in a hierarchy that starts with `first`.
+/// What `config` sets, and otherwise the defaults of `method` in a hierarchy led by `first`.
 pub fn smoothing(
     [first, method]: [Method; 2],
     config: &Config,
     symmetric: bool,
     on_gpu: bool,
 ) -> Result<Smoothing> {
+    use Smoother::{Chebyshev, FJacobi, GaussSeidel, Jacobi};
     use SweepDirection::{Alternating, Symmetric};
+    let is_lean_on_gpu = first == Method::Vertex && on_gpu && config.smoother.is_none();
     let (smoother, direction, pre, post) = match method {
-        Method::Asa if config.preset == Some(Preset::Paper) => {
-            (Smoother::Jacobi, Alternating, 3, 3)
-        }
-        Method::GaussSeidel => (Smoother::GaussSeidel, Alternating, 1, usize::from(symmetric)),
+        Method::Asa if config.preset == Some(Preset::Paper) => (Jacobi, Alternating, 3, 3),
+        Method::GaussSeidel => (GaussSeidel, Alternating, 1, usize::from(symmetric)),
         // On a GPU, these small levels would spend their time on the launches of some 30 colours.
-        Method::Sa
-            if first == Method::Vertex && on_gpu && symmetric && config.smoother.is_none() =>
-        {
-            (Smoother::Chebyshev, Alternating, 2, 2)
-        }
-        _ if first == Method::Vertex => (Smoother::GaussSeidel, Alternating, 1, 1),
-        Method::Conforming | Method::Aggregation => (Smoother::GaussSeidel, Symmetric, 1, 1),
-        Method::Sa if symmetric => (Smoother::Chebyshev, Alternating, 2, 2),
-        Method::Sa => (Smoother::GaussSeidel, Symmetric, 1, 1),
-        Method::Hyga | Method::Classical => (Smoother::GaussSeidel, Alternating, 2, 2),
-        Method::Nair => (Smoother::FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),
-        _ => (Smoother::Jacobi, Alternating, 2, 2),
+        Method::Sa if is_lean_on_gpu && symmetric => (Chebyshev, Alternating, 2, 2),
+        _ if first == Method::Vertex => (GaussSeidel, Alternating, 1, 1),
+        Method::Conforming | Method::Aggregation => (GaussSeidel, Symmetric, 1, 1),
+        Method::Sa if symmetric => (Chebyshev, Alternating, 2, 2),
+        Method::Sa => (GaussSeidel, Symmetric, 1, 1),
+        Method::Hyga | Method::Classical => (GaussSeidel, Alternating, 2, 2),
+        Method::Nair => (FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),
+        _ => (Jacobi, Alternating, 2, 2),
     };
     // Under a lean method, a count that is not given follows the one that is.
-    let given = config.pre_sweeps.or(config.post_sweeps);
-    let (pre, post) = match given {
-        Some(count) if is_lean(first) => (count.max(1), count.max(1)),
-        _ => (pre, post),
-    };
+    let given = config.pre_sweeps.or(config.post_sweeps).filter(|_| is_lean(first));
+    let (pre, post) = given.map_or((pre, post), |count| (count.max(1), count.max(1)));
     let smoothing = Smoothing {
         smoother: config.smoother.unwrap_or(smoother),
         direction: config.sweep_direction.unwrap_or(direction),

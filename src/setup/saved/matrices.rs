@@ -16,7 +16,7 @@ pub fn sizes(blocks: &Partition) -> Vec<u32> {
 pub fn write(file: &mut Writer, matrix: &Matrix) -> io::Result<()> {
     let Pattern { rows, columns, blocks, .. } = &*matrix.pattern;
     let shape = match matrix.points() {
-        Some(own) => [Vec::new(), vec![own.width() as u32]],
+        Some(points) => [Vec::new(), vec![points.width() as u32]],
         None => [sizes(rows), sizes(columns)],
     };
     shape.iter().try_for_each(|sizes| file.array(sizes))?;
@@ -46,7 +46,7 @@ pub fn read(file: &mut Reader) -> Parsed<Matrix> {
         _ => widths.len(),
     };
     let mut starts = vec![0];
-    counts.iter().for_each(|&own| starts.push(starts[starts.len() - 1] + own as usize));
+    counts.iter().for_each(|&length| starts.push(starts[starts.len() - 1] + length as usize));
     let blocks = Jagged { starts, items };
     let sound = blocks.starts[counts.len()] == blocks.items.len()
         && count <= blocks.items.len()
@@ -56,8 +56,8 @@ pub fn read(file: &mut Reader) -> Parsed<Matrix> {
         fault!("the blocks of a matrix are out of order, out of range or missing");
     }
     if heights.is_empty() {
-        let own = CsrMatrix::rectangular(count, blocks.starts, blocks.items, values)?;
-        return Ok(Matrix::of_points(own));
+        let points = CsrMatrix::rectangular(count, blocks.starts, blocks.items, values)?;
+        return Ok(Matrix::of_points(points));
     }
     if heights.len() != counts.len() {
         fault!("a matrix has {} block rows, and blocks for {}", heights.len(), counts.len());
@@ -72,6 +72,6 @@ pub fn read(file: &mut Reader) -> Parsed<Matrix> {
 /// Whether `numbers` hold each one below `count`, and no other.
 pub fn all_appear(numbers: &[u32], count: usize) -> bool {
     let mut seen = vec![false; count];
-    numbers.iter().all(|&own| seen.get_mut(own as usize).map(|seen| *seen = true).is_some())
+    numbers.iter().all(|&i| seen.get_mut(i as usize).map(|seen| *seen = true).is_some())
         && !seen.contains(&false)
 }

@@ -29,7 +29,7 @@ struct Header {
     matrix: String,
     method: Method,
     dimension: Option<usize>,
-    /// By which the levels are scaled, if they are in another order.
+    /// The factor by which the levels are scaled, if the elements are reordered.
     factor: Option<f64>,
     config: Config,
     levels: Vec<LevelHeader>,
@@ -38,7 +38,7 @@ struct Header {
 #[derive(Deserialize, Serialize)]
 struct LevelHeader {
     method: Method,
-    /// Of the smoothing step, if a tentative prolongation is stored too.
+    /// The damping of the prolongation's smoothing step, if a tentative prolongation is stored too.
     damping: Option<f64>,
     /// Whether the level is the one above in other variables.
     rescaled: bool,
@@ -79,18 +79,19 @@ pub fn write(
     spaces: &Spaces,
     config: &Config,
 ) -> io::Result<()> {
-    let transfers = hierarchy.levels.iter().filter_map(|own| own.transfer.as_ref());
+    let transfers = hierarchy.levels.iter().filter_map(|level| level.transfer.as_ref());
     let levels = || spaces.levels.iter().zip(transfers.clone());
     let describe = |(space, transfer): (&Space, &Transfer)| LevelHeader {
         method: space.method,
-        damping: transfer.factors.as_ref().map(|own| own.damping),
+        damping: transfer.factors.as_ref().map(|factors| factors.damping),
         rescaled: matches!(space.relaxed, Relaxed::Nothing),
     };
+    let arrangement = spaces.order.as_ref().and(hierarchy.arrangement.as_ref());
     let header = Header {
         matrix: fingerprint(hierarchy.system()),
         method: spaces.method,
         dimension: spaces.dimension,
-        factor: spaces.order.as_ref().and(hierarchy.arrangement.as_ref()).map(|own| own.factor),
+        factor: arrangement.map(|arranged| arranged.factor),
         config: config.of_hierarchy(),
         levels: levels().map(describe).collect(),
     };
@@ -109,8 +110,8 @@ pub fn write(
         if let Some(Factors { tentative, .. }) = &transfer.factors {
             matrices::write(&mut file, tentative)?;
         }
-        let kind =
-            plan::coarsening(space.method, config, &hints, None).map(|made| made.restriction());
+        let coarsening = plan::coarsening(space.method, config, &hints, None);
+        let kind = coarsening.map(|made| made.restriction());
         if let (Some(Restriction::Independent), Some(restriction)) = (kind, &transfer.restriction) {
             matrices::write(&mut file, &restriction.transposed().map_err(io::Error::other)?)?;
         }
@@ -121,11 +122,11 @@ pub fn write(
 impl Saved {
     pub fn read(path: &Path) -> Result<Self> {
         log::info!("reading {}", path.display());
-        Self::parse(path).map_err(|own| own.within(path))
+        Self::parse(path).map_err(|fault| fault.within(path))
     }
 
-    /// The levels, if there are any. Refuses another matrix, the same in other blocks, or another method
-    /// than the user has `asked` for.
+    /// The levels, if there are any. Refuses another matrix, the same in other blocks, or another
+    /// method than the user has `asked` for.
     pub fn spaces(&self, matrix: &Matrix, asked: &Config) -> Result<Option<&Spaces>> {
         let (rows, given_rows) = (self.blocks.unknowns(), matrix.rows());
         let (method, asked) = (self.spaces.method, plan::asked_method(asked));
@@ -162,7 +163,7 @@ impl Saved {
                     && order.len() == sizes.len()
                     && matrices::all_appear(order, sizes.len()) =>
             {
-                matrices::partition(&Vec::from_iter(order.iter().map(|&own| sizes[own as usize])))?
+                matrices::partition(&Vec::from_iter(order.iter().map(|&old| sizes[old as usize])))?
             }
             _ => fault!("the method or the order of the elements is not valid"),
         };
@@ -197,10 +198,8 @@ impl LevelHeader {
             marks => Relaxed::FinePoints(marks.iter().map(|&mark| mark != 0).collect()),
         };
         let (operator, prolongation) = (matrices::read(file)?, matrices::read(file)?);
-        let factors = match self.damping {
-            Some(damping) => Some(Factors { tentative: matrices::read(file)?, damping }),
-            None => None,
-        };
+        let with = |damping| matrices::read(file).map(|tentative| Factors { tentative, damping });
+        let factors = self.damping.map(with).transpose()?;
         let restriction = match restriction {
             Restriction::Implicit => None,
             Restriction::Independent => Some(matrices::read(file)?.transposed()?),

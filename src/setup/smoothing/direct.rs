@@ -15,7 +15,7 @@ const SINGULAR: f64 = 1e12;
 /// Rounding an inverse with a larger entry than this to `f32` would spoil all its other modes.
 const LARGE_FOR_F32: f64 = 1e5;
 
-/// Such a matrix is inverted with this much more on its unit diagonal.
+/// Under `f32`, a nearly singular matrix is inverted with this much more on its unit diagonal.
 const SHIFT_FOR_F32: f64 = 1e-6;
 
 /// A last level that is solved roughly, by its diagonal blocks.
@@ -40,8 +40,8 @@ fn inverse(operator: &Matrix, scaling: &[f64], precision: Precision) -> Result<(
     log::info!("inverting the coarsest level, of {rows} rows");
     let mut dense = operator.to_dense();
     let scale = |matrix: &mut Mat<f64>| {
-        for (column, factor) in matrix.col_iter_mut().zip(scaling) {
-            column.iter_mut().zip(scaling).for_each(|(entry, own)| *entry = *entry * own * factor);
+        for (column, right) in matrix.col_iter_mut().zip(scaling) {
+            column.iter_mut().zip(scaling).for_each(|(entry, left)| *entry = *entry * left * right);
         }
     };
     scale(&mut dense);

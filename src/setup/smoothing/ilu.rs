@@ -34,10 +34,8 @@ pub fn factorise(matrix: &Matrix, runs: Jagged<u32>) -> Result<Splitting, Singul
                     && ranks[column] > ranks[inner]
                 {
                     multiply(&factor, &values[entries], height, &mut product);
-                    values[first..]
-                        .iter_mut()
-                        .zip(&product)
-                        .for_each(|(value, part)| *value -= part);
+                    let target = values[first..].iter_mut();
+                    target.zip(&product).for_each(|(value, part)| *value -= part);
                 }
             }
         }

@@ -18,7 +18,7 @@ const CHEBYSHEV_SHARE: f64 = 0.1;
 /// The power method's estimate is low, and the polynomial grows fast beyond its interval.
 const CHEBYSHEV_MARGIN: f64 = 1.1;
 
-/// What of a level is left to its smoother by the level below.
+/// Which part of a level its smoother must treat, given what the coarse level covers.
 #[derive(Clone)]
 pub enum Relaxed {
     All,
@@ -33,7 +33,6 @@ pub enum Relaxed {
 pub struct Smoothing {
     pub smoother: Smoother,
     pub direction: SweepDirection,
-
     pub pre: usize,
     pub post: usize,
     /// Whether the finest level is symmetric.
@@ -48,7 +47,7 @@ impl Smoothing {
             && matches!(self.direction, SweepDirection::Forward | SweepDirection::Backward)
     }
 
-    /// The finished level.
+    /// Finishes a level with its smoother and its transfer.
     pub fn level(&self, fine: Fine, transfer: Option<Transfer>, relaxed: Relaxed) -> Result<Level> {
         if matches!(relaxed, Relaxed::Nothing) {
             return Ok(Level { transfer, ..Level::unswept(Relaxation::None, fine.operator) });
@@ -93,8 +92,8 @@ impl Smoothing {
             }
             (Smoother::FJacobi, _) => unreachable!("the plan has checked the method"),
             (Smoother::GaussSeidel, _) => {
-                let off_diagonal = operator.off_diagonal.as_ref().map(|own| {
-                    fine.arrangement.as_ref().map_or(own.clone(), |order| own.arranged(order))
+                let off_diagonal = operator.off_diagonal.as_ref().map(|block| {
+                    fine.arrangement.as_ref().map_or(block.clone(), |order| block.arranged(order))
                 });
                 (gauss_seidel(fine.splitting()?, off_diagonal), self.directed())
             }
@@ -108,12 +107,8 @@ impl Smoothing {
                 (gauss_seidel(&split, None), self.directed())
             }
             (Smoother::Ilu, _) => {
-                let factors = ilu::factorise(
-                    operator,
-                    fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros()),
-                )
-                .map_err(broken)?;
-                (Relaxation::Ilu(factors), weighted(1.0))
+                let runs = fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros());
+                (Relaxation::Ilu(ilu::factorise(operator, runs).map_err(broken)?), weighted(1.0))
             }
             (Smoother::Schwarz, _) => (
                 Relaxation::Schwarz(schwarz::colours(operator, self.symmetric, broken)?),
@@ -134,8 +129,8 @@ impl Smoothing {
     }
 }
 
-/// Other ranks sweep at the same time, so their unknowns always lie ahead: the border goes with the
-/// products of both triangles, and with neither's substitution.
+/// Other ranks sweep at the same time, so their unknowns always lie ahead: the off-diagonal block
+/// takes part in the products of both triangles, and in neither's substitution.
 fn gauss_seidel(splitting: &Splitting, off_diagonal: Option<Arc<OffDiagonal>>) -> Relaxation {
     let mut parts = Splitting { diagonal: None, ..splitting.clone() };
     (parts.lower.off_diagonal, parts.upper.off_diagonal) = (off_diagonal.clone(), off_diagonal);
@@ -152,7 +147,7 @@ fn chebyshev(degree: usize, largest: f64) -> Vec<Sweep> {
     let mut sweeps = Vec::new();
     while let Some(best) = (0..left.len()).max_by(|&a, &b| left[a].1.total_cmp(&left[b].1)) {
         let (taken, _) = left.remove(best);
-        left.iter_mut().for_each(|(root, spread)| *spread += (*root - taken).abs().ln());
+        left.iter_mut().for_each(|(root, distance)| *distance += (*root - taken).abs().ln());
         sweeps.push(Sweep::Weighted((taken * largest).recip()));
     }
     sweeps

@@ -15,6 +15,9 @@ const LIMITS: Limits = Limits { min_size: 25, max_size: 37, max_diameter: 15, mi
 /// The steps of the local iteration by which its rate is judged.
 const TRIAL_STEPS: usize = 6;
 
+/// A squared error below this is round-off, so its subdomain counts as solved at any rate.
+const SOLVED: f64 = 1e-20;
+
 /// The slowest rate at which incomplete factors are kept. In a symmetric matrix any local progress
 /// lowers the energy. In others, slow local solves feed each other until the whole sweep diverges,
 /// as with no penalty beside large jumps.
@@ -63,7 +66,7 @@ pub fn colours(
     parallel::map(colours.count(), of_colour).into_iter().collect()
 }
 
-/// For each set, all that its members list, ascending.
+/// For each set, the union of the lists of its members, ascending.
 fn reached(sets: &Jagged<u32>, lists: &Jagged<u32>) -> Jagged<u32> {
     let unite = |_: &mut (), set: usize, all: &mut Vec<u32>| {
         all.extend(sets[set].iter().flat_map(|&member| &lists[member as usize]));
@@ -89,24 +92,18 @@ fn slower_than(rate: f64, matrix: &Matrix, factors: &Splitting) -> Result<Vec<Ve
         let rows = domain.iter().flat_map(|&block| matrix.pattern.rows.range(block as usize));
         rows.map(|row| (x[row] / scaling[row]).powi(2)).sum()
     };
-    let allowed = |domain: &[u32]| (rate * rate * squares(domain, &before)).max(1e-20);
-    Ok(domains
-        .iter()
-        .filter(|domain| squares(domain, &error) > allowed(domain))
-        .map(<[u32]>::to_vec)
-        .collect())
+    let allowed = |domain: &[u32]| (rate * rate * squares(domain, &before)).max(SOLVED);
+    let slow = domains.iter().filter(|domain| squares(domain, &error) > allowed(domain));
+    Ok(slow.map(<[u32]>::to_vec).collect())
 }
 
 /// The matrix with zero blocks wherever the elimination of these subdomains fills in.
 fn with_envelopes(matrix: &Matrix, domains: &[Vec<u32>]) -> Matrix {
     let Pattern { rows, blocks, .. } = &*matrix.pattern;
     let within = |&(a, b): &(u32, u32)| blocks[a.max(b) as usize][0] <= a.min(b);
-    let pairs = domains
-        .iter()
-        .flat_map(|own| own.iter().flat_map(move |&a| own.iter().map(move |&b| (a, b))));
+    let members = domains.iter().flat_map(|domain| domain.iter().map(move |&a| (a, domain)));
+    let pairs = members.flat_map(|(a, domain)| domain.iter().map(move |&b| (a, b)));
     let fill = Jagged::group(rows.count(), pairs.filter(within).map(|(a, b)| (a as usize, b)));
-    matrix.plus(
-        0.0,
-        &Matrix::build(Pattern::new(rows.clone(), rows.clone(), fill), || (), |(), _, _| {}),
-    )
+    let envelopes = Pattern::new(rows.clone(), rows.clone(), fill);
+    matrix.plus(0.0, &Matrix::build(envelopes, || (), |(), _, _| {}))
 }

@@ -6,7 +6,6 @@ use crate::Result;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Budget, Device};
 use crate::matrix::MultiVector;
-
 use crate::setup::fine::{Fine, Jacobi};
 
 /// The CPU sweeps over fewer entries than this in a few milliseconds, so a second upload of the
@@ -18,13 +17,12 @@ const LEAST_FOR_GPU: usize = 1 << 20;
 pub fn smooth(
     x: MultiVector,
     fine: &Fine,
-
     sweeps: RangeInclusive<usize>,
     gamma: f64,
 ) -> Result<MultiVector> {
     let (Jacobi { inverse, damping, .. }, rows) = (fine.jacobi()?, fine.operator.whole_rows());
-    let halo = fine.operator.off_diagonal.as_ref().map(|own| &*own.halo);
-    let sent = halo.map(|own| own.sent_unknowns(&rows.pattern.rows)).unwrap_or_default();
+    let halo = fine.operator.off_diagonal.as_ref().map(|block| &*block.halo);
+    let sent = halo.map(|halo| halo.sent_unknowns(&rows.pattern.rows)).unwrap_or_default();
     // A device holds both matrices and up to four sets of vectors, in half of its budget at most.
     let pays = |Budget { device, bytes }: &&Budget| {
         let vectors = 4 * size_of_val(x.values()) as u64;
@@ -41,7 +39,7 @@ pub fn smooth(
             let messages = sent.widened(stride, candidates.outgoing()?);
             candidates.set_ghosts(&halo.ranks.send_along(messages, halo.sources(stride))?)?;
         }
-        // All sweeps but the first start from norm one: nothing underflows, and `scale` is the factor.
+        // After the first sweep the vectors start from norm one, so `scale` is the shrink factor.
         let norm = fine.operator.ranks().length(candidates.try_step(scale, -damping * scale)?)?;
         if !norm.is_normal() {
             break;

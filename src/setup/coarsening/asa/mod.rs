@@ -18,7 +18,7 @@ use crate::{Config, Result};
 pub struct Asa<'a> {
     hints: &'a Hints,
     config: &'a Config,
-    /// It starts on the first level, whose graph gives the aggregates of all.
+    /// Made on the first level, whose graph gives the aggregates of all levels.
     descent: Option<Descent<'a>>,
 }
 
@@ -33,7 +33,7 @@ struct Descent<'a> {
     parameters: Parameters,
     /// The levels still to come that stay within the elements.
     h_star_levels: usize,
-    /// The aggregates of each level after those. It is `None` once the blocks have moved between ranks.
+    /// The aggregates of each level after those, or `None` once blocks have moved between ranks.
     tree: Option<std::vec::IntoIter<Jagged<u32>>>,
     count: usize,
     seed: Seed,
@@ -50,7 +50,8 @@ impl<'a> Descent<'a> {
         let (parameters, seed) =
             (Parameters::new(config, dimension), ranks.seed(fine.settings.seed));
         let tree = tree(fine, graph, parameters.split, seed)?;
-        let median = || tree.first().map_or(0, |own| median_size(own, &fine.operator.pattern.rows));
+        let blocks = &fine.operator.pattern.rows;
+        let median = || tree.first().map_or(0, |aggregates| median_size(aggregates, blocks));
         let count = parameters.candidates.map_or_else(|| ranks.most(median()), Ok)?;
         let (h_star_levels, tree) = (parameters.h_star_levels, Some(tree.into_iter()));
         let near_null = &hints.near_null;
@@ -74,30 +75,22 @@ impl<'a> Descent<'a> {
             }
         };
         // A rank with few elements is down to one aggregate before the others.
-        let (next, whole) =
-            (tree.next(), || Some(blocks).into_iter().filter(|own| !own.is_empty()).collect());
+        let next = tree.next();
+        let whole = || Some(blocks).into_iter().filter(|blocks| !blocks.is_empty()).collect();
         let goes_on = operator.ranks().any(next.is_some())?;
         Ok(goes_on.then(|| (next.unwrap_or_else(whole), Cut::Ratio(n_cut))))
     }
 
     fn candidates(&mut self, fine: &Fine) -> Result<MultiVector> {
-        log::info!(
-            "level {}: smoothing {} candidates of {} rows",
-            fine.depth,
-            self.count,
-            fine.operator.rows()
-        );
+        let (Fine { operator, scaling, depth, .. }, count) = (fine, self.count);
+        log::info!("level {depth}: smoothing {count} candidates of {} rows", operator.rows());
         let first = self.inherited.is_none();
-        let start = self.inherited.take();
-        let start = start.unwrap_or_else(|| {
-            MultiVector::gaussian(&fine.scaling, self.count, self.seed.branch(1))
-        });
+        let random = || MultiVector::gaussian(scaling, count, self.seed.branch(1));
+        let start = self.inherited.take().unwrap_or_else(random);
         let sweeps = self.parameters.candidate_sweeps(first);
         let smooth = candidates::smooth(start, fine, sweeps, self.parameters.gamma)?;
         match self.near_null {
-            [_, ..] if first => {
-                smooth.with_vectors(self.near_null, &fine.scaling, fine.operator.ranks())
-            }
+            [_, ..] if first => smooth.with_vectors(self.near_null, scaling, operator.ranks()),
             _ => Ok(smooth),
         }
     }
@@ -110,8 +103,8 @@ impl Coarsening for Asa<'_> {
         let descent = self.descent.insert(descent);
         // A level with no more aggregates than one split makes is the last, if it can be inverted.
         let blocks = &fine.operator.pattern.rows;
-        let own = [blocks.count(), blocks.unknowns()].map(|own| own as f64);
-        let [count, rows] = fine.operator.ranks().sums(own)?.map(|own| own as usize);
+        let local = [blocks.count() as f64, blocks.unknowns() as f64];
+        let [count, rows] = fine.operator.ranks().sums(local)?.map(|sum| sum as usize);
         if count <= descent.parameters.split && rows <= MAX_DIRECT_ROWS {
             return Ok(None);
         }
@@ -125,7 +118,7 @@ impl Coarsening for Asa<'_> {
 
     fn follow(&mut self, gathered: &Coarse) -> Result<()> {
         let Some(descent) = &mut self.descent else { return Ok(()) };
-        let moved = descent.inherited.take().map(|own| gathering::moved(gathered, &own));
+        let moved = descent.inherited.take().map(|vectors| gathering::moved(gathered, &vectors));
         (descent.inherited, descent.tree) = (moved.transpose()?, None);
         Ok(())
     }

@@ -21,24 +21,22 @@ pub struct Parameters {
 }
 
 impl Parameters {
-    /// What `config` sets, and for the rest its preset's values or ours.
+    /// Takes what `config` sets, and the rest from its preset or the defaults.
     pub fn new(config: &Config, dimension: usize) -> Self {
         let base = match config.preset {
             Some(Preset::Paper) => Self::paper(dimension),
             None => Self::standard(dimension),
         };
         let min_candidate_sweeps = config.min_candidate_sweeps.unwrap_or(base.min_candidate_sweeps);
+        let max_sweeps = base.max_candidate_sweeps.max(min_candidate_sweeps);
+        let coarse_sweeps = base.coarse_candidate_sweeps;
         Self {
             split: base.split,
             candidates: config.candidates.or(base.candidates),
             gamma: config.gamma.unwrap_or(base.gamma),
             min_candidate_sweeps,
-            max_candidate_sweeps: config
-                .max_candidate_sweeps
-                .unwrap_or(base.max_candidate_sweeps.max(min_candidate_sweeps)),
-            coarse_candidate_sweeps: config
-                .coarse_candidate_sweeps
-                .unwrap_or(base.coarse_candidate_sweeps),
+            max_candidate_sweeps: config.max_candidate_sweeps.unwrap_or(max_sweeps),
+            coarse_candidate_sweeps: config.coarse_candidate_sweeps.unwrap_or(coarse_sweeps),
             n_cut: config.n_cut.unwrap_or(base.n_cut),
             h_star_levels: config.h_star_levels.unwrap_or(base.h_star_levels),
             delta: config.delta.unwrap_or(base.delta),
@@ -52,8 +50,8 @@ impl Parameters {
         self.min_candidate_sweeps..=most
     }
 
-    /// These never change. The paper has no bounds on the candidates' sweeps; without them the
-    /// stagnation test can fire at once or never.
+    /// The preset's values, which never change. The paper has no bounds on the candidates' sweeps;
+    /// without them the stagnation test can fire at once or never.
     fn paper(dimension: usize) -> Self {
         let split = 1 << dimension;
         Self {

@@ -39,10 +39,8 @@ impl Coarsening for Classical {
         // A block is left to the smoother if any of its unknowns is.
         let blocks = &fine.operator.pattern.rows;
         let is_fine = |block| blocks.range(block).any(|point| split.number(point).is_none());
-        Ok(Some(Coarse {
-            relaxed: Relaxed::FinePoints((0..blocks.count()).map(is_fine).collect()),
-            ..coarse
-        }))
+        let relaxed = Relaxed::FinePoints((0..blocks.count()).map(is_fine).collect());
+        Ok(Some(Coarse { relaxed, ..coarse }))
     }
 
     fn accepts(&self, coarse: &Coarse, _: &Partition) -> bool {
@@ -65,8 +63,8 @@ fn interpolation(
 ) -> CsrMatrix {
     const ABSENT: u32 = u32::MAX;
     let fill = |places: &mut Vec<u32>, row: usize, weights: &mut Row| {
-        if let Some(own) = split.number(row) {
-            return weights.push((own, 1.0));
+        if let Some(number) = split.number(row) {
+            return weights.push((number, 1.0));
         }
         for (column, value) in strong.entries(row) {
             if let Some(number) = split.number(column as usize) {
@@ -76,13 +74,12 @@ fn interpolation(
         }
         let mut pivot: f64 = matrix.entries(row).map(|entry| entry.1).sum::<f64>()
             - strong.entries(row).map(|entry| entry.1).sum::<f64>();
-        for (middle, value) in
-            strong.entries(row).filter(|entry| places[entry.0 as usize] == ABSENT)
-        {
-            let shared = matrix.entries(middle as usize).filter(|&(column, entry)| {
-                places[column as usize] != ABSENT
-                    && entry * diagonal[middle as usize].signum() < 0.0
-            });
+        let is_fine = |entry: &(u32, f64)| places[entry.0 as usize] == ABSENT;
+        for (middle, value) in strong.entries(row).filter(is_fine) {
+            let sign = diagonal[middle as usize].signum();
+            let counts =
+                |&(k, entry): &(u32, f64)| places[k as usize] != ABSENT && entry * sign < 0.0;
+            let shared = matrix.entries(middle as usize).filter(counts);
             let total: f64 = shared.clone().map(|entry| entry.1).sum();
             shared.for_each(|(column, entry)| {
                 weights[places[column as usize] as usize].1 += value * (entry / total);

@@ -36,8 +36,8 @@ enum Point {
 }
 
 impl Split {
-    /// From the points on which each depends strongly. Two fine points that are strongly connected
-    /// always share a coarse one.
+    /// `strong` lists the points on which each point depends strongly. Two fine points that are
+    /// strongly connected always share a coarse one.
     pub fn new(strong: &Jagged<u32>) -> Self {
         let mut points = independent_set(strong);
         share_coarse_points(strong, &mut points);
@@ -95,7 +95,8 @@ fn independent_set(strong: &Jagged<u32>) -> Vec<Point> {
     points
 }
 
-/// A fine neighbour with no shared coarse point becomes coarse; if there is a second, the point itself.
+/// Where two fine neighbours share no coarse point, makes the neighbour coarse; if a point has two
+/// such neighbours, it becomes coarse itself.
 fn share_coarse_points(strong: &Jagged<u32>, points: &mut [Point]) {
     let mut serves = vec![usize::MAX; points.len()];
     for point in 0..points.len() {

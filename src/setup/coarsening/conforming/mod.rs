@@ -48,8 +48,9 @@ impl Coarsening for Conforming<'_> {
             let of_whole = |i: usize, j: usize, value: f64| {
                 if is_part[i] || is_part[j] { 0.0 } else { (scaling[i] * value * scaling[j]).abs() }
             };
-            let lists = [&coarse.transfer.prolongation, members].map(|own| &*own.pattern.blocks);
-            nodes::check(fine, lists, &coarse.operator.to_csr(), of_whole)?;
+            let incidence =
+                [&*coarse.transfer.prolongation.pattern.blocks, &*members.pattern.blocks];
+            nodes::check(fine, incidence, &coarse.operator.to_csr(), of_whole)?;
         }
         Ok(Some(coarse))
     }
@@ -59,7 +60,7 @@ impl Coarsening for Conforming<'_> {
     }
 }
 
-/// The level of these continuous functions.
+/// The Galerkin level of the continuous functions, without the entries that are round-off.
 fn level(operator: &Matrix, embedding: Matrix) -> Result<Coarse> {
     let coarse = Coarse::galerkin(operator, embedding)?;
     let scaling = coarse.operator.diagonal_scaling();

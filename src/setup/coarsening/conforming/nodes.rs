@@ -1,6 +1,6 @@
 //! Reads the continuous space off a matrix in a nodal basis with nodes on the faces.
 //!
-//! The penalty ties an unknown most strongly to its twin: the one at the same place in the next
+//! The penalty couples an unknown most strongly to its twin: the one at the same place in the next
 //! element. Twins, and their twins, make one continuous function.
 
 use crate::matrix::{CsrMatrix, Jagged};
@@ -12,15 +12,18 @@ use crate::{Error, Result};
 /// files have lost digits, which the penalty magnifies.
 const LEAK: f64 = 1e-3;
 
+/// A mesh has fewer elements than this for each node, so more means that nodes were merged wrongly.
+const MAX_ELEMENTS_PER_NODE: usize = 8;
+
 /// The embedding: a one in each row, in the column of the unknown's node.
 pub fn find(fine: &Fine) -> Result<CsrMatrix> {
     log::info!("looking for the continuous space");
     let (blocks, choices) = (&fine.operator.pattern.rows, choices(fine));
     let mut parents: Vec<u32> = (0..blocks.unknowns() as u32).collect();
     for element in 0..blocks.count() {
-        for &(own, twin) in choices[element].iter().filter(|(own, twin)| own < twin) {
-            if choices[blocks.block_of(twin)].binary_search(&(twin, own)).is_ok() {
-                let (a, b) = (root(&mut parents, own), root(&mut parents, twin));
+        for &(row, twin) in choices[element].iter().filter(|(row, twin)| row < twin) {
+            if choices[blocks.block_of(twin)].binary_search(&(twin, row)).is_ok() {
+                let (a, b) = (root(&mut parents, row), root(&mut parents, twin));
                 parents[a.max(b) as usize] = a.min(b);
             }
         }
@@ -43,16 +46,16 @@ pub fn find(fine: &Fine) -> Result<CsrMatrix> {
         }
     }
     let count = last_element.len();
-    if count == nodes.len() || count < blocks.max_size() || count * 8 < blocks.count() {
+    let too_few = count < blocks.max_size() || count * MAX_ELEMENTS_PER_NODE < blocks.count();
+    if count == nodes.len() || too_few {
         return Err(refusal(format!("the {} unknowns fall on {count} nodes", nodes.len())));
     }
-    let (columns, ones): (Jagged<u32>, _) =
-        (nodes.iter().map(|&node| [node]).collect(), vec![1.0; nodes.len()]);
-    Ok(CsrMatrix::from_parts(count, columns, ones))
+    let columns: Jagged<u32> = nodes.iter().map(|&node| [node]).collect();
+    Ok(CsrMatrix::from_parts(count, columns, vec![1.0; nodes.len()]))
 }
 
 /// If the functions are continuous, all face terms cancel between two that share no element.
-/// The lists are the node of each unknown and the unknowns of each node, and `size` is that of an
+/// `embedding` has the node of each unknown, and `unknowns` those of each node. `size` measures an
 /// entry of `coarse` against its diagonal.
 pub fn check(
     fine: &Fine,
@@ -88,11 +91,11 @@ fn refusal(cause: String) -> Error {
     ))
 }
 
-/// For each element, the pairs of an own unknown and its most negative scaled coupling in each
-/// neighbour, ascending.
+/// For each element, ascending pairs of one of its unknowns and a possible twin: the unknown of a
+/// neighbour to which it has the most negative scaled coupling.
 fn choices(fine: &Fine) -> Jagged<(u32, u32)> {
     let (operator, scaling, pattern) = (&fine.operator, &fine.scaling, &fine.operator.pattern);
-    // A negative definite matrix has it all the other way round.
+    // In a negative definite matrix, all signs are reversed.
     let mut sign = 1.0;
     operator.for_each_entry(0, |row, column, value, _| {
         if (row, column) == (0, 0) && value < 0.0 {

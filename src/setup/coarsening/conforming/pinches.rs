@@ -2,7 +2,7 @@
 //! only through elements of a low one, as in a checkerboard.
 //!
 //! The DG space lets such regions move against each other at little energy, and the smoother cannot
-//! see that. A continuous function would tie them together, and leave those modes to the Krylov method.
+//! see that. A continuous function would couple them, and leave those modes to the Krylov method.
 
 use super::nodes::root;
 use crate::matrix::{CsrMatrix, Jagged, Row};
@@ -11,7 +11,7 @@ use crate::setup::fine::Fine;
 /// An element does not join two parts that are both this many times stiffer.
 const CONTRAST: f64 = 10.0;
 
-/// The embedding with a column for each part of a function, and for each column whether it is such a part.
+/// The embedding with a column for each part of a function, and which columns are such parts.
 pub fn split(embedding: &CsrMatrix, fine: &Fine) -> (CsrMatrix, Vec<bool>) {
     let (blocks, functions) = (&fine.operator.pattern.rows, embedding.transposed());
     // For each function that falls apart, its elements with the number of their part.
@@ -27,19 +27,15 @@ pub fn split(embedding: &CsrMatrix, fine: &Fine) -> (CsrMatrix, Vec<bool>) {
         }
         let least = pieces.iter().map(|piece| piece.1).fold(f64::INFINITY, f64::min);
         if pieces.iter().filter(|piece| piece.1 > CONTRAST * least).count() > 1 {
-            parts.extend(
-                pieces
-                    .iter()
-                    .map(|piece| piece.0)
-                    .zip(label(pieces, &fine.operator.pattern.blocks)),
-            );
+            let labels = label(pieces, &fine.operator.pattern.blocks);
+            parts.extend(pieces.iter().map(|piece| piece.0).zip(labels));
         }
     };
     let parts = Jagged::build(functions.rows(), Vec::new, divide);
 
     let (mut firsts, mut is_part) = (Vec::new(), Vec::new());
-    for own in parts.iter() {
-        let count = own.iter().map(|piece| piece.1 + 1).max().unwrap_or(1) as usize;
+    for pieces in parts.iter() {
+        let count = pieces.iter().map(|piece| piece.1 + 1).max().unwrap_or(1) as usize;
         firsts.push(is_part.len() as u32);
         is_part.extend(std::iter::repeat_n(count > 1, count));
     }
@@ -60,10 +56,10 @@ pub fn split(embedding: &CsrMatrix, fine: &Fine) -> (CsrMatrix, Vec<bool>) {
 /// stiffest down.
 fn label(pieces: &[(u32, f64)], neighbours: &Jagged<u32>) -> Vec<u32> {
     let mut links = Vec::new();
-    for (a, &(element, own)) in (0..).zip(pieces) {
+    for (a, &(element, energy)) in (0..).zip(pieces) {
         for other in neighbours[element as usize].iter().filter(|&&other| other != element) {
             if let Ok(b) = pieces.binary_search_by_key(other, |piece| piece.0) {
-                links.push((own.min(pieces[b].1), own.max(pieces[b].1), a, b as u32));
+                links.push((energy.min(pieces[b].1), energy.max(pieces[b].1), a, b as u32));
             }
         }
     }
@@ -78,8 +74,8 @@ fn label(pieces: &[(u32, f64)], neighbours: &Jagged<u32>) -> Vec<u32> {
         }
     }
     let roots: Vec<u32> = (0..pieces.len() as u32).map(|piece| root(&mut parents, piece)).collect();
-    let earlier_roots = |own: u32| (0..own).filter(|&piece| roots[piece as usize] == piece).count();
-    roots.iter().map(|&own| earlier_roots(own) as u32).collect()
+    let earlier_roots = |root| (0..root).filter(|&piece| roots[piece as usize] == piece).count();
+    roots.iter().map(|&root| earlier_roots(root) as u32).collect()
 }
 
 #[test]

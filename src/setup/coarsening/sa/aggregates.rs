@@ -2,10 +2,13 @@
 
 use crate::matrix::{CsrMatrix, Jagged};
 
+/// A root gets an aggregate if this share of its neighbours is free: first all, and then most.
+const FREE_SHARES: [f64; 2] = [1.0, 0.6];
+
 const FREE: u32 = u32::MAX;
 
 pub struct Aggregates {
-    /// The aggregate of each vertex. One with no strong connection has none, and is left to the smoother.
+    /// The aggregate of each vertex. One with no strong connection is left to the smoother.
     owners: Vec<u32>,
     roots: Vec<u32>,
 }
@@ -20,55 +23,50 @@ fn connections<'a>(
     let positions = matrix.columns.range(row).filter(move |&position| strong[position] == wanted);
     let all = positions.map(|position| (position, matrix.columns.items[position] as usize));
     // Aggregates stay within the rank.
-    all.filter(|own| own.1 < matrix.rows())
+    all.filter(|&(_, column)| column < matrix.rows())
 }
 
 impl Aggregates {
     /// `strong` marks the entries of `matrix`.
     pub fn new(matrix: &CsrMatrix, strong: &[bool]) -> Self {
-        let lists = Jagged::build(
-            matrix.rows(),
-            || (),
-            |(), vertex, list| {
-                list.extend(connections(matrix, strong, vertex, true).map(|entry| entry.1 as u32));
-            },
-        );
-        let neighbours = |vertex: usize| lists[vertex].iter().map(|&other| other as usize);
-        let mut own = Self { owners: vec![FREE; matrix.rows()], roots: Vec::new() };
-        // Whole neighbourhoods first, and then what is left of one if that is most of it.
-        for least_share in [1.0, 0.6] {
+        let list = |(): &mut (), vertex, list: &mut Vec<u32>| {
+            list.extend(connections(matrix, strong, vertex, true).map(|entry| entry.1 as u32));
+        };
+        let graph = Jagged::build(matrix.rows(), || (), list);
+        let neighbours = |vertex: usize| graph[vertex].iter().map(|&other| other as usize);
+        let (mut owners, mut roots) = (vec![FREE; matrix.rows()], Vec::new());
+        for least_share in FREE_SHARES {
             for root in 0..matrix.rows() {
-                if own.owners[root] != FREE {
+                if owners[root] != FREE {
                     continue;
                 }
-                let free = neighbours(root).filter(|&other| own.owners[other] == FREE).count();
-                if free > 0 && free as f64 >= least_share * lists[root].len() as f64 {
+                let free = neighbours(root).filter(|&other| owners[other] == FREE).count();
+                if free > 0 && free as f64 >= least_share * graph[root].len() as f64 {
                     for vertex in neighbours(root).chain([root]) {
-                        own.owners[vertex] = own.owners[vertex].min(own.roots.len() as u32);
+                        owners[vertex] = owners[vertex].min(roots.len() as u32);
                     }
-                    own.roots.push(root as u32);
+                    roots.push(root as u32);
                 }
             }
         }
         // The rest join the aggregate to which they have the most connections.
-        let (before, mut around) = (own.owners.clone(), Vec::new());
+        let (before, mut around) = (owners.clone(), Vec::new());
         for vertex in (0..matrix.rows()).filter(|&vertex| before[vertex] == FREE) {
             around.clear();
-            around.extend(
-                neighbours(vertex).map(|other| before[other]).filter(|&owner| owner != FREE),
-            );
+            around.extend(neighbours(vertex).map(|other| before[other]));
+            around.retain(|&owner| owner != FREE);
             around.sort_unstable();
             let most = around.chunk_by(|a, b| a == b).max_by_key(|same| same.len());
-            own.owners[vertex] = most.map_or(FREE, |same| same[0]);
+            owners[vertex] = most.map_or(FREE, |same| same[0]);
         }
-        own
+        Self { owners, roots }
     }
 
     pub fn count(&self) -> usize {
         self.roots.len()
     }
 
-    /// The same, with each vertex that has no aggregate as one of its own.
+    /// Makes each vertex that has no aggregate into an aggregate by itself.
     pub fn covering(mut self) -> Self {
         for (vertex, owner) in (0..).zip(&mut self.owners).filter(|(_, owner)| **owner == FREE) {
             *owner = self.roots.len() as u32;
@@ -90,8 +88,8 @@ impl Aggregates {
         CsrMatrix::from_parts(self.count(), columns, ones)
     }
 
-    /// Where a root is only weakly connected to another aggregate and its members have just one strong
-    /// connection there, makes that weak too, in both directions.
+    /// Where a root is only weakly connected to another aggregate and its members have just one
+    /// strong connection there, makes that weak too, in both directions.
     pub fn sparsify(&self, matrix: &CsrMatrix, strong: &mut [bool]) {
         let mut dropped = Vec::new();
         for (members, &root) in self.members().iter().zip(&self.roots) {

@@ -12,16 +12,15 @@ pub fn lumped(matrix: &CsrMatrix, strong: &[bool], off_diagonal: bool) -> CsrMat
         // The rule is stated for a positive diagonal.
         let (original, mut dropped, mut others) = (matrix.get(row, row), 0.0, 0.0);
         let sign = original.signum();
-        for ((column, value), &strong) in
-            matrix.entries(row).zip(&strong[matrix.columns.range(row)])
-        {
+        let marks = &strong[matrix.columns.range(row)];
+        for ((column, value), &strong) in matrix.entries(row).zip(marks) {
             if column as usize != row {
                 others += value.abs();
                 if strong { kept.push((column, sign * value)) } else { dropped += sign * value }
             }
         }
         let diagonal = match off_diagonal && dropped < 0.0 {
-            true => spread(-dropped, original.abs(), GROWTH * others / original.abs(), kept),
+            true => distribute(-dropped, original.abs(), GROWTH * others / original.abs(), kept),
             false => original.abs() + dropped,
         };
         kept.insert(kept.partition_point(|entry| (entry.0 as usize) < row), (row as u32, diagonal));
@@ -30,14 +29,14 @@ pub fn lumped(matrix: &CsrMatrix, strong: &[bool], off_diagonal: bool) -> CsrMat
     CsrMatrix::build(matrix.shape(), || (), fill)
 }
 
-/// Takes `deficit` from the positive entries, then from the diagonal as far as the entries beside it
-/// stay within `limit` times that, and then from the negative ones. Returns the new diagonal.
-fn spread(deficit: f64, diagonal: f64, limit: f64, kept: &mut Row) -> f64 {
+/// Takes `deficit` from the positive entries, then from the diagonal as far as the entries beside
+/// it stay within `limit` times that, and then from the negative ones. Returns the new diagonal.
+fn distribute(deficit: f64, diagonal: f64, limit: f64, kept: &mut Row) -> f64 {
     let total = |sign: f64| kept.iter().map(|entry| (sign * entry.1).max(0.0)).sum::<f64>();
     let (positive, negative) = (total(1.0), total(-1.0));
     let rest = deficit - positive;
     let (of_positive, of_diagonal) = match rest > 0.0 && negative > 0.0 {
-        // With no negative entry the positive ones take it all, and with neither the sum is given up.
+        // With no negative entry the positive ones take it all; with neither, the sum is given up.
         false => (deficit, 0.0),
         true if negative + rest <= diagonal => (positive, rest),
         true => {
@@ -57,13 +56,10 @@ fn spread(deficit: f64, diagonal: f64, limit: f64, kept: &mut Row) -> f64 {
 /// dominant diagonal does not smooth the prolongation away.
 pub fn one_norms(filtered: &CsrMatrix, original: &CsrMatrix) -> Vec<f64> {
     let of_row = |row: usize| {
-        let (values, sign) =
-            (&filtered.values[filtered.columns.range(row)], original.get(row, row).signum());
-        sign * values
-            .iter()
-            .map(|value| value.abs())
-            .sum::<f64>()
-            .max(2.0 * sign * values.iter().sum::<f64>())
+        let values = &filtered.values[filtered.columns.range(row)];
+        let sign = original.get(row, row).signum();
+        let norm: f64 = values.iter().map(|value| value.abs()).sum();
+        sign * norm.max(2.0 * sign * values.iter().sum::<f64>())
     };
     parallel::map(filtered.rows(), of_row)
 }
@@ -88,8 +84,8 @@ mod tests {
             prop_assume!(strong.contains(&true));
             let columns = (0..row.len() as u32).collect();
             let matrix = CsrMatrix::rectangular(row.len(), vec![0, row.len()], columns, values).unwrap();
-            let sum = |own: &CsrMatrix| own.values.iter().sum::<f64>();
-            let ratio = |own: &CsrMatrix| own.values[1..].iter().map(|x| x.abs()).sum::<f64>() / (sign * own.values[0]);
+            let sum = |row: &CsrMatrix| row.values.iter().sum::<f64>();
+            let ratio = |row: &CsrMatrix| row.values[1..].iter().map(|x| x.abs()).sum::<f64>() / (sign * row.values[0]);
             let careful = lumped(&matrix, &strong, true);
             prop_assert!((sum(&lumped(&matrix, &strong, false)) - sum(&matrix)).abs() < 1e-13);
             prop_assert!((sum(&careful) - sum(&matrix)).abs() < 1e-13);

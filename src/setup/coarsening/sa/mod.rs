@@ -1,5 +1,5 @@
-//! Smoothed aggregation, with the four safeguards of Hu, Siefert and Tuminaro for matrices that have
-//! many weak connections.
+//! Smoothed aggregation, with the four safeguards of Hu, Siefert and Tuminaro for matrices that
+//! have many weak connections.
 
 mod aggregates;
 mod constraints;
@@ -9,11 +9,10 @@ mod strength;
 use self::aggregates::Aggregates;
 use self::strength::Strength;
 use super::modes::{self, Cut, Modes};
-use crate::setup::fine::Fine;
-
 use super::{Coarse, Coarsening, coarsens};
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Hints, Matrix, MultiVector, Partition};
+use crate::setup::fine::Fine;
 use crate::setup::smoothing::Relaxed;
 use crate::{Config, Result};
 
@@ -31,9 +30,9 @@ pub struct Sa<'a> {
     config: &'a Config,
     /// `ωρ` where `ρ` is bounded by the 1-norms of the rows.
     pub one_norm_damping: f64,
-    /// The threshold of strength after the first level, if that is another.
+    /// The threshold of strength below the first level, if it differs.
     pub later_threshold: Option<f64>,
-    /// The first level settles it.
+    /// Chosen on the first level.
     variant: Option<Variant>,
 }
 
@@ -78,15 +77,11 @@ impl<'a> Sa<'a> {
                 if let Some((name, _)) = variants.iter().find(|variant| variant.1 == Some(true)) {
                     refuse!("{name} needs one near-null vector, with no zeros");
                 }
-                let none = MultiVector::zeros(blocks.unknowns(), 0);
-                return Ok(Variant::Blocks(Blocks {
-                    strength: Strength::new(&hints.coordinates, fine, true, config)?,
-                    near_null: Some(none.with_vectors(
-                        vectors,
-                        &fine.scaling,
-                        fine.operator.ranks(),
-                    )?),
-                }));
+                let strength = Strength::new(&hints.coordinates, fine, true, config)?;
+                let empty = MultiVector::zeros(blocks.unknowns(), 0);
+                let near_null =
+                    empty.with_vectors(vectors, &fine.scaling, fine.operator.ranks())?;
+                return Ok(Variant::Blocks(Blocks { strength, near_null: Some(near_null) }));
             }
         };
         let one_norm = config.one_norm_diagonal.unwrap_or(true);
@@ -106,7 +101,7 @@ impl<'a> Sa<'a> {
 /// Aggregates single unknowns, with a constant on each aggregate.
 struct Scalar {
     strength: Strength,
-    /// Takes over after the first level.
+    /// Replaces the threshold of `strength` after the first level.
     later_threshold: Option<f64>,
     /// The near-null vector, where it is not constant. On coarse levels it always is.
     near_null: Option<Vec<f64>>,
@@ -122,10 +117,10 @@ impl Scalar {
         log::info!("level {}: aggregating {} rows", fine.depth, fine.operator.rows());
         let operator = fine.operator.to_points();
         let mut matrix = operator.whole_rows().to_csr();
-        // In units of the near-null vector, that is constant.
-        let by_near_null = self.near_null.take().map(CsrMatrix::from_diagonal);
-        if let Some(by_near_null) = &by_near_null {
-            matrix = by_near_null.multiply(&matrix).multiply(by_near_null);
+        // Scaling the unknowns by the near-null vector makes that vector constant.
+        let scaling = self.near_null.take().map(CsrMatrix::from_diagonal);
+        if let Some(scaling) = &scaling {
+            matrix = scaling.multiply(&matrix).multiply(scaling);
         }
         let mut strong = self.strength.mark(&matrix, &operator)?;
         let aggregates = Aggregates::new(&matrix, &strong);
@@ -145,8 +140,8 @@ impl Scalar {
             if self.one_norm { filter::one_norms(&filtered, &matrix) } else { filtered.diagonal() };
         let filtered = operator.with_whole_rows(filtered);
         let mut prolongation = self.smoothed(fine, filtered, diagonal, aggregates.constants())?;
-        if let Some(by_near_null) = &by_near_null {
-            prolongation = Matrix::of_points(by_near_null.multiply(&prolongation.to_csr()));
+        if let Some(scaling) = &scaling {
+            prolongation = Matrix::of_points(scaling.multiply(&prolongation.to_csr()));
         }
         Coarse::galerkin(&operator, prolongation).map(Some)
     }
@@ -170,12 +165,11 @@ impl Scalar {
             true => [1.0],
             false => fine.radius(&filtered, &Matrix::of_points(inverse), [POWER_ITERATIONS])?,
         };
-        let smooth = tentative.plus(-self.damping / radius.max(1.0), &change);
-        Ok(product.with_whole_rows(if self.constrain {
-            constraints::enforce(&smooth, tentative)
-        } else {
-            smooth
-        }))
+        let mut smooth = tentative.plus(-self.damping / radius.max(1.0), &change);
+        if self.constrain {
+            smooth = constraints::enforce(&smooth, tentative);
+        }
+        Ok(product.with_whole_rows(smooth))
     }
 }
 
@@ -190,9 +184,8 @@ impl Blocks {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         let sizes = fine.operator.condensed();
         log::info!("level {}: aggregating {} blocks", fine.depth, sizes.rows());
-        let members = Aggregates::new(&sizes, &self.strength.mark(&sizes, &fine.operator)?)
-            .covering()
-            .members();
+        let strong = self.strength.mark(&sizes, &fine.operator)?;
+        let members = Aggregates::new(&sizes, &strong).covering().members();
         let near_null = self.near_null.take().filter(|_| coarsens(sizes.rows(), members.count()));
         let Some(near_null) = near_null else { return Ok(None) };
         self.strength.coarsen(&members);

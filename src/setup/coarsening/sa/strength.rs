@@ -1,4 +1,4 @@
-//! Which connections are strong: `|a_ij| ≥ θ √(a_ii a_jj)`, in the matrix or in a distance Laplacian.
+//! Strong connections: `|a_ij| ≥ θ √(a_ii a_jj)`, in the matrix or in a distance Laplacian.
 
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Jagged, Matrix};
@@ -20,25 +20,22 @@ impl Strength {
         };
         let blocks = &fine.operator.pattern.rows;
         let (rows, count) = (blocks.unknowns(), blocks.count());
-        if let Some(axis) =
-            axes.iter().find(|axis| axis.len() != length || ![rows, count].contains(&length))
-        {
+        let misfits = |axis: &&Vec<f64>| axis.len() != length || ![rows, count].contains(&length);
+        if let Some(axis) = axes.iter().find(misfits) {
             refuse!(
                 "an axis of the coordinates has {} entries, but level {}, which uses them, has {rows} rows in {count} blocks",
                 axis.len(),
                 fine.depth
             );
         }
-        let given =
-            |index: usize| [0, 1, 2].map(|axis| axes.get(axis).map_or(0.0, |own| own[index]));
+        let given = |i: usize| [0, 1, 2].map(|axis| axes.get(axis).map_or(0.0, |axis| axis[i]));
         let of_unknown =
             |row| given(if length == rows { row } else { blocks.block_of(row as u32) });
         let points = Some((0..rows).map(of_unknown).collect());
         let mut strength = Self { threshold: config.strength.unwrap_or(0.025), points };
         if of_blocks {
-            strength.coarsen(
-                &(0..count).map(|block| blocks.range(block).map(|row| row as u32)).collect(),
-            );
+            let rows_of = |block| blocks.range(block).map(|row| row as u32);
+            strength.coarsen(&(0..count).map(rows_of).collect());
         }
         Ok(strength)
     }
@@ -47,14 +44,13 @@ impl Strength {
     pub fn coarsen(&mut self, members: &Jagged<u32>) {
         let Some(points) = &mut self.points else { return };
         let centre = |members: &[u32]| {
-            let sum =
-                |axis: usize| members.iter().map(|&own| points[own as usize][axis]).sum::<f64>();
+            let sum = |axis: usize| members.iter().map(|&i| points[i as usize][axis]).sum::<f64>();
             [0, 1, 2].map(|axis| sum(axis) / members.len() as f64)
         };
         *points = members.iter().map(centre).collect();
     }
 
-    /// For each entry, whether it is off the diagonal and strong. `matrix` has the whole rows of `level`.
+    /// Marks the strong entries off the diagonal. `matrix` has the whole rows of `level`.
     pub fn mark(&self, matrix: &CsrMatrix, level: &Matrix) -> Result<Vec<bool>> {
         let size = |row: usize, (column, value): (u32, f64)| match &self.points {
             _ if column as usize == row || value == 0.0 => 0.0,
@@ -64,15 +60,13 @@ impl Strength {
                 (0..3).map(|axis| (a[axis] - b[axis]).powi(2)).sum::<f64>().sqrt().recip()
             }
         };
-        // Vertices at one place are tied infinitely, and stay out of the Laplacian's diagonal.
+        // Vertices at one place couple infinitely, and stay out of the Laplacian's diagonal.
         let root_of_diagonal = |row: usize| match self.points {
             None => matrix.get(row, row).abs().sqrt(),
-            Some(_) => matrix
-                .entries(row)
-                .map(|entry| size(row, entry))
-                .filter(|x| x.is_finite())
-                .sum::<f64>()
-                .sqrt(),
+            Some(_) => {
+                let sizes = matrix.entries(row).map(|entry| size(row, entry));
+                sizes.filter(|size| size.is_finite()).sum::<f64>().sqrt()
+            }
         };
         let roots = level.with_ghosts(parallel::map(matrix.rows(), root_of_diagonal))?;
         let (starts, mut strong) = (&matrix.columns.starts, vec![false; matrix.nonzeros()]);

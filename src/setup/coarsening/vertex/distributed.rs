@@ -1,9 +1,9 @@
-//! The vertex level of a mesh that is spread over ranks.
+//! The vertex level of a mesh that is distributed over ranks.
 //!
-//! Each rank finds hats as one process would, on its elements and as many layers of others as there are
-//! sweeps. Its own elements then do not feel where that ends. What is left is to agree on which hats
-//! of different ranks are one: a vertex belongs to the lowest rank among the elements around it, and is
-//! found among that rank's by its shape on one of them.
+//! Each rank finds hats as one process would, on its elements and one layer of ghosts for each
+//! sweep, so that the end of the overlap does not affect its own elements. The ranks must then
+//! agree on which of their hats are the same: a vertex belongs to the lowest rank among the
+//! elements around it, and is matched to a hat of that rank by its shape on one of those elements.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::setup::coarsening::Coarse;
 use crate::setup::fine::Fine;
 use crate::setup::smoothing::Relaxed;
 
-/// Hats are compared on ghosts no further away than this. Beyond, the end of the overlap bends them.
+/// Hats are compared on ghosts at most this far away. Beyond, the end of the overlap bends them.
 const TRUSTED_LAYERS: usize = 2;
 
 /// A vertex may belong to a rank that has passed it on in turn, as at a corner of several.
@@ -27,17 +27,17 @@ const HANDOVERS: usize = 3;
 /// A rank, and one of the vertices that it has found.
 type Name = [u32; 2];
 
-/// The hats of the rank's elements, in the user's order of those. `find` gives those of one process,
-/// by so many `sweeps` and for so many `fields`.
+/// The hats of the rank's elements, in the user's order of those. `find` gives those of one
+/// process, by so many `sweeps` and for so many `fields`.
 pub fn hats(
     fine: &Fine,
     sweeps: usize,
     fields: usize,
     find: impl Fn(&Fine) -> Result<Matrix>,
 ) -> Result<Matrix> {
-    // A singular block is for its owner to tell of, by its own number.
+    // The owner of a singular block must report it, so that the error has the right number.
     fine.splitting()?;
-    log::info!("level 0: fetching {} layers of the neighbours' elements", sweeps);
+    log::info!("level 0: fetching {sweeps} layers of the neighbours' elements");
     let Overlap { matrix, halo, layers } = Overlap::new(&fine.operator, sweeps)?;
     let (blocks, scaling) = (&fine.operator.pattern.rows, matrix.diagonal_scaling());
     let found = match matrix.rows() {
@@ -45,7 +45,7 @@ pub fn hats(
         _ => {
             let mut wider = Fine::new(matrix, scaling.clone(), 0, fine.settings.clone());
             let order = (0..wider.operator.pattern.rows.count() as u32).collect();
-            let factor = fine.arrangement.as_ref().map_or(1.0, |own| own.factor);
+            let factor = fine.arrangement.as_ref().map_or(1.0, |arranged| arranged.factor);
             wider.arrangement =
                 Some(Arc::new(Arrangement::new(&wider.operator.pattern, order, factor)));
             find(&wider)?.widened()
@@ -55,28 +55,23 @@ pub fn hats(
     let names = names(&found, &halo, &anchors, &scaling)?;
 
     let used = &found.pattern.blocks;
-    let used = used.items[..used.starts[blocks.count()]].iter().map(|&own| names[own as usize]);
+    let used = used.items[..used.starts[blocks.count()]].iter().map(|&hat| names[hat as usize]);
     let Numbering { names: known, blocks: ids, count } =
         Numbering::new(&halo.ranks, used.collect(), fields)?;
     let is_own = |id: BlockId| id.rank as usize == halo.ranks.rank();
-    let halo = Halo::new(&halo.ranks, ids.iter().copied().filter(|&own| !is_own(own)).collect())?;
+    let halo = Halo::new(&halo.ranks, ids.iter().copied().filter(|&id| !is_own(id)).collect())?;
     let vertices = Arc::new(Partition::regular(count * fields, fields));
     let ids: Vec<_> =
-        names.iter().map(|own| known.binary_search(own).ok().map(|at| ids[at])).collect();
-    let places = |place: &dyn Fn(BlockId) -> Option<u32>| {
-        Vec::from_iter(ids.iter().map(|own| place((*own)?)))
+        names.iter().map(|name| known.binary_search(name).ok().map(|at| ids[at])).collect();
+    let part = |columns, place: &dyn Fn(BlockId) -> Option<u32>| {
+        renumbered(&found, [blocks, columns], &Vec::from_iter(ids.iter().map(|&id| place(id?))))
     };
-    let own =
-        renumbered(&found, [blocks, &vertices], &places(&|id| is_own(id).then_some(id.number)));
-    let outer = renumbered(
-        &found,
-        [blocks, &halo.columns],
-        &places(&|id| (!is_own(id)).then(|| halo.column(id))),
-    );
+    let own = part(&vertices, &|id| is_own(id).then_some(id.number));
+    let outer = part(&halo.columns, &|id| (!is_own(id)).then(|| halo.column(id)));
     Ok(own.with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
 }
 
-/// The level of such hats.
+/// The Galerkin level of distributed `hats`.
 pub fn level(fine: &Fine, hats: Matrix) -> Result<Coarse> {
     log::info!("level 0: forming the coarse operator");
     let Coarse { mut operator, .. } = Coarse::galerkin(&fine.operator, hats.clone())?;
@@ -89,39 +84,35 @@ pub fn level(fine: &Fine, hats: Matrix) -> Result<Coarse> {
     }
     // Panels that are one row high would waste most of each register.
     let restriction = prolongation.transposed()?.in_entries();
-    Ok(Coarse {
-        transfer: Transfer::stored(prolongation, restriction),
-        operator,
-        relaxed: Relaxed::All,
-    })
+    let transfer = Transfer::stored(prolongation, restriction);
+    Ok(Coarse { transfer, operator, relaxed: Relaxed::All })
 }
 
-/// For each vertex that goes to another rank, a ghost of that rank around it. Soft elements have no
-/// say: where stiff regions meet, each rank may count those to another of them.
+/// For each vertex that belongs to another rank, a ghost element of that rank around it. Soft
+/// elements are ignored: where stiff regions meet, ranks may assign them to different regions.
 fn anchors(
     hats: &Matrix,
-    own: usize,
+    own_count: usize,
     (halo, layers): (&Halo, &[usize]),
     scaling: &[f64],
 ) -> Vec<Option<usize>> {
     let Pattern { rows, columns, blocks, .. } = &*hats.pattern;
     let stiffness = |element: usize| scaling[rows.start(element)].powi(-2);
-    let distance = |element: usize| match element.checked_sub(own) {
+    let distance = |element: usize| match element.checked_sub(own_count) {
         Some(ghost) => (halo.ghosts[ghost].rank as usize, layers[ghost]),
         None => (halo.ranks.rank(), 0),
     };
     let anchor = |around: &[u32]| {
-        let near =
-            around.iter().map(|&own| own as usize).filter(|&own| distance(own).1 <= TRUSTED_LAYERS);
+        let elements = around.iter().map(|&element| element as usize);
+        let near = elements.filter(|&element| distance(element).1 <= TRUSTED_LAYERS);
         let least = f64::from(WEAK) * near.clone().map(stiffness).fold(0.0, f64::max);
-        near.filter(|&own| stiffness(own) >= least)
-            .min_by_key(|&own| distance(own))?
-            .checked_sub(own)
+        let stiff = near.filter(|&element| stiffness(element) >= least);
+        stiff.min_by_key(|&element| distance(element))?.checked_sub(own_count)
     };
     blocks.transposed(columns.count()).iter().map(anchor).collect()
 }
 
-/// What all ranks call each vertex.
+/// For each vertex, the name on which all ranks agree.
 fn names(
     hats: &Matrix,
     halo: &Halo,
@@ -135,27 +126,28 @@ fn names(
             .to_vec()
     };
     // All elements have equally many corners, so the ghosts' hats lie as they do here.
-    let theirs = ranks.send(halo.sent.flat_map(|&own| values(own as usize)))?.items;
+    let theirs = ranks.send(halo.sent.flat_map(|&element| values(element as usize)))?.items;
     let partner = |(vertex, anchor): (usize, &Option<usize>)| {
         let element = first + (*anchor)?;
         let (rows, start) = (rows.range(element), hats.pattern.panel_starts[first]);
         let length = rows.len() * columns.size(vertex);
-        let own = hats.pattern.find(element, vertex)?.start * rows.len();
-        let (own, range) = (&values(element)[own..][..length], hats.pattern.panel_range(element));
+        let offset = hats.pattern.find(element, vertex)?.start * rows.len();
+        let hat = &values(element)[offset..][..length];
+        let range = hats.pattern.panel_range(element);
         let distance = |other: &[f64]| -> f64 {
-            let terms = own.iter().zip(other).zip(scaling[rows.clone()].iter().cycle());
-            terms.map(|((a, b), unit)| ((a - b) / unit).powi(2)).sum()
+            let terms = hat.iter().zip(other).zip(scaling[rows.clone()].iter().cycle());
+            terms.map(|((a, b), scale)| ((a - b) / scale).powi(2)).sum()
         };
         let corners = theirs[range.start - start..range.end - start].chunks(length).map(distance);
         let nearest = corners.enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?.0;
         Some(blocks.starts[element] - blocks.starts[first] + nearest)
     };
     let partners: Vec<_> = anchors.iter().enumerate().map(partner).collect();
-    let mut names =
-        Vec::from_iter((0..columns.count() as u32).map(|own| [ranks.rank() as u32, own]));
+    let rank = ranks.rank() as u32;
+    let mut names = Vec::from_iter((0..columns.count() as u32).map(|vertex| [rank, vertex]));
     for _ in 0..HANDOVERS {
         let of_corners =
-            |&element: &u32| blocks[element as usize].iter().map(|&own| names[own as usize]);
+            |&element: &u32| blocks[element as usize].iter().map(|&vertex| names[vertex as usize]);
         let theirs = ranks.send(halo.sent.flat_map(of_corners))?.items;
         for (name, partner) in names.iter_mut().zip(&partners) {
             *name = partner.map_or(*name, |corner| theirs[corner]);
@@ -166,10 +158,10 @@ fn names(
 
 /// The blocks of the coarse level. Each rank numbers those of its names that any rank uses.
 struct Numbering {
-    /// Those that this rank uses, ascending.
+    /// The names that this rank uses, ascending.
     names: Vec<Name>,
     blocks: Vec<BlockId>,
-    /// Of this rank's.
+    /// The number of blocks that this rank owns.
     count: usize,
 }
 
@@ -190,29 +182,26 @@ impl Numbering {
     }
 }
 
-/// The first block rows of `hats`, with each vertex at the block column that `places` gives it, if any.
-/// Two that fall together are added.
+/// The first block rows of `hats`, with each vertex at the block column that `places` gives it, if
+/// any. Two that fall together are added.
 fn renumbered(
     hats: &Matrix,
     [rows, columns]: [&Arc<Partition>; 2],
     places: &[Option<u32>],
 ) -> Matrix {
     let list = |(): &mut (), element: usize, list: &mut Vec<u32>| {
-        list.extend(hats.pattern.blocks[element].iter().filter_map(|&own| places[own as usize]));
+        list.extend(hats.pattern.blocks[element].iter().filter_map(|&hat| places[hat as usize]));
         list.sort_unstable();
         list.dedup();
     };
-    let pattern = Arc::new(Pattern::new(
-        rows.clone(),
-        columns.clone(),
-        Jagged::build(rows.count(), || (), list),
-    ));
+    let blocks = Jagged::build(rows.count(), || (), list);
+    let pattern = Arc::new(Pattern::new(rows.clone(), columns.clone(), blocks));
     Matrix::build(pattern.clone(), Vec::new, |scratch, element, panel| {
         let (length, kept) = (rows.size(element) * columns.max_size(), &pattern.blocks[element]);
         let sources = hats.padded_panel(element, scratch).chunks(length.max(1));
         for (&vertex, source) in hats.pattern.blocks[element].iter().zip(sources) {
             if let Some(place) = places[vertex as usize] {
-                let target = &mut panel[kept.partition_point(|&own| own < place) * length..];
+                let target = &mut panel[kept.partition_point(|&other| other < place) * length..];
                 target.iter_mut().zip(source).for_each(|(sum, value)| *sum += value);
             }
         }

@@ -1,5 +1,7 @@
 //! `PᵀAP` for one function at each vertex. The general product would work on blocks one row high.
 
+use std::mem::replace;
+
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::matrix::{
@@ -27,7 +29,7 @@ pub fn product<T: Real, const WIDTH: usize>(fine: &Fine, prolongation: &Matrix) 
     let (matrix, hats) = (&SplitView::of(fine.splitting()?), &rows.fill(|| (), transpose));
     let serial = || {
         let rounded = fine.settings.precision == Precision::F32;
-        let corners = mesh.vertices.iter().map(|&own| own as usize).zip(0u32..);
+        let corners = mesh.vertices.iter().map(|&vertex| vertex as usize).zip(0u32..);
         (Jagged::group(mesh.count, corners), rounded.then(|| row_sums(mesh, fine, hats)))
     };
     let ((around, sums), (met, strips)) = parallel::join(serial, || strips(mesh, matrix, hats));
@@ -51,7 +53,7 @@ pub fn product<T: Real, const WIDTH: usize>(fine: &Fine, prolongation: &Matrix) 
     Ok(Matrix::of_points(CsrMatrix::build((count, count), || Accumulator::new(count), add_up)))
 }
 
-/// The vertices that each block row meets, and the strips: each one row after the other.
+/// The vertices that each block row meets, and the strips, each stored by rows.
 fn strips<T: Real, const WIDTH: usize>(
     mesh: &Mesh,
     matrix: &SplitView<T>,
@@ -61,15 +63,14 @@ fn strips<T: Real, const WIDTH: usize>(
     let gather = |seen_in: &mut Vec<u32>, element: usize, met: &mut Vec<u32>| {
         let all = pattern.blocks[element].iter().flat_map(|&other| mesh.of_element(other as usize));
         let stamp = element as u32;
-        met.extend(
-            all.filter(|&&own| std::mem::replace(&mut seen_in[own as usize], stamp) != stamp),
-        );
+        let is_new = |&&vertex: &&u32| replace(&mut seen_in[vertex as usize], stamp) != stamp;
+        met.extend(all.filter(is_new));
     };
     let met = Jagged::build(pattern.rows.count(), || vec![u32::MAX; mesh.count], gather);
 
     let mut strips = zeros::<[T; WIDTH]>(met.items.len());
     let grain = coarse_grain(strips.len());
-    let tasks = Tasks { work: &met.starts, grain, start: |own| met.starts[own] };
+    let tasks = Tasks { work: &met.starts, grain, start: |element| met.starts[element] };
     tasks.run(&mut strips, |elements, mut strips| {
         let (mut products, mut places) = (matrix.products(), vec![0u32; mesh.count]);
         let (arch, mut sums) = (pulp::Arch::new(), Vec::new());
@@ -79,25 +80,25 @@ fn strips<T: Real, const WIDTH: usize>(
             products.multiply(element, hats, |_| true);
             sums.clear();
             sums.resize(strip.len(), [T::ZERO; WIDTH]);
-            let (own, others) = (&hats[pattern.rows.range(element)], &pattern.blocks[element]);
+            let (local, others) = (&hats[pattern.rows.range(element)], &pattern.blocks[element]);
             vectorised(
                 arch,
                 #[inline(always)]
-                || add_blocks(mesh, (own, others), &products, &places, &mut sums),
+                || add_blocks(mesh, (local, others), &products, &places, &mut sums),
             );
             for (corner, row) in strip.as_flattened_mut().chunks_exact_mut(sums.len()).enumerate() {
-                row.iter_mut().zip(&sums).for_each(|(entry, row_)| *entry = row_[corner % WIDTH]);
+                row.iter_mut().zip(&sums).for_each(|(entry, sum)| *entry = sum[corner % WIDTH]);
             }
         }
     });
     (met, strips)
 }
 
-/// Adds an element's `own` functions against those of the `others` to the sums of their vertices.
+/// Adds an element's `local` functions against those of the `others` to the sums of their vertices.
 #[inline(always)]
 fn add_blocks<T: Real, const WIDTH: usize>(
     mesh: &Mesh,
-    (own, others): (&[[T; WIDTH]], &[u32]),
+    (local, others): (&[[T; WIDTH]], &[u32]),
     products: &Products<T, WIDTH>,
     places: &[u32],
     sums: &mut [[T; WIDTH]],
@@ -106,13 +107,13 @@ fn add_blocks<T: Real, const WIDTH: usize>(
         let vertices = mesh.of_element(other as usize);
         for (first, vertices) in (0..WIDTH).step_by(4).zip(vertices.chunks(4)) {
             let mut tile = [[T::ZERO; WIDTH]; 4];
-            for (own, product) in own.iter().zip(products.at(position)) {
-                for (row_, &weight) in tile.iter_mut().zip(&product[first..first + 4]) {
-                    add_scaled(row_, weight, own);
+            for (hats, product) in local.iter().zip(products.at(position)) {
+                for (row, &weight) in tile.iter_mut().zip(&product[first..first + 4]) {
+                    add_scaled(row, weight, hats);
                 }
             }
-            for (&vertex, row_) in vertices.iter().zip(&tile) {
-                add_scaled(&mut sums[places[vertex as usize] as usize], T::from_f64(1.0), row_);
+            for (&vertex, row) in vertices.iter().zip(&tile) {
+                add_scaled(&mut sums[places[vertex as usize] as usize], T::from_f64(1.0), row);
             }
         }
     }
@@ -128,24 +129,23 @@ fn row_sums<T: Real, const WIDTH: usize>(
     hats: &[[T; WIDTH]],
 ) -> Result<Vec<f64>> {
     let (cpu, arrangement) = (Cpu::detect(), fine.arrangement.as_deref());
-    let old = |row: usize| arrangement.map_or(row, |own| own.unknowns[row] as usize);
+    let old = |row: usize| arrangement.map_or(row, |arranged| arranged.unknowns[row] as usize);
     let (mut whole, mut product) = (vec![0.0; hats.len()], vec![0.0; hats.len()]);
-    for (row, row_) in hats.iter().enumerate() {
-        whole[old(row)] = row_.iter().map(|own| own.to_f64()).sum();
+    for (row, values) in hats.iter().enumerate() {
+        whole[old(row)] = values.iter().map(|value| value.to_f64()).sum();
     }
-    let factor = arrangement.map_or(1.0, |own| own.factor);
+    let factor = arrangement.map_or(1.0, |arranged| arranged.factor);
     cpu.multiply(factor, &cpu.matrix(&fine.operator)?, &whole, Addend::Zero, &mut product)?;
-    let blocks = &arrangement.map_or(&fine.operator.pattern, |own| &own.pattern).rows;
+    let blocks = &arrangement.map_or(&fine.operator.pattern, |arranged| &arranged.pattern).rows;
     let mut sums = vec![0.0; mesh.count];
     for element in 0..blocks.count() {
-        let mut own = [0.0; WIDTH];
-        blocks
-            .range(element)
-            .for_each(|row| add_scaled(&mut own, product[old(row)], &hats[row].map(T::to_f64)));
-        mesh.of_element(element)
-            .iter()
-            .zip(own)
-            .for_each(|(&vertex, part)| sums[vertex as usize] += part);
+        let mut parts = [0.0; WIDTH];
+        for row in blocks.range(element) {
+            add_scaled(&mut parts, product[old(row)], &hats[row].map(T::to_f64));
+        }
+        for (&vertex, part) in mesh.of_element(element).iter().zip(parts) {
+            sums[vertex as usize] += part;
+        }
     }
     Ok(sums)
 }

@@ -23,7 +23,7 @@ use crate::setup::smoothing::Relaxed;
 use crate::{Precision, Result};
 
 pub struct Vertex {
-    /// It is needed to find the hats, but not to use those that were found before.
+    /// Needed to find the hats, but not to reuse those of an earlier setup.
     pub discretisation: Option<Discretisation>,
     /// The sweeps of block Jacobi that shape the hats.
     pub sweeps: usize,
@@ -58,13 +58,12 @@ impl Coarsening for Vertex {
 
     fn accepts(&self, coarse: &Coarse, fine: &Partition) -> bool {
         let Transfer { prolongation, factors, .. } = &coarse.transfer;
-        let (vertices, corners) =
-            (&prolongation.pattern.blocks, prolongation.pattern.blocks[0].len());
+        let vertices = &prolongation.pattern.blocks;
+        let corners = vertices[0].len();
         coarse.is_in_blocks(fine)
-            && matches!(
-                (factors, &prolongation.columns, &coarse.relaxed),
-                (None, None, Relaxed::All)
-            )
+            && factors.is_none()
+            && prolongation.columns.is_none()
+            && matches!(coarse.relaxed, Relaxed::All)
             && corners <= MAX_VERTICES
             && vertices.iter().all(|list| list.len() == corners)
     }
@@ -115,7 +114,7 @@ impl Vertex {
     }
 }
 
-/// The level of these hats, on one rank.
+/// The Galerkin level of `hats`, on one rank.
 fn level(fine: &Fine, hats: Matrix) -> Result<Coarse> {
     log::info!("level 0: forming the coarse operator");
     let operator = match (fine.settings.precision, hats.pattern.blocks[0].len()) {

@@ -76,7 +76,7 @@ fn the_hats_add_up_to_the_constant() {
     }
 }
 
-/// On a nodal element of degree 1, the true hat of a vertex is one at that corner and zero at the rest.
+/// On a nodal element of degree 1, a true hat is one at its corner and zero at the others.
 #[test]
 fn each_hat_peaks_at_its_vertex() {
     for flags in ["--shape tri --cells 12", "--shape hex --cells 7"] {
