@@ -17,6 +17,9 @@ use super::system::{Products, System, Vector};
 use crate::Result;
 use crate::backend::{Backend, CgStep};
 
+/// Rounded products are given up if the true `r·r` is this many times the updated one.
+const MAX_DRIFT: f64 = 100.0;
+
 /// Improves `x`, whose residual is `r`.
 pub fn run<B: Backend>(
     system: &mut System<B>,
@@ -27,7 +30,7 @@ pub fn run<B: Backend>(
 ) -> Result<Pause> {
     let backend = system.backend;
     let mut curvature = None;
-    // The largest `r·r` since `r` was last true and, just after that, what it had been taken for.
+    // The largest `r·r` since `r` was last replaced, and the updated `r·r` that was just replaced.
     let (mut largest, mut believed) = (0.0, None);
     loop {
         system.step(r, z, az)?;
@@ -35,7 +38,7 @@ pub fn run<B: Backend>(
         let count = 2 + usize::from(curvature.is_some()) + usize::from(believed.is_some());
         backend.dots(pairs.into_iter().take(count), &mut sums[..count])?;
         let [z_r, z_az, z_ap, r_r] = sums;
-        if believed.take().is_some_and(|own: f64| r_r > 100.0 * own) {
+        if believed.take().is_some_and(|updated: f64| r_r > MAX_DRIFT * updated) {
             log::debug!("rounded products are too coarse for this matrix");
             system.products = Products::Exact;
             return Ok(Pause::Restart);

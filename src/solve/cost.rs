@@ -33,8 +33,8 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     let whole = |parts: &Splitting| {
         parts.lower.nonzeros() + parts.inverse.nonzeros() + parts.upper.nonzeros()
     };
-    let of_colour = |own: &Colour| {
-        own.gather.nonzeros() + own.scatter.nonzeros() + own.rows.nonzeros() + whole(&own.factors)
+    let of_colour = |Colour { gather, scatter, rows, factors }: &Colour| {
+        gather.nonzeros() + scatter.nonzeros() + rows.nonzeros() + whole(factors)
     };
     // What every sweep reads, and what one from zero spares.
     let (always, product) = match &level.relaxation {
@@ -49,6 +49,7 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     always + if from_zero { 0 } else { product }
 }
 
+/// The entries of the triangle that a sweep multiplies by, and does not substitute.
 fn ahead(parts: &Splitting, sweep: Sweep) -> usize {
     if sweep == Sweep::Backward { &parts.lower } else { &parts.upper }.nonzeros()
 }

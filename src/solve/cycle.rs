@@ -21,8 +21,7 @@ pub struct Multigrid<B: Storage, T: Real> {
 
 struct Vectors<V> {
     spare: V,
-    /// The smoother's.
-    own: Vec<V>,
+    smoother: Vec<V>,
     /// The right-hand side and the solution of the next level, if there is one.
     coarse: Option<[V; 2]>,
 }
@@ -55,7 +54,7 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
     ) -> Result<Self> {
         let (mut levels, mut vectors, mut work) = (Vec::new(), Vec::new(), Vec::new());
         for (depth, host) in hierarchy.levels.iter().enumerate() {
-            let (smoother, own) = Smoother::upload(storage, &host.relaxation)?;
+            let (smoother, for_smoother) = Smoother::upload(storage, &host.relaxation)?;
             let operator = || match depth {
                 0 => finest(),
                 _ => storage.matrix(&host.operator).map(Linear::Stored),
@@ -66,11 +65,12 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
             if let Some(next) = hierarchy.levels.get(depth + 1).map(|next| next.operator.rows()) {
                 coarse = Some([storage.vector(next)?, storage.vector(next)?]);
                 if depth < iteration.matrix_free_levels {
-                    work.push(Scratch::new(|length| storage.vector(length), [rows, next])?);
+                    let fine = [storage.vector(rows)?, storage.vector(rows)?];
+                    work.push(Scratch { fine, coarse: storage.vector(next)? });
                 }
             }
             let spare = storage.vector(if host.is_direct() { 0 } else { rows })?;
-            vectors.push(Vectors { spare, own, coarse });
+            vectors.push(Vectors { spare, smoother: for_smoother, coarse });
         }
         Ok(Self { levels, vectors, work, cycle: iteration.cycle })
     }
@@ -100,13 +100,11 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
             && (!post.is_empty() || self.levels.len() == 1 && !pre.is_empty())
     }
 
-    /// Turns the `b` of the last cycle into `A x`. Its last sweep has solved `(D + U) x = s`, or the
-    /// same with `L`, so only the other triangle is read.
+    /// Turns the `b` of the last cycle into `A x`. Its last sweep has solved `(D + U) x = s`, or
+    /// the same with `L`, so only the other triangle is read.
     pub fn product(&self, backend: &B, x: &B::Vector<T>, b: &mut B::Vector<T>) -> Result<()> {
-        let Level { smoother: Smoother::GaussSeidel(parts), pre, post, .. } = &self.levels[0]
-        else {
-            unreachable!("the caller has asked");
-        };
+        let Level { smoother, pre, post, .. } = &self.levels[0];
+        let Smoother::GaussSeidel(parts) = smoother else { unreachable!("see `has_product`") };
         let last = *post.last().or(pre.last()).expect("a cycle has a sweep");
         let from_zero = self.levels.len() == 1 && pre.len() + post.len() == 1;
         let solved =
@@ -116,7 +114,7 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
 }
 
 impl<B: Backend, T: Real> OnLevel<'_, B, T> {
-    /// Improves `x`, or with `zero` starts from that.
+    /// Improves `x` by one cycle. With `zero`, it starts from zero and does not read `x`.
     fn cycle(
         &self,
         cycle: Cycle,
@@ -133,19 +131,18 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 false => Ok(()),
             };
         }
-        let [Vectors { spare, own, coarse }, below @ ..] = vectors else {
+        let [Vectors { spare, smoother: extra, coarse }, below @ ..] = vectors else {
             unreachable!("each level has its vectors");
         };
-        let mut iterate = Iterate::new(x, spare, own, zero);
+        let mut iterate = Iterate::new(x, spare, extra, zero);
         self.presmooth(work, b, &mut iterate)?;
         if let Some([coarse_b, coarse_x]) = coarse {
             let residual = self.residual(work, b, &mut iterate)?;
             self.restrict(work, residual, coarse_b)?;
             self.coarser().cycle(cycle, true, below, work, coarse_b, coarse_x)?;
             // Below a change of variables lies the same level again, not a coarser one.
-            if let Some(again) =
-                cycle.second_visit().filter(|_| !matches!(smoother, Smoother::None))
-            {
+            let again = cycle.second_visit().filter(|_| !matches!(smoother, Smoother::None));
+            if let Some(again) = again {
                 self.coarser().cycle(again, false, below, work, coarse_b, coarse_x)?;
             }
             self.prolong(work, coarse_x, take(&mut iterate.zero), iterate.x)?;

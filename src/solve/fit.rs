@@ -6,9 +6,9 @@ use crate::error::require;
 use crate::hierarchy::{Hierarchy, Iteration, Level};
 use crate::{Config, Error, Result};
 
-/// The hierarchy's iteration with the fewest matrix-free levels at which it fits, and the bytes that
-/// it then takes. A number of such levels that the user chose is kept. The backend holds `uploaded`
-/// of those bytes already.
+/// The hierarchy's iteration with the fewest matrix-free levels at which it fits, and the bytes
+/// that it then takes. A number of such levels that the user chose is kept. The backend holds
+/// `uploaded` of those bytes already.
 pub fn fit<B: Backend>(
     backend: &B,
     hierarchy: &Hierarchy,

@@ -12,6 +12,9 @@ use super::system::{System, Vector};
 use crate::Result;
 use crate::backend::{Backend, Storage};
 
+/// Beyond this many columns, growing now and then costs nothing against the orthogonalisation.
+const MAX_RESERVED_COLUMNS: usize = 2000;
+
 /// The bases, and the small least-squares problem.
 pub struct Gmres<B: Storage> {
     /// `v_1` and on; `v_0` takes the place of the residual.
@@ -55,9 +58,8 @@ impl<B: Backend> Gmres<B> {
         self.problem.start(norm);
         let mut pause = Pause::Restart;
         for (j, z) in self.directions.iter_mut().enumerate() {
-            let (earlier, [w, ..]) = self.basis.split_at_mut(j) else {
-                unreachable!("j < restart")
-            };
+            let (earlier, later) = self.basis.split_at_mut(j);
+            let w = &mut later[0];
             let basis = || std::iter::once(&*r).chain(&*earlier);
             system.step(earlier.last().unwrap_or(r), z, w)?;
 
@@ -99,8 +101,7 @@ struct LeastSquares {
 
 impl LeastSquares {
     fn with_capacity(columns: usize) -> Self {
-        // Beyond this, growing now and then costs nothing against the orthogonalisation.
-        let columns = columns.min(2000);
+        let columns = columns.min(MAX_RESERVED_COLUMNS);
         Self {
             triangle: Vec::with_capacity(columns * (columns + 1) / 2),
             rotations: Vec::with_capacity(columns),

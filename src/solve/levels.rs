@@ -42,8 +42,8 @@ struct Factors<B: Storage, T: Real> {
 
 /// The vectors that one matrix-free transfer, and the operator below it, work in.
 pub struct Scratch<V> {
-    fine: [V; 2],
-    coarse: V,
+    pub fine: [V; 2],
+    pub coarse: V,
 }
 
 #[derive(Clone, Copy)]
@@ -55,14 +55,8 @@ enum Side {
 /// The scratch of every matrix-free transfer, from the finest down.
 pub type Work<B, T> = [Scratch<<B as Storage>::Vector<T>>];
 
-impl<V> Scratch<V> {
-    pub fn new(mut vector: impl FnMut(usize) -> Result<V>, rows: [usize; 2]) -> Result<Self> {
-        Ok(Self { fine: [vector(rows[0])?, vector(rows[0])?], coarse: vector(rows[1])? })
-    }
-}
-
 impl<B: Storage, T: Real> Level<B, T> {
-    /// Uploads the level at `depth` around its smoother. `operator` uploads that, if it is needed.
+    /// Uploads the level at `depth`, given its smoother. `operator` is called only if it is needed.
     pub fn upload(
         storage: &B,
         (hierarchy, depth): (&Hierarchy, usize),
@@ -73,36 +67,34 @@ impl<B: Storage, T: Real> Level<B, T> {
         let (host, matrix_free) = (&hierarchy.levels[depth], iteration.matrix_free_levels);
         let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, iteration);
         let operator = stored.then(operator).transpose()?;
-        let transpose_of_square = |host: &Matrix, own: &B::Matrix<T>| match hierarchy.symmetric {
-            true => Ok(own.clone()),
-            false => storage.transpose(host, own),
+        let transpose_of_square = |host: &Matrix, matrix: &B::Matrix<T>| match hierarchy.symmetric {
+            true => Ok(matrix.clone()),
+            false => storage.transpose(host, matrix),
         };
         let transfer = match (&host.transfer, host.factors(), &host.relaxation, &smoother) {
             (
                 _,
                 Some(factors),
                 Relaxation::Jacobi { inverse, .. },
-                Smoother::Jacobi { inverse: own_inverse, .. },
+                Smoother::Jacobi { inverse: uploaded_inverse, .. },
             ) if depth < matrix_free => {
                 let tentative = storage.matrix(&factors.tentative)?;
-                let transpose = |own: &Linear<B, T>| match own {
-                    Linear::Stored(own) => {
-                        transpose_of_square(&host.operator, own).map(Linear::Stored)
-                    }
-                    Linear::Called(..) => Ok(own.clone()),
+                let transpose = |operator: &Linear<B, T>| match operator {
+                    Linear::Stored(a) => transpose_of_square(&host.operator, a).map(Linear::Stored),
+                    Linear::Called(..) => Ok(operator.clone()),
                 };
                 Some(Transfer::Factored(Factors {
                     damping: factors.damping,
                     tentative_transpose: storage.transpose(&factors.tentative, &tentative)?,
                     tentative,
-                    inverse_transpose: transpose_of_square(inverse, own_inverse)?,
+                    inverse_transpose: transpose_of_square(inverse, uploaded_inverse)?,
                     operator_transpose: operator.as_ref().map(transpose).transpose()?,
                 }))
             }
             (Some(host), ..) => {
                 let prolongation = storage.matrix(&host.prolongation)?;
                 let restriction = match &host.restriction {
-                    Some(own) => storage.matrix(own)?,
+                    Some(restriction) => storage.matrix(restriction)?,
                     None => storage.transpose(&host.prolongation, &prolongation)?,
                 };
                 Some(Transfer::Stored { prolongation, restriction })
@@ -113,7 +105,7 @@ impl<B: Storage, T: Real> Level<B, T> {
     }
 }
 
-/// Some smoothers bring their own rows, and a cycle from zero with no sweep has its residual already.
+/// Some smoothers bring their own rows, and with no sweep from zero the residual is just `b`.
 fn needs_operator(level: &hierarchy::Level, iteration: &Iteration) -> bool {
     let revisited = iteration.cycle != Cycle::V || iteration.full_multigrid;
     let residual = level.transfer.is_some() && (revisited || !level.pre.is_empty());
@@ -157,7 +149,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             return operator.jacobi(self.backend, (weight, inverse), b, x, y);
         }
         let finer = self.finer();
-        let (above, Scratch { fine, coarse: residual }) = finer.own_scratch(work);
+        let (above, Scratch { fine, coarse: residual }) = finer.split_scratch(work);
         finer.galerkin((above, fine), Side::Plain, -1.0, x, b.into(), residual)?;
         self.backend.multiply(weight, inverse, residual, Addend::Vector(x), y)
     }
@@ -183,7 +175,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         if let Some(Transfer::Stored { restriction, .. }) = &self.level().transfer {
             return self.backend.multiply(1.0, restriction, r, Addend::Zero, coarse);
         }
-        let (above, Scratch { fine: [u, v], .. }) = self.own_scratch(work);
+        let (above, Scratch { fine: [u, v], .. }) = self.split_scratch(work);
         self.backend.combine(0.0, u, [(1.0, r)])?;
         self.transposed_sweep(above, u, v)?;
         self.backend.multiply(1.0, &self.factors().tentative_transpose, u, Addend::Zero, coarse)
@@ -201,7 +193,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             let addend = if zero { Addend::Zero } else { Addend::Output };
             return self.backend.multiply(1.0, prolongation, coarse, addend, x);
         }
-        let (above, Scratch { fine: [rough, smooth], .. }) = self.own_scratch(work);
+        let (above, Scratch { fine: [rough, smooth], .. }) = self.split_scratch(work);
         self.backend.multiply(1.0, &self.factors().tentative, coarse, Addend::Zero, rough)?;
         self.jacobi(above, self.factors().damping, None, rough, smooth)?;
         self.backend.combine(if zero { 0.0 } else { 1.0 }, x, [(1.0, &*smooth)])
@@ -225,7 +217,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             return matrix.multiply(self.backend, alpha, x, addend, y);
         }
         let finer = self.finer();
-        let (above, Scratch { fine, .. }) = finer.own_scratch(work);
+        let (above, Scratch { fine, .. }) = finer.split_scratch(work);
         finer.galerkin((above, fine), side, alpha, x, addend, y)
     }
 
@@ -270,7 +262,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
     }
 
     /// The scratch of the levels above, and of this level's transfer.
-    fn own_scratch<'w>(
+    fn split_scratch<'w>(
         &self,
         work: &'w mut Work<B, T>,
     ) -> (&'w mut Work<B, T>, &'w mut Scratch<B::Vector<T>>) {

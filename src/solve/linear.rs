@@ -10,7 +10,7 @@ use crate::real::Real;
 
 pub enum Linear<B: Storage, T: Real> {
     Stored(B::Matrix<T>),
-    /// With a vector for its products. It exists in `f64` alone.
+    /// The caller's product, with a vector for its results. It exists in `f64` alone.
     Called(Callback, Arc<Mutex<B::Vector<T>>>),
 }
 

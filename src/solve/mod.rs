@@ -35,27 +35,36 @@ use crate::{Krylov, Result, Status};
 /// unless its residual is this many times the least.
 const FORBEARANCE: f64 = 1e3;
 
+/// A run that claims convergence has stalled if it leaves more than this share of the residual.
+const STALLED_RUN: f64 = 0.5;
+
+/// GMRES has stalled if a run between restarts leaves more than this share of the residual.
+const STALLED_GMRES: f64 = 1.0 - 1e-6;
+
+/// After a false claim of convergence, the next run aims at this share of the true residual.
+const TIGHTENING: f64 = 0.25;
+
 /// Everything that a backend holds for a solve. Only a solve that fails allocates more there.
 pub struct Workspace<B: Storage> {
     pub operators: Operators<B>,
-    /// Whether the user's matrix is.
+    /// Whether the user's matrix is symmetric.
     pub symmetric: bool,
     rows: usize,
     method: Method<B>,
     full_multigrid: bool,
-    /// From the user's order of the unknowns, if that is another.
+    /// The permutation from the user's order of the unknowns, if the solver's differs.
     grouping: Option<B::Permutation>,
-    /// Orthonormal null vectors, of which the user has given the first so many.
+    /// Orthonormal null vectors. The first `given` are the user's, and a search found the rest.
     null: Vec<Vector<B>>,
     given: usize,
-    /// For the search for more.
+    /// Seeds the search for null vectors.
     seed: Seed,
     b: Vector<B>,
     x: Vector<B>,
     r: Vector<B>,
     /// The iterate from before the residual last rose from its least.
     best: Vector<B>,
-    /// See [`Backend::largest`]. The first is that of the input.
+    /// The [largest](Backend::largest) magnitudes of the input and of the solution.
     sizes: [Vector<B>; 2],
 }
 
@@ -107,6 +116,7 @@ impl<B: Storage> Workspace<B> {
         matrix: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
         let rows = hierarchy.finest().rows();
+        let grouping = hierarchy.grouping.as_ref();
         let new = || storage.vector(rows);
         Ok(Self {
             method: Method::new(storage, rows, iteration)?,
@@ -114,11 +124,7 @@ impl<B: Storage> Workspace<B> {
             symmetric: hierarchy.is_system_symmetric(),
             rows,
             full_multigrid: iteration.full_multigrid,
-            grouping: hierarchy
-                .grouping
-                .as_ref()
-                .map(|own| storage.permutation(&own.0))
-                .transpose()?,
+            grouping: grouping.map(|grouping| storage.permutation(&grouping.0)).transpose()?,
             null: hierarchy.null_space.iter().map(|_| new()).collect::<Result<_>>()?,
             given: hierarchy.null_space.len(),
             seed: hierarchy.finest().ranks().seed(Seed(3)),
@@ -132,21 +138,21 @@ impl<B: Storage> Workspace<B> {
 
     /// Goes over to the Krylov method of another iteration.
     pub fn change_method(&mut self, storage: &B, iteration: &Iteration) -> Result<()> {
-        Method::new(storage, self.rows, iteration).map(|own| self.method = own)
+        Method::new(storage, self.rows, iteration).map(|method| self.method = method)
     }
 }
 
 impl<B: Backend> Workspace<B> {
-    /// Does what of the upload takes more than storage.
+    /// Finishes the upload with the steps that need a whole backend, and not only its storage.
     pub fn prepare(&mut self, backend: &B, hierarchy: &Hierarchy) -> Result<()> {
-        for (host, own) in hierarchy.null_space.iter().zip(&mut self.null) {
-            backend.write(host, own)?;
+        for (host, vector) in hierarchy.null_space.iter().zip(&mut self.null) {
+            backend.write(host, vector)?;
         }
         self.operators.record(backend)
     }
 
-    /// Improves `self.x`, with residuals relative to `reference`. After a failure that is the best
-    /// iterate; or else zero, and then this says that the initial guess was better.
+    /// Improves `self.x`, with residuals relative to `reference`. A failure leaves the best iterate
+    /// there. If the initial guess was better than all, it leaves zero and returns `false`.
     fn iterate(
         &mut self,
         backend: &B,
@@ -163,14 +169,14 @@ impl<B: Backend> Workspace<B> {
             (Some(Status::IterationLimit) | None, Method::Cg(_)) => FORBEARANCE,
             _ => 1.0,
         };
-        let beats = |own: f64, latest: f64| latest.is_nan() || allowance * own < latest;
+        let beats = |earlier: f64, latest: f64| latest.is_nan() || allowance * earlier < latest;
         if least < history[0] && beats(least, history[last]) {
             let system = System::new(backend, &mut self.operators);
             singular::remove(backend, &self.null, &mut self.best)?;
-            let own = system.residual(&self.b, &self.best, &mut self.r)? / reference;
-            if beats(own, history[last]) {
+            let best = system.residual(&self.b, &self.best, &mut self.r)? / reference;
+            if beats(best, history[last]) {
                 std::mem::swap(&mut self.x, &mut self.best);
-                history[last] = own;
+                history[last] = best;
             }
         }
         let is_new = !beats(history[0], history[last]);
@@ -203,14 +209,14 @@ impl<B: Backend> Workspace<B> {
             system.operators.apply(backend, Application::FullMultigrid, (r, None), z)?;
             backend.combine(1.0, x, [(1.0, &*z)])?;
             norm = system.residual(b, x, r)?;
-            pause = monitor.record(norm).filter(|&own| own == Pause::Stopped).unwrap_or(pause);
+            pause = monitor.record(norm).filter(|&pause| pause == Pause::Stopped).unwrap_or(pause);
         }
         loop {
             let stalled = match (pause, &*method) {
                 (Pause::Stopped, _) => false,
                 // The method believed itself done, yet the true residual has hardly moved.
-                (Pause::Reached, _) => norm > 0.5 * previous,
-                (_, Method::Gmres(_)) => norm > (1.0 - 1e-6) * previous,
+                (Pause::Reached, _) => norm > STALLED_RUN * previous,
+                (_, Method::Gmres(_)) => norm > STALLED_GMRES * previous,
                 _ => false,
             };
             // Rounded products may be what has failed.
@@ -230,12 +236,12 @@ impl<B: Backend> Workspace<B> {
             }
             previous = norm;
             if pause == Pause::Reached {
-                monitor.aim = monitor.aim.min(0.25 * norm / monitor.reference);
+                monitor.aim = monitor.aim.min(TIGHTENING * norm / monitor.reference);
             }
             pause = match method {
                 Method::Cg(vectors) => cg::run(system, vectors, b, [x, r, best], monitor)?,
                 Method::Gmres(gmres) => gmres.run(system, x, r, norm, monitor)?,
-                Method::Bicgstab(own) => bicgstab::run(system, own, [x, r, best], norm, monitor)?,
+                Method::Bicgstab(work) => bicgstab::run(system, work, [x, r, best], norm, monitor)?,
                 Method::Stationary(z) => loop {
                     system.precondition(r, z)?;
                     backend.combine(1.0, x, [(1.0, &*z)])?;

@@ -4,6 +4,18 @@ use std::ops::ControlFlow;
 
 use crate::{Config, Status};
 
+/// A residual that has grown by this factor has lost too many digits to recover.
+const DIVERGED: f64 = 1e12;
+
+/// Residuals often rise at first, so a rate is judged only after this many iterations.
+const MIN_JUDGED: usize = 16;
+
+/// The more a fallback costs, the later a rate is judged: not before the patience over this.
+const PATIENCE_DIVISOR: usize = 8;
+
+/// The history is reserved for at most this many iterations, since `max_iter` may be huge.
+const MAX_RESERVED: usize = 1 << 16;
+
 /// Why a Krylov method handed control back.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Pause {
@@ -15,7 +27,7 @@ pub enum Pause {
     Breakdown,
     /// It is too slow to be worth going on with.
     Slow,
-    /// The observer has said so.
+    /// The observer has asked to stop.
     Stopped,
 }
 
@@ -29,7 +41,7 @@ pub struct Goal {
     pub zero_guess: bool,
     /// Whether to leave out the part of `b` along the null vectors, however small it is.
     pub project: bool,
-    /// It gives up once its rate predicts more than so many further iterations.
+    /// The solve gives up once its rate predicts more than so many further iterations.
     pub patience: Option<usize>,
 }
 
@@ -46,19 +58,19 @@ impl Goal {
     }
 }
 
-/// Hears of each iteration, with its relative residual.
+/// Is called after each iteration, with its number and its relative residual.
 pub type Observer<'a> = &'a mut dyn FnMut(usize, f64) -> ControlFlow<()>;
 
 /// Follows one solve.
 pub struct Monitor<'a> {
     /// `‖b‖`.
     pub reference: f64,
-    /// What the method's own estimate must reach: less than the tolerance once that has proved too hopeful.
+    /// The target of the method's own estimate. It drops below the tolerance after a false claim.
     pub aim: f64,
     pub goal: Goal,
     /// The relative residual before the first iteration and after each.
     pub history: Vec<f64>,
-    /// That of the iterate that is kept as the best.
+    /// The relative residual of the iterate that is kept as the best.
     pub least: f64,
     observer: Observer<'a>,
 }
@@ -66,7 +78,7 @@ pub struct Monitor<'a> {
 impl<'a> Monitor<'a> {
     /// The relative tolerance of `goal` must be the larger of its two.
     pub fn new(goal: Goal, reference: f64, observer: Observer<'a>) -> Self {
-        let history = Vec::with_capacity(goal.max_iter.min(1 << 16) + 1);
+        let history = Vec::with_capacity(goal.max_iter.min(MAX_RESERVED) + 1);
         Self { reference, aim: goal.tol, goal, history, least: f64::INFINITY, observer }
     }
 
@@ -77,31 +89,28 @@ impl<'a> Monitor<'a> {
         is_least
     }
 
-    /// The same for the iterate before the latest, if the residual has risen from there. So a solve
-    /// whose residual falls copies nothing.
+    /// Whether the iterate before the latest is to be kept as the best. That is so only once the
+    /// residual has risen from there, so a solve whose residual falls copies nothing.
     pub fn has_left_its_least(&mut self) -> bool {
         let &[.., before, latest] = &self.history[..] else { return false };
         latest > before && latest.is_finite() && self.is_least(before)
     }
 
-    /// The iterations so far.
     fn iterations(&self) -> usize {
         self.history.len() - 1
     }
 
     /// Whether a residual of this norm is beyond hope.
     fn has_diverged(&self, norm: f64) -> bool {
-        !norm.is_finite() || norm / self.reference > 1e12 * self.history[0].max(1.0)
+        !norm.is_finite() || norm / self.reference > DIVERGED * self.history[0].max(1.0)
     }
 
-    /// Judges by the later half of the iterations, since residuals often rise at first. The longer
-    /// the patience, the more iterations a judgement takes.
+    /// Whether the rate over the later half of the iterations predicts more than the patience.
     fn is_slow(&self) -> bool {
         let done = self.iterations();
-        let Some(patience) = self.goal.patience.filter(|own| done >= 16.max(own / 8)) else {
-            return false;
-        };
-        let least = |own: &[f64]| own.iter().copied().fold(f64::INFINITY, f64::min);
+        let can_judge = |patience: &usize| done >= MIN_JUDGED.max(patience / PATIENCE_DIVISOR);
+        let Some(patience) = self.goal.patience.filter(can_judge) else { return false };
+        let least = |window: &[f64]| window.iter().copied().fold(f64::INFINITY, f64::min);
         let [before, now] = [done / 2, done].map(|end| least(&self.history[end - 3..=end]));
         (now / self.goal.tol).ln() * (done - done / 2) as f64
             > (before / now).ln() * patience as f64

@@ -1,18 +1,30 @@
 //! Singular systems: the part of `b` that no `x` can give, and the search for null vectors.
 
-use super::system::{System, Vector};
+use super::system::{System, Vector, norm};
 use super::{Goal, Observer, Outcome, Workspace};
 use crate::backend::Backend;
 use crate::{Result, Status};
 
-/// Under a symmetric matrix, a larger share of `b` in the null space is no error of the null vectors.
+/// With a symmetric matrix, a larger share of `b` in the null space proves it inconsistent.
 const CERTAIN: f64 = 1e-6;
 
-/// A vector with less of the energy of a rough one of its shape is null, whatever a solve makes of it.
+/// A vector is null if it has less than this share of the energy of a rough one of its shape.
 const NEGLIGIBLE: f64 = 1e-13;
 
 /// The most null vectors that are looked for: the rigid motions of two bodies.
 const MOST_FOUND: usize = 12;
+
+/// `b` is also inconsistent if the rest of the residual falls below this share of its null part.
+const REACHED: f64 = 0.1;
+
+/// The tolerances of the two solves that find a null vector and then confirm it.
+const SEARCH_TOLERANCES: [f64; 2] = [1e-9, 1e-4];
+
+/// The most iterations of such a solve, which bounds the cost of a search that finds nothing.
+const SEARCH_ITERATIONS: usize = 200;
+
+/// A vector is not null if the second solve leaves less than this share of it.
+const SURVIVING: f64 = 0.1;
 
 impl<B: Backend> Workspace<B> {
     /// Solves in `self.b` and `self.x`, and says whether that is better than the initial guess.
@@ -23,7 +35,7 @@ impl<B: Backend> Workspace<B> {
         goal: Goal,
         observer: Observer,
     ) -> Result<(Outcome, bool)> {
-        let reference = backend.dot([(&self.b, &self.b)])?[0].sqrt();
+        let reference = norm(backend, &self.b)?;
         if goal.zero_guess {
             backend.combine(0.0, &mut self.x, [])?;
         }
@@ -38,15 +50,14 @@ impl<B: Backend> Workspace<B> {
             return self.iterate(backend, Goal { tol, ..goal }, reference, observer);
         }
 
-        backend.combine(1.0, &mut self.b, parts.iter().map(|own| -own).zip(&self.null))?;
+        backend.combine(1.0, &mut self.b, parts.iter().map(|part| -part).zip(&self.null))?;
         let rest = if floor < tol { (tol * tol - floor * floor).sqrt() } else { tol };
         let goal = Goal { tol: rest, patience: None, ..goal };
         let (Outcome { status, mut history }, is_new) =
             self.iterate(backend, goal, reference, observer)?;
         let last = history.len() - 1;
-        // Otherwise the proof is that the rest of `b` could be reached.
-        let is_inconsistent = floor > tol && (is_certain || history[last] < 0.1 * floor);
-        history.iter_mut().for_each(|own| *own = own.hypot(floor));
+        let is_inconsistent = floor > tol && (is_certain || history[last] < REACHED * floor);
+        history.iter_mut().for_each(|residual| *residual = residual.hypot(floor));
         if is_new || goal.zero_guess {
             backend.combine(1.0, &mut self.b, parts.into_iter().zip(&self.null))?;
             let system = System::new(backend, &mut self.operators);
@@ -64,8 +75,8 @@ impl<B: Backend> Workspace<B> {
 
     /// Looks for more null vectors, and says if any are known then.
     ///
-    /// A solve with `A z = A w` finds all of a random `w` but for a null vector. What it leaves is one
-    /// if a second solve cannot take that away too.
+    /// A solve of `A z = A w` recovers all of a random `w` but its part in the null space. What is
+    /// left counts as a null vector if a second solve cannot remove it.
     pub fn find_null_space(
         &mut self,
         backend: &B,
@@ -73,17 +84,17 @@ impl<B: Backend> Workspace<B> {
         observer: Observer,
     ) -> Result<bool> {
         'search: while self.null.len() < self.given + MOST_FOUND {
-            let mut own = backend.vector(self.rows)?;
-            backend.write(&self.seed.branch(self.null.len()).gaussian(self.rows), &mut own)?;
-            for (tol, is_first) in [(1e-9, true), (1e-4, false)] {
-                remove(backend, &self.null, &mut own)?;
-                let before = backend.dot([(&own, &own)])?[0].sqrt();
+            let mut w = backend.vector(self.rows)?;
+            backend.write(&self.seed.branch(self.null.len()).gaussian(self.rows), &mut w)?;
+            for (tol, is_first) in SEARCH_TOLERANCES.into_iter().zip([true, false]) {
+                remove(backend, &self.null, &mut w)?;
+                let before = norm(backend, &w)?;
                 backend.combine(0.0, &mut self.x, [])?;
-                System::new(backend, &mut self.operators).subtract(&self.x, &own, &mut self.b)?;
+                System::new(backend, &mut self.operators).subtract(&self.x, &w, &mut self.b)?;
                 if !is_first && self.symmetric {
-                    self.spare_if_negligible(backend, &own)?;
+                    self.spare_if_negligible(backend, &w)?;
                 }
-                let size = backend.dot([(&self.b, &self.b)])?[0].sqrt();
+                let size = norm(backend, &self.b)?;
                 if !size.is_normal() {
                     break 'search;
                 }
@@ -91,36 +102,36 @@ impl<B: Backend> Workspace<B> {
                 let goal = Goal {
                     tol,
                     abs_tol: 0.0,
-                    max_iter: 200,
+                    max_iter: SEARCH_ITERATIONS,
                     zero_guess: true,
                     project: false,
                     patience,
                 };
                 let status = self.iterate(backend, goal, 1.0, observer)?.0.status;
-                backend.combine(1.0, &mut own, [(size, &self.x)])?;
-                remove(backend, &self.null, &mut own)?;
-                let after = backend.dot([(&own, &own)])?[0].sqrt();
+                backend.combine(1.0, &mut w, [(size, &self.x)])?;
+                remove(backend, &self.null, &mut w)?;
+                let after = norm(backend, &w)?;
                 // The second right-hand side may be little more than round-off.
                 let is_done = match status {
                     Some(Status::Breakdown | Status::Stagnated) => !is_first,
                     _ => status == Some(Status::Converged),
                 };
-                if !is_done || !after.is_normal() || !is_first && after < 0.1 * before {
+                if !is_done || !after.is_normal() || !is_first && after < SURVIVING * before {
                     break 'search;
                 }
-                backend.combine(after.recip(), &mut own, [])?;
+                backend.combine(after.recip(), &mut w, [])?;
             }
-            self.null.push(own);
+            self.null.push(w);
         }
         Ok(!self.null.is_empty())
     }
 
-    /// With `x = 0`, and `b = -A unit`. Round-off in the matrix leaves a null vector some energy, and CG
-    /// would remove it for that. So `b` loses its part along `unit`, and a solve only refines that.
+    /// Needs `x = 0` and `b = -A unit`. Round-off in the matrix gives a null vector some energy, so
+    /// CG would remove it. If that energy is negligible, `b` loses its part along `unit`.
     fn spare_if_negligible(&mut self, backend: &B, unit: &Vector<B>) -> Result<()> {
         let mut entries = vec![0.0; self.rows];
         backend.read(unit, &mut entries)?;
-        entries.iter_mut().zip(self.seed.gaussian(self.rows)).for_each(|(own, by)| *own *= by);
+        entries.iter_mut().zip(self.seed.gaussian(self.rows)).for_each(|(x, noise)| *x *= noise);
         backend.write(&entries, &mut self.best)?;
         System::new(backend, &mut self.operators).subtract(&self.x, &self.best, &mut self.r)?;
         let [energy, rough] = backend.dot([(unit, &self.b), (&self.best, &self.r)])?;
@@ -138,18 +149,14 @@ impl<B: Backend> Workspace<B> {
 
 fn along<B: Backend>(backend: &B, basis: &[Vector<B>], x: &Vector<B>) -> Result<Vec<f64>> {
     let mut parts = vec![0.0; basis.len()];
-    backend.dots(basis.iter().map(|own| (own, x)), &mut parts).map(|()| parts)
+    backend.dots(basis.iter().map(|vector| (vector, x)), &mut parts).map(|()| parts)
 }
 
 /// Takes from `x` its part in the span of an orthonormal basis.
-pub(super) fn remove<B: Backend>(
-    backend: &B,
-    basis: &[Vector<B>],
-    x: &mut Vector<B>,
-) -> Result<()> {
+pub fn remove<B: Backend>(backend: &B, basis: &[Vector<B>], x: &mut Vector<B>) -> Result<()> {
     if basis.is_empty() {
         return Ok(());
     }
     let parts = along(backend, basis, x)?;
-    backend.combine(1.0, x, parts.iter().map(|own| -own).zip(basis))
+    backend.combine(1.0, x, parts.iter().map(|part| -part).zip(basis))
 }

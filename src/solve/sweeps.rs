@@ -13,8 +13,8 @@ use crate::real::Real;
 pub struct Iterate<'a, V> {
     pub x: &'a mut V,
     pub spare: &'a mut V,
-    /// The smoother's own vectors.
-    pub own: &'a mut [V],
+    /// The further vectors that ILU and Schwarz work in.
+    pub extra: &'a mut [V],
     /// Whether `x` stands for zero, whatever it holds.
     pub zero: bool,
     swapped: bool,
@@ -23,8 +23,8 @@ pub struct Iterate<'a, V> {
 }
 
 impl<'a, V> Iterate<'a, V> {
-    pub fn new(x: &'a mut V, spare: &'a mut V, own: &'a mut [V], zero: bool) -> Self {
-        Self { x, spare, own, zero, swapped: false, last: None }
+    pub fn new(x: &'a mut V, spare: &'a mut V, extra: &'a mut [V], zero: bool) -> Self {
+        Self { x, spare, extra, zero, swapped: false, last: None }
     }
 
     fn swap(&mut self) {
@@ -50,7 +50,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         level.pre.iter().try_for_each(|&sweep| self.sweep(work, sweep, b, iterate))
     }
 
-    /// The sweeps after it. They leave the result in the vector that the iterate started as.
+    /// The sweeps after the coarse correction. They leave the result in the caller's vector.
     pub fn postsmooth(
         &self,
         work: &mut Work<B, T>,
@@ -96,7 +96,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
     ) -> Result<()> {
         let (backend, from_zero) = (self.backend, take(&mut iterate.zero));
         iterate.last = Some((sweep, from_zero));
-        let Iterate { x, spare, own, .. } = iterate;
+        let Iterate { x, spare, extra, .. } = iterate;
         match (&self.level().smoother, sweep) {
             (Smoother::Jacobi { inverse, .. }, Sweep::Weighted(weight)) if from_zero => {
                 backend.multiply(weight, inverse, b, Addend::Zero, x)
@@ -114,12 +114,8 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 if !from_zero {
                     backend.multiply(-1.0, ahead.matrix(), x, Addend::Vector(b), spare)?;
                 }
-                backend.substitute(
-                    behind,
-                    Some(&parts.inverse),
-                    if from_zero { b } else { spare },
-                    x,
-                )
+                let right_side = if from_zero { b } else { &**spare };
+                backend.substitute(behind, Some(&parts.inverse), right_side, x)
             }
             (Smoother::Ilu(parts), _) if from_zero => {
                 backend.substitute(&parts.lower, None, b, spare)?;
@@ -127,14 +123,14 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             }
             (Smoother::Ilu(parts), _) => {
                 self.subtract_product(work, b, x, spare)?;
-                parts.solve(backend, spare, &mut own[0])?;
+                parts.solve(backend, spare, &mut extra[0])?;
                 backend.combine(1.0, *x, [(1.0, &**spare)])
             }
             (Smoother::Schwarz(colours), _) => {
                 if from_zero {
                     backend.combine(0.0, *x, [])?;
                 }
-                let mut steps = colours.iter().zip(own.as_chunks_mut().0);
+                let mut steps = colours.iter().zip(extra.as_chunks_mut().0);
                 let step = |(colour, [r, spare]): (&Colour<_, Parts<B, T>>, &mut [_; 2])| {
                     backend.multiply(1.0, &colour.gather, b, Addend::Zero, r)?;
                     backend.multiply(-1.0, &colour.rows, x, Addend::Output, r)?;

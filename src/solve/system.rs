@@ -13,6 +13,10 @@ use crate::{Precision, Result};
 /// A vector of the Krylov methods.
 pub type Vector<B> = <B as Storage>::Vector<f64>;
 
+pub fn norm<B: Backend>(backend: &B, x: &Vector<B>) -> Result<f64> {
+    Ok(backend.dot([(x, x)])?[0].sqrt())
+}
+
 /// The user's matrix, exactly, and the cycle.
 pub struct Operators<B: Storage> {
     matrix: Linear<B, f64>,
@@ -21,25 +25,25 @@ pub struct Operators<B: Storage> {
     row_scale: Option<(B::Matrix<f64>, Vector<B>)>,
     /// Whether the cycle holds `matrix` too.
     is_shared: bool,
-    /// Whether the cycle was built for `matrix`, and not for earlier values or a stand-in.
+    /// Whether the cycle was built for `matrix`, not earlier values or a preconditioning matrix.
     is_current: bool,
 }
 
 enum Preconditioner<B: Storage> {
-    Double(Apart<B, f64>),
-    Single(Apart<B, f32>),
+    Double(Buffered<B, f64>),
+    Single(Buffered<B, f32>),
 }
 
 /// A cycle with vectors of its own. They may have another precision, order and scale, and they are
 /// the same every time, so that the cycle can be replayed.
-struct Apart<B: Storage, T: Real> {
-    /// None is made of a cycle that calls back.
+struct Buffered<B: Storage, T: Real> {
+    /// A cycle that calls the user's product is not recorded.
     recording: Option<B::Recording>,
     cycle: Multigrid<B, T>,
     b: B::Vector<T>,
     x: B::Vector<T>,
     order: Option<B::Permutation>,
-    /// That on the cycle's matrix.
+    /// The factor by which the cycle's matrix is scaled.
     factor: f64,
 }
 
@@ -52,32 +56,27 @@ impl<B: Storage> Operators<B> {
         finest: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
         let host = hierarchy.finest();
-        let matrix = match &hierarchy.callback {
-            Some(own) => {
-                Linear::Called(own.clone(), Arc::new(Mutex::new(storage.vector(host.rows())?)))
-            }
+        let matrix = match hierarchy.callback.clone() {
+            Some(call) => Linear::Called(call, Arc::new(Mutex::new(storage.vector(host.rows())?))),
             None => Linear::Stored(finest.map_or_else(|| storage.matrix(hierarchy.system()), Ok)?),
         };
         let (is_shared, is_current) = (Cell::new(false), hierarchy.original.is_none());
+        let separate = || storage.matrix(host).map(Linear::Stored);
         let preconditioner = match iteration.precision {
             Precision::F32 => {
                 let rounded = || storage.matrix(host).map(Linear::Stored);
-                Preconditioner::Single(Apart::upload(storage, hierarchy, rounded, iteration)?)
+                Preconditioner::Single(Buffered::upload(storage, hierarchy, rounded, iteration)?)
             }
             Precision::F64 => {
                 let shared = || {
                     is_shared.set(is_current);
-                    if is_current {
-                        Ok(matrix.clone())
-                    } else {
-                        storage.matrix(host).map(Linear::Stored)
-                    }
+                    if is_current { Ok(matrix.clone()) } else { separate() }
                 };
-                Preconditioner::Double(Apart::upload(storage, hierarchy, shared, iteration)?)
+                Preconditioner::Double(Buffered::upload(storage, hierarchy, shared, iteration)?)
             }
         };
-        let row_scale = match hierarchy.original.as_ref().and_then(|own| own.row_scale.as_ref()) {
-            Some(own) => Some((storage.matrix(own)?, storage.vector(host.rows())?)),
+        let row_scale = match hierarchy.original.as_ref().and_then(|user| user.row_scale.as_ref()) {
+            Some(factors) => Some((storage.matrix(factors)?, storage.vector(host.rows())?)),
             None => None,
         };
         Ok(Self { matrix, preconditioner, row_scale, is_shared: is_shared.get(), is_current })
@@ -95,13 +94,13 @@ impl<B: Backend> Operators<B> {
     pub fn record(&mut self, backend: &B) -> Result<()> {
         match (&self.matrix, &mut self.preconditioner) {
             (Linear::Called(..), _) => Ok(()),
-            (_, Preconditioner::Double(own)) => own.record(backend),
-            (_, Preconditioner::Single(own)) => own.record(backend),
+            (_, Preconditioner::Double(cycle)) => cycle.record(backend),
+            (_, Preconditioner::Single(cycle)) => cycle.record(backend),
         }
     }
 
-    /// Sets `z` to an approximate solution of `A z = r`. An `r` that may be far from one comes with
-    /// its `size`.
+    /// Sets `z` to an approximate solution of `A z = r`. If the entries of `r` may be far from one,
+    /// `size` holds their largest magnitude.
     pub fn apply(
         &mut self,
         backend: &B,
@@ -110,8 +109,8 @@ impl<B: Backend> Operators<B> {
         z: &mut Vector<B>,
     ) -> Result<()> {
         let r = match &mut self.row_scale {
-            Some((factors, own)) => {
-                backend.multiply(1.0, factors, r, Addend::Zero, own).map(|()| &*own)?
+            Some((factors, scaled)) => {
+                backend.multiply(1.0, factors, r, Addend::Zero, scaled).map(|()| &*scaled)?
             }
             None => r,
         };
@@ -122,7 +121,7 @@ impl<B: Backend> Operators<B> {
     }
 }
 
-impl<B: Storage, T: Real> Apart<B, T> {
+impl<B: Storage, T: Real> Buffered<B, T> {
     fn upload(
         storage: &B,
         hierarchy: &Hierarchy,
@@ -130,18 +129,19 @@ impl<B: Storage, T: Real> Apart<B, T> {
         iteration: &Iteration,
     ) -> Result<Self> {
         let (host, arrangement) = (hierarchy.finest(), hierarchy.arrangement.as_ref());
+        let unknowns = arrangement.map(|arranged| &arranged.unknowns);
         Ok(Self {
             recording: None,
             cycle: Multigrid::upload(storage, hierarchy, finest, iteration)?,
             b: storage.vector(host.rows())?,
             x: storage.vector(host.rows())?,
-            order: arrangement.map(|own| storage.permutation(&own.unknowns)).transpose()?,
-            factor: arrangement.map_or(1.0, |own| own.factor),
+            order: unknowns.map(|order| storage.permutation(order)).transpose()?,
+            factor: arrangement.map_or(1.0, |arranged| arranged.factor),
         })
     }
 }
 
-impl<B: Backend, T: Real> Apart<B, T> {
+impl<B: Backend, T: Real> Buffered<B, T> {
     fn record(&mut self, backend: &B) -> Result<()> {
         let work = || self.cycle.apply(backend, Application::Cycle, &self.b, &mut self.x);
         backend.record(work).map(|recording| self.recording = Some(recording))
@@ -167,7 +167,6 @@ impl<B: Backend, T: Real> Apart<B, T> {
 
 /// The operators with the backend that holds them.
 pub struct System<'a, B: Backend> {
-    /// Where the vectors are.
     pub backend: &'a B,
     /// `A` and `M`.
     pub operators: &'a mut Operators<B>,
@@ -191,14 +190,14 @@ pub enum Products {
 /// The largest relative error of a product that costs no iterations.
 const MOST_ERROR: f64 = 2e-3;
 
-/// The least that a residual may be, against its drift.
+/// A residual is replaced before it falls below this many times its drift.
 const MARGIN: f64 = 60.0;
 
 impl<'a, B: Backend> System<'a, B> {
     pub fn new(backend: &'a B, operators: &'a mut Operators<B>) -> Self {
         let products = match &operators.preconditioner {
-            Preconditioner::Single(own)
-                if operators.is_current && own.order.is_some() && own.cycle.has_product() =>
+            Preconditioner::Single(single)
+                if operators.is_current && single.order.is_some() && single.cycle.has_product() =>
             {
                 Products::Untried
             }
@@ -207,33 +206,26 @@ impl<'a, B: Backend> System<'a, B> {
         Self { backend, operators, products }
     }
 
-    /// `z = M r` and `product = A z`.
-    pub fn step(
-        &mut self,
-        r: &Vector<B>,
-        z: &mut Vector<B>,
-        product: &mut Vector<B>,
-    ) -> Result<()> {
+    /// `z = M r` and `az = A z`.
+    pub fn step(&mut self, r: &Vector<B>, z: &mut Vector<B>, az: &mut Vector<B>) -> Result<()> {
         self.precondition(r, z)?;
-        let (backend, Operators { matrix, preconditioner, .. }) =
-            (self.backend, &mut *self.operators);
+        let backend = self.backend;
         if !matches!(self.products, Products::Rounded { .. }) {
-            matrix.multiply(backend, 1.0, z, Addend::Zero, product)?;
+            self.operators.matrix.multiply(backend, 1.0, z, Addend::Zero, az)?;
         }
-        let (Preconditioner::Single(own), false) =
-            (preconditioner, self.products == Products::Exact)
-        else {
-            return Ok(());
+        let single = match &mut self.operators.preconditioner {
+            Preconditioner::Single(single) if self.products != Products::Exact => single,
+            _ => return Ok(()),
         };
-        own.cycle.product(backend, &own.x, &mut own.b)?;
-        let passage = || Passage { order: own.order.as_ref(), size: None };
+        single.cycle.product(backend, &single.x, &mut single.b)?;
+        let passage = || Passage { order: single.order.as_ref(), size: None };
         if self.products != Products::Untried {
-            return backend.scatter(1.0, passage(), &own.b, product);
+            return backend.scatter(1.0, passage(), &single.b, az);
         }
         // The first step is the smoothest, so it cancels most and has the largest error.
-        backend.gather(passage(), product, &mut own.x)?;
-        backend.combine(1.0, &mut own.b, [(-1.0, &own.x)])?;
-        let [wrong, whole] = backend.dot([(&own.b, &own.b), (&own.x, &own.x)])?;
+        backend.gather(passage(), az, &mut single.x)?;
+        backend.combine(1.0, &mut single.b, [(-1.0, &single.x)])?;
+        let [wrong, whole] = backend.dot([(&single.b, &single.b), (&single.x, &single.x)])?;
         let error = (wrong / whole).sqrt();
         log::debug!("a product from the cycle is off by {error:.1e}");
         self.products = match error <= MOST_ERROR {
@@ -256,8 +248,7 @@ impl<'a, B: Backend> System<'a, B> {
     /// Sets `r = b - A x`, and returns its norm.
     pub fn residual(&self, b: &Vector<B>, x: &Vector<B>, r: &mut Vector<B>) -> Result<f64> {
         self.subtract(b, x, r)?;
-        let [squares] = self.backend.dot([(&*r, &*r)])?;
-        Ok(squares.sqrt())
+        norm(self.backend, r)
     }
 
     /// `z = M r`.

@@ -8,6 +8,9 @@ use crate::error::{refuse, require};
 use crate::real::magnitude;
 use crate::{DeviceSlice, Result};
 
+/// Below this size, the smaller entries of a solution would underflow when it is scaled back.
+const MIN_SOLUTION: f64 = 1e-290;
+
 /// An input and an output.
 pub enum Vectors<'a> {
     Host(&'a [f64], &'a mut [f64]),
@@ -22,7 +25,7 @@ impl Vectors<'_> {
         }
     }
 
-    /// The pieces with this number, of those of this length.
+    /// Cuts both arrays into pieces of this length, and returns the pair with this number.
     pub fn piece(&mut self, number: usize, length: usize) -> Vectors<'_> {
         match self {
             Self::Host(input, output) => {
@@ -36,10 +39,10 @@ impl Vectors<'_> {
     }
 }
 
-/// Where the backend finds one of the caller's vectors. Host vectors pass through the residual's.
+/// Where one of the caller's vectors is. Host vectors are copied through the residual vector.
 enum Place<H, O> {
     Host(H),
-    Own(O),
+    Device(O),
 }
 
 type Input<'a, B> = Place<&'a [f64], &'a Vector<B>>;
@@ -84,7 +87,7 @@ impl<B: Backend> Workspace<B> {
             }
             Vectors::Device(b, x) => backend
                 .borrow([(*b, "right-hand side"), (*x, "solution")], |b, x| {
-                    self.solve_at(backend, Place::Own(b), Place::Own(x), goal, observer)
+                    self.solve_at(backend, Place::Device(b), Place::Device(x), goal, observer)
                 }),
         }
     }
@@ -100,8 +103,8 @@ impl<B: Backend> Workspace<B> {
     ) -> Result<Outcome> {
         let size = self.admit(backend, b, 0)?;
         let guess = match &x {
-            Place::Host(own) => Place::Host(&**own),
-            Place::Own(own) => Place::Own(&**own),
+            Place::Host(x) => Place::Host(&**x),
+            Place::Device(x) => Place::Device(&**x),
         };
         let is_read = !goal.zero_guess;
         goal.zero_guess = !is_read || self.admit(backend, guess, 1)? == 0.0 || size == 0.0;
@@ -113,12 +116,13 @@ impl<B: Backend> Workspace<B> {
         // The residual is that of the scaled solution, so scaling back must be exact.
         let solution = largest(backend, &self.x, &mut self.sizes[1])?;
         require!(
-            solution == 0.0 || (1e-290..f64::INFINITY).contains(&(solution * magnitude(size))),
+            solution == 0.0
+                || (MIN_SOLUTION..f64::INFINITY).contains(&(solution * magnitude(size))),
             "the solution is outside the range of f64; rescale the right-hand side"
         );
         let passage = Passage { order: self.grouping.as_ref(), size: Some(&self.sizes[0]) };
         match x {
-            Place::Own(x) => backend.scatter(1.0, passage, &self.x, x)?,
+            Place::Device(x) => backend.scatter(1.0, passage, &self.x, x)?,
             Place::Host(x) => {
                 backend.scatter(1.0, passage, &self.x, &mut self.r)?;
                 backend.read(&self.r, x)?;
@@ -127,11 +131,11 @@ impl<B: Backend> Workspace<B> {
         Ok(outcome)
     }
 
-    /// Takes in `b`, which has the number 0, or then `x`. Returns its largest magnitude.
+    /// Copies in `b` (`number` 0) or, after it, `x` (1). Returns the largest magnitude.
     fn admit(&mut self, backend: &B, source: Input<B>, number: usize) -> Result<f64> {
         let source = match source {
-            Place::Own(own) => own,
-            Place::Host(own) => backend.write(own, &mut self.r).map(|()| &self.r)?,
+            Place::Device(vector) => vector,
+            Place::Host(vector) => backend.write(vector, &mut self.r).map(|()| &self.r)?,
         };
         let size = largest(backend, source, &mut self.sizes[number])?;
         if !size.is_finite() {
