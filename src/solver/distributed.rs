@@ -9,9 +9,9 @@ use crate::setup::plan::check_for_ranks;
 use crate::{Config, DistributedMatrix, Elements, Ranks, Result};
 
 impl Solver {
-    /// Builds one solver for the rows of all ranks. Each gives its own `elements`, numbered from 0, and
-    /// from then on its own rows of every vector. The parameters must be the same on all, but for
-    /// those of the machine.
+    /// Builds one solver for the rows of all ranks. Each gives its own `elements`, numbered from 0,
+    /// and from then on its own rows of every vector. The parameters must be the same on all, but
+    /// for those of the machine.
     ///
     /// # Errors
     ///
@@ -49,13 +49,14 @@ impl Solver {
         if self.ranks().is_alone() && matrix.ranks().is_alone() {
             return self.update(&matrix.own, reuse);
         }
-        self.update_with(matrix.own.shape(), reuse, |own| {
-            let [given, ranks] = [matrix.ranks(), own.ranks()];
+        self.update_with(matrix.own.shape(), reuse, |solver| {
+            let [given, ranks] = [matrix.ranks(), solver.ranks()];
             require!(
                 (given.rank(), given.size()) == (ranks.rank(), ranks.size()),
                 "the new matrix is on other ranks than the solver"
             );
-            system(matrix, ranks, own.installed.system.blocks(), own.installed.system.hints.clone())
+            let earlier = &solver.installed.system;
+            system(matrix, ranks, earlier.blocks(), earlier.hints.clone())
         })
     }
 }

@@ -16,7 +16,7 @@ pub trait Engine: Send {
     /// changed.
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
 
-    /// Replaces CG, and says if there was room for that.
+    /// Replaces CG by GMRES, and says if there was room for that.
     fn take_gmres(&mut self, config: &Config) -> Result<bool>;
 
     /// See [`Workspace::find_null_space`].
@@ -27,7 +27,7 @@ pub trait Engine: Send {
 
     fn iteration(&self) -> Iteration;
 
-    /// What the backend holds.
+    /// The memory that the solver holds on the backend.
     fn bytes(&self) -> u64;
 }
 
@@ -36,7 +36,7 @@ struct Loaded<B: Exchange> {
     backend: Distributed<B>,
     iteration: Iteration,
     bytes: u64,
-    /// Those of the user's matrix.
+    /// The part of `bytes` that the user's matrix takes.
     matrix_bytes: u64,
     vector_bytes: u64,
 }
@@ -50,21 +50,14 @@ pub fn upload<B: Exchange + 'static>(
 ) -> Result<Box<dyn Engine>> {
     let (system, direct) = (hierarchy.system(), config.cuda_aware_mpi == Some(true));
     let backend = Distributed { local, ranks: system.ranks().clone(), direct };
-    let matrix_bytes = Distributed::<B>::matrix_bytes::<f64>(system);
+    let matrix_bytes = Distributed::<B>::matrix_bytes::<f64>(system) as u64;
     let uploaded = finest.as_ref().map_or(0, |_| B::matrix_bytes::<f64>(system));
     let (iteration, bytes) = fit(&backend, hierarchy, config, uploaded)?;
     let finest = finest.map(|own| backend.around(Some(own), system)).transpose()?;
     let mut workspace = Workspace::upload(&backend, hierarchy, &iteration, finest)?;
     workspace.prepare(&backend, hierarchy)?;
     let vector_bytes = (hierarchy.finest().rows() * size_of::<f64>()) as u64;
-    Ok(Box::new(Loaded {
-        vector_bytes,
-        workspace,
-        backend,
-        iteration,
-        bytes,
-        matrix_bytes: matrix_bytes as u64,
-    }))
+    Ok(Box::new(Loaded { vector_bytes, workspace, backend, iteration, bytes, matrix_bytes }))
 }
 
 impl<B: Exchange> Loaded<B> {

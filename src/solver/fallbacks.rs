@@ -9,7 +9,7 @@ use crate::solve::{Goal, Observer, Outcome, Vectors};
 use crate::{Error, Krylov, Report, Result, Status, Summary};
 
 impl Solver {
-    /// Solves with one fallback after the other, for as long as it fails. `check` ends the call.
+    /// Solves, with one fallback after the other while it fails. An error of `check` ends the call.
     pub(super) fn solve_one(
         &mut self,
         mut vectors: Vectors,
@@ -17,15 +17,15 @@ impl Solver {
         observer: Observer,
         check: &dyn Fn() -> Result<()>,
     ) -> Result<Report> {
-        let (start, mut all, mut has_searched) = (Instant::now(), Vec::new(), false);
+        let (start, mut residuals, mut has_searched) = (Instant::now(), Vec::new(), false);
         let status = 'solve: loop {
-            let (done, patience) = (all.len(), self.installed.fallbacks.patience());
+            let (done, patience) = (residuals.len(), self.installed.fallbacks.patience());
             let rest = Goal { max_iter: goal.max_iter - done, patience, ..goal };
             let mut counting = |iteration, residual| observer(done + iteration, residual);
             let Outcome { status, history } =
                 self.machine.engine()?.solve(&mut vectors, rest, &mut counting)?;
-            all.extend(history);
-            let (iterations, projected) = (all.len() - 1, std::mem::take(&mut goal.project));
+            residuals.extend(history);
+            let (iterations, projected) = (residuals.len() - 1, std::mem::take(&mut goal.project));
             let (counts, krylov) = ([iterations, goal.max_iter], self.summary().krylov);
             let mut fallbacks =
                 self.installed.fallbacks.after_solve(status, counts, krylov, &self.config);
@@ -50,16 +50,16 @@ impl Solver {
                 break;
             }
             // The next run starts with the same residual.
-            all.pop();
+            residuals.pop();
             goal.zero_guess = false;
         };
-        let iterations = all.len() - 1;
+        let iterations = residuals.len() - 1;
         Ok(Report {
             converged: status == Status::Converged,
             status,
             iterations,
-            relative_residual: all[iterations],
-            residual_history: all,
+            relative_residual: residuals[iterations],
+            residual_history: residuals,
             solve_seconds: start.elapsed().as_secs_f64(),
         })
     }
@@ -78,7 +78,7 @@ impl Solver {
         ended.and(found)
     }
 
-    /// Replaces CG, and says if there was room for that.
+    /// Replaces CG by GMRES, and says if there was room for that.
     fn take_gmres(&mut self, iterations: usize) -> Result<bool> {
         if !self.machine.engine()?.take_gmres(&self.config)? {
             return Ok(false);
@@ -116,8 +116,8 @@ impl Solver {
             position += 1;
         };
         let Summary { setup_seconds, blocks_detected, .. } = *summary;
-        notes
-            .extend(installed.summary.notes.drain(..).filter(|note| !summary.notes.contains(note)));
+        let added = installed.summary.notes.drain(..);
+        notes.extend(added.filter(|note| !summary.notes.contains(note)));
         installed.summary = Summary { setup_seconds, blocks_detected, notes, ..installed.summary };
         installed.fallbacks.keeps_gmres = fallbacks.keeps_gmres;
         self.installed = installed;

@@ -10,11 +10,11 @@ use crate::{Config, Error, Method, Result, Summary};
 
 /// All that a solver knows of the hierarchy on its machine.
 pub struct Installed {
-    /// Its time, and whether the blocks were detected, are for the solver to fill in.
+    /// The solver fills in the setup time, and whether the blocks were detected.
     pub summary: Summary,
     /// For each block of each level that aggregates whole blocks, its block on the next.
     pub aggregates: Vec<Vec<u32>>,
-    /// Its matrix is in the storage that the CPU backend shares. Of an operator, no entries are kept.
+    /// Its matrix shares its storage with the CPU backend. An operator's entries are not kept.
     pub system: System,
     /// The coarse spaces, if they can serve for other values.
     pub spaces: Option<Spaces>,
@@ -31,13 +31,13 @@ impl Machine {
     ) -> Result<Installed> {
         let (analysis, ranks) = (&Analysis::of(system)?, system.matrix.ranks());
         let choice = &Choice::new(analysis, config, kept)?;
-        let mut attempt = |methods| ranks.attempt(|| self.build(analysis, choice, methods, config));
-        let (mut installed, reason) = match attempt(choice.methods.clone())? {
+        let mut build = |methods| ranks.attempt(|| self.build(analysis, choice, methods, config));
+        let (mut installed, reason) = match build(choice.methods.clone())? {
             Ok(installed) => (installed, choice.reason.clone()),
             Err(cause) => match Fallbacks::after_setup(&choice.methods, &cause) {
                 Some(last) if kept.is_none() => {
                     let reason = format!("{} failed: {cause}", choice.methods[0]);
-                    (attempt(vec![last])?.map_err(|other| least_need(cause, other))?, Some(reason))
+                    (build(vec![last])?.map_err(|other| least_need(cause, other))?, Some(reason))
                 }
                 _ => return Err(cause),
             },
@@ -71,9 +71,9 @@ impl Machine {
         let is_near_singular = hierarchy.is_near_singular;
         let matrix =
             if system.callback.is_some() { matrix.filtered(|_, _, _| false) } else { matrix };
+        let summary = summary(&hierarchy, &spaces, self, system.nonzeros);
         Ok(Installed {
-            summary: summary(&hierarchy, &spaces, self, system.nonzeros)
-                .inspect_err(|_| self.engine = None)?,
+            summary: summary.inspect_err(|_| self.engine = None)?,
             aggregates: aggregates(&hierarchy),
             system: System { matrix, ..system.clone() },
             spaces: spaces.are_reusable.then_some(spaces),
@@ -85,9 +85,7 @@ impl Machine {
 /// Of two setups that failed, the error of the first, unless the second asks for less memory.
 fn least_need(first: Error, second: Error) -> Error {
     match (&first, &second) {
-        (Error::Memory { needed: before, .. }, Error::Memory { needed, .. }) if needed < before => {
-            second
-        }
+        (Error::Memory { needed: a, .. }, Error::Memory { needed: b, .. }) if b < a => second,
         (_, Error::Interrupted) => second,
         _ => first,
     }

@@ -11,8 +11,10 @@ use crate::hierarchy::Hierarchy;
 use crate::matrix::{Apply, Hints, Matrix, Partition, System, probe};
 use crate::operator::Callback;
 use crate::parallel::Threads;
-
 use crate::{Backend, Config, Error, Operator, Ranks, Result};
+
+/// The matrix is uploaded early only if this many times its size is free, so that the rest fits.
+const PRELOAD_HEADROOM: u64 = 8;
 
 /// The user's matrix on a GPU.
 pub type Preloaded = <Cuda as Storage>::Matrix<f64>;
@@ -21,7 +23,7 @@ pub struct Machine {
     pub ranks: Ranks,
     pub threads: Threads,
     pub gpu: Option<Cuda>,
-    /// Why that was chosen, or why there is none.
+    /// Why the GPU was chosen, or why there is none.
     pub reason: String,
     /// Whether the CPU may take over from a GPU that is too small.
     optional: bool,
@@ -30,13 +32,13 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Checks the parameters. A missing device is reported here, before the setup, which may take long.
+    /// Checks the parameters. A missing device is reported here, before the long setup.
     pub fn new(config: &Config, ranks: &Ranks) -> Result<Self> {
         config.check()?;
         let (place, backend) = (ranks.place(), config.backend.unwrap_or(Backend::Auto));
-        let threads = Threads::new(config.threads.or(place.map(|own| own.cores)))?;
+        let threads = Threads::new(config.threads.or(place.map(|place| place.cores)))?;
         let open = || match (config.device, place) {
-            (None, Some(own)) => Cuda::open_for(own.on_node),
+            (None, Some(place)) => Cuda::open_for(place.on_node),
             (device, _) => Cuda::open(device.unwrap_or(0)),
         };
         let (gpu, reason) = match (backend, config.context) {
@@ -85,16 +87,15 @@ impl Machine {
         Ok(Some(Budget { device: Arc::new(gpu.clone()), bytes }))
     }
 
-    /// Runs `setup`, and meanwhile uploads the user's matrix, which is most of a solver. Where the rest
-    /// may not fit beside it within so many `bytes`, nothing is uploaded.
+    /// Runs `setup`, and meanwhile uploads the user's matrix, which is most of a solver. Nothing is
+    /// uploaded if the rest may not fit beside it within so many `bytes`.
     pub fn preload<R>(
         &self,
         bytes: u64,
         matrix: &Matrix,
         setup: impl FnOnce() -> Result<R>,
     ) -> Result<(Option<Preloaded>, R)> {
-        const SHARE: u64 = 8;
-        let fits = |gpu: &&Cuda| matrix.rows() > 0 && bytes / SHARE >= gpu.bytes(matrix);
+        let fits = |gpu: &&Cuda| matrix.rows() > 0 && bytes / PRELOAD_HEADROOM >= gpu.bytes(matrix);
         let Some(gpu) = self.gpu.as_ref().filter(fits) else { return Ok((None, setup()?)) };
         let mut upload = None;
         let built = rayon::in_place_scope(|scope| {
@@ -104,8 +105,8 @@ impl Machine {
         Ok((upload.transpose()?, built))
     }
 
-    /// Replaces the engine. The earlier one goes first, since there may be no room for two. All later
-    /// hierarchies go where this one goes, since the caller may count on that.
+    /// Replaces the engine. The earlier one goes first, since there may be no room for two. All
+    /// later hierarchies go where this one goes, since the caller may count on that.
     pub fn load(
         &mut self,
         finest: Option<Preloaded>,
@@ -114,15 +115,15 @@ impl Machine {
     ) -> Result<()> {
         self.engine = None;
         let on_cpu = || upload(Cpu::on(self.threads.clone()), None, hierarchy, config);
-        self.engine =
-            Some(match self.gpu.clone().map(|gpu| upload(gpu, finest, hierarchy, config)) {
-                Some(Err(cause @ Error::Memory { .. })) if self.optional => {
-                    let engine = on_cpu()?;
-                    (self.gpu, self.reason) = (None, format!("the GPU is too small: {cause}"));
-                    engine
-                }
-                on_gpu => on_gpu.unwrap_or_else(on_cpu)?,
-            });
+        let on_gpu = self.gpu.clone().map(|gpu| upload(gpu, finest, hierarchy, config));
+        self.engine = Some(match on_gpu {
+            Some(Err(cause @ Error::Memory { .. })) if self.optional => {
+                let engine = on_cpu()?;
+                (self.gpu, self.reason) = (None, format!("the GPU is too small: {cause}"));
+                engine
+            }
+            _ => on_gpu.unwrap_or_else(on_cpu)?,
+        });
         self.optional = false;
         Ok(())
     }

@@ -8,7 +8,6 @@ mod install;
 mod machine;
 mod reuse;
 mod solving;
-
 mod summary;
 
 use std::fmt;
@@ -45,9 +44,9 @@ impl Solver {
         Self::from_csr(matrix, elements, config, None)
     }
 
-    /// The same from a setup that [`Solver::save`] has written, on either backend. The parameters
-    /// that shaped the hierarchy come from the file, where `config` does not set them, and so do
-    /// the blocks under [`Elements::detect`].
+    /// Builds a solver from a setup that [`Solver::save`] has written, on either backend. The
+    /// parameters that shaped the hierarchy come from the file, where `config` does not set them,
+    /// and so do the blocks under [`Elements::detect`].
     ///
     /// # Errors
     ///
@@ -112,7 +111,7 @@ impl Solver {
         Self::on((Machine::new(config, ranks)?, start), config, system, file)
     }
 
-    /// The same on a machine that was opened at the time `start`.
+    /// Does the work of [`Solver::create`] on a machine that was opened at the time `start`.
     fn on(
         (mut machine, start): (Machine, Instant),
         asked: &Config,
@@ -140,7 +139,7 @@ impl Solver {
         self.installed.system.blocks().unknowns()
     }
 
-    /// Those that share the solver.
+    /// The ranks that share the solver.
     pub fn ranks(&self) -> &Ranks {
         &self.machine.ranks
     }
@@ -174,14 +173,14 @@ impl Solver {
         interrupt.watch(&threads, &self.ranks().clone(), || work(self))
     }
 
-    /// That of the summary, after the engine has changed.
+    /// The most memory that any rank's engine holds, for the summary.
     fn memory_bytes(&mut self) -> Result<u64> {
-        let own = self.machine.engine()?.bytes();
-        Ok(self.ranks().most(own as usize)? as u64)
+        let bytes = self.machine.engine()?.bytes();
+        Ok(self.ranks().most(bytes as usize)? as u64)
     }
 
-    /// One call of the user's. A device that fails on one of several ranks may leave them with
-    /// different hierarchies, so all then drop theirs.
+    /// Runs one call of the user's on all ranks. A device that fails on one of several may leave
+    /// them with different hierarchies, so all then drop theirs.
     fn together<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
         let outcome = self.ranks().clone().together(|| work(self));
         if !self.ranks().is_alone() && matches!(outcome, Err(Error::Resource(_))) {

@@ -37,17 +37,17 @@ impl Solver {
     /// As for [`Solver::new`], and if the size differs. The solver is then as it was, unless the
     /// upload has failed; another update mends that.
     pub fn update(&mut self, matrix: &CsrMatrix, reuse: Reuse) -> Result<()> {
-        self.update_with(matrix.shape(), reuse, |own| {
+        self.update_with(matrix.shape(), reuse, |solver| {
             require!(
-                own.ranks().is_alone(),
+                solver.ranks().is_alone(),
                 "the solver is on several ranks, and the new matrix is not"
             );
-            let earlier = &own.installed.system;
+            let earlier = &solver.installed.system;
             Ok(System::stored(matrix, earlier.blocks(), earlier.hints.clone()))
         })
     }
 
-    /// `system` gives the stored matrix of this shape.
+    /// Updates to a stored matrix of this `shape`, which `system` converts on the solver's threads.
     pub(super) fn update_with(
         &mut self,
         shape: (usize, usize),
@@ -55,21 +55,21 @@ impl Solver {
         system: impl FnOnce(&Self) -> Result<System> + Send,
     ) -> Result<()> {
         let start = Instant::now();
-        self.together(|own| {
+        self.together(|solver| {
             require!(
-                own.installed.system.callback.is_none(),
+                solver.installed.system.callback.is_none(),
                 "the solver was built on an operator, and cannot be updated with a stored matrix"
             );
-            own.check_shape(shape)?;
-            own.ranks().require_same("what an update keeps", reuse)?;
-            own.on_threads(|own| own.renew(system(own)?, reuse))
+            solver.check_shape(shape)?;
+            solver.ranks().require_same("what an update keeps", reuse)?;
+            solver.on_threads(|solver| solver.renew(system(solver)?, reuse))
         })?;
         self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
     }
 
-    /// The same for a solver [from an operator](Solver::from_operator), which may be the one that it
-    /// has. To keep the preconditioner takes no product; its finest level too then uses the new one.
+    /// [`Solver::update`] for a solver [from an operator](Solver::from_operator), which may be
+    /// given again. Keeping the preconditioner takes no product; its finest level uses the new one.
     ///
     /// # Errors
     ///
@@ -93,7 +93,7 @@ impl Solver {
         } else {
             let elements = (earlier.blocks().clone(), earlier.hints.clone());
             let system = self.machine.probe(operator, elements, &self.config)?;
-            self.on_threads(|own| own.renew(system, reuse))?;
+            self.on_threads(|solver| solver.renew(system, reuse))?;
         }
         self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
@@ -128,10 +128,10 @@ impl Solver {
     }
 
     fn check_shape(&self, (rows, columns): (usize, usize)) -> Result<()> {
-        let own = self.rows();
+        let size = self.rows();
         require!(
-            (rows, columns) == (own, own),
-            "the new matrix is {rows} x {columns}, but the solver's is {own} x {own}"
+            (rows, columns) == (size, size),
+            "the new matrix is {rows} x {columns}, but the solver's is {size} x {size}"
         );
         Ok(())
     }
@@ -144,12 +144,10 @@ impl Solver {
             }
             notes.push("the preconditioner was not kept: the matrix is no longer symmetric".into());
         }
-        // Coarse operators of the user's were those of the old values.
+        // The user's coarse operators belong to the old values.
         if system.hints.levels.iter().any(|level| level.operator.is_some()) {
-            Arc::make_mut(&mut system.hints)
-                .levels
-                .iter_mut()
-                .for_each(|level| level.operator = None);
+            let levels = &mut Arc::make_mut(&mut system.hints).levels;
+            levels.iter_mut().for_each(|level| level.operator = None);
         }
         let Installed { spaces, summary, .. } = &self.installed;
         let kept = spaces.as_ref().filter(|_| reuse != Reuse::Nothing);
@@ -165,7 +163,7 @@ impl Solver {
         Ok(())
     }
 
-    /// Says no if CG is in use, and cannot solve with the new matrix.
+    /// Swaps only the matrix. Returns `false` if CG is in use and the new one is not symmetric.
     fn keep_preconditioner(&mut self, system: &System) -> Result<bool> {
         const NOTE: &str = "the preconditioner is that of earlier values";
         let matrix = system.matrix.clone();

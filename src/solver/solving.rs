@@ -4,7 +4,6 @@ use std::fmt;
 use std::ops::ControlFlow;
 
 use super::Solver;
-
 use crate::error::require;
 use crate::interrupt::Interrupt;
 use crate::solve::{Goal, Vectors};
@@ -19,7 +18,7 @@ pub struct SolveOptions<'a> {
     limits: Config,
     zero_guess: bool,
     callback: Option<Callback<'a>>,
-    /// Whether the callback can.
+    /// Whether the callback may end a solve, in which case the ranks must agree at each iteration.
     may_stop: bool,
 }
 
@@ -50,8 +49,8 @@ impl<'a> SolveOptions<'a> {
     }
 
     /// Call this after each iteration, on the calling thread. `Break` ends the solve of that
-    /// right-hand side with its latest iterate, and [`Stopped`](crate::Status::Stopped) unless that has converged.
-    /// On one of several ranks, it ends the solve on all.
+    /// right-hand side with its latest iterate, and [`Stopped`](crate::Status::Stopped) unless that
+    /// has converged. On one of several ranks, it ends the solve on all.
     pub fn callback(self, callback: impl FnMut(Progress) -> ControlFlow<()> + Send + 'a) -> Self {
         Self { callback: Some(Box::new(callback)), may_stop: true, ..self }
     }
@@ -60,9 +59,9 @@ impl<'a> SolveOptions<'a> {
 impl fmt::Debug for SolveOptions<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Config { tol, abs_tol, max_iter, .. } = &self.limits;
-        let mut own = f.debug_struct("SolveOptions");
-        own.field("tol", tol).field("abs_tol", abs_tol).field("max_iter", max_iter);
-        own.field("zero_guess", &self.zero_guess).finish_non_exhaustive()
+        let mut debug = f.debug_struct("SolveOptions");
+        debug.field("tol", tol).field("abs_tol", abs_tol).field("max_iter", max_iter);
+        debug.field("zero_guess", &self.zero_guess).finish_non_exhaustive()
     }
 }
 
@@ -98,9 +97,9 @@ impl Solver {
             ControlFlow::Continue(())
         });
         let options = SolveOptions { may_stop: false, ..options };
-        let mut reports = self.together(|own| {
-            own.check_lengths(names, [b.len(), x.len()])?;
-            own.solve_all(Vectors::Host(b, x), options, false)
+        let mut reports = self.together(|solver| {
+            solver.check_lengths(names, [b.len(), x.len()])?;
+            solver.solve_all(Vectors::Host(b, x), options, false)
         })?;
         Ok(reports.remove(0))
     }
@@ -118,11 +117,11 @@ impl Solver {
         options: SolveOptions,
     ) -> Result<Vec<Report>> {
         let stay = options.callback.is_some();
-        self.together(|own| own.solve_all(Vectors::Host(b, x), options, stay))
+        self.together(|solver| solver.solve_all(Vectors::Host(b, x), options, stay))
     }
 
-    /// The same on device arrays, and on the stream of `x`. Only inner products reach the host. The
-    /// last copy into `x` may still be on the stream when this returns.
+    /// [`Solver::solve_with`] on device arrays, and on the stream of `x`. Only inner products reach
+    /// the host. The last copy into `x` may still be on the stream when this returns.
     ///
     /// # Errors
     ///
@@ -134,12 +133,12 @@ impl Solver {
         x: DeviceSlice<f64>,
         options: SolveOptions,
     ) -> Result<Vec<Report>> {
-        self.together(|own| {
+        self.together(|solver| {
             require!(
                 b.address() == 0 || !b.overlaps(&x),
                 "the right-hand side and the solution overlap"
             );
-            own.solve_all(Vectors::Device(b, x), options, true)
+            solver.solve_all(Vectors::Device(b, x), options, true)
         })
     }
 
@@ -151,18 +150,18 @@ impl Solver {
     ///
     /// If a vector has the wrong length, `r` has an entry that is not finite, or the device fails.
     pub fn precondition(&mut self, r: &[f64], z: &mut [f64]) -> Result<()> {
-        self.together(|own| {
-            own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
-            let (stay, threads) = (own.is_bound_to_caller(), own.machine.threads.clone());
-            let mut cycle = || own.machine.engine()?.precondition(Vectors::Host(r, z));
+        self.together(|solver| {
+            solver.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+            let (stay, threads) = (solver.is_bound_to_caller(), solver.machine.threads.clone());
+            let mut cycle = || solver.machine.engine()?.precondition(Vectors::Host(r, z));
             if stay { cycle() } else { threads.run(cycle) }
         })
     }
 
-    /// The same on device arrays, which may be one array. It only puts work on the stream of `z`:
-    /// nothing is allocated, copied to or from the host, or waited for. So `r` is not checked, and
-    /// an entry that is not finite gives such entries in `z`. On several ranks it must wait for
-    /// each halo.
+    /// [`Solver::precondition`] on device arrays, which may be one array. It only puts work on the
+    /// stream of `z`: nothing is allocated, copied to or from the host, or waited for. So `r` is
+    /// not checked, and an entry that is not finite gives such entries in `z`. On several ranks it
+    /// must wait for each halo.
     ///
     /// # Errors
     ///
@@ -173,14 +172,14 @@ impl Solver {
         r: DeviceSlice<f64>,
         z: DeviceSlice<f64>,
     ) -> Result<()> {
-        self.together(|own| {
-            own.check_lengths(["residual", "output"], [r.len(), z.len()])?;
-            own.machine.engine()?.precondition(Vectors::Device(r, z))
+        self.together(|solver| {
+            solver.check_lengths(["residual", "output"], [r.len(), z.len()])?;
+            solver.machine.engine()?.precondition(Vectors::Device(r, z))
         })
     }
 
-    /// With `stay`, all that is not arithmetic stays on the calling thread, as callbacks and streams
-    /// need it. Otherwise the whole solve moves to the solver's threads, which is a little faster.
+    /// With `stay`, all that is not arithmetic stays on the calling thread, as callbacks and
+    /// streams need it. Otherwise the solve moves to the solver's threads, which is a bit faster.
     fn solve_all(
         &mut self,
         mut all: Vectors,
@@ -200,12 +199,12 @@ impl Solver {
         // A rank with no rows learns the number of right-hand sides from the others.
         let (ranks, own_count) = (self.ranks().clone(), length.checked_div(rows));
         let own = [own_count.unwrap_or(0), own_count.iter().len(), may_stop.into()];
-        let [counts, holders, stoppers] = ranks.sums(own.map(|own| own as f64))?;
+        let [counts, holders, stoppers] = ranks.sums(own.map(|count| count as f64))?;
         let count = own_count.unwrap_or((counts / holders) as usize);
         let facts = (count, goal.tol, goal.abs_tol, goal.max_iter, zero_guess);
         ranks.require_same("the options and the number of right-hand sides", facts)?;
 
-        let mut each = |own: &mut Self, check: fn(&Interrupt) -> Result<()>| {
+        let mut each = |solver: &mut Self, check: fn(&Interrupt) -> Result<()>| {
             let ask = || ranks.defer(|| check(&config.interrupt));
             let solve = |right_hand_side| {
                 let mut interrupted = Ok(());
@@ -214,20 +213,18 @@ impl Solver {
                     let mut stops = false;
                     let heard = ranks.defer(|| {
                         check(&config.interrupt)?;
-                        stops = callback.as_mut().is_some_and(|own| own(progress).is_break());
+                        stops = callback.as_mut().is_some_and(|call| call(progress).is_break());
                         Ok(())
                     });
                     let stops = heard.and_then(|()| Ok(stoppers > 0.0 && ranks.any(stops)?));
-                    match stops.unwrap_or_else(|cause| {
+                    let stops = stops.unwrap_or_else(|cause| {
                         interrupted = Err(cause);
                         true
-                    }) {
-                        true => ControlFlow::Break(()),
-                        false => ControlFlow::Continue(()),
-                    }
+                    });
+                    if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
                 };
                 let report =
-                    own.solve_one(all.piece(right_hand_side, rows), goal, &mut observer, &ask);
+                    solver.solve_one(all.piece(right_hand_side, rows), goal, &mut observer, &ask);
                 interrupted.and(report).map_err(|cause| match cause {
                     Error::Input(text) if count > 1 => {
                         Error::Input(format!("right-hand side {right_hand_side}: {text}"))
@@ -239,7 +236,7 @@ impl Solver {
         };
         match stay || self.is_bound_to_caller() {
             true => each(self, Interrupt::ask),
-            false => self.on_threads(|own| each(own, Interrupt::check)),
+            false => self.on_threads(|solver| each(solver, Interrupt::check)),
         }
     }
 

@@ -17,7 +17,7 @@ pub fn summary(
     let ((backend, backend_details), engine) = (machine.describe(), machine.engine()?);
     let (ranks, iteration) = (hierarchy.finest().ranks(), engine.iteration());
     let mut notes = hierarchy.notes.clone();
-    // A level that only moves to other ranks is told of once, where it arrives.
+    // A level that only moves to other ranks is listed once, where it arrives.
     let levels = hierarchy.levels.iter().filter(|level| !level.is_gathered());
     let mut levels = levels.map(level).collect::<Result<Vec<_>>>()?;
     levels[0].nonzeros = ranks.total(nonzeros)?;
@@ -55,7 +55,7 @@ fn level(&Level { ref operator, coarsening, smoother, .. }: &Level) -> Result<Le
     let (ranks, blocks) = (operator.ranks(), &operator.pattern.rows);
     let own = [operator.rows(), operator.row_entries(), blocks.count(), operator.rows().min(1)];
     let [rows, nonzeros, count, holders] =
-        ranks.sums(own.map(|own| own as f64))?.map(|own| own as usize);
+        ranks.sums(own.map(|count| count as f64))?.map(|sum| sum as usize);
     Ok(LevelSummary {
         rows,
         nonzeros,
@@ -70,17 +70,15 @@ fn level(&Level { ref operator, coarsening, smoother, .. }: &Level) -> Result<Le
 
 /// For each block of each level that aggregates whole blocks, its block on the next.
 pub fn aggregates(Hierarchy { levels, arrangement, .. }: &Hierarchy) -> Vec<Vec<u32>> {
-    // Where the first coarse functions overlap on whole elements, as hats do, the blocks of all levels
-    // count to the last function that reaches them.
+    // Where the first coarse functions overlap on whole elements, as hats do, the blocks of all
+    // levels count to the last function that reaches them.
     let first = levels[0].transfer.as_ref().filter(|_| !levels[0].is_gathered());
     let overlap =
         first.is_some_and(|first| first.factors.is_none() && first.prolongation.columns.is_none());
     let parents = |level: &Level| {
         let prolongation = level.transfer.as_ref().map(|transfer| &transfer.prolongation);
-        let basis = level
-            .factors()
-            .map(|factors| &factors.tentative)
-            .or(prolongation.filter(|_| overlap))?;
+        let tentative = level.factors().map(|factors| &factors.tentative);
+        let basis = tentative.or(prolongation.filter(|_| overlap))?;
         Some(basis.pattern.blocks.iter().map(|list| list.last().copied().unwrap_or(0)).collect())
     };
     // On several ranks, the functions on an element may all be another rank's.
