@@ -65,7 +65,7 @@ pub struct Preconditioner<'a> {
 #[derive(Debug)]
 struct State<'a> {
     solver: &'a mut Solver,
-    /// A column of faer's need not be contiguous.
+    /// Contiguous copies of the input and the output, since faer's columns may be strided.
     vectors: [Vec<f64>; 2],
     outcome: Result<()>,
 }
@@ -80,11 +80,11 @@ impl Solver {
 }
 
 impl Preconditioner<'_> {
-    /// Ends its use.
+    /// Releases the solver, and reports whether every cycle has succeeded.
     ///
     /// # Errors
     ///
-    /// That of the first cycle that has failed.
+    /// The error of the first cycle that failed.
     pub fn finish(self) -> Result<()> {
         std::mem::replace(&mut lock(&self.state).outcome, Ok(()))
     }

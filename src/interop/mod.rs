@@ -5,19 +5,19 @@ pub mod faer;
 #[cfg(feature = "sprs")]
 mod sprs;
 
-/// A matrix from its rows, or from its columns. They may be unsorted.
+/// Builds a matrix from its rows, or from its columns. Their entries may be unsorted.
 #[cfg(any(feature = "faer", feature = "sprs"))]
-fn convert<Line: Iterator<Item = (usize, f64)>>(
+fn convert<Entries: Iterator<Item = (usize, f64)>>(
     (rows, columns): (usize, usize),
     by_rows: bool,
-    line: impl Fn(usize) -> Line + Sync,
+    entries: impl Fn(usize) -> Entries + Sync,
 ) -> crate::Result<crate::CsrMatrix> {
     use crate::CsrMatrix;
 
     CsrMatrix::check_shape(rows, columns)?;
-    let line = |number| line(number).map(|(index, value)| (index as u32, value));
+    let entries = |outer| entries(outer).map(|(inner, value)| (inner as u32, value));
     match by_rows {
-        true => CsrMatrix::from_rows((rows, columns), line),
-        false => CsrMatrix::merged((columns, rows), line).transposed().checked(),
+        true => CsrMatrix::from_rows((rows, columns), entries),
+        false => CsrMatrix::merged((columns, rows), entries).transposed().checked(),
     }
 }

@@ -21,8 +21,8 @@ where
     fn try_from(matrix: &CsMatBase<f64, I, Starts, Indices, Values, Iptr>) -> Result<Self> {
         let view = matrix.view();
         let (starts, indices, values) = (view.proper_indptr(), view.indices(), view.data());
-        super::convert(view.shape(), view.is_csr(), |line| {
-            (starts[line].index()..starts[line + 1].index())
+        super::convert(view.shape(), view.is_csr(), |outer| {
+            (starts[outer].index()..starts[outer + 1].index())
                 .map(|at| (indices[at].index(), values[at]))
         })
     }

@@ -4,7 +4,7 @@
 //! "DGMGSETP"   version: u32   { length: u64   entries }*   XXH3-128 of all before: u128
 //! ```
 //!
-//! All is little-endian. The start and the checksum stay as they are in every version.
+//! Numbers are little-endian. Every version keeps the magic, the version field and the checksum.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, Take, Write};
@@ -26,9 +26,9 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(file: &'a mut dyn Write, version: u32) -> io::Result<Self> {
-        let mut own = Self { file, hash: Xxh3::new() };
-        own.bytes(MAGIC)?;
-        own.bytes(&version.to_le_bytes()).map(|()| own)
+        let mut writer = Self { file, hash: Xxh3::new() };
+        writer.bytes(MAGIC)?;
+        writer.bytes(&version.to_le_bytes()).map(|()| writer)
     }
 
     pub fn array<T: Pod>(&mut self, entries: &[T]) -> io::Result<()> {
@@ -47,13 +47,13 @@ impl<'a> Writer<'a> {
 }
 
 pub struct Reader {
-    /// Up to the checksum.
+    /// The unread part of the file, without the checksum.
     rest: Take<BufReader<File>>,
     pub version: u32,
 }
 
 impl Reader {
-    /// Checks the whole file.
+    /// Verifies the checksum of the whole file before any array is read.
     pub fn new(file: File) -> Parsed<Self> {
         let length = file.metadata()?.len().saturating_sub(size_of::<u128>() as u64);
         let mut file = BufReader::with_capacity(1 << 18, file);
@@ -79,7 +79,7 @@ impl Reader {
         self.padded_array(0)
     }
 
-    /// With room for so many more entries.
+    /// Reads an array, and reserves capacity for `more` entries after it.
     pub fn padded_array<T: Pod>(&mut self, more: usize) -> Parsed<Vec<T>> {
         let mut length = [0; 8];
         self.rest.read_exact(&mut length)?;

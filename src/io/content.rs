@@ -1,20 +1,18 @@
-//! What a file holds, by its first bytes and through any gzip around it.
+//! Recognises the format of a file by its first bytes, after unpacking it if it is gzipped.
 
 use std::fs::File;
-use std::io::{self, BufReader, Cursor, Read, Seek};
+use std::io::{self, BufReader, Cursor, Read, Seek, Take};
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use flate2::read::MultiGzDecoder;
 
 use super::{Parsed, fault, petsc};
 
-/// Enough for every signature, and for the first lines of a text.
+/// The bytes to look ahead: enough for every signature, and for the first lines of a text.
 const HEAD: u64 = 4096;
 
-/// Compressed data may expand to this many bytes, and [`EXPANSION`] more for each of their own. Real
-/// matrices shrink some 3 to 30 times, and a run of zeros 1,000 times.
+/// Compressed data may expand to this many bytes, plus [`EXPANSION`] for each compressed byte.
+/// Real matrices shrink some 3 to 30 times, and a run of zeros 1,000 times.
 const ALLOWANCE: u64 = 256 << 20;
 const EXPANSION: u64 = 200;
 
@@ -29,11 +27,10 @@ pub trait Archive: Read + Seek {}
 
 impl<T: Read + Seek> Archive for T {}
 
-/// Bytes from their start.
+/// A reader whose first bytes can be inspected without consuming them.
 pub struct Stream {
-    /// The first of them, to be looked at.
     pub head: Vec<u8>,
-    /// Their number, where that is known.
+    /// The total number of bytes, which is unknown for a pipe or for gzip data.
     pub length: Option<u64>,
     all: Box<dyn Read + Send>,
 }
@@ -63,22 +60,22 @@ impl Read for Stream {
 /// Opens a file or a pipe, and unpacks it as it is read.
 pub(crate) fn open(path: &Path) -> Parsed<Stream> {
     let file = File::open(path)?;
-    let length = Some(file.metadata()?).filter(|own| own.is_file()).map(|own| own.len());
+    let length =
+        Some(file.metadata()?).filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
     let stream = Stream::new(file, length)?;
     if !stream.head.starts_with(&[0x1f, 0x8b]) {
         return Ok(stream);
     }
-    let taken = Arc::new(AtomicU64::new(0));
-    let decoder = MultiGzDecoder::new(Counted(stream, taken.clone()));
-    Ok(Stream::new(Unpacked { decoder, taken, given: 0 }, None)?)
+    let decoder = MultiGzDecoder::new(stream.take(u64::MAX));
+    Ok(Stream::new(Unpacked { decoder, unpacked: 0 }, None)?)
 }
 
 impl Content {
     pub fn of(path: &Path) -> Parsed<Self> {
         let stream = open(path)?;
         let head = &stream.head[..];
-        if let Some((name, remedy)) = foreign(head) {
-            fault!("this is {name}; {remedy}");
+        if let Some((name, advice)) = foreign(head) {
+            fault!("this is {name}; {advice}");
         }
         Ok(match head {
             [b'P', b'K', 3 | 5, ..] => Self::Npz(match stream.length {
@@ -92,7 +89,7 @@ impl Content {
     }
 }
 
-/// The formats that people may try and that we do not read, each with what to do.
+/// Recognises a format that people may try and that we do not read. Returns its name and advice.
 fn foreign(head: &[u8]) -> Option<(&'static str, &'static str)> {
     const UNPACK: &str = "unpack it first";
     const CONVERT: &str = "convert it to Matrix Market or .npz, for instance with SciPy";
@@ -104,7 +101,7 @@ fn foreign(head: &[u8]) -> Option<(&'static str, &'static str)> {
         _ if head.get(257..263) == Some(b"ustar\0") || head.get(257..264) == Some(b"ustar  ") => {
             ("a tar archive", UNPACK)
         }
-        _ if head.starts_with(b"MATLAB ") && head.windows(8).any(|own| own == b"MAT-file") => {
+        _ if head.starts_with(b"MATLAB ") && head.windows(8).any(|word| word == b"MAT-file") => {
             ("a MATLAB .mat file", CONVERT)
         }
         [0x89, b'H', b'D', b'F', ..] => ("an HDF5 file", CONVERT),
@@ -113,7 +110,7 @@ fn foreign(head: &[u8]) -> Option<(&'static str, &'static str)> {
     })
 }
 
-/// Its third line starts with a type such as `RUA`, and its fourth with a Fortran format.
+/// In this format the third line starts with a type such as `RUA`, the fourth with a parenthesis.
 fn is_harwell_boeing(head: &[u8]) -> bool {
     let mut lines = head.split(|&byte| byte == b'\n').skip(2).map(<[u8]>::trim_ascii_start);
     let kind = lines.next().unwrap_or_default().to_ascii_uppercase();
@@ -135,18 +132,10 @@ pub fn check_expansion(packed: u64, unpacked: u64) -> io::Result<()> {
     )))
 }
 
-struct Counted(Stream, Arc<AtomicU64>);
-
-impl Read for Counted {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).inspect(|&count| _ = self.1.fetch_add(count as u64, Relaxed))
-    }
-}
-
 struct Unpacked {
-    decoder: MultiGzDecoder<Counted>,
-    taken: Arc<AtomicU64>,
-    given: u64,
+    /// The limit of the `Take` counts the compressed bytes, down from `u64::MAX`.
+    decoder: MultiGzDecoder<Take<Stream>>,
+    unpacked: u64,
 }
 
 impl Read for Unpacked {
@@ -155,7 +144,7 @@ impl Read for Unpacked {
         let damaged =
             |cause| io::Error::other(format!("the gzip data are damaged or cut short: {cause}"));
         let count = self.decoder.read(buffer).map_err(damaged)?;
-        self.given += count as u64;
-        check_expansion(self.taken.load(Relaxed), self.given).map(|()| count)
+        self.unpacked += count as u64;
+        check_expansion(u64::MAX - self.decoder.get_ref().limit(), self.unpacked).map(|()| count)
     }
 }

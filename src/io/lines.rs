@@ -7,12 +7,14 @@ use super::text::{is_data, number, quoted};
 use super::{Parsed, fault};
 use crate::parallel;
 
-/// The bytes of a piece: short enough for the cache, and long against a fork.
+/// The bytes that one task parses: few enough for the cache, and enough to be worth a task.
 const PIECE: u64 = 1 << 19;
-
+/// A longer line is refused, so that a file without line ends cannot fill the memory.
 const LONGEST_LINE: usize = 1 << 24;
+/// The fast path reads at most this many digits of an index, so that the number cannot overflow.
+const MAX_DIGITS: usize = 11;
 
-/// From 0.
+/// A row and a column, counted from 0, and a value.
 pub type Entry = (u32, u32, f64);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -22,12 +24,12 @@ pub enum Symmetry {
     Skew,
 }
 
-/// What stands on a line.
+/// The numbers that each line holds.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fields {
     /// A value alone, whose entry gets the position (0, 0).
     Value,
-    /// A row and a column, whose entry gets a one.
+    /// A row and a column, whose entry gets the value one.
     Position,
     Both,
 }
@@ -35,10 +37,10 @@ pub enum Fields {
 #[derive(Clone, Copy)]
 pub struct Rules {
     pub fields: Fields,
-    /// Entries with a position also get their mirror image.
+    /// Unless this is general, each entry that has a position also yields its mirror image.
     pub symmetry: Symmetry,
     pub shape: (usize, usize),
-    /// The entries that a header has declared.
+    /// The number of entries that the header declares, if there is a header.
     pub count: Option<usize>,
 }
 
@@ -47,16 +49,16 @@ pub struct Rules {
 struct Place {
     lines: usize,
     entries: usize,
-    /// Which triangle a symmetric text holds, once that has shown.
+    /// Whether a symmetric file holds the lower triangle, once an off-diagonal entry has shown it.
     lower: Option<bool>,
 }
 
 impl Rules {
-    /// The entries in order, in several parts. So many `lines` have come before `text`.
+    /// Reads the entries in order, in several parts. `lines` is the number of lines before `text`.
     pub fn read(&self, text: impl Read + Send, lines: usize) -> Parsed<Vec<Vec<Entry>>> {
         let batch = || vec![Vec::new(); 2 * rayon::current_num_threads()];
-        let (mut source, mut present, mut next) =
-            (Pieces { text, rest: Vec::new() }, batch(), batch());
+        let mut source = Pieces { text, rest: Vec::new() };
+        let (mut present, mut next) = (batch(), batch());
         let (mut place, mut parts) = (Place { lines, ..Place::default() }, Vec::new());
         source.fill(&mut present)?;
         while !present[0].is_empty() {
@@ -69,8 +71,9 @@ impl Rules {
                 ),
             };
             for (piece, parsed) in present.iter().zip(parsed) {
-                // A piece with a fault is parsed again in its place, for the right message.
-                let joined = parsed.ok().and_then(|(own, end)| Some((own, self.join(place, end)?)));
+                // A faulty piece is parsed again from its true place, to get the message right.
+                let joined =
+                    parsed.ok().and_then(|(part, end)| Some((part, self.join(place, end)?)));
                 let (entries, end) = joined.map_or_else(|| self.parse(piece, place), Ok)?;
                 parts.push(entries);
                 place = end;
@@ -88,10 +91,11 @@ impl Rules {
     }
 
     /// The place after a piece that was parsed alone, if it fits what has come before.
-    fn join(&self, before: Place, own: Place) -> Option<Place> {
-        let (entries, lower) = (before.entries + own.entries, before.lower.or(own.lower));
-        let fits = self.count.is_none_or(|count| entries <= count) && own.lower.or(lower) == lower;
-        fits.then_some(Place { lines: before.lines + own.lines, entries, lower })
+    fn join(&self, before: Place, piece: Place) -> Option<Place> {
+        let (entries, lower) = (before.entries + piece.entries, before.lower.or(piece.lower));
+        let fits =
+            self.count.is_none_or(|count| entries <= count) && piece.lower.or(lower) == lower;
+        fits.then_some(Place { lines: before.lines + piece.lines, entries, lower })
     }
 
     fn parse(&self, mut piece: &[u8], mut place: Place) -> Parsed<(Vec<Entry>, Place)> {
@@ -118,11 +122,8 @@ impl Rules {
                         "line {line}: a symmetric file holds one triangle, but this has entries of both; call it general"
                     );
                 }
-                entries.push((
-                    column,
-                    row,
-                    if self.symmetry == Symmetry::Skew { -value } else { value },
-                ));
+                let mirrored = if self.symmetry == Symmetry::Skew { -value } else { value };
+                entries.push((column, row, mirrored));
             } else if mirrors && self.symmetry == Symmetry::Skew && value != 0.0 {
                 fault!("line {line}: a skew-symmetric matrix has only zeros on its diagonal");
             }
@@ -146,7 +147,7 @@ impl Rules {
         is_data(content.trim()).then(|| self.any(content.trim(), line)).transpose()
     }
 
-    /// The entry of a line in its usual form, and what follows the line.
+    /// The fast path: parses a line in the usual form, and returns its entry and the text after it.
     #[inline]
     fn plain<'a>(&self, mut rest: &'a [u8]) -> Option<(Entry, &'a [u8])> {
         let blank = |rest: &'a [u8]| {
@@ -154,13 +155,13 @@ impl Rules {
         };
         let mut index = |count: usize| {
             rest = blank(rest);
-            let (mut digits, mut own) = (0, 0usize);
-            while let Some(digit @ b'0'..=b'9') = rest.get(digits).filter(|_| digits < 11) {
-                (digits, own) = (digits + 1, 10 * own + usize::from(digit - b'0'));
+            let (mut digits, mut index) = (0, 0usize);
+            while let Some(digit @ b'0'..=b'9') = rest.get(digits).filter(|_| digits < MAX_DIGITS) {
+                (digits, index) = (digits + 1, 10 * index + usize::from(digit - b'0'));
             }
             rest = &rest[digits..];
-            ((1..=count).contains(&own) && rest.first()?.is_ascii_whitespace())
-                .then(|| own as u32 - 1)
+            ((1..=count).contains(&index) && rest.first()?.is_ascii_whitespace())
+                .then(|| index as u32 - 1)
         };
         let (row, column) = match self.fields {
             Fields::Value => (0, 0),
@@ -169,15 +170,14 @@ impl Rules {
         rest = blank(rest);
         let (value, length) = match self.fields {
             Fields::Position => (1.0, 0),
-            _ => fast_float2::parse_partial::<f64, _>(rest).ok().filter(|own| own.0.is_finite())?,
+            _ => fast_float2::parse_partial::<f64, _>(rest).ok().filter(|(x, _)| x.is_finite())?,
         };
         blank(&rest[length..]).strip_prefix(b"\n").map(|rest| ((row, column, value), rest))
     }
 
-    /// The entry of a line in any form. Without a header, it is as MATLAB writes it: perhaps with
-    /// commas, and with its indices as reals.
+    /// The slow path: parses a line in any form. A file without a header may be as MATLAB writes
+    /// it, with commas between the numbers and with its indices as reals.
     fn any(&self, content: &str, line: usize) -> Parsed<Entry> {
-        let has_header = self.count.is_some();
         let index = |word: &str, name: &str, count: usize| match word.parse::<f64>() {
             Ok(index) if (1.0..=count as f64).contains(&index) && index.fract() == 0.0 => {
                 Ok(index as u32 - 1)
@@ -192,8 +192,8 @@ impl Rules {
         let entry = |row, column, value: Parsed<f64>| -> Parsed<_> {
             Ok((index(row, "row", self.shape.0)?, index(column, "column", self.shape.1)?, value?))
         };
-        let commas = !has_header && content.matches(',').count() > 1;
-        let words = content.split(|own: char| own.is_whitespace() || commas && own == ',');
+        let commas = self.count.is_none() && content.matches(',').count() > 1;
+        let words = content.split(|c: char| c.is_whitespace() || commas && c == ',');
         let mut words = words.filter(|word| !word.is_empty());
         let expected = match (self.fields, std::array::from_fn(|_| words.next())) {
             (Fields::Both, [Some(row), Some(column), Some(value), None]) => {
@@ -212,7 +212,7 @@ impl Rules {
     }
 }
 
-/// A text, cut after whole lines.
+/// Cuts a text into pieces of whole lines.
 struct Pieces<R> {
     text: R,
     /// The start of the next line.
@@ -220,15 +220,14 @@ struct Pieces<R> {
 }
 
 impl<R: Read> Pieces<R> {
-    /// Those past the end are left empty.
+    /// Reads the next pieces. Those past the end of the text are left empty.
     fn fill(&mut self, pieces: &mut [Vec<u8>]) -> Parsed<()> {
         pieces.iter_mut().for_each(Vec::clear);
         for piece in pieces {
             piece.append(&mut self.rest);
             loop {
-                let (start, count) =
-                    (piece.len(), (&mut self.text).take(PIECE).read_to_end(piece)?);
-                if count < PIECE as usize {
+                let start = piece.len();
+                if (&mut self.text).take(PIECE).read_to_end(piece)? < PIECE as usize {
                     return Ok(());
                 }
                 if let Some(end) = memchr::memrchr(b'\n', &piece[start..]) {
@@ -244,8 +243,10 @@ impl<R: Read> Pieces<R> {
     }
 }
 
-/// Refuses a text whose entries cannot fit in memory, once they are known to be there.
+/// Refuses a text whose entries cannot fit in memory, counting only as many as its length allows.
 pub fn require_room(text: &Stream, entries: usize) -> Parsed<()> {
-    let most = text.length.map_or(0, |bytes| bytes / 6);
-    Ok(crate::memory::require(28 * most.min(entries as u64), || "reading it".into())?)
+    // An entry takes 16 bytes as a triplet, and 12 more in CSR form.
+    const ENTRY_BYTES: u64 = 28;
+    let most = text.length.map_or(0, |bytes| bytes / "1 1 1\n".len() as u64);
+    Ok(crate::memory::require(ENTRY_BYTES * most.min(entries as u64), || "reading it".into())?)
 }

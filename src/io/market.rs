@@ -11,7 +11,7 @@ use crate::CsrMatrix;
 pub(super) fn has_banner(text: &Stream) -> bool {
     let line = text.head.trim_ascii_start();
     let words = line[line.iter().take_while(|&&byte| byte == b'%').count()..].trim_ascii_start();
-    let named = |own: &[u8]| own.eq_ignore_ascii_case(b"MatrixMarket");
+    let named = |word: &[u8]| word.eq_ignore_ascii_case(b"MatrixMarket");
     line.starts_with(b"%") && words.get(..12).is_some_and(named)
 }
 
@@ -26,8 +26,9 @@ pub(super) fn read_pattern(text: Stream) -> Parsed<CsrMatrix> {
 
 /// Reads a few vectors side by side, or one above the other.
 pub(super) fn read_table(text: Stream) -> Parsed<Table> {
+    /// A table of more vectors than this is taken for a matrix that was given by mistake.
     const MOST: usize = 64;
-    /// The entries that may be zero and left out, beside [`MOST`] for each that is there.
+    /// A file may omit this many zeros, plus [`MOST`] for each entry that it holds.
     const OMITTED: usize = 1 << 25;
     let body = Body::after_header(text)?.with_values()?;
     let (rows, columns) = body.rules.shape;
@@ -60,7 +61,7 @@ pub(super) fn write_vector(file: &mut dyn Write, vector: &[f64]) -> io::Result<(
 struct Body {
     rules: Rules,
     text: BufReader<Stream>,
-    /// Those before it.
+    /// The number of lines before `text`.
     lines: usize,
 }
 
@@ -77,7 +78,7 @@ impl Body {
                 return Ok(String::from_utf8_lossy(&bytes).trim().to_string());
             }
         };
-        let (fields, symmetry) = parse_banner(&next(|own| !own.is_empty())?)?;
+        let (fields, symmetry) = parse_banner(&next(|text| !text.is_empty())?)?;
         let sizes = next(is_data)?;
         let (shape, count) = parse_sizes(&sizes, line, fields != Fields::Value, symmetry)?;
         let rules = Rules { fields, symmetry, shape, count: Some(check_count(count as u64)?) };
@@ -118,7 +119,7 @@ impl Body {
         let mut entries = Vec::new();
         for ((.., value), (row, column)) in parts.into_iter().flatten().zip(positions) {
             let mirror = (column, row, if row == column { 0.0 } else { sign * value });
-            entries.extend([(row, column, value), mirror].into_iter().filter(|own| own.2 != 0.0));
+            entries.extend([(row, column, value), mirror].into_iter().filter(|e| e.2 != 0.0));
         }
         Ok(vec![entries])
     }
@@ -145,7 +146,6 @@ fn parse_banner(line: &str) -> Parsed<(Fields, Symmetry)> {
         "skew-symmetric" => Symmetry::Skew,
         _ => fault!("the banner has the unknown symmetry {}", quoted(symmetry)),
     };
-
     Ok((fields, symmetry))
 }
 
@@ -167,12 +167,9 @@ fn parse_sizes(
             let below = rows.saturating_mul(rows.saturating_sub(1)) / 2;
             (rows, columns, below.saturating_add(if symmetry == Symmetry::Skew { 0 } else { rows }))
         }
-        (true, ..) => fault!(
-            "line {line}: expected the numbers of rows, columns and entries, not {}",
-            quoted(content)
-        ),
-        (false, ..) => {
-            fault!("line {line}: expected the numbers of rows and columns, not {}", quoted(content))
+        _ => {
+            let names = if coordinate { "rows, columns and entries" } else { "rows and columns" };
+            fault!("line {line}: expected the numbers of {names}, not {}", quoted(content))
         }
     };
     if symmetry != Symmetry::General && rows != columns {

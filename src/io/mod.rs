@@ -23,8 +23,10 @@ use crate::{Config, CsrMatrix, Error, Result};
 
 /// The most entries that a file may claim: 800 GB of them in CSR form.
 const MAX_ENTRIES: u64 = 1 << 36;
+/// A matrix may have this many more rows than entries, since their row starts take only 8 MiB.
+const MAX_EMPTY_ROWS: usize = 1 << 20;
 
-/// What is wrong within a file whose name the caller knows.
+/// The result of parsing a file. The caller adds the file's name with [`Fault::within`].
 pub(crate) type Parsed<T> = std::result::Result<T, Fault>;
 
 pub(crate) struct Fault(pub String);
@@ -43,8 +45,8 @@ macro_rules! fault {
 }
 pub(crate) use fault;
 
-/// Reads a square matrix: Matrix Market, SciPy's `.npz` in CSR, CSC, COO or BSR form, PETSc's binary
-/// format, or lines of a row, a column and a value, counted from 1.
+/// Reads a square matrix: Matrix Market, SciPy's `.npz` in CSR, CSC, COO or BSR form, PETSc's
+/// binary format, or lines of a row, a column and a value, counted from 1.
 ///
 /// # Errors
 ///
@@ -71,10 +73,9 @@ pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
 pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
     read(path.as_ref(), |content| {
         let Table { columns, values } = table(content, false)?;
+        let column = |k: usize| values[k..].iter().step_by(columns).copied().collect();
         Ok(match columns * columns <= values.len() {
-            true => (0..columns)
-                .map(|k| values[k..].iter().step_by(columns).copied().collect())
-                .collect(),
+            true => (0..columns).map(column).collect(),
             false => values.chunks(columns).map(<[f64]>::to_vec).collect(),
         })
     })
@@ -117,10 +118,8 @@ pub fn read_element_map(path: impl AsRef<Path>) -> Result<Vec<u32>> {
 pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
     let edges = |matrix: CsrMatrix| {
         let of_row = |row| {
-            matrix
-                .entries(row)
-                .filter(|entry| entry.1 != 0.0)
-                .map(move |entry| (row as u32, entry.0))
+            let nonzeros = matrix.entries(row).filter(|&(_, value)| value != 0.0);
+            nonzeros.map(move |(column, _)| (row as u32, column))
         };
         (0..matrix.rows()).flat_map(of_row).collect()
     };
@@ -149,7 +148,7 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
 /// If the file cannot be read or holds no such parameters.
 pub fn read_config(path: impl AsRef<Path>) -> Result<Config> {
     let parse = || Ok(Config::from_toml(&text::decode(content::open(path.as_ref())?)?)?);
-    parse().map_err(|own: Fault| own.within(path.as_ref()))
+    parse().map_err(|fault: Fault| fault.within(path.as_ref()))
 }
 
 /// The shapes that a matrix may have.
@@ -172,7 +171,7 @@ impl Fault {
 }
 
 fn read<T>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T>) -> Result<T> {
-    Content::of(path).and_then(parse).map_err(|own| own.within(path))
+    Content::of(path).and_then(parse).map_err(|fault| fault.within(path))
 }
 
 fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
@@ -189,7 +188,7 @@ fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
     }
 }
 
-/// With `whole`, the numbers should have no fractions, so a comma is not a decimal one.
+/// With `whole`, the numbers should be integers, so a comma is never a decimal comma.
 fn table(content: Content, whole: bool) -> Parsed<Table> {
     let table = match content {
         Content::Npz(_) => fault!("this is an archive; save a vector with numpy.save, or as text"),
@@ -233,7 +232,7 @@ fn whole_numbers(values: &[f64]) -> Parsed<Vec<u32>> {
     values.iter().enumerate().map(convert).collect()
 }
 
-/// A count from a header, if it is within the limit.
+/// Refuses a count from a header that exceeds [`MAX_ENTRIES`].
 fn check_count(count: u64) -> Parsed<usize> {
     if count > MAX_ENTRIES {
         fault!("the header claims {count} entries; the limit is {MAX_ENTRIES}");
@@ -243,7 +242,7 @@ fn check_count(count: u64) -> Parsed<usize> {
 
 /// Refuses a size that the entries do not bear out, before gigabytes of empty rows are allocated.
 fn check_filled((rows, columns): (usize, usize), entries: usize) -> Parsed<()> {
-    if rows.max(columns) > entries.saturating_add(1 << 20) {
+    if rows.max(columns) > entries.saturating_add(MAX_EMPTY_ROWS) {
         fault!("the matrix is said to be {rows} x {columns}, but has only {entries} entries");
     }
     Ok(())

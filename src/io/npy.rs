@@ -15,7 +15,7 @@ pub(super) struct Array<T> {
 
 /// A type that the entries of an array can be read as.
 pub(super) trait Entry: Copy {
-    /// What it holds, for messages.
+    /// How error messages describe a valid entry.
     const NAME: &str;
     fn from_integer(value: i128) -> Option<Self>;
     fn from_float(value: f64) -> Option<Self>;
@@ -52,8 +52,10 @@ index_entry!(u32, usize);
 
 /// The longest header. NumPy's own have 118 bytes, unless they describe records.
 const MAX_HEADER: u64 = 1024;
+/// The longest entry, in bytes. `npyz` would allocate whatever size the header claims.
+const MAX_ENTRY_BYTES: u64 = 64;
 
-/// Looks at the header before `npyz` does, which trusts its length, its depth and its numbers.
+/// Validates the header before `npyz` parses it, since that trusts its length, depth and numbers.
 fn open<'a>(source: &'a mut dyn Read) -> Parsed<NpyFile<impl Read + 'a>> {
     let mut start = Vec::new();
     source.take(MAX_HEADER).read_to_end(&mut start)?;
@@ -72,10 +74,9 @@ fn open<'a>(source: &'a mut dyn Read) -> Parsed<NpyFile<impl Read + 'a>> {
     }
     let shape = text.split(|byte| b"()".contains(byte)).nth(1).unwrap_or_default();
     let is_plain = |byte: &u8| byte.is_ascii_digit() || b", L".contains(byte);
-    let lengths = shape.split(|byte| !byte.is_ascii_digit()).filter(|own| !own.is_empty());
-    let number =
-        |own| str::from_utf8(own).ok().and_then(|own| own.parse().ok()).unwrap_or(u64::MAX);
-    check_count(lengths.fold(1, |all: u64, own| all.saturating_mul(number(own).max(1))))?;
+    let lengths = shape.split(|byte| !byte.is_ascii_digit()).filter(|digits| !digits.is_empty());
+    let lengths = lengths.map(|digits| String::from_utf8_lossy(digits).parse().unwrap_or(u64::MAX));
+    check_count(lengths.fold(1, |count: u64, length| count.saturating_mul(length.max(1))))?;
     if !shape.iter().all(is_plain)
         || !text.iter().all(|byte| byte.is_ascii() && !b"\\+".contains(byte))
     {
@@ -83,12 +84,12 @@ fn open<'a>(source: &'a mut dyn Read) -> Parsed<NpyFile<impl Read + 'a>> {
     }
     let file = NpyFile::new(BufReader::with_capacity(1 << 16, Cursor::new(start).chain(source)))?;
     match file.dtype() {
-        DType::Plain(kind) if kind.size_field() <= 64 => Ok(file),
+        DType::Plain(kind) if kind.size_field() <= MAX_ENTRY_BYTES => Ok(file),
         _ => fault!("the array holds records or long strings, not numbers"),
     }
 }
 
-/// Reads an array of real numbers of any type and byte order, from at most so many `bytes`.
+/// Reads an array of real numbers of any type and byte order. `bytes` bounds the source's length.
 pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parsed<Array<T>> {
     fn integer<S: Into<i128>, T: Entry>(value: S) -> Option<T> {
         T::from_integer(value.into())
@@ -97,7 +98,7 @@ pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parse
     let shape: Vec<usize> = file.shape().iter().map(|&length| length as usize).collect();
     let column_major = file.order() == Order::Fortran;
     let DType::Plain(kind) = file.dtype() else { fault!("the array holds records, not numbers") };
-    // The header may claim any length.
+    // The header may claim any length, so reserve only what the source can hold.
     let room = file.len().min(bytes.unwrap_or(0) / kind.size_field().max(1));
     crate::memory::require(room * size_of::<T>() as u64, || "reading it".into())?;
     let file = (file, Vec::with_capacity(room as usize));
@@ -125,7 +126,7 @@ pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parse
 pub(super) fn read_table(mut source: Stream) -> Parsed<Table> {
     let bytes = source.length;
     let Array { shape, values } = read(&mut source, bytes)?;
-    // A checksum of gzip's is compared only at the very end.
+    // gzip compares its checksum only at the very end, so read that far.
     io::copy(&mut source, &mut io::sink())?;
     match shape[..] {
         [] | [_] => Ok(Table { columns: 1, values }),
@@ -136,11 +137,8 @@ pub(super) fn read_table(mut source: Stream) -> Parsed<Table> {
 
 /// Reads an array that holds one string of bytes or characters.
 pub(super) fn read_word(source: &mut dyn Read) -> Parsed<String> {
-    let words = match open(source)?.try_data::<String>() {
-        Ok(words) => words.take(1).collect::<io::Result<Vec<_>>>()?,
-        Err(_) => fault!("expected a string"),
-    };
-    Ok(words.concat())
+    let Ok(words) = open(source)?.try_data::<String>() else { fault!("expected a string") };
+    Ok(words.take(1).collect::<io::Result<_>>()?)
 }
 
 /// Writes an array whose entries come in row-major order.
@@ -156,14 +154,10 @@ pub(crate) fn write<T: AutoSerialize>(
     writer.finish()
 }
 
-fn entries<S, T>(
+fn entries<S: Deserialize + Copy + std::fmt::Display, T: Entry>(
     (file, mut values): (NpyFile<impl Read>, Vec<T>),
     convert: impl Fn(S) -> Option<T>,
-) -> Parsed<Vec<T>>
-where
-    S: Deserialize + Copy + std::fmt::Display,
-    T: Entry,
-{
+) -> Parsed<Vec<T>> {
     let length = file.len();
     for (index, value) in file.data::<S>()?.enumerate() {
         let value = match value {

@@ -38,23 +38,19 @@ pub(super) fn read_matrix(mut source: impl Read + Seek, allowed: Shape) -> Parse
 
 /// Writes the CSR form, uncompressed.
 #[cfg(feature = "cli")]
-pub(crate) fn write_matrix(
-    file: &mut dyn std::io::Write,
-    matrix: &CsrMatrix,
-) -> std::io::Result<()> {
+pub(crate) fn write_matrix(file: &mut dyn io::Write, matrix: &CsrMatrix) -> io::Result<()> {
     use npyz::WriterBuilder;
 
     let mut archive = zip::ZipWriter::new_stream(file);
     let options = zip::write::SimpleFileOptions::default()
         .compression_method(zip::CompressionMethod::Stored)
         .large_file(true);
-    let mut member =
-        |name: &str, content: &dyn Fn(&mut dyn std::io::Write) -> std::io::Result<()>| {
-            archive.start_file(format!("{name}.npy"), options)?;
-            let mut buffered = std::io::BufWriter::new(&mut archive);
-            content(&mut buffered)?;
-            std::io::Write::flush(&mut buffered)
-        };
+    let mut member = |name: &str, content: &dyn Fn(&mut dyn io::Write) -> io::Result<()>| {
+        archive.start_file(format!("{name}.npy"), options)?;
+        let mut buffered = io::BufWriter::new(&mut archive);
+        content(&mut buffered)?;
+        io::Write::flush(&mut buffered)
+    };
     let (rows, entries, columns) = (matrix.rows(), [matrix.nonzeros()], &matrix.columns);
     member("shape", &|file| npy::write(file, &[2], [rows as i64, matrix.width() as i64]))?;
     member("indptr", &|file| {
@@ -87,15 +83,11 @@ impl<R: Read + Seek> Archive<R> {
     fn coordinates(&mut self, size: (usize, usize)) -> Parsed<CsrMatrix> {
         let (i, j) = (self.array::<u32>("row")?.values, self.array::<u32>("col")?.values);
         let values = self.array::<f64>("data")?.values;
-        if i.len() != values.len() || j.len() != values.len() {
-            fault!(
-                "there are {} rows and {} columns for {} values",
-                i.len(),
-                j.len(),
-                values.len()
-            );
+        let (rows, columns, count) = (i.len(), j.len(), values.len());
+        if rows != count || columns != count {
+            fault!("there are {rows} rows and {columns} columns for {count} values");
         }
-        check_filled(size, values.len())?;
+        check_filled(size, count)?;
         let entries: Vec<_> =
             i.into_iter().zip(j).zip(values).map(|((i, j), value)| (i, j, value)).collect();
         Ok(CsrMatrix::assemble(size, &[entries])?)
@@ -104,27 +96,18 @@ impl<R: Read + Seek> Archive<R> {
     fn blocks(&mut self, size @ (rows, columns): (usize, usize)) -> Parsed<CsrMatrix> {
         let Array { shape, values } = self.array::<f64>("data")?;
         let block_columns = self.array::<usize>("indices")?.values;
+        let blocks = block_columns.len();
+        let fits = |height, width| {
+            height * width > 0 && rows.is_multiple_of(height) && columns.is_multiple_of(width)
+        };
         let (height, width) = match shape[..] {
-            [count, height, width]
-                if count == block_columns.len()
-                    && height * width > 0
-                    && rows.is_multiple_of(height)
-                    && columns.is_multiple_of(width) =>
-            {
-                (height, width)
-            }
-            _ => fault!(
-                "data of shape {shape:?} do not fit {} blocks in {rows} rows",
-                block_columns.len()
-            ),
+            [count, height, width] if count == blocks && fits(height, width) => (height, width),
+            _ => fault!("data of shape {shape:?} do not fit {blocks} blocks in {rows} rows"),
         };
         check_filled(size, values.len())?;
         let starts = self.starts(rows / height)?;
-        if !starts.is_sorted() || starts[0] != 0 || starts[rows / height] != block_columns.len() {
-            fault!(
-                "array indptr does not rise from 0 to the number of blocks, {}",
-                block_columns.len()
-            );
+        if !starts.is_sorted() || starts[0] != 0 || starts[rows / height] != blocks {
+            fault!("array indptr does not rise from 0 to the number of blocks, {blocks}");
         }
         if let Some(column) = block_columns.iter().find(|&&column| column >= columns / width) {
             fault!("array indices has the block column {column}, outside the matrix");
@@ -133,8 +116,8 @@ impl<R: Read + Seek> Archive<R> {
         for (block_row, range) in starts.windows(2).enumerate() {
             for block in range[0]..range[1] {
                 let corner = (block_row * height, block_columns[block] * width);
-                let own = values[block * height * width..][..height * width].iter().enumerate();
-                entries.extend(own.map(|(k, &value)| {
+                let dense = values[block * height * width..][..height * width].iter().enumerate();
+                entries.extend(dense.map(|(k, &value)| {
                     ((corner.0 + k / width) as u32, (corner.1 + k % width) as u32, value)
                 }));
             }
@@ -146,11 +129,9 @@ impl<R: Read + Seek> Archive<R> {
 
     fn starts(&mut self, rows: usize) -> Parsed<Vec<usize>> {
         let starts = self.array("indptr")?.values;
-        if starts.len() != rows + 1 {
-            fault!(
-                "array indptr has {} entries, but {rows} rows need one more than that",
-                starts.len()
-            );
+        let count = starts.len();
+        if count != rows + 1 {
+            fault!("array indptr has {count} entries, but {rows} rows need one more than that");
         }
         Ok(starts)
     }

@@ -18,7 +18,7 @@ pub struct OutputFile {
 }
 
 impl OutputFile {
-    /// Nothing is written yet.
+    /// Checks that a file can be created at `path`. Nothing is written yet.
     ///
     /// # Errors
     ///
@@ -28,7 +28,7 @@ impl OutputFile {
         if path.is_dir() {
             return Err(unwritable(&path, "it is a folder"));
         }
-        Draft::new(&path).map_err(|cause| match cause.kind() {
+        PendingFile::new(&path).map_err(|cause| match cause.kind() {
             ErrorKind::NotFound => unwritable(&path, "its folder does not exist"),
             kind => unwritable(&path, kind),
         })?;
@@ -41,12 +41,11 @@ impl OutputFile {
     ///
     /// If the file cannot be written.
     pub fn write(&self, content: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
-        write_whole(&self.path, content).map_err(|cause| match cause.kind() {
-            kind
-            @ (ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge) => {
-                Error::Resource(unwritable(&self.path, kind).to_string())
-            }
-            kind => unwritable(&self.path, kind),
+        use ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        write_whole(&self.path, content).map_err(|cause| {
+            let error = unwritable(&self.path, cause.kind());
+            let is_full = matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+            if is_full { Error::Resource(error.to_string()) } else { error }
         })
     }
 }
@@ -87,35 +86,35 @@ impl VectorFile {
     }
 }
 
-/// Writes a draft beside `path`, and renames it once it is on the disk.
+/// Writes a temporary file beside `path`, and renames it once it is on the disk.
 pub fn write_whole(
     path: &Path,
     write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    let draft = Draft::new(path)?;
-    let mut file = BufWriter::new(match &draft {
-        Some(own) => own.file.try_clone()?,
+    let pending = PendingFile::new(path)?;
+    let mut file = BufWriter::new(match &pending {
+        Some(pending) => pending.file.try_clone()?,
         None => OpenOptions::new().write(true).open(path)?,
     });
     write(&mut file)?;
     file.flush()?;
-    draft.map_or(Ok(()), Draft::publish)
+    pending.map_or(Ok(()), PendingFile::publish)
 }
 
-/// An empty file that can take the place of another.
-struct Draft {
+/// A temporary file that replaces `target` when it is published.
+struct PendingFile {
     file: File,
-    /// Where the file system allows, it has none yet, so that even a process that is killed leaves
-    /// nothing behind.
+    /// Where the file system allows, the file has no name until it is published, so that even a
+    /// process that is killed leaves nothing behind.
     name: Option<TempPath>,
     target: PathBuf,
 }
 
-impl Draft {
-    /// There is none for a pipe or a device, which must not be replaced.
+impl PendingFile {
+    /// Returns `None` for a pipe or a device, which must be written in place and not replaced.
     fn new(path: &Path) -> io::Result<Option<Self>> {
         let old = path.metadata().ok();
-        if old.as_ref().is_some_and(|own| !own.is_file()) {
+        if old.as_ref().is_some_and(|metadata| !metadata.is_file()) {
             return Ok(None);
         }
         // Through a symbolic link, replace its target and not the link.
@@ -123,10 +122,10 @@ impl Draft {
         let folder = target.parent().unwrap_or(&target);
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
         let (file, name) = match rustix::fs::open(folder, flags, Mode::from(0o666)) {
-            Ok(own) if Path::new(&handle(&own)).exists() => (File::from(own), None),
+            Ok(file) if Path::new(&handle(&file)).exists() => (File::from(file), None),
             _ => hidden(folder, File::create_new).map(|(file, name)| (file, Some(name)))?,
         };
-        match old.map(|own| own.permissions()) {
+        match old.map(|metadata| metadata.permissions()) {
             Some(old) if old.readonly() => return Err(ErrorKind::PermissionDenied.into()),
             Some(old) => file.set_permissions(old)?,
             None => {}
@@ -153,7 +152,7 @@ fn handle(file: &impl AsRawFd) -> String {
     format!("/proc/self/fd/{}", file.as_raw_fd())
 }
 
-/// Makes a file under a fresh hidden name, which is removed when that is dropped.
+/// Makes a file under a fresh hidden name. Dropping the returned path removes the file.
 fn hidden<R>(folder: &Path, make: impl Fn(PathBuf) -> io::Result<R>) -> io::Result<(R, TempPath)> {
     let made =
         tempfile::Builder::new().prefix(".dgmg").make_in(folder, |path| make(path.into()))?;

@@ -5,14 +5,16 @@
 //! vector: class, length, values
 //! ```
 //!
-//! Integers have 32 or 64 bits, as the class shows. Nothing tells the size of a value, but for where
-//! the next object or the end of the file is.
+//! Integers have 32 or 64 bits, as the class shows. The size of a value is not stored: it follows
+//! from where the next object or the end of the file is.
 
 use super::{Parsed, Shape, check_count, check_filled, fault};
 use crate::CsrMatrix;
 
 const MATRIX: i64 = 1211216;
 const VECTOR: i64 = 1211214;
+/// The numbers of all of PETSc's classes lie in this range.
+const CLASSES: std::ops::Range<i64> = 1211211..1211230;
 
 pub(super) fn has_signature(head: &[u8]) -> bool {
     index_size(head).is_some()
@@ -26,13 +28,13 @@ pub(super) fn read_matrix(bytes: &[u8], allowed: Shape) -> Parsed<CsrMatrix> {
     crate::memory::require(12 * values.count() as u64, || "reading it".into())?;
     let mut starts = vec![0usize];
     for (row, length) in lengths.integers().enumerate() {
-        match usize::try_from(length).ok().and_then(|own| own.checked_add(starts[row])) {
+        match usize::try_from(length).ok().and_then(|length| length.checked_add(starts[row])) {
             Some(end) => starts.push(end),
             None => fault!("row {row} is said to have {length} entries"),
         }
     }
     let index = |column: i64| match u32::try_from(column) {
-        Ok(own) => Ok(own),
+        Ok(column) => Ok(column),
         Err(_) => fault!("the column index {column} is outside the matrix"),
     };
     let columns = columns.integers().map(index).collect::<Parsed<_>>()?;
@@ -58,20 +60,19 @@ impl Numbers<'_> {
     }
 
     fn words(self) -> impl Iterator<Item = u64> {
-        self.0.chunks_exact(self.1).map(|own| match own.try_into() {
+        self.0.chunks_exact(self.1).map(|bytes| match bytes.try_into() {
             Ok(long) => u64::from_be_bytes(long),
-            Err(_) => u32::from_be_bytes([own[0], own[1], own[2], own[3]]).into(),
+            Err(_) => u32::from_be_bytes([bytes[0], bytes[1], bytes[2], bytes[3]]).into(),
         })
     }
 
     fn integers(self) -> impl Iterator<Item = i64> {
-        self.words().map(move |own| if self.1 == 4 { (own as i32).into() } else { own as i64 })
+        self.words().map(move |word| if self.1 == 4 { (word as i32).into() } else { word as i64 })
     }
 
     fn reals(self) -> impl Iterator<Item = f64> {
-        let size = self.1;
-        self.words().map(move |own| {
-            if size == 4 { f32::from_bits(own as u32).into() } else { f64::from_bits(own) }
+        self.words().map(move |word| {
+            if self.1 == 4 { f32::from_bits(word as u32).into() } else { f64::from_bits(word) }
         })
     }
 }
@@ -83,36 +84,34 @@ struct Object<'a> {
     values: Numbers<'a>,
 }
 
-/// The size of an integer, if an object starts here. All of PETSc's classes lie close together.
+/// The size of an integer in bytes, if an object starts here.
 fn index_size(bytes: &[u8]) -> Option<usize> {
-    let is_class = |own: i64| (1211211..1211230).contains(&own);
+    let is_class = |class: i64| CLASSES.contains(&class);
     [4, 8].into_iter().find(|&size| Numbers(bytes, size).integers().next().is_some_and(is_class))
 }
 
 fn find<'a>(mut rest: &'a [u8], wanted: i64, name: &str) -> Parsed<Object<'a>> {
     while let Some(size) = index_size(rest) {
         let mut take = |count: usize| match rest.split_off(..count * size) {
-            Some(own) => Ok(Numbers(own, size)),
+            Some(bytes) => Ok(Numbers(bytes, size)),
             None => fault!("the PETSc file is cut short"),
         };
         let mut count = || -> Parsed<usize> {
             match take(1)?.integers().next().unwrap_or_default() {
                 -1 => fault!("the PETSc matrix is dense; convert it to MATAIJ"),
-                own => check_count(own as u64),
+                count => check_count(count as u64),
             }
         };
         let (class, rows) = (count()? as i64, count()?);
-        let (width, entries, lists) = match class {
-            VECTOR => (1, rows, [0, 0]),
-            MATRIX => {
-                let (width, entries) = (count()?, count()?);
-                (width, entries, [rows, entries])
-            }
+        let (width, entries) = match class {
+            VECTOR => (1, rows),
+            MATRIX => (count()?, count()?),
             _ => break,
         };
-        let (lengths, columns) = (take(lists[0])?, take(lists[1])?);
+        let (lengths, columns) = if class == MATRIX { (rows, entries) } else { (0, 0) };
+        let (lengths, columns) = (take(lengths)?, take(columns)?);
         let ends_at = |bytes: usize| {
-            rest.get(entries * bytes..).is_some_and(|own| own.is_empty() || has_signature(own))
+            rest.get(entries * bytes..).is_some_and(|next| next.is_empty() || has_signature(next))
         };
         let values = match [8, 4, 16].into_iter().find(|&bytes| ends_at(bytes)) {
             Some(16) => {

@@ -5,15 +5,15 @@ use std::io::{self, Cursor, Read, Write};
 use super::content::Stream;
 use super::{Parsed, fault};
 
-/// The whole file. Bytes that are not UTF-8 are replaced, which is harmless in a comment and an
-/// error in a number.
+/// Reads the whole file. Bytes that are not UTF-8 are replaced, which is harmless in a comment and
+/// an error in a number.
 pub(crate) fn decode(file: Stream) -> Parsed<String> {
     let text = String::from_utf8(normalised(file)?.into_bytes()?);
     Ok(text.unwrap_or_else(|bad| String::from_utf8_lossy(bad.as_bytes()).into()))
 }
 
-/// The text in UTF-8 or an encoding that agrees with ASCII, with no byte-order mark and with a line
-/// feed in each line end. One that is so already is not read yet.
+/// Converts a text to UTF-8 or an encoding that agrees with ASCII, with no byte-order mark and with
+/// a line feed in each line end. A text that is already in this form stays unread.
 pub(crate) fn normalised(mut file: Stream) -> Parsed<Stream> {
     let unit: Option<fn([u8; 2]) -> u16> = match file.head[..] {
         [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, ..] => Some(u16::from_le_bytes),
@@ -27,7 +27,7 @@ pub(crate) fn normalised(mut file: Stream) -> Parsed<Stream> {
     if let Some(unit) = unit {
         let bytes = file.into_bytes()?;
         let letters = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
-        let text: String = letters.map(|own| own.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
+        let text: String = letters.map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect();
         file = whole(text.into_bytes())?;
     }
     if file.head.contains(&0) {
@@ -51,10 +51,10 @@ pub(crate) fn normalised(mut file: Stream) -> Parsed<Stream> {
 pub(super) fn is_data(line: &str) -> bool {
     let errors = ["#N/A", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?"];
     !line.is_empty() && !line.starts_with(['%', '#', '\x1a'])
-        || errors.iter().any(|own| line.starts_with(own))
+        || errors.iter().any(|error| line.starts_with(error))
 }
 
-/// Such lines, trimmed, each with its number from 1.
+/// The lines that hold data, trimmed, each with its line number from 1.
 pub(super) fn data_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
     (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| is_data(line))
 }
@@ -63,14 +63,14 @@ pub(super) fn data_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Cl
 /// `1.0-100` where three digits leave no room for the letter.
 pub(super) fn number(word: &str, line: usize) -> Parsed<f64> {
     let respelled = |_| {
-        let mut own = word.replace(['D', 'd'], "e").replace('−', "-");
+        let mut text = word.replace(['D', 'd'], "e").replace('−', "-");
         if let [.., b'0'..=b'9', b'+' | b'-', b'1'..=b'3', b'0'..=b'9', b'0'..=b'9'] =
-            own.as_bytes()
-            && own.contains('.')
+            text.as_bytes()
+            && text.contains('.')
         {
-            own.insert(own.len() - 4, 'e');
+            text.insert(text.len() - 4, 'e');
         }
-        own.parse()
+        text.parse()
     };
     match word.parse::<f64>().or_else(respelled) {
         Ok(value) if value.is_finite() => Ok(value),
@@ -83,12 +83,14 @@ pub(super) fn number(word: &str, line: usize) -> Parsed<f64> {
     }
 }
 
-/// The start of some text from a file, fit for a message.
+/// Quotes some text from a file for an error message.
 pub(crate) fn quoted(text: &str) -> String {
-    format!("{:?}", text.chars().take(60).collect::<String>())
+    /// Longer text is cut, so that the message fits on a line or two.
+    const MAX_CHARS: usize = 60;
+    format!("{:?}", text.chars().take(MAX_CHARS).collect::<String>())
 }
 
-/// One entry a line, with the fewest digits that read back exactly.
+/// Writes one entry a line, with the fewest digits that read back exactly.
 pub(super) fn write_vector(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
     vector.iter().try_for_each(|value| writeln!(file, "{value:e}"))
 }

@@ -15,7 +15,7 @@ unsafe extern "C" {
     safe fn _exit(status: c_int) -> !;
 }
 
-/// Nothing here may allocate or take a lock.
+/// Exits if an allocation has failed. Nothing here may allocate or take a lock.
 fn checked(memory: *mut u8) -> *mut u8 {
     const MESSAGE: &str = "error: the host's memory has run out\n";
     if memory.is_null() {

@@ -49,8 +49,8 @@ enum Command {
 fn main() -> ExitCode {
     let command = Command::try_parse();
     // Under mpirun, each rank shows its own devices.
-    let is_own = matches!(command, Ok(Command::Bench { .. } | Command::Devices { .. }));
-    let driver = match if is_own { Ok(MpiDriver::default()) } else { MpiDriver::join() } {
+    let is_local = matches!(command, Ok(Command::Bench { .. } | Command::Devices { .. }));
+    let driver = match if is_local { Ok(MpiDriver::default()) } else { MpiDriver::join() } {
         Ok(driver) => driver,
         Err(error) => return failure(error.into()),
     };

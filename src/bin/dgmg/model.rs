@@ -46,9 +46,6 @@ pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode>
         let aggregates = whole.aggregates()?;
         file.write(|file| problem.write_vtu(file, &x, aggregates))?;
     }
-    run.finish(
-        &whole.solver,
-        &report,
-        json!({ "l2_error": error, "assembly_seconds": problem.assembly_seconds }),
-    )
+    let more = json!({ "l2_error": error, "assembly_seconds": problem.assembly_seconds });
+    run.finish(&whole.solver, &report, more)
 }

@@ -9,8 +9,11 @@ const LEFT: f64 = 72.0;
 const RIGHT: f64 = SIZE.0 - 24.0;
 const TOP: f64 = 56.0;
 const BOTTOM: f64 = SIZE.1 - 52.0;
+const CENTRED: &str = r#"text-anchor="middle""#;
+/// A longer history gets no markers, since they would run together.
+const MAX_MARKERS: usize = 60;
 
-/// All text in the picture is ours, and needs no escaping.
+/// Draws the picture. No text in it comes from the user, so none needs escaping.
 pub fn write(file: &mut dyn Write, summary: &Summary, report: &Report) -> io::Result<()> {
     // An exact solution has the residual zero, which a logarithmic axis cannot show.
     let exponent =
@@ -39,33 +42,20 @@ pub fn write(file: &mut dyn Write, summary: &Summary, report: &Report) -> io::Re
     }
     for iteration in (0..=last).step_by(tick_step(last)) {
         writeln!(file, r##"<path d="M{:.1} {BOTTOM}v5" stroke="#222"/>"##, x(iteration))?;
-        text(
-            file,
-            (x(iteration), BOTTOM + 20.0),
-            r#"text-anchor="middle""#,
-            &iteration.to_string(),
-        )?;
+        text(file, (x(iteration), BOTTOM + 20.0), CENTRED, &iteration.to_string())?;
     }
     writeln!(file, r##"<path d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}" fill="none" stroke="#222"/>"##)?;
-    text(file, (LEFT.midpoint(RIGHT), height - 12.0), r#"text-anchor="middle""#, "iteration")?;
-    text(
-        file,
-        (-TOP.midpoint(BOTTOM), 18.0),
-        r#"text-anchor="middle" transform="rotate(-90)""#,
-        "relative residual",
-    )?;
+    text(file, (LEFT.midpoint(RIGHT), height - 12.0), CENTRED, "iteration")?;
+    let upright = format!(r#"{CENTRED} transform="rotate(-90)""#);
+    text(file, (-TOP.midpoint(BOTTOM), 18.0), &upright, "relative residual")?;
 
     let verdict = if report.converged { "Converged" } else { "Not converged" };
     let title =
         format!("{verdict}: {:.1e} at iteration {}", report.relative_residual, report.iterations);
     text(file, (LEFT, 22.0), r#"font-size="15" font-weight="bold""#, &title)?;
     let Summary { method, krylov, levels, .. } = summary;
-    text(
-        file,
-        (LEFT, 41.0),
-        r##"fill="#555""##,
-        &format!("{} unknowns, method {method}, Krylov method {krylov}", levels[0].rows),
-    )?;
+    let subtitle = format!("{} unknowns, method {method}, Krylov method {krylov}", levels[0].rows);
+    text(file, (LEFT, 41.0), r##"fill="#555""##, &subtitle)?;
 
     let points: Vec<_> =
         exponents.iter().enumerate().map(|(k, &exponent)| (x(k), y(exponent))).collect();
@@ -75,7 +65,7 @@ pub fn write(file: &mut dyn Write, summary: &Summary, report: &Report) -> io::Re
         r##"<polyline points="{}" fill="none" stroke="#1565c0" stroke-width="2"/>"##,
         line.join(" ")
     )?;
-    if points.len() <= 60 {
+    if points.len() <= MAX_MARKERS {
         for (x, y) in points {
             writeln!(file, r##"<circle cx="{x:.1}" cy="{y:.1}" r="3" fill="#1565c0"/>"##)?;
         }
@@ -83,13 +73,8 @@ pub fn write(file: &mut dyn Write, summary: &Summary, report: &Report) -> io::Re
     writeln!(file, "</svg>")
 }
 
-fn text(
-    file: &mut dyn Write,
-    (x, y): (f64, f64),
-    attributes: &str,
-    content: &str,
-) -> io::Result<()> {
-    writeln!(file, r#"<text x="{x:.1}" y="{y:.1}" {attributes}>{content}</text>"#)
+fn text(file: &mut dyn Write, (x, y): (f64, f64), style: &str, content: &str) -> io::Result<()> {
+    writeln!(file, r#"<text x="{x:.1}" y="{y:.1}" {style}>{content}</text>"#)
 }
 
 /// The least of 1, 2, 5, 10, 20, … that divides `span` into at most ten parts.

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 
-/// The line. It shows only where standard error is a terminal, and goes when it is dropped.
+/// The status line. It shows only if standard error is a terminal, and is erased when dropped.
 pub struct StatusLine(ProgressBar);
 
 impl StatusLine {

@@ -82,7 +82,7 @@ impl Run {
         })
     }
 
-    /// Prints for a person; not under `--json`.
+    /// Prints text for a person to read, unless `--json` is given.
     pub fn say(&self, text: impl std::fmt::Display) -> anyhow::Result<()> {
         if self.json { Ok(()) } else { self.status.aside(|| print(text)) }
     }
@@ -101,11 +101,8 @@ impl Run {
         self.say(&whole.solver)?;
         let notes = whole.solver.summary().notes.len();
         let report = whole.solve(b, x, |progress| {
-            log::info!(
-                "iteration {}: residual {:.2e}",
-                progress.iteration,
-                progress.relative_residual
-            );
+            let (iteration, residual) = (progress.iteration, progress.relative_residual);
+            log::info!("iteration {iteration}: residual {residual:.2e}");
         })?;
         let solver = &whole.solver;
         // A solve that stalls changes the hierarchy, and leaves a note of that.
@@ -119,7 +116,7 @@ impl Run {
         if let Some(file) = &self.plot {
             file.write(|file| plot::write(file, solver.summary(), &report))?;
         }
-        // By now it is the hierarchy that the solve has proved.
+        // Saving after the solve keeps any stronger hierarchy that a stall has brought.
         if let Some(path) = &self.save_setup {
             solver.save(path)?;
         }
@@ -141,7 +138,7 @@ impl Run {
     }
 }
 
-/// The vector in a file, or without one a constant.
+/// Reads the vector in a file. Without a file, every entry is `default`.
 pub fn vector(path: &Option<PathBuf>, rows: usize, default: f64) -> dgmg::Result<Vec<f64>> {
     let Some(path) = path else { return Ok(vec![default; rows]) };
     let vector = io::read_vector(path)?;
@@ -154,14 +151,12 @@ pub fn vector(path: &Option<PathBuf>, rows: usize, default: f64) -> dgmg::Result
     Ok(vector)
 }
 
-/// A file for a format that has this extension.
+/// Prepares an output file, whose name must have this extension.
 pub fn output_file(path: Option<PathBuf>, extension: &str) -> dgmg::Result<Option<OutputFile>> {
     let Some(path) = path else { return Ok(None) };
-    if !path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension)) {
-        return Err(dgmg::Error::Input(format!(
-            "{}: the extension must be .{extension}",
-            path.display()
-        )));
+    if !path.extension().is_some_and(|given| given.eq_ignore_ascii_case(extension)) {
+        let path = path.display();
+        return Err(dgmg::Error::Input(format!("{path}: the extension must be .{extension}")));
     }
     OutputFile::new(path).map(Some)
 }

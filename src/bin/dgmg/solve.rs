@@ -26,13 +26,15 @@ pub struct Arguments {
     /// The element of each unknown, from 0, where those of an element are not adjacent
     #[arg(long, value_name = "FILE", conflicts_with_all = ["blocks", "block_size"])]
     element_map: Option<PathBuf>,
-    /// Vectors that a singular matrix maps to zero, as the columns of a table; x gets no part of them
+    /// Vectors that a singular matrix maps to zero, as the columns of a table; x gets no part of
+    /// them
     #[arg(long, value_name = "FILE")]
     null_space: Option<PathBuf>,
     /// The element graph, as an adjacency matrix or pairs of elements (default: from the matrix)
     #[arg(long, value_name = "FILE")]
     graph: Option<PathBuf>,
-    /// conforming: the continuous functions as the columns of a sparse matrix (default: from the matrix)
+    /// conforming: the continuous functions as the columns of a sparse matrix (default: from the
+    /// matrix)
     #[arg(long, value_name = "FILE")]
     embedding: Option<PathBuf>,
     /// sa: the position of each unknown or element, for strength by distance
