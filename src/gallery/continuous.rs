@@ -16,8 +16,8 @@ use crate::matrix::{Accumulator, CsrMatrix, Jagged, Row};
 /// The weight of each point of a rule, and the hat functions there.
 type Rule = Vec<(f64, ArrayVec<Dual, 8>)>;
 
-/// The operator on `mesh`, and the right-hand side. The coefficients of the equation may be those of
-/// a refinement of the mesh; each cell then takes the mean of its pieces.
+/// Assembles the operator on `mesh`, and the right-hand side. The equation's coefficients may
+/// belong to a refinement of the mesh; each cell then takes the mean of its pieces.
 ///
 /// `boundary` holds `u` at the vertices that have no unknown, or is empty for zero.
 pub fn assemble(
@@ -36,15 +36,15 @@ pub fn assemble(
             values[cell * pieces..][..pieces].iter().sum::<f64>() / pieces as f64
         })
     };
-    // For each cell and each of its vertices, a row of its matrix and then the load.
+    // Each vertex of a cell gets its row of the element matrix, followed by its load.
     let integrate = |_: &mut (), number: usize, local: &mut Vec<f64>| {
         let (k, c) = (mean(&equation.diffusion, number), mean(&equation.absorption, number));
         let (cell, size) = (&mesh.cells[number], mesh.cells[number].vertices.len());
         local.resize(size * (size + 1), 0.0);
         for (weight, hats) in &rules[&cell.shape] {
             let (point, jacobian) = mesh.map_by(cell, hats.iter().copied());
-            let (weight, inverse) =
-                (weight * jacobian.determinant().abs(), jacobian.inverse().transpose());
+            let weight = weight * jacobian.determinant().abs();
+            let inverse = jacobian.inverse().transpose();
             let slopes: ArrayVec<DVec3, 8> =
                 hats.iter().map(|hat| inverse * hat.gradient).collect();
             let source = (equation.source)(point);
@@ -63,15 +63,16 @@ pub fn assemble(
     let rows_of = |row: usize| {
         let (vertex, corners, locals) = (vertices.free[row], &corners, &locals);
         around[vertex as usize].iter().map(move |&cell| {
-            let own = &corners[cell as usize];
-            let i = own.iter().position(|&other| other == vertex).expect("the cell has the vertex");
-            (own, &locals[cell as usize][i * (own.len() + 1)..][..=own.len()])
+            let nodes = &corners[cell as usize];
+            let i =
+                nodes.iter().position(|&other| other == vertex).expect("the cell has the vertex");
+            (nodes, &locals[cell as usize][i * (nodes.len() + 1)..][..=nodes.len()])
         })
     };
 
     let count = vertices.free.len();
     let fill = |sums: &mut Accumulator, row, entries: &mut Row| {
-        for (&other, &value) in rows_of(row).flat_map(|(own, values)| own.iter().zip(values)) {
+        for (&other, &value) in rows_of(row).flat_map(|(nodes, values)| nodes.iter().zip(values)) {
             vertices.numbers[other as usize].into_iter().for_each(|column| sums.add(column, value));
         }
         sums.finish(entries);
@@ -79,23 +80,20 @@ pub fn assemble(
     let load = |_: &mut (), row, list: &mut Vec<f64>| {
         let known =
             |(&other, value): (&u32, &f64)| value * boundary.get(other as usize).unwrap_or(&0.0);
-        let of_cell = |(own, values): (&[u32], &[f64])| {
-            values[own.len()] - own.iter().zip(values).map(known).sum::<f64>()
+        let of_cell = |(nodes, values): (&[u32], &[f64])| {
+            values[nodes.len()] - nodes.iter().zip(values).map(known).sum::<f64>()
         };
         list.push(rows_of(row).map(of_cell).sum());
     };
-    (
-        CsrMatrix::build((count, count), || Accumulator::new(count), fill),
-        Jagged::build(count, || (), load).items,
-    )
+    let matrix = CsrMatrix::build((count, count), || Accumulator::new(count), fill);
+    (matrix, Jagged::build(count, || (), load).items)
 }
 
 /// `u` at the vertices of the Dirichlet faces, and zero at the others.
 pub fn boundary_values(mesh: &Mesh, equation: &Equation) -> Vec<f64> {
     let mut values = vec![0.0; mesh.vertices.len()];
-    for (face, &condition) in
-        (0..).zip(&equation.conditions).filter(|own| own.1.kind == Boundary::Dirichlet)
-    {
+    let faces = (0..).zip(&equation.conditions);
+    for (face, &condition) in faces.filter(|face| face.1.kind == Boundary::Dirichlet) {
         for vertex in mesh.boundary_vertices(face).into_iter().map(|vertex| vertex as usize) {
             values[vertex] = equation.data(condition, mesh.vertices[vertex], DVec3::ZERO);
         }
@@ -118,18 +116,16 @@ pub fn add_fluxes(mesh: &Mesh, equation: &Equation, vertices: &Vertices, rhs: &m
     }
 }
 
-/// Exact for the product of two hat functions on an affine cell.
+/// A quadrature rule that is exact for the product of two hat functions on an affine cell.
 fn rule(shape: Shape) -> Rule {
     let (dimension, count) = (shape.dimension(), shape.vertex_count());
-    // On a simplex, one point between the centre and each vertex.
+    // On a simplex, the rule has one point between the centre and each vertex.
     let reach = ((dimension + 2) as f64).sqrt().recip();
     let weight = 1.0 / (1..=count).product::<usize>() as f64;
+    let towards = |vertex| (shape.centre().lerp(shape.vertex(vertex), reach), weight);
     let points = match shape.is_simplex() {
-        true => {
-            (0..count).map(|own| (shape.centre().lerp(shape.vertex(own), reach), weight)).collect()
-        }
+        true => (0..count).map(towards).collect(),
         false => quadrature(dimension, false, 2),
     };
-    let hats = |point| (0..count).map(|vertex| shape.hat(vertex, point)).collect();
-    points.into_iter().map(|(point, weight)| (weight, hats(point))).collect()
+    points.into_iter().map(|(point, weight)| (weight, shape.hats(point).collect())).collect()
 }

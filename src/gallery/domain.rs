@@ -8,11 +8,12 @@ use crate::Result;
 use crate::error::require;
 use crate::random::Seed;
 
+/// Larger meshes are refused before anything is allocated for them.
 const MAX_CELLS: usize = 1 << 27;
 
 pub struct Domain {
     pub mesh: Arc<Mesh>,
-    /// From the next coarser mesh down, each with the parents of the vertices of the one before.
+    /// The coarser meshes, finest first, each with the parents of the next finer mesh's vertices.
     pub coarser: Vec<(Mesh, Vec<Parents>)>,
 }
 
@@ -27,13 +28,10 @@ impl Domain {
             (None, Model::SlottedSphere) => (Mesh::slotted_sphere()?, 2),
             (None, _) => (of_box(options, dimension)?, 0),
         };
-        let own = mesh.dimension();
-        require!(
-            dimension.is_none_or(|given| given == own),
-            "--dim contradicts the mesh, which is {own}D"
-        );
+        let dim = mesh.dimension();
+        require!(dimension.unwrap_or(dim) == dim, "--dim contradicts the mesh, which is {dim}D");
         let refinements = options.refine.map_or(usual_refinements, usize::from);
-        let cells = (mesh.cells.len() as u128) << (own * refinements);
+        let cells = (mesh.cells.len() as u128) << (dim * refinements);
         require!(
             cells <= MAX_CELLS as u128,
             "--refine {refinements} makes {cells} elements; at most {MAX_CELLS} are supported"
@@ -41,9 +39,9 @@ impl Domain {
         let mut coarser = Vec::new();
         for _ in 0..refinements {
             log::info!("refining {} elements", mesh.cells.len());
-            let is_round = matches!(options.model, Model::Disc | Model::SlottedSphere);
-            let (finer, parents) =
-                mesh.refined(if is_round { mesh.boundary_group("curved")? } else { &[] })?;
+            let curved =
+                if options.model.is_round() { mesh.boundary_group("curved")? } else { &[] };
+            let (finer, parents) = mesh.refined(curved)?;
             coarser.insert(0, (std::mem::replace(&mut mesh, finer), parents));
         }
         Ok(Self { mesh: Arc::new(mesh), coarser })
@@ -51,8 +49,7 @@ impl Domain {
 }
 
 fn of_box(options: &ModelOptions, dimension: Option<usize>) -> Result<Mesh> {
-    let cubes = if dimension == Some(2) { Shape::Quadrilateral } else { Shape::Hexahedron };
-    let shape = options.shape.unwrap_or(cubes);
+    let shape = options.shape.unwrap_or(Shape::cube(dimension.unwrap_or(3)));
     let usual = match options.model {
         Model::PerturbedCube | Model::StretchedCube | Model::Layered => 60,
         _ if shape.dimension() == 2 => 64,

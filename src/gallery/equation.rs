@@ -16,7 +16,7 @@ pub struct Equation {
     pub source: Field,
     /// `u` on the boundary, where a condition has no value of its own.
     pub boundary_value: Field,
-    /// `k∇u` on the boundary, likewise.
+    /// `k∇u` on the boundary, where a Neumann condition has no value of its own.
     pub boundary_flux: Field<DVec3>,
     /// The condition on each boundary face.
     pub conditions: Vec<Condition>,

@@ -20,17 +20,10 @@ impl Problem {
         let matrix = |name: &str, matrix: &CsrMatrix| {
             file(name)?.write(|file| npz::write_matrix(file, matrix))
         };
-        let (blocks, hints) = (
-            &self.matrix.pattern.rows,
-            self.threads.run(|| {
-                let first = if matches!(self.unknowns, Unknowns::Dg(_)) {
-                    Method::Conforming
-                } else {
-                    Method::Sa
-                };
-                self.hints(&[first, Method::Hyga])
-            }),
-        );
+        let blocks = &self.matrix.pattern.rows;
+        let is_dg = matches!(self.unknowns, Unknowns::Dg(_));
+        let first = if is_dg { Method::Conforming } else { Method::Sa };
+        let hints = self.threads.run(|| self.hints(&[first, Method::Hyga]));
 
         matrix("A.npz", &self.threads.run(|| self.matrix.to_csr()))?;
         file("b.npy")?
@@ -51,7 +44,7 @@ impl Problem {
         }
         for (number, GivenLevel { prolongation, operator }) in hints.levels.iter().enumerate() {
             matrix(&format!("prolongation-{number}.npz"), prolongation)?;
-            operator.iter().try_for_each(|own| matrix(&format!("operator-{number}.npz"), own))?;
+            operator.iter().try_for_each(|a| matrix(&format!("operator-{number}.npz"), a))?;
         }
         Ok(())
     }
@@ -64,16 +57,13 @@ impl Problem {
         aggregates: Vec<Vec<u32>>,
     ) -> io::Result<()> {
         let (equation, cells) = (&self.equation, self.domain.mesh.cells.len() as u32);
-        let mut data = vec![ElementData::WholeSolver("element".into(), (0..cells).collect())];
-        data.extend(equation.diffusion.as_deref().map(|own| ElementData::Real("diffusion", own)));
-        data.extend(equation.absorption.as_deref().map(|own| ElementData::Real("absorption", own)));
+        let mut data = vec![ElementData::Integer("element".into(), (0..cells).collect())];
+        data.extend(equation.diffusion.as_deref().map(|k| ElementData::Real("diffusion", k)));
+        data.extend(equation.absorption.as_deref().map(|c| ElementData::Real("absorption", c)));
         if !matches!(self.unknowns, Unknowns::Vertices(_)) {
-            let levels = (1..).zip(aggregates);
-            data.extend(
-                levels.map(|(level, own)| {
-                    ElementData::WholeSolver(format!("aggregate_{level}"), own)
-                }),
-            );
+            for (level, labels) in (1..).zip(aggregates) {
+                data.push(ElementData::Integer(format!("aggregate_{level}"), labels));
+            }
         }
         self.with_field(x, |space, x| vtu::write(file, space, x, &data))
             .map_err(io::Error::other)?

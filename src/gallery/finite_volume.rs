@@ -8,7 +8,7 @@ use crate::matrix::{CsrMatrix, Jagged, Row};
 /// The matrix, with one unknown for each cell, and the right-hand side.
 pub fn assemble(mesh: &Mesh, equation: &Equation) -> (CsrMatrix, Vec<f64>) {
     let coefficient =
-        |values: &Option<Vec<f64>>, cell: usize| values.as_ref().map_or(0.0, |own| own[cell]);
+        |values: &Option<Vec<f64>>, cell: usize| values.as_ref().map_or(0.0, |all| all[cell]);
     // Writes a cell's row, and returns its right-hand side.
     let balance = |cell: usize, entries: &mut Row| {
         let (centre, mut diagonal, mut rhs) = (mesh.centre(&mesh.cells[cell]), 0.0, 0.0);
@@ -16,7 +16,7 @@ pub fn assemble(mesh: &Mesh, equation: &Equation) -> (CsrMatrix, Vec<f64>) {
         for (face, link) in mesh.links[cell].iter().enumerate() {
             let (middle, area) = mesh.face_geometry(&mesh.cells[cell], face);
             volume += area.dot(middle - centre) / mesh.dimension() as f64;
-            // From the centre of a cell to the face.
+            // The resistance between the centre of the cell `side` and this face.
             let resistance = |side: usize| {
                 let way = middle - mesh.centre(&mesh.cells[side]);
                 way.length_squared()

@@ -54,7 +54,7 @@ pub struct Problem {
 
 enum Unknowns {
     Dg(Space),
-    /// With `u` at the vertices that have none.
+    /// Continuous elements. The vector holds `u` at the Dirichlet vertices, which have no unknown.
     Vertices(Vec<f64>),
     Cells,
 }
@@ -125,15 +125,15 @@ impl Problem {
         })
     }
 
-    /// A solver for the matrix, which gets whatever its methods can use of the meshes. Its setup may
-    /// have been `saved`.
+    /// Builds a solver for the matrix, with whatever hints from the meshes its methods can use.
+    /// The setup is loaded from the file `saved`, if one is given.
     pub fn solver<'a>(
         &self,
         driver: &'a MpiDriver,
         config: &Config,
         saved: Option<&std::path::Path>,
     ) -> Result<WholeSolver<'a>> {
-        // Under `auto`, only the coarse-method can need a hint.
+        // Under `auto`, only the method of the coarse levels can need a hint.
         let first = config.method.filter(|&method| method != Method::Auto).unwrap_or(Method::Asa);
         let methods = plan::stack(first, config)?;
         let hints = self.threads.run(|| self.hints(&methods)).into();
@@ -152,12 +152,11 @@ impl Problem {
             Unknowns::Dg(space) => {
                 hints.faces = Some(mesh.faces());
                 let embedding = || self.vertices.embedding(space);
+                let embedded = || GivenLevel { prolongation: embedding(), operator: None };
                 match methods[0] {
                     _ if self.vertices.free.is_empty() => {}
                     Method::Conforming => hints.embedding = Some(embedding()),
-                    Method::Hyga => hints
-                        .levels
-                        .insert(0, GivenLevel { prolongation: embedding(), operator: None }),
+                    Method::Hyga => hints.levels.insert(0, embedded()),
                     _ => hints.levels.clear(),
                 }
             }
@@ -166,11 +165,10 @@ impl Problem {
                 if methods[0] == Method::Sa
                     && matches!(self.model, Model::PerturbedCube | Model::StretchedCube) =>
             {
-                let along = |axis| {
-                    self.vertices.free.iter().map(move |&own| mesh.vertices[own as usize][axis])
-                };
-                hints.coordinates =
-                    (0..mesh.dimension()).map(|axis| along(axis).collect()).collect();
+                let points =
+                    self.vertices.free.iter().map(|&vertex| mesh.vertices[vertex as usize]);
+                let along = |axis| points.clone().map(|point| point[axis]).collect();
+                hints.coordinates = (0..mesh.dimension()).map(along).collect();
             }
             _ => {}
         }
@@ -194,12 +192,11 @@ impl Problem {
         levels
     }
 
-    /// Calls `visit` with the solution `x` as a function of a DG space, which holds every scheme's.
+    /// Calls `visit` with `x` as a function in a DG space, which can hold any scheme's solution.
     fn with_field<R>(&self, x: &[f64], visit: impl FnOnce(&Space, &[f64]) -> R) -> Result<R> {
         let mesh = &self.domain.mesh;
-        let corners = mesh.cells.iter().enumerate();
-        let corners = corners.flat_map(|(cell, own)| {
-            own.vertices.iter().map(move |&vertex| (cell, vertex as usize))
+        let corners = mesh.cells.iter().enumerate().flat_map(|(number, cell)| {
+            cell.vertices.iter().map(move |&vertex| (number, vertex as usize))
         });
         let values: Vec<f64> = match &self.unknowns {
             Unknowns::Dg(space) => return Ok(visit(space, x)),
@@ -221,12 +218,9 @@ impl Problem {
         self.with_field(x, |space, x| {
             let of_cell = |cell| {
                 let samples = space.interior(cell);
-                let values = samples.evaluate(&x[space.partition.range(cell)]).enumerate();
-                values
-                    .map(|(q, value)| {
-                        samples.weights[q] * (value - exact(samples.points[q])).powi(2)
-                    })
-                    .sum()
+                let values = samples.evaluate(&x[space.partition.range(cell)]);
+                let errors = values.zip(&samples.points).map(|(u, &point)| u - exact(point));
+                errors.zip(&samples.weights).map(|(error, weight)| weight * error.powi(2)).sum()
             };
             let squares: Vec<f64> =
                 self.threads.run(|| parallel::map(space.mesh.cells.len(), of_cell));

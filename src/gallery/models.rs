@@ -14,6 +14,8 @@ use crate::random::Seed;
 
 /// The coefficient by the parities of a tile's position (Bastian, Blatt and Scheichl, example 4.1).
 const CHECKERBOARD: [f64; 8] = [20.0, 0.002, 0.2, 2000.0, 1000.0, 0.001, 0.1, 10.0];
+/// A vertex within this fraction of the box's length from one of its sides lies on that side.
+const ON_SIDE: f64 = 1e-9;
 
 /// The equation on this mesh, and its solution where that is known.
 pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option<Field>)> {
@@ -33,12 +35,9 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
     };
     let velocity = move |straight: DVec3| {
         let flow = options.flow.unwrap_or(Flow::Straight);
-        move |point| {
-            if flow == Flow::Straight {
-                straight
-            } else {
-                curved(flow, relative(point), high - low)
-            }
+        move |point| match flow {
+            Flow::Straight => straight,
+            _ => curved(flow, relative(point), high - low),
         }
     };
     let mut solution = None;
@@ -63,10 +62,9 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
         }
         Model::Transport => {
             let (sin, cos) = options.angle.unwrap_or(3.0 * PI / 16.0).sin_cos();
-            let b = if dimension == 2 {
-                DVec3::new(cos, sin, 0.0)
-            } else {
-                DVec3::new(sin * cos, sin * sin, cos)
+            let b = match dimension {
+                2 => DVec3::new(cos, sin, 0.0),
+                _ => DVec3::new(sin * cos, sin * sin, cos),
             };
             let in_inset =
                 |centre: DVec3| (0..dimension).all(|axis| (centre[axis] - 0.5).abs() < 0.25);
@@ -76,10 +74,8 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
             equation.boundary_value = Box::new(|_| 1.0);
         }
         Model::Checkerboard => {
-            let tile = |centre: DVec3| {
-                (0..dimension)
-                    .map(|axis| ((8.0 * centre[axis]) as usize % 2) << axis)
-                    .sum::<usize>()
+            let tile = |centre: DVec3| -> usize {
+                (0..dimension).map(|axis| ((8.0 * centre[axis]) as usize % 2) << axis).sum()
             };
             equation.diffusion = Some(centres().map(|centre| CHECKERBOARD[tile(centre)]).collect());
             equation.source = Box::new(|_| 1.0);
@@ -105,13 +101,11 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
         Model::Lognormal | Model::ClippedLognormal | Model::Layered => {
             equation.diffusion = Some(random_medium(options, mesh, centres()));
             equation.boundary_value = Box::new(move |point| 1.0 - relative(point).x);
-            for (condition, &(cell, face)) in equation.conditions.iter_mut().zip(&mesh.boundary) {
-                let positions = || {
-                    mesh.cells[cell as usize]
-                        .face_vertices(face as usize)
-                        .map(|vertex| relative(mesh.vertices[vertex as usize]).x)
-                };
-                if !(positions().all(|x| x < 1e-9) || positions().all(|x| x > 1.0 - 1e-9)) {
+            for (face, condition) in (0..).zip(&mut equation.conditions) {
+                let vertices = mesh.boundary_vertices(face);
+                let xs =
+                    || vertices.iter().map(|&vertex| relative(mesh.vertices[vertex as usize]).x);
+                if !(xs().all(|x| x < ON_SIDE) || xs().all(|x| x > 1.0 - ON_SIDE)) {
                     condition.kind = Boundary::Neumann;
                 }
             }
@@ -125,7 +119,7 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
 
 /// A flow with no divergence, at a relative position in a box of this size. Its speed is about one.
 fn curved(flow: Flow, point: DVec3, size: DVec3) -> DVec3 {
-    let [(sin_x, cos_x), (sin_y, cos_y)] = [point.x, point.y].map(|own| (PI * own).sin_cos());
+    let [(sin_x, cos_x), (sin_y, cos_y)] = [point.x, point.y].map(|x| (PI * x).sin_cos());
     let relative = match flow {
         Flow::Bend => DVec3::new(point.y.powi(4), 0.5 + 0.5 * cos_x, 0.5),
         Flow::Vortex => DVec3::new(sin_x * cos_y, -cos_x * sin_y, 0.5),
@@ -158,7 +152,8 @@ fn random_medium(
     let seed = Seed(options.field_seed.unwrap_or(0));
     let field = RandomField::new(dimension, side, length, seed);
     if options.model == Model::Layered {
-        // Layers of three cells, each with a mean within eight orders and a spread of one around it.
+        // Layers are three cells thick. Each has a random mean within eight orders of magnitude,
+        // and a deviation of one around it. The whole is then stretched to span twelve orders.
         let layer = |centre: DVec3| (centre[dimension - 1] * side as f64) as usize / 3;
         let orders =
             centres.map(|centre| 8.0 * seed.branch(layer(centre)).uniform() + field.at(centre));
@@ -166,10 +161,8 @@ fn random_medium(
         let [least, most] =
             [f64::min, f64::max].map(|pick| orders.iter().copied().fold(orders[0], pick));
         let span = (most - least).max(f64::MIN_POSITIVE);
-        return orders
-            .iter()
-            .map(|order| 10f64.powf(12.0 * ((order - least) / span) - 6.0))
-            .collect();
+        let coefficient = |order: f64| 10f64.powf(12.0 * ((order - least) / span) - 6.0);
+        return orders.into_iter().map(coefficient).collect();
     }
     let deviation = options.variance.unwrap_or(8.0).sqrt();
     let mut values: Vec<f64> = centres.map(|centre| (deviation * field.at(centre)).exp()).collect();
@@ -185,7 +178,8 @@ fn random_medium(
     values
 }
 
-/// Where options overlap, inflow overrides Neumann, that Dirichlet, and a later group an earlier one.
+/// Applies the options that name groups. Where they overlap, inflow overrides Neumann, Neumann
+/// overrides Dirichlet, and a later group overrides an earlier one.
 fn apply_groups(options: &ModelOptions, mesh: &Mesh, equation: &mut Equation) -> Result<()> {
     if !options.dirichlet.is_empty() {
         equation.conditions.fill(Condition { kind: Boundary::Neumann, value: None });
@@ -207,9 +201,8 @@ fn apply_groups(options: &ModelOptions, mesh: &Mesh, equation: &mut Equation) ->
     );
     let least = if equation.diffusion.is_some() { 1e-100 } else { 0.0 };
     if let Some(coefficients) = equation.diffusion.as_mut().or(equation.absorption.as_mut()) {
-        for (group, value) in
-            options.coefficient.iter().filter_map(|setting| Some((&setting.group, setting.value?)))
-        {
+        for Setting { group, value } in &options.coefficient {
+            let Some(value) = *value else { continue };
             require!(
                 (least..=1e100).contains(&value),
                 "the coefficient of {group:?} is {value}, but must be from {least:e} to 1e100"

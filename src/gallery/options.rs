@@ -1,10 +1,11 @@
-//! What the user says of a model problem.
+//! The command-line options of a model problem.
 
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use super::dg::{BasisKind, Flux, Polynomials};
 use super::mesh::Shape;
+use crate::error::require;
 
 /// A model problem.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -31,6 +32,13 @@ pub enum Model {
     Disc,
     /// Diffusion in a ball with a slot
     SlottedSphere,
+}
+
+impl Model {
+    /// Whether the model has a built-in mesh with a curved boundary, in place of a box.
+    pub(super) fn is_round(self) -> bool {
+        matches!(self, Self::Disc | Self::SlottedSphere)
+    }
 }
 
 /// A discretisation.
@@ -83,11 +91,12 @@ pub struct ModelOptions {
     /// layered and the two cubes)
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     pub(super) cells: Option<u16>,
-    /// Halve the edges of a simplex mesh this often; hyga gets the coarser meshes (default: 0; 3 for
-    /// disc, 2 for slotted-sphere)
+    /// Halve the edges of a simplex mesh this often; hyga gets the coarser meshes (default: 0; 3
+    /// for disc, 2 for slotted-sphere)
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(..=14))]
     pub(super) refine: Option<u8>,
-    /// The discretisation (default: dg; finite-volume for layered, continuous for the models after it)
+    /// The discretisation (default: dg; finite-volume for layered, continuous for the models after
+    /// it)
     #[arg(long)]
     scheme: Option<Scheme>,
     /// The degree of the polynomials, 1 to 6 (default: 1)
@@ -180,14 +189,15 @@ impl ModelOptions {
 
     /// Refuses values out of range, and options that the model would ignore.
     pub(super) fn check(&self) -> crate::Result<()> {
-        use crate::error::require;
-
         let random = matches!(self.model, Model::Lognormal | Model::ClippedLognormal);
-        let diffusive = self.model != Model::Transport && self.peclet != Some(f64::INFINITY);
+        let transport = self.model == Model::Transport;
+        let seeded = random || matches!(self.model, Model::Layered | Model::PerturbedCube);
+        let diffusive = !transport && self.peclet != Some(f64::INFINITY);
         let flowing = matches!(self.model, Model::Transport | Model::ConvectionDiffusion)
             && self.peclet != Some(0.0);
         let dg = self.scheme() == Scheme::Dg;
-        let round = matches!(self.model, Model::Disc | Model::SlottedSphere);
+        let has_flux = dg && !transport;
+        let round = self.model.is_round();
         let stretched = self.model == Model::StretchedCube;
         let straight = self.flow.is_none_or(|flow| flow == Flow::Straight);
         require!(dg || !flowing, "a flow needs --scheme dg");
@@ -203,48 +213,32 @@ impl ModelOptions {
             ("stretch", !self.stretch.is_empty(), stretched && self.mesh.is_none()),
             ("reaction", self.reaction.is_some(), stretched),
             ("peclet", self.peclet.is_some(), self.model == Model::ConvectionDiffusion),
-            ("angle", self.angle.is_some(), self.model == Model::Transport && straight),
+            ("angle", self.angle.is_some(), transport && straight),
             ("variance", self.variance.is_some(), random),
             ("correlation-length", self.correlation_length.is_some(), random),
-            (
-                "field-seed",
-                self.field_seed.is_some(),
-                random || matches!(self.model, Model::Layered | Model::PerturbedCube),
-            ),
-            ("flux", self.flux.is_some(), dg && self.model != Model::Transport),
-            (
-                "penalty",
-                self.penalty.is_some(),
-                dg && self.model != Model::Transport && self.flux != Some(Flux::BaumannOden),
-            ),
+            ("field-seed", self.field_seed.is_some(), seeded),
+            ("flux", self.flux.is_some(), has_flux),
+            ("penalty", self.penalty.is_some(), has_flux && self.flux != Some(Flux::BaumannOden)),
             ("dirichlet", !self.dirichlet.is_empty(), diffusive),
             ("neumann", !self.neumann.is_empty(), diffusive),
             ("inflow", !self.inflow.is_empty(), flowing),
-            (
-                "coefficient",
-                !self.coefficient.is_empty(),
-                diffusive || self.model == Model::Transport,
-            ),
+            ("coefficient", !self.coefficient.is_empty(), diffusive || transport),
         ] {
             require!(applies || !given, "--{flag} does not apply to this problem");
         }
-        for (flag, value, range) in [
-            ("peclet", self.peclet, 0.0..=f64::INFINITY),
-            ("angle", self.angle, -7.0..=7.0),
-            ("variance", self.variance, 0.0..=100.0),
-            ("correlation-length", self.correlation_length, 1e-9..=1.0),
-            ("penalty", self.penalty, 0.0..=1e12),
-            ("reaction", self.reaction, 1e-12..=f64::INFINITY),
-        ]
-        .into_iter()
-        .chain(self.stretch.iter().map(|&own| ("stretch", Some(own), 1e-3..=1e3)))
-        {
-            let (value, (low, high)) =
-                (value.unwrap_or(*range.start()), range.clone().into_inner());
-            require!(
-                range.contains(&value),
-                "--{flag} is {value}, but must be from {low} to {high}"
-            );
+        let ranges = [
+            ("peclet", self.peclet, 0.0, f64::INFINITY),
+            ("angle", self.angle, -7.0, 7.0),
+            ("variance", self.variance, 0.0, 100.0),
+            ("correlation-length", self.correlation_length, 1e-9, 1.0),
+            ("penalty", self.penalty, 0.0, 1e12),
+            ("reaction", self.reaction, 1e-12, f64::INFINITY),
+        ];
+        let stretches = self.stretch.iter().map(|&ratio| ("stretch", Some(ratio), 1e-3, 1e3));
+        for (flag, value, low, high) in ranges.into_iter().chain(stretches) {
+            let Some(value) = value else { continue };
+            let is_valid = (low..=high).contains(&value);
+            require!(is_valid, "--{flag} is {value}, but must be from {low} to {high}");
         }
         require!(self.stretch.len() <= 3, "--stretch takes one number for each axis");
         require!(

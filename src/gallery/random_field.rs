@@ -39,9 +39,9 @@ impl RandomField {
     /// The value in the cell that holds a point.
     pub fn at(&self, point: DVec3) -> f64 {
         let cell = |axis: usize| ((point[axis] * self.side as f64) as usize).min(self.side - 1);
-        self.values
-            [(0..self.dimension).rev().fold(0, |index, axis| index * self.period + cell(axis))]
-        .re
+        let index =
+            (0..self.dimension).rev().fold(0, |index, axis| index * self.period + cell(axis));
+        self.values[index].re
     }
 }
 
@@ -63,12 +63,7 @@ fn the_covariance_is_exponential() {
         for (offset, distance) in
             [(DVec3::ZERO, 0.0), (DVec3::X, 1.0), (DVec3::new(3.0, 4.0, 0.0), 5.0f64)]
         {
-            let shape = if dimension == 2 {
-                super::mesh::Shape::Quadrilateral
-            } else {
-                super::mesh::Shape::Hexahedron
-            };
-            let points = shape.lattice(side - 5);
+            let points = super::mesh::Shape::cube(dimension).lattice(side - 5);
             let at = |point: DVec3| field.at((point + 0.5) / side as f64);
             let product = |point: &[usize; 3]| {
                 let point = DVec3::from_array(point.map(|k| k as f64));

@@ -1,4 +1,4 @@
-//! The discretisations against theory. The boxes are small, so that coarse meshes already show the order.
+//! The discretisations against theory. The boxes are small, so that coarse meshes show the order.
 
 use clap::Parser;
 

@@ -13,10 +13,10 @@ use glam::DVec3;
 use super::dg::Space;
 use super::mesh::Shape;
 
-/// Values for each element, under a name that is ours and so needs no escaping.
+/// A value for each element. The name never comes from the user, so it needs no escaping.
 pub enum ElementData<'a> {
     Real(&'a str, &'a [f64]),
-    WholeSolver(String, Vec<u32>),
+    Integer(String, Vec<u32>),
 }
 
 pub fn write(
@@ -32,18 +32,16 @@ pub fn write(
     for (element, cell) in space.mesh.cells.iter().enumerate() {
         let (rule, pieces) = divisions.entry(cell.shape).or_insert_with(|| {
             let (lattice, pieces) = divide(cell.shape, space.degree);
-            (
-                space.rule(cell.shape, lattice.into_iter().map(|point| (point, 0.0)).collect()),
-                pieces,
-            )
+            let points = lattice.into_iter().map(|point| (point, 0.0)).collect();
+            (space.rule(cell.shape, points), pieces)
         });
         let (samples, first) = (space.sample(cell, rule), points.len());
         points.extend(&samples.points);
         values.extend(samples.evaluate(&solution[space.partition.range(element)]));
         for piece in pieces.iter() {
-            let corners: Vec<usize> = piece.iter().map(|corner| first + corner).collect();
-            connectivity
-                .extend(in_vtk_order(cell.shape, corners, &points).map(|corner| corner as i64));
+            let corners = piece.iter().map(|corner| first + corner).collect();
+            let corners = in_vtk_order(cell.shape, corners, &points);
+            connectivity.extend(corners.into_iter().map(|corner| corner as i64));
             offsets.push(connectivity.len() as i64);
             types.push(vtk_type(cell.shape));
             elements.push(element);
@@ -74,11 +72,11 @@ pub fn write(
     writeln!(file, "</PointData><CellData>")?;
     for data in data {
         match data {
-            ElementData::Real(name, own) => {
-                array(file, &format!(r#"type="Float64" Name="{name}""#), &spread(own, &elements))
+            ElementData::Real(name, values) => {
+                array(file, &format!(r#"type="Float64" Name="{name}""#), &gather(values, &elements))
             }
-            ElementData::WholeSolver(name, own) => {
-                array(file, &format!(r#"type="UInt32" Name="{name}""#), &spread(own, &elements))
+            ElementData::Integer(name, values) => {
+                array(file, &format!(r#"type="UInt32" Name="{name}""#), &gather(values, &elements))
             }
         }?;
     }
@@ -89,28 +87,19 @@ pub fn write(
 fn divide(shape: Shape, parts: usize) -> (Vec<DVec3>, Vec<Vec<usize>>) {
     let lattice = shape.lattice(parts);
     let position = |&[i, j, k]: &[usize; 3]| {
-        // Kuhn's simplices with i ≥ j ≥ k fill one simplex, which this shears onto the reference cell.
+        // Kuhn's simplices with i ≥ j ≥ k fill one simplex, here sheared onto the reference cell.
         let point =
             if shape.is_simplex() { [i.checked_sub(j)?, j.checked_sub(k)?, k] } else { [i, j, k] };
-        lattice.iter().position(|&own| own == point)
+        lattice.iter().position(|&other| other == point)
     };
     let pieces =
         shape.tiling(parts).filter_map(|corners| corners.iter().map(position).collect()).collect();
-    (
-        lattice
-            .iter()
-            .map(|point| DVec3::from_array(point.map(|k| k as f64 / parts as f64)))
-            .collect(),
-        pieces,
-    )
+    let scaled = |point: &[usize; 3]| DVec3::from_array(point.map(|k| k as f64 / parts as f64));
+    (lattice.iter().map(scaled).collect(), pieces)
 }
 
-/// VTK goes round each square, and wants positive volumes.
-fn in_vtk_order(
-    shape: Shape,
-    mut corners: Vec<usize>,
-    points: &[DVec3],
-) -> impl Iterator<Item = usize> {
+/// Reorders the corners for VTK, which goes round each square and wants positive volumes.
+fn in_vtk_order(shape: Shape, mut corners: Vec<usize>, points: &[DVec3]) -> Vec<usize> {
     let edge = |corner: usize| points[corners[corner]] - points[corners[0]];
     let height = match shape {
         Shape::Tetrahedron => edge(3),
@@ -123,7 +112,7 @@ fn in_vtk_order(
     if !shape.is_simplex() {
         corners.chunks_mut(4).for_each(|square| square.swap(2, 3));
     }
-    corners.into_iter()
+    corners
 }
 
 fn vtk_type(shape: Shape) -> u8 {
@@ -135,7 +124,7 @@ fn vtk_type(shape: Shape) -> u8 {
     }
 }
 
-fn spread<T: Copy>(values: &[T], elements: &[usize]) -> Vec<T> {
+fn gather<T: Copy>(values: &[T], elements: &[usize]) -> Vec<T> {
     elements.iter().map(|&element| values[element]).collect()
 }
 

@@ -38,7 +38,7 @@ pub struct Basis {
     shape: Shape,
     /// The degree of each orthogonal polynomial along each axis.
     modes: Vec<[usize; 3]>,
-    /// The basis functions in terms of those, by columns.
+    /// Each column expands one basis function in the orthogonal polynomials.
     coefficients: Mat<f64>,
 }
 
@@ -55,20 +55,15 @@ impl Basis {
                 basis.tabulate(&basis.nodes(degree, polynomials)).values.partial_piv_lu().inverse()
             }
             BasisKind::Orthogonal => {
-                let (points, weights): (Vec<_>, Vec<_>) =
-                    quadrature(shape.dimension(), shape.is_simplex(), degree + 2)
-                        .into_iter()
-                        .unzip();
+                let rule = quadrature(shape.dimension(), shape.is_simplex(), degree + 2);
+                let (points, weights): (Vec<_>, Vec<_>) = rule.into_iter().unzip();
                 let (values, volume) =
                     (basis.tabulate(&points).values, weights.iter().sum::<f64>());
                 let mean_square = |j| {
                     values.col(j).iter().zip(&weights).map(|(v, w)| w * v * v).sum::<f64>() / volume
                 };
-                Mat::from_fn(
-                    size,
-                    size,
-                    |i, j| if i == j { mean_square(j).sqrt().recip() } else { 0.0 },
-                )
+                let scaling = |i, j| if i == j { mean_square(j).sqrt().recip() } else { 0.0 };
+                Mat::from_fn(size, size, scaling)
             }
         };
         basis
@@ -107,24 +102,24 @@ impl Basis {
         product
     }
 
-    /// One node for each mode.
+    /// The interpolation points of the nodal basis, one for each mode.
     fn nodes(&self, degree: usize, polynomials: Polynomials) -> Vec<DVec3> {
         let mut line = lobatto(degree);
         if self.shape.is_simplex() {
-            // Barycentric coordinates from the line's points, which the edges then carry.
+            // Barycentric coordinates come from the Lobatto points, so each edge has those points.
             let node = |mode: &[usize; 3]| {
-                let own = DVec3::from_array(mode.map(|k| line[k]));
-                own / (own.element_sum() + line[degree - mode.iter().sum::<usize>()])
+                let point = DVec3::from_array(mode.map(|k| line[k]));
+                point / (point.element_sum() + line[degree - mode.iter().sum::<usize>()])
             };
             return self.modes.iter().map(node).collect();
         }
         if polynomials == Polynomials::Total {
-            // Any order is unisolvent. Leja's, each point far from those before, is well conditioned.
+            // Any order is unisolvent. Leja's, each point far from the earlier, conditions well.
             for k in 1..degree {
-                let spread =
+                let distance =
                     |x: f64| line[..k].iter().map(|earlier| (x - earlier).abs()).product::<f64>();
                 let best =
-                    (k..=degree).max_by(|&a, &b| spread(line[a]).total_cmp(&spread(line[b])));
+                    (k..=degree).max_by(|&a, &b| distance(line[a]).total_cmp(&distance(line[b])));
                 line.swap(k, best.expect("there are points left"));
             }
         }

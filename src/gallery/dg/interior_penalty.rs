@@ -9,7 +9,6 @@
 use glam::DVec3;
 
 use super::{Beyond, Boundary, Equation, Face, Row, Space, Term, unit_penalty};
-use crate::gallery::mesh::Link;
 
 pub struct InteriorPenalty<'a> {
     pub space: &'a Space,
@@ -22,11 +21,7 @@ pub struct InteriorPenalty<'a> {
 
 impl Term for InteriorPenalty<'_> {
     fn couple(&self, cell: usize, others: &mut Vec<u32>) {
-        for link in &self.space.mesh.links[cell] {
-            if let Link::Neighbour(other) = *link {
-                others.push(other);
-            }
-        }
+        others.extend(self.space.mesh.neighbours(cell));
     }
 
     fn assemble(&self, row: &mut Row) {
@@ -35,41 +30,37 @@ impl Term for InteriorPenalty<'_> {
             let slopes = row.interior.derivatives(|_| *axis);
             row.add(cell, row.interior.integrate(slopes.as_ref(), |_| k, slopes.as_ref()));
         }
-        for Face { own, beyond } in row.faces {
-            let (values, slopes) = (own.values(), own.derivatives(|q| own.normals[q]));
-            // The factor of each side's slope in the average, and γ.
+        for Face { inner, beyond } in row.faces {
+            let (values, slopes) = (inner.values(), inner.derivatives(|q| inner.normals[q]));
+            // `weight` is the factor of each side's slope in the average, and `penalty` is γ.
             let (weight, penalty) = match *beyond {
                 Beyond::Cell(other, _) => {
                     let weight = (k.recip() + self.diffusion[other].recip()).recip();
-                    (
-                        weight,
-                        2.0 * weight
-                            * unit_penalty(self.space, own, volumes[cell].min(volumes[other])),
-                    )
+                    let volume = volumes[cell].min(volumes[other]);
+                    (weight, 2.0 * weight * unit_penalty(self.space, inner, volume))
                 }
-                Beyond::Boundary(_) => (k, k * unit_penalty(self.space, own, volumes[cell])),
+                Beyond::Boundary(_) => (k, k * unit_penalty(self.space, inner, volumes[cell])),
             };
-            // What the jump of u is tested with.
+            // The jump of u is tested with θ {k ∂v/∂n} + γ v.
             let jump_test = self.symmetry * weight * &slopes + self.alpha * penalty * values;
             let side = |sign: f64, trial_values, trial_slopes| {
-                own.integrate(jump_test.as_ref(), |_| sign, trial_values)
-                    - own.integrate(values, |_| weight, trial_slopes)
+                inner.integrate(jump_test.as_ref(), |_| sign, trial_values)
+                    - inner.integrate(values, |_| weight, trial_slopes)
             };
             match *beyond {
                 Beyond::Cell(other, ref trace) => {
-                    let other_slopes = trace.derivatives(|q| own.normals[q]);
+                    let other_slopes = trace.derivatives(|q| inner.normals[q]);
                     row.add(cell, side(1.0, values, slopes.as_ref()));
                     row.add(other, side(-1.0, trace.values(), other_slopes.as_ref()));
                 }
                 Beyond::Boundary(condition) => {
-                    let data =
-                        |q: usize| self.equation.data(condition, own.points[q], own.normals[q]);
+                    let data = inner.boundary_data(self.equation, condition);
                     match condition.kind {
                         Boundary::Dirichlet => {
                             row.add(cell, side(1.0, values, slopes.as_ref()));
-                            row.rhs += own.load(jump_test.as_ref(), data);
+                            row.rhs += inner.load(jump_test.as_ref(), data);
                         }
-                        Boundary::Neumann => row.rhs += own.load(values, data),
+                        Boundary::Neumann => row.rhs += inner.load(values, data),
                         Boundary::Inflow => {}
                     }
                 }

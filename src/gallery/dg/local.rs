@@ -1,15 +1,15 @@
 //! The local DG method with minimal dissipation (Cockburn and Dong), with the gradient eliminated:
 //!
 //! ```text
-//! ∫_T G(u)·τ = ∫_T ∇u·τ + ∫_∂T (û - u) τ·n,        a(u, v) = Σ_T ∫ k G(u)·G(v) + Σ_Dirichlet ∫ γ u v
+//! ∫_T G(u)·τ = ∫_T ∇u·τ + ∫_∂T (û - u) τ·n
+//! a(u, v) = Σ_T ∫ k G(u)·G(v) + Σ_Dirichlet ∫ γ u v
 //! ```
 //!
-//! `û` is taken from one side of each face, chosen by a fixed direction. Interior faces have no penalty.
+//! A fixed direction chooses the side of each face that gives `û`. Interior faces have no penalty.
 
 use std::ops::Range;
 
 use super::{Beyond, Boundary, Equation, Face, Row, Space, Term, faces, unit_penalty};
-use crate::gallery::mesh::Link;
 use crate::parallel;
 use arrayvec::ArrayVec;
 use faer::{Mat, MatRef, Side};
@@ -17,6 +17,12 @@ use glam::DVec3;
 
 /// `û` comes from the side that this points away from. No face of a regular mesh is parallel to it.
 const SWITCH: DVec3 = DVec3::new(1.0, 0.7548776662466927, 0.5698402909980532);
+/// Below this cosine between a normal and [`SWITCH`], round-off could choose the side.
+const PARALLEL: f64 = 1e-9;
+/// Unit normals that differ by less than this are equal but for round-off, so their face is flat.
+const FLAT: f64 = 1e-14;
+/// Normals whose cosine is below this are at a right angle but for round-off.
+const ORTHOGONAL: f64 = 1e-13;
 
 pub struct LocalDg<'a> {
     space: &'a Space,
@@ -43,9 +49,10 @@ struct Source {
 }
 
 impl Source {
-    /// Faces at a right angle feed different components of `G`; Cartesian meshes keep a compact stencil.
+    /// Whether two sources are coupled. Faces at a right angle feed different components of `G`,
+    /// so Cartesian meshes keep a compact stencil.
     fn meets(&self, other: &Self) -> bool {
-        self.normal.zip(other.normal).is_none_or(|(a, b)| a.dot(b).abs() > 1e-13)
+        self.normal.zip(other.normal).is_none_or(|(a, b)| a.dot(b).abs() > ORTHOGONAL)
     }
 }
 
@@ -57,19 +64,15 @@ impl Gradient {
         // The faces where û is not the cell's own u, each with the columns of its û.
         let mut lifted: ArrayVec<(&Face, Option<Range<usize>>), 6> = ArrayVec::new();
         let mut width = size;
-        for face @ Face { own, beyond } in &faces {
+        for face @ Face { inner, beyond } in &faces {
             match *beyond {
                 Beyond::Cell(other, _) if takes_neighbour(face, cell < other) => {
                     let columns = width..width + space.partition.size(other);
-                    let flat =
-                        own.normals.iter().all(|normal| normal.abs_diff_eq(own.normals[0], 1e-14));
+                    let first = inner.normals[0];
+                    let flat = inner.normals.iter().all(|normal| normal.abs_diff_eq(first, FLAT));
                     width = columns.end;
                     lifted.push((face, Some(columns.clone())));
-                    sources.push(Source {
-                        cell: other,
-                        columns,
-                        normal: flat.then_some(own.normals[0]),
-                    });
+                    sources.push(Source { cell: other, columns, normal: flat.then_some(first) });
                 }
                 Beyond::Boundary(condition) if condition.kind == Boundary::Dirichlet => {
                     lifted.push((face, None))
@@ -89,14 +92,15 @@ impl Gradient {
             };
             let slopes = interior.derivatives(|_| DVec3::AXES[axis]);
             add(0..size, interior.integrate(interior.values(), |_| 1.0, slopes.as_ref()));
-            for (Face { own, beyond }, columns) in &lifted {
-                let (values, normal) = (own.values(), |q: usize| own.normals[q][axis]);
-                add(0..size, own.integrate(values, |q| -normal(q), values));
+            for (Face { inner, beyond }, columns) in &lifted {
+                let (values, normal) = (inner.values(), |q: usize| inner.normals[q][axis]);
+                add(0..size, inner.integrate(values, |q| -normal(q), values));
                 let block = match *beyond {
-                    Beyond::Cell(_, ref trace) => own.integrate(values, normal, trace.values()),
-                    Beyond::Boundary(condition) => own.load(values, |q| {
-                        normal(q) * equation.data(condition, own.points[q], own.normals[q])
-                    }),
+                    Beyond::Cell(_, ref trace) => inner.integrate(values, normal, trace.values()),
+                    Beyond::Boundary(condition) => {
+                        let data = inner.boundary_data(equation, condition);
+                        inner.load(values, |q| normal(q) * data(q))
+                    }
                 };
                 add(columns.clone().unwrap_or(width..width + 1), block);
             }
@@ -107,11 +111,8 @@ impl Gradient {
     }
 
     fn columns(&self, columns: Range<usize>) -> MatRef<'_, f64> {
-        MatRef::from_column_major_slice(
-            &self.entries[columns.start * self.rows..columns.end * self.rows],
-            self.rows,
-            columns.len(),
-        )
+        let entries = &self.entries[columns.start * self.rows..columns.end * self.rows];
+        MatRef::from_column_major_slice(entries, self.rows, columns.len())
     }
 
     fn data(&self) -> MatRef<'_, f64> {
@@ -120,17 +121,12 @@ impl Gradient {
     }
 }
 
-/// Exactly one of a face's two cells gets `true`; the `first` of them if the switch cannot tell.
-fn takes_neighbour(face: &Face, first: bool) -> bool {
-    let normal: DVec3 = face
-        .own
-        .normals
-        .iter()
-        .zip(&face.own.weights)
-        .map(|(normal, weight)| *normal * *weight)
-        .sum();
+/// Whether `û` is the neighbour's `u`. This holds for exactly one of a face's two cells: for the
+/// `first` of them, if the face is parallel to [`SWITCH`].
+fn takes_neighbour(Face { inner, .. }: &Face, first: bool) -> bool {
+    let normal: DVec3 = inner.normals.iter().zip(&inner.weights).map(|(n, w)| *n * *w).sum();
     let alignment = SWITCH.dot(normal.normalize());
-    if alignment.abs() < 1e-9 { first } else { alignment < 0.0 }
+    if alignment.abs() < PARALLEL { first } else { alignment < 0.0 }
 }
 
 impl<'a> LocalDg<'a> {
@@ -143,10 +139,7 @@ impl<'a> LocalDg<'a> {
 
     /// The gradients that depend on a cell's unknowns, each with that cell as its source.
     fn users(&self, cell: usize) -> impl Iterator<Item = (&Gradient, &Source)> {
-        let neighbours = self.space.mesh.links[cell].iter().filter_map(|link| match *link {
-            Link::Neighbour(other) => Some(other as usize),
-            Link::Boundary(_) => None,
-        });
+        let neighbours = self.space.mesh.neighbours(cell).map(|other| other as usize);
         neighbours.chain([cell]).filter_map(move |user| {
             let gradient = &self.gradients[user];
             Some((gradient, gradient.sources.iter().find(|source| source.cell == cell)?))
@@ -156,40 +149,33 @@ impl<'a> LocalDg<'a> {
 
 impl Term for LocalDg<'_> {
     fn couple(&self, cell: usize, others: &mut Vec<u32>) {
-        for (gradient, own) in self.users(cell) {
-            others.extend(
-                gradient
-                    .sources
-                    .iter()
-                    .filter(|source| source.meets(own))
-                    .map(|source| source.cell as u32),
-            );
+        for (gradient, source) in self.users(cell) {
+            let coupled = gradient.sources.iter().filter(|other| other.meets(source));
+            others.extend(coupled.map(|other| other.cell as u32));
         }
     }
 
     fn assemble(&self, row: &mut Row) {
         let cell = row.cell;
-        for (gradient, own) in self.users(cell) {
-            let test = gradient.columns(own.columns.clone()).transpose();
-            for source in gradient.sources.iter().filter(|source| source.meets(own)) {
-                row.add(source.cell, test * gradient.columns(source.columns.clone()));
+        for (gradient, source) in self.users(cell) {
+            let test = gradient.columns(source.columns.clone()).transpose();
+            for other in gradient.sources.iter().filter(|other| other.meets(source)) {
+                row.add(other.cell, test * gradient.columns(other.columns.clone()));
             }
             row.rhs -= test * gradient.data();
         }
-        for Face { own, beyond } in row.faces {
+        for Face { inner, beyond } in row.faces {
             let Beyond::Boundary(condition) = *beyond else { continue };
-            let (values, data) = (own.values(), |q: usize| {
-                self.equation.data(condition, own.points[q], own.normals[q])
-            });
+            let (values, data) = (inner.values(), inner.boundary_data(self.equation, condition));
             match condition.kind {
                 Boundary::Dirichlet => {
                     let penalty = self.alpha
                         * self.diffusion[cell]
-                        * unit_penalty(self.space, own, self.space.volumes[cell]);
-                    row.add(cell, own.integrate(values, |_| penalty, values));
-                    row.rhs += own.load(values, |q| penalty * data(q));
+                        * unit_penalty(self.space, inner, self.space.volumes[cell]);
+                    row.add(cell, inner.integrate(values, |_| penalty, values));
+                    row.rhs += inner.load(values, |q| penalty * data(q));
                 }
-                Boundary::Neumann => row.rhs += own.load(values, data),
+                Boundary::Neumann => row.rhs += inner.load(values, data),
                 Boundary::Inflow => {}
             }
         }

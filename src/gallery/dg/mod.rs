@@ -1,5 +1,5 @@
 //! Discontinuous Galerkin discretisations. Each cell assembles its own block row, straight into its
-//! panel, so threads never meet.
+//! panel, so no two threads write to the same entries.
 
 mod basis;
 mod interior_penalty;
@@ -8,7 +8,7 @@ mod polynomials;
 mod space;
 mod upwind;
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use faer::{Mat, MatMut};
 
@@ -56,7 +56,8 @@ struct Row<'a> {
 }
 
 struct Face<'a> {
-    own: Samples<'a>,
+    /// The basis of the cell itself, at the face's quadrature points.
+    inner: Samples<'a>,
     beyond: Beyond<'a>,
 }
 
@@ -76,7 +77,7 @@ impl Row<'_> {
 
 fn faces<'a>(space: &'a Space, equation: &Equation, cell: usize) -> Vec<Face<'a>> {
     let sample = |(face, link): (usize, &Link)| Face {
-        own: space.face(cell, face),
+        inner: space.face(cell, face),
         beyond: match *link {
             Link::Neighbour(other) => {
                 Beyond::Cell(other as usize, space.trace(other as usize, cell, face))
@@ -89,9 +90,8 @@ fn faces<'a>(space: &'a Space, equation: &Equation, cell: usize) -> Vec<Face<'a>
 
 /// The penalty of Bastian, Blatt and Scheichl, for `alpha = k = 1`: `p(p + d - 1) |F| / |T|`.
 fn unit_penalty(space: &Space, face: &Samples, volume: f64) -> f64 {
-    (space.degree * (space.degree + space.mesh.dimension() - 1)) as f64
-        * face.weights.iter().sum::<f64>()
-        / volume
+    let area: f64 = face.weights.iter().sum();
+    (space.degree * (space.degree + space.mesh.dimension() - 1)) as f64 * area / volume
 }
 
 /// The matrix and the right-hand side. `alpha` scales the penalty.
@@ -119,41 +119,33 @@ pub fn assemble(space: &Space, equation: &Equation, flux: Flux, alpha: f64) -> (
         list.dedup();
     };
     let blocks = Jagged::build(space.mesh.cells.len(), || (), couple);
-    let pattern =
-        std::sync::Arc::new(Pattern::new(space.partition.clone(), space.partition.clone(), blocks));
-    let rhs = Mutex::new(vec![0.0; space.partition.unknowns()]);
-    let matrix = Matrix::build(
-        pattern.clone(),
-        || (),
-        |(), cell, panel| {
-            let (interior, faces, size) =
-                (&space.interior(cell), &faces(space, equation, cell), space.partition.size(cell));
-            let values = interior.values();
-            let source = interior.load(values, |q| (equation.source)(interior.points[q]));
-            let mut row = Row {
-                cell,
-                interior,
-                faces,
-                pattern: &pattern,
-                panel: as_dense_mut(panel, size),
-                rhs: source,
-            };
-            if let Some(absorption) = &equation.absorption {
-                row.add(cell, interior.integrate(values, |_| absorption[cell], values));
-            }
-            terms.iter().for_each(|term| term.assemble(&mut row));
-            rhs.lock().expect("no holder panics")[space.partition.range(cell)]
-                .copy_from_slice(row.rhs.col_as_slice(0));
-            for (_, columns) in pattern.blocks_in(cell) {
-                drop_round_off(&mut panel[columns.start * size..columns.end * size]);
-            }
-        },
-    );
+    let partition = &space.partition;
+    let pattern = Arc::new(Pattern::new(partition.clone(), partition.clone(), blocks));
+    let rhs = Mutex::new(vec![0.0; partition.unknowns()]);
+    let fill = |_: &mut (), cell, entries: &mut [f64]| {
+        let (interior, faces) = (&space.interior(cell), &faces(space, equation, cell));
+        let (values, size) = (interior.values(), partition.size(cell));
+        let source = interior.load(values, |q| (equation.source)(interior.points[q]));
+        let panel = as_dense_mut(entries, size);
+        let mut row = Row { cell, interior, faces, pattern: &pattern, panel, rhs: source };
+        if let Some(absorption) = &equation.absorption {
+            row.add(cell, interior.integrate(values, |_| absorption[cell], values));
+        }
+        terms.iter().for_each(|term| term.assemble(&mut row));
+        rhs.lock().expect("no holder panics")[partition.range(cell)]
+            .copy_from_slice(row.rhs.col_as_slice(0));
+        for (_, columns) in pattern.blocks_in(cell) {
+            drop_round_off(&mut entries[columns.start * size..columns.end * size]);
+        }
+    };
+    let matrix = Matrix::build(pattern.clone(), || (), fill);
     (matrix, rhs.into_inner().expect("no holder panics"))
 }
 
 /// Orthogonality and nodes on the faces make many entries zero, but for round-off.
 fn drop_round_off(block: &mut [f64]) {
-    let noise = 1e-14 * block.iter().fold(0.0, |largest, entry| entry.abs().max(largest));
+    /// An entry below this fraction of the largest in its block is round-off.
+    const ROUND_OFF: f64 = 1e-14;
+    let noise = ROUND_OFF * block.iter().fold(0.0, |largest, entry| entry.abs().max(largest));
     block.iter_mut().filter(|entry| entry.abs() < noise).for_each(|entry| *entry = 0.0);
 }

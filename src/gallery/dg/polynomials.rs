@@ -22,9 +22,8 @@ pub fn jacobi(degree: usize, alpha: usize, x: Dual, t: Dual) -> Dual {
 
 /// The Legendre polynomial and its derivative.
 fn legendre(degree: usize, x: f64) -> (f64, f64) {
-    let Dual { value, gradient } =
-        jacobi(degree, 0, Dual::coordinates(DVec3::splat(x))[0], Dual::ONE);
-    (value, gradient.x)
+    let p = jacobi(degree, 0, Dual::coordinates(DVec3::splat(x))[0], Dual::ONE);
+    (p.value, p.gradient.x)
 }
 
 /// From the Chebyshev point at `angle`, Newton's method converges within a few steps.
@@ -56,8 +55,7 @@ pub fn quadrature(dimension: usize, simplex: bool, count: usize) -> Vec<(DVec3, 
         let layer = |&(x, weight): &(f64, f64)| {
             let shrink = if simplex { 1.0 - x } else { 1.0 };
             let weight = weight * shrink.powi(axis as i32);
-            rule.iter()
-                .map(move |&(point, own)| (point * shrink + x * DVec3::AXES[axis], own * weight))
+            rule.iter().map(move |&(point, w)| (point * shrink + x * DVec3::AXES[axis], w * weight))
         };
         line.iter().flat_map(layer).collect()
     })

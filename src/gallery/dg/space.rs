@@ -8,6 +8,7 @@ use super::basis::{Basis, BasisKind, Polynomials, Tabulation};
 use super::polynomials::quadrature;
 use crate::Result;
 use crate::gallery::dual::Dual;
+use crate::gallery::equation::{Condition, Equation};
 use crate::gallery::mesh::{Cell, Link, Mesh, Shape};
 use crate::matrix::{CsrMatrix, Partition};
 use crate::parallel;
@@ -61,24 +62,17 @@ impl Space {
         kind: BasisKind,
     ) -> Result<Self> {
         let mut bases = HashMap::new();
-        let mut size = |cell: &Cell| {
+        let size = |&Cell { shape, .. }: &Cell| {
             bases
-                .entry(cell.shape)
-                .or_insert_with(|| Basis::new(cell.shape, degree, polynomials, kind))
+                .entry(shape)
+                .or_insert_with(|| Basis::new(shape, degree, polynomials, kind))
                 .size()
         };
-        let sizes: Vec<usize> = mesh.cells.iter().map(&mut size).collect();
+        let sizes: Vec<usize> = mesh.cells.iter().map(size).collect();
         CsrMatrix::check_shape(sizes.iter().sum(), 1)?;
         let partition = Arc::new(Partition::from_sizes(sizes));
-        let mut space = Self {
-            mesh,
-            degree,
-            partition,
-            volumes: Vec::new(),
-            polynomials,
-            bases,
-            rules: HashMap::new(),
-        };
+        let (volumes, rules) = (Vec::new(), HashMap::new());
+        let mut space = Self { mesh, degree, partition, volumes, polynomials, bases, rules };
 
         let mut rules = HashMap::new();
         let mut add = |key: (Shape, Corners)| {
@@ -129,15 +123,8 @@ impl Space {
     /// A rule for sampling at points of the reference cell, each with its weight.
     pub fn rule(&self, shape: Shape, points: Vec<(DVec3, f64)>) -> Rule {
         let (points, weights): (Vec<_>, Vec<_>) = points.into_iter().unzip();
-        let hats = |&point: &DVec3| {
-            (0..shape.vertex_count()).map(|vertex| shape.hat(vertex, point)).collect()
-        };
-        Rule {
-            weights,
-            area: None,
-            hats: points.iter().map(hats).collect(),
-            basis: self.bases[&shape].tabulate(&points),
-        }
+        let hats = points.iter().map(|&point| shape.hats(point).collect()).collect();
+        Rule { weights, area: None, hats, basis: self.bases[&shape].tabulate(&points) }
     }
 
     pub fn sample<'a>(&self, cell: &Cell, rule: &'a Rule) -> Samples<'a> {
@@ -171,9 +158,11 @@ impl Space {
     /// Under a multilinear map, polynomials of a total degree are no longer polynomials, and lose
     /// their order. So on a distorted cube the basis follows the nearest affine map.
     fn straighten(&self, cell: &Cell, samples: &mut Samples) {
+        /// A map whose Jacobian varies by less than this is affine but for round-off.
+        const AFFINE: f64 = 1e-12;
         let (centre, jacobian) = self.mesh.map(cell, cell.shape.centre());
         let inverse = jacobian.inverse();
-        let is_affine = |own: &DMat3| (*own * jacobian).abs_diff_eq(DMat3::IDENTITY, 1e-12);
+        let is_affine = |other: &DMat3| (*other * jacobian).abs_diff_eq(DMat3::IDENTITY, AFFINE);
         if !samples.inverse_jacobians.iter().all(is_affine) {
             let local = |point: &DVec3| cell.shape.centre() + inverse * (*point - centre);
             let points: Vec<_> = samples.points.iter().map(local).collect();
@@ -182,7 +171,7 @@ impl Space {
         }
     }
 
-    /// Exact for the product of two basis functions, with a point to spare for the data.
+    /// A rule exact for the product of two basis functions, with a point to spare for the data.
     fn quadrature_rule(&self, shape: Shape, corners: &[u8]) -> Rule {
         let points = |dimension| quadrature(dimension, shape.is_simplex(), self.degree + 2);
         let corner = |k: usize| corners.get(k).map(|&vertex| shape.vertex(vertex as usize));
@@ -192,51 +181,48 @@ impl Space {
         let (u, v) = (next - origin, corner(2).map_or(DVec3::Z, |third| third - origin));
         let on_face = |(point, weight): (DVec3, f64)| (origin + point.x * u + point.y * v, weight);
         let area = u.cross(v) * u.cross(v).dot(origin - shape.centre()).signum();
-        Rule {
-            area: Some(area),
-            ..self.rule(shape, points(shape.dimension() - 1).into_iter().map(on_face).collect())
-        }
+        let points = points(shape.dimension() - 1).into_iter().map(on_face).collect();
+        Rule { area: Some(area), ..self.rule(shape, points) }
     }
 }
 
 /// A face of `cell`, by the numbers that its corners have in the cell `of`.
 fn seen_from(of: &Cell, cell: &Cell, face: usize) -> (Shape, Corners) {
-    let local = |vertex| {
-        of.vertices.iter().position(|&own| own == vertex).expect("the cells share the face") as u8
-    };
+    let local = |vertex| of.vertices.iter().position(|&other| other == vertex);
+    let local = |vertex| local(vertex).expect("the cells share the face") as u8;
     (of.shape, cell.face_vertices(face).map(local).collect())
 }
 
 impl Samples<'_> {
-    /// The basis functions by columns.
+    /// The values of the basis, with a row for each point and a column for each function.
     pub fn values(&self) -> MatRef<'_, f64> {
         self.basis.values.as_ref()
     }
 
-    /// Their derivatives along a direction, given for each point.
+    /// What a boundary condition prescribes at each point of a face.
+    pub fn boundary_data(
+        &self,
+        equation: &Equation,
+        condition: Condition,
+    ) -> impl Fn(usize) -> f64 {
+        move |q| equation.data(condition, self.points[q], self.normals[q])
+    }
+
+    /// The derivatives of the basis along a direction, which is given for each point.
     pub fn derivatives(&self, direction: impl Fn(usize) -> DVec3) -> Mat<f64> {
-        let local: Vec<DVec3> = self
-            .inverse_jacobians
-            .iter()
-            .enumerate()
-            .map(|(q, inverse)| *inverse * direction(q))
-            .collect();
+        let inverses = self.inverse_jacobians.iter().enumerate();
+        let local: Vec<DVec3> = inverses.map(|(q, inverse)| *inverse * direction(q)).collect();
         let along = |q: usize, j| {
-            self.basis
-                .derivatives
-                .iter()
-                .enumerate()
-                .map(|(axis, table)| local[q][axis] * table[(q, j)])
-                .sum()
+            let tables = self.basis.derivatives.iter().enumerate();
+            tables.map(|(axis, table)| local[q][axis] * table[(q, j)]).sum()
         };
         Mat::from_fn(local.len(), self.basis.values.ncols(), along)
     }
 
     /// The function with these coefficients, at each point.
     pub fn evaluate<'s>(&'s self, coefficients: &'s [f64]) -> impl Iterator<Item = f64> + 's {
-        self.values()
-            .row_iter()
-            .map(move |row| row.iter().zip(coefficients).map(|(a, b)| a * b).sum())
+        let rows = self.values().row_iter();
+        rows.map(move |row| row.iter().zip(coefficients).map(|(a, b)| a * b).sum())
     }
 
     /// `∫ factor test_i trial_j`, with the factor given for each point.

@@ -13,11 +13,8 @@ pub struct Upwind<'a> {
 impl Upwind<'_> {
     /// `b·n` at each point of a face.
     fn outflow(&self, face: &Samples) -> Vec<f64> {
-        face.points
-            .iter()
-            .zip(&face.normals)
-            .map(|(&point, &normal)| (self.velocity)(point).dot(normal))
-            .collect()
+        let points = face.points.iter().zip(&face.normals);
+        points.map(|(&point, &normal)| (self.velocity)(point).dot(normal)).collect()
     }
 }
 
@@ -40,23 +37,22 @@ impl Term for Upwind<'_> {
         let (cell, interior) = (row.cell, row.interior);
         let along_flow = interior.derivatives(|q| (self.velocity)(interior.points[q]));
         row.add(cell, interior.integrate(along_flow.as_ref(), |_| -1.0, interior.values()));
-        for Face { own, beyond } in row.faces {
-            let (values, outflow) = (own.values(), self.outflow(own));
+        for Face { inner, beyond } in row.faces {
+            let (values, outflow) = (inner.values(), self.outflow(inner));
             let inflow = |q: usize| outflow[q].min(0.0);
-            row.add(cell, own.integrate(values, |q| outflow[q].max(0.0), values));
+            row.add(cell, inner.integrate(values, |q| outflow[q].max(0.0), values));
             match *beyond {
                 _ if !enters(&outflow) => {}
                 Beyond::Cell(other, ref trace) => {
-                    row.add(other, own.integrate(values, inflow, trace.values()))
+                    row.add(other, inner.integrate(values, inflow, trace.values()))
                 }
-                // No value is given here, so the cell's own comes in.
+                // No value is given here, so the flow carries in the cell's own value.
                 Beyond::Boundary(condition) if condition.kind == Boundary::Neumann => {
-                    row.add(cell, own.integrate(values, inflow, values));
+                    row.add(cell, inner.integrate(values, inflow, values));
                 }
                 Beyond::Boundary(condition) => {
-                    let data =
-                        |q: usize| self.equation.data(condition, own.points[q], own.normals[q]);
-                    row.rhs -= own.load(values, |q| inflow(q) * data(q));
+                    let data = inner.boundary_data(self.equation, condition);
+                    row.rhs -= inner.load(values, |q| inflow(q) * data(q));
                 }
             }
         }

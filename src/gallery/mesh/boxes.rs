@@ -9,43 +9,31 @@ use crate::Result;
 const SIDES: [&str; 6] = ["left", "right", "bottom", "top", "back", "front"];
 
 impl Mesh {
-    /// A box with `count` cubes a side, whose planes lie where `plane` says, from the axis and their
-    /// number along it.
+    /// A box with `count` cubes a side. `plane(axis, k)` is the coordinate of the `k`th grid plane
+    /// along an axis.
     pub fn of_box(shape: Shape, count: usize, plane: impl Fn(usize, usize) -> f64) -> Result<Self> {
         let dimension = shape.dimension();
-        let cube = if dimension == 2 { Shape::Quadrilateral } else { Shape::Hexahedron };
-        let lattice = cube.lattice(count);
-        let coordinate = |point: &[usize; 3], axis| match axis < dimension {
-            true => plane(axis, point[axis]),
-            false => 0.0,
+        let lattice = Shape::cube(dimension).lattice(count);
+        let position = |point: &[usize; 3]| {
+            let coordinate = |axis| if axis < dimension { plane(axis, point[axis]) } else { 0.0 };
+            DVec3::from_array([0, 1, 2].map(coordinate))
         };
-        let vertices = lattice
-            .iter()
-            .map(|point| DVec3::from_array([0, 1, 2].map(|axis| coordinate(point, axis))));
+        let vertices = lattice.iter().map(position).collect();
         let number = |&[i, j, k]: &[usize; 3]| (i + (count + 1) * (j + (count + 1) * k)) as u32;
-        let cell = |(tag, corners): (u64, Vec<_>)| Cell {
-            shape,
-            vertices: corners.iter().map(number).collect(),
-            tag,
+        let cell = |(tag, corners): (u64, Vec<_>)| {
+            let vertices = corners.iter().map(number).collect();
+            Cell { shape, vertices, tag }
         };
         let cells = (0..).zip(shape.tiling(count)).map(cell).collect();
-        let mut mesh = Self::new(vertices.collect(), cells, Vec::new(), Vec::new())?;
+        let mut mesh = Self::new(vertices, cells, Vec::new(), Vec::new())?;
 
         for (side, name) in SIDES[..2 * dimension].iter().enumerate() {
-            let on_side = |&(cell, face): &(u32, u8)| {
-                let mut vertices = mesh.cells[cell as usize].face_vertices(face as usize);
-                vertices.all(|vertex| lattice[vertex as usize][side / 2] == side % 2 * count)
-            };
-            let members = (0..)
-                .zip(&mesh.boundary)
-                .filter(|face| on_side(face.1))
-                .map(|face| face.0)
-                .collect();
-            mesh.boundary_groups.push(Group {
-                number: side as u32 + 1,
-                name: Some((*name).into()),
-                members,
-            });
+            let on_side = |&vertex: &u32| lattice[vertex as usize][side / 2] == side % 2 * count;
+            let faces = 0..mesh.boundary.len() as u32;
+            let members =
+                faces.filter(|&face| mesh.boundary_vertices(face).iter().all(on_side)).collect();
+            let name = Some(name.to_string());
+            mesh.boundary_groups.push(Group { number: side as u32 + 1, name, members });
         }
         Ok(mesh)
     }

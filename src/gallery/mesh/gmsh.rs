@@ -14,16 +14,17 @@ use crate::io::{Fault, Parsed, fault};
 use crate::{Error, Result};
 
 impl Mesh {
-    /// The elements of the highest dimension are the cells; those of the next give faces their groups.
+    /// Reads a Gmsh file. Its elements of the highest dimension become the cells, and those of one
+    /// dimension less give the faces their groups.
     pub fn read(path: &Path) -> Result<Self> {
         let read = || {
-            // A binary file has a zero in its mark of the byte order, but UTF-16 has one far earlier.
+            // A binary file has a zero in its byte-order mark, but UTF-16 has one far earlier.
             let file = open(path)?;
             let is_binary = file.head.iter().position(|&byte| byte == 0) > Some(8);
             let bytes = if is_binary { file } else { normalised(file)? }.into_bytes()?;
             Contents::parse(&mut Scanner::new(&bytes))?.into_mesh()
         };
-        read().map_err(|own| own.within(path))
+        read().map_err(|fault| fault.within(path))
     }
 
     /// Three quarters of the unit disc.
@@ -45,7 +46,7 @@ impl Mesh {
 /// What a file says, before any tag is looked up.
 #[derive(Default)]
 struct Contents {
-    /// By dimension and number.
+    /// The name of each physical group, by its dimension and number.
     names: HashMap<(usize, u32), String>,
     /// The physical groups of each entity, by its dimension and tag.
     entities: HashMap<(usize, i32), Vec<u32>>,
@@ -123,9 +124,7 @@ impl Contents {
                 ("MeshFormat", _) => version = Some(parse_format(file)?),
                 ("Comments", _) => file.skip_to(&end)?,
                 (_, None) => break,
-                ("", _) => {
-                    return Err(file.fault(format!("expected a section, not {}", quoted(&line))));
-                }
+                ("", _) => return Err(file.unexpected("a section", &line)),
                 ("PhysicalNames", _) => contents.parse_names(file)?,
                 ("Nodes", Some(2)) => contents.parse_nodes_2(file, false)?,
                 ("ParametricNodes", Some(2)) => contents.parse_nodes_2(file, true)?,
@@ -138,9 +137,7 @@ impl Contents {
             }
             match file.line() {
                 Some(line) if line == end => {}
-                Some(line) => {
-                    return Err(file.fault(format!("expected {end}, not {}", quoted(&line))));
-                }
+                Some(line) => return Err(file.unexpected(&end, &line)),
                 None => fault!("the file is cut short: {end} is missing"),
             }
         }
@@ -156,18 +153,11 @@ impl Contents {
             let entry = || {
                 let (numbers, name) = line.strip_suffix('"')?.split_once('"')?;
                 let mut numbers = numbers.split_whitespace();
-                Some((
-                    (numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?),
-                    name.to_string(),
-                ))
+                let key = (numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?);
+                Some((key, name.to_string()))
             };
-            let fault = || {
-                file.fault(format!(
-                    "expected a dimension, a number and a quoted name, not {}",
-                    quoted(&line)
-                ))
-            };
-            self.names.extend([entry().ok_or_else(fault)?]);
+            let expected = "a dimension, a number and a quoted name";
+            self.names.extend([entry().ok_or_else(|| file.unexpected(expected, &line))?]);
         }
         Ok(())
     }
@@ -196,16 +186,11 @@ impl Contents {
             for _ in 0..count {
                 let tag = first_tag.map_or_else(|| file.natural(), Ok)?;
                 let labels = repeat(labels, || file.int())?;
-                let groups =
-                    labels.first().map(|label| label.unsigned_abs()).filter(|&group| group != 0);
+                let group = labels.first().map(|label| label.unsigned_abs());
+                let groups = group.into_iter().filter(|&group| group != 0).collect();
                 let nodes =
                     (0..kind.node_count()).map(|_| file.natural()).collect::<Parsed<_>>()?;
-                self.elements.push(Element {
-                    tag,
-                    kind,
-                    nodes,
-                    groups: groups.into_iter().collect(),
-                });
+                self.elements.push(Element { tag, kind, nodes, groups });
             }
             left = left.saturating_sub(count);
         }
@@ -285,7 +270,7 @@ impl Contents {
             match element.kind {
                 Kind::Cell(shape) if shape.dimension() == dimension => {
                     if !shape.is_simplex() {
-                        // Gmsh goes round each square.
+                        // Gmsh goes round each square, but our vertices are in lexicographic order.
                         vertices.chunks_mut(4).for_each(|square| square.swap(2, 3));
                     }
                     // Version 2.2 lists an element once for each of its groups.
@@ -312,32 +297,26 @@ impl Contents {
     }
 
     fn named<M>(&self, dimension: usize, groups: BTreeMap<u32, Vec<M>>) -> Vec<Group<M>> {
-        let name = |(number, members)| Group {
-            number,
-            name: self.names.get(&(dimension, number)).cloned(),
-            members,
-        };
-        groups.into_iter().map(name).collect()
+        let name = |number| self.names.get(&(dimension, number)).cloned();
+        let group = |(number, members)| Group { number, name: name(number), members };
+        groups.into_iter().map(group).collect()
     }
 }
 
 /// Reads the version, and tells the scanner how numbers are stored. Returns the major version.
 fn parse_format(file: &mut Scanner) -> Parsed<u8> {
     let line = file.line().unwrap_or_default();
-    let (version, binary, size) = match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [
-            version @ ("2" | "2.0" | "2.1" | "2.2" | "4.1"),
-            binary @ ("0" | "1"),
-            size @ ("4" | "8"),
-        ] => (if version == "4.1" { 4 } else { 2 }, binary == "1", if size == "4" { 4 } else { 8 }),
-        _ => {
-            return Err(file.fault(format!(
-                "the format {} is not supported; save as MSH 4.1 or 2.2",
-                quoted(&line)
-            )));
-        }
+    let words: Vec<_> = line.split_whitespace().collect();
+    let [version @ ("2" | "2.0" | "2.1" | "2.2" | "4.1"), binary @ ("0" | "1"), size @ ("4" | "8")] =
+        words[..]
+    else {
+        let line = quoted(&line);
+        return Err(
+            file.fault(format!("the format {line} is not supported; save as MSH 4.1 or 2.2"))
+        );
     };
-    if binary {
+    if binary == "1" {
+        let size = if size == "4" { 4 } else { 8 };
         file.binary = Some(Binary { big_endian: false, size });
         match file.int()? {
             1 => {}
@@ -345,7 +324,7 @@ fn parse_format(file: &mut Scanner) -> Parsed<u8> {
             _ => return Err(file.fault("the byte-order mark of the binary data is damaged")),
         }
     }
-    Ok(version)
+    Ok(if version == "4.1" { 4 } else { 2 })
 }
 
 /// A file may claim any count, so the list grows with what is really there.
@@ -365,10 +344,12 @@ fn join<M: Clone>(groups: &mut BTreeMap<u32, Vec<M>>, numbers: &[u32], member: M
 
 /// Moves a plane mesh to `z = 0`.
 fn flatten(nodes: &mut [DVec3], cells: &[Cell]) -> Parsed<()> {
+    /// Nodes may leave the plane by this slope, which allows for the rounding of their coordinates.
+    const MAX_SLOPE: f64 = 1e-9;
     let first = nodes[cells[0].vertices[0] as usize];
     for cell in cells {
         let mut offsets = cell.vertices.iter().map(|&vertex| nodes[vertex as usize] - first);
-        if offsets.any(|offset| offset.z.abs() > 1e-9 * offset.length()) {
+        if offsets.any(|offset| offset.z.abs() > MAX_SLOPE * offset.length()) {
             fault!(
                 "element {} leaves the plane z = {}; for a volume, mesh it in 3D and put it in a physical group",
                 cell.tag,

@@ -45,7 +45,6 @@ pub enum Link {
 }
 
 /// A physical group, with its members as `M`.
-#[derive(Default)]
 struct Group<M = u32> {
     number: u32,
     name: Option<String>,
@@ -80,10 +79,8 @@ impl Mesh {
         let mut links: Jagged<Link> = cells.iter().map(unset).collect();
         let mut faces: Vec<(FaceKey, u32, u8)> = Vec::with_capacity(links.items.len());
         for (number, cell) in (0..).zip(&cells) {
-            let count = cell.shape.faces().len();
-            faces.extend(
-                (0..count).map(|face| (face_key(cell.face_vertices(face)), number, face as u8)),
-            );
+            let side = |face| (face_key(cell.face_vertices(face)), number, face as u8);
+            faces.extend((0..cell.shape.faces().len()).map(side));
         }
         faces.par_sort_unstable();
 
@@ -129,11 +126,8 @@ impl Mesh {
 
     /// The lowest and the highest corner of the box around the cells.
     pub fn bounds(&self) -> (DVec3, DVec3) {
-        let points = self
-            .cells
-            .iter()
-            .flat_map(|cell| &cell.vertices)
-            .map(|&vertex| self.vertices[vertex as usize]);
+        let corners = self.cells.iter().flat_map(|cell| &cell.vertices);
+        let points = corners.map(|&vertex| self.vertices[vertex as usize]);
         points.fold((DVec3::INFINITY, DVec3::NEG_INFINITY), |(low, high), point| {
             (low.min(point), high.max(point))
         })
@@ -159,10 +153,7 @@ impl Mesh {
 
     /// The image of a point of the reference cell, and the Jacobian there.
     pub fn map(&self, cell: &Cell, point: DVec3) -> (DVec3, DMat3) {
-        self.map_by(
-            cell,
-            (0..).map(|vertex| cell.shape.hat(vertex, point)).take(cell.vertices.len()),
-        )
+        self.map_by(cell, cell.shape.hats(point))
     }
 
     pub fn centre(&self, cell: &Cell) -> DVec3 {
@@ -188,16 +179,18 @@ impl Mesh {
         (middle, area * area.dot(middle - self.centre(cell)).signum())
     }
 
-    /// The pairs of cells that share a face.
+    /// The cells that share a face with `cell`.
+    pub fn neighbours(&self, cell: usize) -> impl Iterator<Item = u32> {
+        self.links[cell].iter().filter_map(|link| match *link {
+            Link::Neighbour(other) => Some(other),
+            Link::Boundary(_) => None,
+        })
+    }
+
+    /// The pairs of cells that share a face, each in ascending order.
     pub fn faces(&self) -> Vec<(u32, u32)> {
-        let of_cell = |(cell, links): (u32, &[Link])| -> ArrayVec<_, 6> {
-            let neighbours = links.iter().filter_map(|link| match *link {
-                Link::Neighbour(other) if cell < other => Some((cell, other)),
-                _ => None,
-            });
-            neighbours.collect()
-        };
-        (0..).zip(self.links.iter()).flat_map(of_cell).collect()
+        let pairs = |cell: u32| self.neighbours(cell as usize).map(move |other| (cell, other));
+        (0..self.cells.len() as u32).flat_map(pairs).filter(|(cell, other)| cell < other).collect()
     }
 
     /// The cells of the group with this name or number.
@@ -212,12 +205,14 @@ impl Mesh {
 
     /// Whether the Jacobian has one sign at all vertices. Either will do: cells may be clockwise.
     fn is_proper(&self, cell: &Cell) -> bool {
+        /// A cell is flat if its volume is below this fraction of the product of its edge lengths.
+        const FLAT: f64 = 1e-13;
         let sign = |vertex| {
             let jacobian = self.map(cell, cell.shape.vertex(vertex)).1;
             let lengths =
                 jacobian.x_axis.length() * jacobian.y_axis.length() * jacobian.z_axis.length();
             let volume = jacobian.determinant();
-            (volume.abs() > 1e-13 * lengths).then_some(volume > 0.0)
+            (volume.abs() > FLAT * lengths).then_some(volume > 0.0)
         };
         let first = sign(0);
         first.is_some()
@@ -228,19 +223,15 @@ impl Mesh {
 
 fn find_group<'a>(groups: &'a [Group], name: &str, kind: &str) -> crate::Result<&'a [u32]> {
     let by_name = groups.iter().find(|group| group.name.as_deref() == Some(name));
-    if let Some(group) =
-        by_name.or_else(|| groups.iter().find(|group| name.parse() == Ok(group.number)))
-    {
+    let by_number = || groups.iter().find(|group| name.parse() == Ok(group.number));
+    if let Some(group) = by_name.or_else(by_number) {
         return Ok(&group.members);
     }
     let describe = |group: &Group| match &group.name {
         Some(name) => format!("{name:?} ({})", group.number),
         None => group.number.to_string(),
     };
-    let known = if groups.is_empty() {
-        "none".into()
-    } else {
-        groups.iter().map(describe).collect::<Vec<_>>().join(", ")
-    };
+    let known: Vec<_> = groups.iter().map(describe).collect();
+    let known = if known.is_empty() { "none".into() } else { known.join(", ") };
     refuse!("the mesh has no group {name:?} of {kind}; it has {known}")
 }

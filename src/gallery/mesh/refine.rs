@@ -8,10 +8,10 @@ use crate::error::require;
 use arrayvec::ArrayVec;
 use glam::DVec3;
 
-/// The two coarse vertices between which a fine one lies, ascending. An old vertex has its own twice.
+/// The two coarse vertices between which a fine one lies, ascending; equal for an old vertex.
 pub type Parents = [u32; 2];
 
-/// A piece of a simplex, by the corners between which each of its own lies.
+/// A piece of a simplex. Each of its corners is the midpoint of two corners of the simplex.
 type Piece = &'static [[usize; 2]];
 
 const HALVES: &[Piece] = &[&[[0, 0], [0, 1]], &[[0, 1], [1, 1]]];
@@ -68,10 +68,8 @@ impl Mesh {
         let cell_groups = self.cell_groups.iter().map(|group| group.map(of_cells)).collect();
         let mut of_faces = |&face: &u32| -> Vec<FaceKey> {
             let corners = self.boundary_vertices(face);
-            of_face
-                .iter()
-                .map(|piece| face_key(piece.iter().map(|&pair| number(&corners, pair))))
-                .collect()
+            let key = |piece: &Piece| face_key(piece.iter().map(|&pair| number(&corners, pair)));
+            of_face.iter().map(key).collect()
         };
         let face_groups =
             self.boundary_groups.iter().map(|group| group.map(&mut of_faces)).collect();
@@ -87,7 +85,7 @@ impl Mesh {
         Ok((Self::new(vertices, cells, cell_groups, face_groups)?, parents))
     }
 
-    /// The corners, in an order in which the edges 01 and 23 are the two opposite ones that are nearest.
+    /// Orders the corners so that 01 and 23 are the opposite edges whose midpoints are nearest.
     fn with_shortest_diagonal(&self, cell: &Cell) -> ArrayVec<u32, 8> {
         let [a, b, c, d] = cell.vertices[..] else { return cell.vertices.clone() };
         let length = |corners: &[u32; 4]| {
@@ -126,10 +124,7 @@ fn edge(a: u32, b: u32) -> Parents {
 }
 
 impl Group {
-    fn map<M, Pieces: IntoIterator<Item = M>>(
-        &self,
-        pieces: impl FnMut(&u32) -> Pieces,
-    ) -> Group<M> {
+    fn map<I: IntoIterator>(&self, pieces: impl FnMut(&u32) -> I) -> Group<I::Item> {
         let members = self.members.iter().flat_map(pieces).collect();
         Group { number: self.number, name: self.name.clone(), members }
     }

@@ -29,11 +29,12 @@ impl<'a> Scanner<'a> {
         let before = self.bytes[..self.position].trim_ascii_end();
         Fault(match self.binary {
             Some(_) => format!("byte {}: {cause}", self.position),
-            None => format!(
-                "line {}: {cause}",
-                1 + before.iter().filter(|&&byte| byte == b'\n').count()
-            ),
+            None => format!("line {}: {cause}", 1 + memchr::memchr_iter(b'\n', before).count()),
         })
+    }
+
+    pub fn unexpected(&self, expected: &str, found: &str) -> Fault {
+        self.fault(format!("expected {expected}, not {}", quoted(found)))
     }
 
     /// The next line that is not blank, trimmed, or `None` at the end of the file.
@@ -46,14 +47,12 @@ impl<'a> Scanner<'a> {
     /// A number that has a line to itself, even in a binary file.
     pub fn count_line(&mut self) -> Parsed<usize> {
         let line = self.line().unwrap_or_default();
-        line.parse().map_err(|_| self.fault(format!("expected a count, not {}", quoted(&line))))
+        line.parse().map_err(|_| self.unexpected("a count", &line))
     }
 
     /// Moves to just before `marker`.
     pub fn skip_to(&mut self, marker: &str) -> Parsed<()> {
-        let found = self.bytes[self.position..]
-            .windows(marker.len())
-            .position(|window| window == marker.as_bytes());
+        let found = memchr::memmem::find(&self.bytes[self.position..], marker.as_bytes());
         self.position +=
             found.ok_or_else(|| self.fault(format!("{} is missing", quoted(marker))))?;
         Ok(())
@@ -96,7 +95,7 @@ impl<'a> Scanner<'a> {
         let word =
             self.take_until(|byte| byte.is_ascii_whitespace()).ok_or_else(|| self.ended())?;
         let word = String::from_utf8_lossy(word);
-        word.parse().map_err(|_| self.fault(format!("expected {expected}, not {}", quoted(&word))))
+        word.parse().map_err(|_| self.unexpected(expected, &word))
     }
 
     fn little_endian<const N: usize>(&mut self) -> Parsed<[u8; N]> {

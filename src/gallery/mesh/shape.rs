@@ -23,6 +23,10 @@ pub enum Shape {
 }
 
 impl Shape {
+    pub(crate) fn cube(dimension: usize) -> Self {
+        if dimension == 2 { Self::Quadrilateral } else { Self::Hexahedron }
+    }
+
     pub(crate) fn dimension(self) -> usize {
         match self {
             Self::Triangle | Self::Quadrilateral => 2,
@@ -65,17 +69,18 @@ impl Shape {
         }
     }
 
-    /// The linear or multilinear function that is one at a vertex and zero at the others.
-    pub(crate) fn hat(self, vertex: usize, point: DVec3) -> Dual {
-        let (coordinates, axes) = (Dual::coordinates(point), 0..self.dimension());
-        match vertex {
-            0 if self.is_simplex() => axes.fold(Dual::ONE, |rest, axis| rest - coordinates[axis]),
-            _ if self.is_simplex() => coordinates[vertex - 1],
-            _ => axes.fold(Dual::ONE, |product, axis| match vertex >> axis & 1 {
-                0 => product * (Dual::ONE - coordinates[axis]),
-                _ => product * coordinates[axis],
+    /// The hat function of each vertex at a point. It is linear or multilinear, one at that vertex
+    /// and zero at the others.
+    pub(crate) fn hats(self, point: DVec3) -> impl Iterator<Item = Dual> {
+        let (x, axes) = (Dual::coordinates(point), move || 0..self.dimension());
+        (0..self.vertex_count()).map(move |vertex| match vertex {
+            0 if self.is_simplex() => axes().fold(Dual::ONE, |rest, axis| rest - x[axis]),
+            _ if self.is_simplex() => x[vertex - 1],
+            _ => axes().fold(Dual::ONE, |product, axis| match vertex >> axis & 1 {
+                0 => product * (Dual::ONE - x[axis]),
+                _ => product * x[axis],
             }),
-        }
+        })
     }
 
     /// The points with whole coordinates in the shape scaled by `size`, the first axis fastest.
@@ -89,23 +94,20 @@ impl Shape {
     /// The cells of this shape that fill a cube of `size` a side, each by its vertices. Simplices
     /// follow Kuhn: a path along the axes, in each order, from one corner to the opposite one.
     pub(crate) fn tiling(self, size: usize) -> impl Iterator<Item = Vec<[usize; 3]>> {
-        let (cube, paths): (Self, &[&[usize]]) = match self {
-            Self::Triangle => (Self::Quadrilateral, &[&[0, 1, 3], &[0, 2, 3]]),
-            Self::Tetrahedron => (
-                Self::Hexahedron,
-                &[
-                    &[0, 1, 3, 7],
-                    &[0, 1, 5, 7],
-                    &[0, 2, 3, 7],
-                    &[0, 2, 6, 7],
-                    &[0, 4, 5, 7],
-                    &[0, 4, 6, 7],
-                ],
-            ),
-            Self::Quadrilateral => (self, &[&[0, 1, 2, 3]]),
-            Self::Hexahedron => (self, &[&[0, 1, 2, 3, 4, 5, 6, 7]]),
+        let paths: &[&[usize]] = match self {
+            Self::Triangle => &[&[0, 1, 3], &[0, 2, 3]],
+            Self::Tetrahedron => &[
+                &[0, 1, 3, 7],
+                &[0, 1, 5, 7],
+                &[0, 2, 3, 7],
+                &[0, 2, 6, 7],
+                &[0, 4, 5, 7],
+                &[0, 4, 6, 7],
+            ],
+            Self::Quadrilateral => &[&[0, 1, 2, 3]],
+            Self::Hexahedron => &[&[0, 1, 2, 3, 4, 5, 6, 7]],
         };
-        cube.lattice(size - 1).into_iter().flat_map(move |corner| {
+        Self::cube(self.dimension()).lattice(size - 1).into_iter().flat_map(move |corner| {
             let vertex =
                 move |&bits: &usize| [0, 1, 2].map(|axis| corner[axis] + (bits >> axis & 1));
             paths.iter().map(move |path| path.iter().map(vertex).collect())
