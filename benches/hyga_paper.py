@@ -42,9 +42,9 @@ def compare(bench: Bench, model: str, sweeps: int, cases: Cases) -> None:
             f"--method hyga --method-levels 2 --max-levels {meshes}",
             f"--method hyga --method-levels 2 --max-levels {meshes + 1}",
         ]
-        results = bench.each(lambda own: bench.run(f"{common} {own}"), strategies)
+        results = bench.each(lambda flags: bench.run(f"{common} {flags}"), strategies)
         targets = [inf] * 4 + [results[1]["iterations"] + 2]
-        ratios = [f"{own / seconds[1]:.1f}" for own in seconds]
+        ratios = [f"{time / seconds[1]:.1f}" for time in seconds]
         return [
             meshes,
             f"{results[0]['levels'][0]['rows']:,}",

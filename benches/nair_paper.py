@@ -90,7 +90,7 @@ def two_dimensions(bench: Bench) -> None:
         size = 0.002 * (degree + 1.5)
         results = [solve(bench, 2, size, transport(degree, flags)) for flags in variants.values()]
         figures = [cells(bench, result) for result in results]
-        return [degree, figures[0][0], *(f"{own[1]}, {own[3]}" for own in figures)]
+        return [degree, figures[0][0], *(f"{figure[1]}, {figure[3]}" for figure in figures)]
 
     table(
         "Figures 7 and 8: factor and work per digit on triangles",

@@ -53,7 +53,7 @@ def iterations(program: Path, folder: Path) -> None:
     table("System", "Method", "1 rank", "2", "4", "8")
     for name, method in product(SYSTEMS, METHODS):
         runs = [mpirun(ranks, program, *solve(folder / name, method)) for ranks in (1, 2, 4, 8)]
-        row(name, method, *(own["iterations"] if own["converged"] else "failed" for own in runs))
+        row(name, method, *(run["iterations"] if run["converged"] else "failed" for run in runs))
 
 
 def speed(program: Path, folder: Path) -> None:
@@ -64,16 +64,16 @@ def speed(program: Path, folder: Path) -> None:
     for name, method in product(SYSTEMS[:2], METHODS):
         words = [program, *solve(folder / name, method), "--threads"]
         rounds = [
-            [mpirun(ranks, *words, threads, settings=own) for ranks, threads, own in ways]
+            [mpirun(ranks, *words, threads, settings=settings) for ranks, threads, settings in ways]
             for _ in range(5)
         ]
         one, two, threaded = (
-            [median(own[f"{part}_seconds"] for own in runs) for part in ("setup", "solve")]
+            [median(run[f"{part}_seconds"] for run in runs) for part in ("setup", "solve")]
             for runs in zip(*rounds, strict=True)
         )
-        times = (f"{own[0]:.2f} + {own[1]:.2f}" for own in (one, two))
+        times = (f"{seconds[0]:.2f} + {seconds[1]:.2f}" for seconds in (one, two))
         ratios = one[0] / two[0], one[1] / two[1], one[1] / threaded[1]
-        row(name, method, *times, *(f"{own:.2f}" for own in ratios))
+        row(name, method, *times, *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def memory(_: Path, folder: Path) -> None:
@@ -88,12 +88,12 @@ def memory(_: Path, folder: Path) -> None:
         matrix = matrix[order][:, order]
         with tempfile.TemporaryDirectory() as shares:
             for ranks, rank in [(1, 0), *product([4], range(4))]:
-                first, end = (size * (len(elements) * own // ranks) for own in (rank, rank + 1))
+                first, end = (size * (len(elements) * k // ranks) for k in (rank, rank + 1))
                 sp.save_npz(f"{shares}/{rank}-of-{ranks}.npz", matrix[first:end], compressed=False)
             for method in METHODS:
                 words = [sys.executable, __file__, "--share", shares, size, method]
                 one, four = (mpirun(ranks, *words) for ranks in (1, 4))
-                peaks = (f"{own['peak'] / 1e6:.0f}" for own in (one, four))
+                peaks = (f"{run['peak'] / 1e6:.0f}" for run in (one, four))
                 ratios = (f"{four[key] / one[key]:.0%}" for key in ("peak", "added"))
                 row(name, method, *peaks, *ratios)
 
@@ -120,13 +120,15 @@ def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
     """The report, and the messages and bytes from each rank to each, by Open MPI's monitor."""
     with tempfile.TemporaryDirectory() as folder:
         monitor = {"enable": "2", "enable_output": "3", "filename": f"{folder}/rank"}
-        flags = [own for key in monitor for own in ("--mca", f"pml_monitoring_{key}", monitor[key])]
+        flags = [
+            word for key in monitor for word in ("--mca", f"pml_monitoring_{key}", monitor[key])
+        ]
         report = mpirun(ranks, *words, settings=SHARED + flags)
         counts = np.zeros((2, ranks, ranks))
         for file in Path(folder).iterdir():
             # E stands for the program's own messages, and not those within a reduction.
             for fields in (
-                own.split() for own in file.read_text().splitlines() if own[:2] == "E\t"
+                line.split() for line in file.read_text().splitlines() if line[:2] == "E\t"
             ):
                 counts[:, int(fields[1]), int(fields[2])] = int(fields[5]), int(fields[3])
     return report, counts
@@ -136,7 +138,7 @@ def per_iteration(program: Path, ranks: int) -> tuple[Any, Any, Any]:
     """The levels, messages and bytes, from the difference of two solves on 16³ cubes a rank."""
     words = [program, "model", "poisson", "--cells", round(16 * ranks ** (1 / 3))]
     words += ["--backend", "cpu", "--json", "--max-iter"]
-    (_, few), (report, more) = (sent(ranks, [*words, own]) for own in (1, 3))
+    (_, few), (report, more) = (sent(ranks, [*words, steps]) for steps in (1, 3))
     messages, size = (more - few) / 2
     return report["levels"], messages, size
 
@@ -146,16 +148,16 @@ def traffic(program: Path, _: Path) -> None:
     table("Ranks", "Rows", "Ranks of each level", *heads)
     for ranks in 2, 4, 8, 16:
         levels, messages, size = per_iteration(program, ranks)
-        holders = ", ".join(str(own["ranks"]) for own in levels)
+        holders = ", ".join(str(level["ranks"]) for level in levels)
         busiest = [(messages > 0).sum(1).max(), messages.sum(1).max(), size.sum(1).max() / 1e3]
-        counts = (f"{own:,.0f}" for own in (*busiest, messages.sum(), size.sum() / 1e3))
+        counts = (f"{count:,.0f}" for count in (*busiest, messages.sum(), size.sum() / 1e3))
         row(ranks, f"{levels[0]['rows']:,}", holders, *counts)
 
 
 def model(program: Path, _: Path) -> None:
     """A prediction, in microseconds an iteration. docs/mpi.md explains each assumption."""
     levels, messages, size = per_iteration(program, 2)
-    exchanges_a_level = messages.max() / sum(own["ranks"] > 1 for own in levels)
+    exchanges_a_level = messages.max() / sum(level["ranks"] > 1 for level in levels)
     bytes_a_face = size.sum(1).mean() / levels[0]["blocks"] ** (2 / 3)
     print(f"\n{exchanges_a_level:.0f} exchanges a level, {bytes_a_face:.0f} bytes a face")
     heads = "Arithmetic", "Launches", "Latency", "Halo bytes", "Reductions"
@@ -163,22 +165,28 @@ def model(program: Path, _: Path) -> None:
     for side in 64, 128:
         arithmetic = 8 * side**3 * 1130 / 1.3e6
         for gpus in 8, 64, 1024:
-            spread = 1 + ceil(log(gpus * side**3 / 250, 25))
+            distributed = 1 + ceil(log(gpus * side**3 / 250, 25))
             parts = [
                 arithmetic,
-                5 * 20 * (spread + 1),
-                exchanges_a_level * spread * (25 + min(gpus - 1, 26)),
+                5 * 20 * (distributed + 1),
+                exchanges_a_level * distributed * (25 + min(gpus - 1, 26)),
                 bytes_a_face * (3 if gpus == 8 else 6) * side**2 / 1e4,
                 2 * 5 * log(gpus, 2),
             ]
-            cells = (f"{own:,.0f}" for own in parts)
-            row(f"{8 * side**3:,}", f"{gpus:,}", spread + 1, *cells, f"{parts[0] / sum(parts):.0%}")
+            cells = (f"{part:,.0f}" for part in parts)
+            row(
+                f"{8 * side**3:,}",
+                f"{gpus:,}",
+                distributed + 1,
+                *cells,
+                f"{parts[0] / sum(parts):.0%}",
+            )
 
 
 def main() -> None:
     if sys.argv[1:2] == ["--share"]:
         return solve_share(sys.argv[2], int(sys.argv[3]), sys.argv[4])
-    parts = {own.__name__: own for own in (iterations, speed, memory, traffic, model)}
+    parts = {part.__name__: part for part in (iterations, speed, memory, traffic, model)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("systems", type=Path)
     parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")

@@ -35,14 +35,14 @@ def main() -> None:
     order = random.permutation(matrix.nnz)
     shuffled = sp.coo_array((matrix.data[order], (matrix.row[order], matrix.col[order])))
     print("| Entries | MB | dgmg | mmread | and tocsr |\n" + "|---" * 5 + "|")
-    for name, own, symmetry in [
+    for name, entries, symmetry in [
         ("By rows", matrix, "general"),
         ("One triangle", matrix, "symmetric"),
         ("In no order", shuffled, "general"),
     ]:
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/A.mtx"
-            scipy.io.mmwrite(path, own, symmetry=symmetry)
+            scipy.io.mmwrite(path, entries, symmetry=symmetry)
             calls: list[Callable[[], object]] = [
                 partial(read, program, path),
                 partial(scipy.io.mmread, path),

@@ -73,10 +73,10 @@ class Bench:
             geometry(gmsh)
             gmsh.model.mesh.generate(gmsh.model.getDimension())
             path.parent.mkdir(parents=True, exist_ok=True)
-            draft = path.with_suffix(".draft.msh")
-            gmsh.write(str(draft))
+            unfinished = path.with_suffix(".unfinished.msh")
+            gmsh.write(str(unfinished))
             gmsh.finalize()
-            draft.rename(path)
+            unfinished.rename(path)
         return path
 
     def judge(self, ours: object, met: bool, paper: object = None) -> str:

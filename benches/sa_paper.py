@@ -110,8 +110,8 @@ def stretched(bench: Bench) -> None:
             axes,
             reaction,
             *(
-                bench.count(own, inf) if variant[0] else unjudged(own)
-                for own, (variant, _) in zip(results, cases, strict=True)
+                bench.count(result, inf) if variant[0] else unjudged(result)
+                for result, (variant, _) in zip(results, cases, strict=True)
             ),
         ]
 

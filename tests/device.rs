@@ -41,11 +41,11 @@ impl Program {
     fn counters<const N: usize>(&self, names: [&CStr; N]) -> [i64; N] {
         type Counter = unsafe extern "C" fn(*const c_char) -> i64;
         // SAFETY: that is its signature.
-        let own = names.map(|own| unsafe {
-            self.simulator.get::<Counter>(c"cuSimCounter").unwrap()(own.as_ptr())
+        let counts = names.map(|name| unsafe {
+            self.simulator.get::<Counter>(c"cuSimCounter").unwrap()(name.as_ptr())
         });
-        assert!(own.iter().all(|&count| count >= 0));
-        own
+        assert!(counts.iter().all(|&count| count >= 0));
+        counts
     }
 
     fn launches_on(&self, stream: usize) -> i64 {
@@ -117,7 +117,7 @@ fn applying_moves_nothing_allocates_nothing_and_never_waits() {
         let allocations = HEAP.stats().allocations;
         solver.precondition_on_device(r, z).unwrap();
         assert_eq!(HEAP.stats().allocations, allocations);
-        let [all, on_stream] = [0, 1].map(|own| launches()[own] - launched[own]);
+        let [all, on_stream] = [0, 1].map(|k| launches()[k] - launched[k]);
         assert!(all > 0 && all == on_stream);
         // In place, and on another stream, which must wait for the solver's own vectors.
         solver.precondition_on_device(r, r).unwrap();
@@ -156,7 +156,7 @@ fn a_solve_on_device_arrays_sends_only_inner_products_to_the_host() {
 fn arrays_that_are_not_what_they_claim_are_refused() {
     let (program, host) = (Program::start(), rough(4096, 0.0));
     let (good, short) = (program.upload(&host, 0), program.upload(&host[1..], 0));
-    let mut own = solver(POISSON, &on_gpu());
+    let mut gpu_solver = solver(POISSON, &on_gpu());
     // SAFETY: the solver looks before it uses them.
     let at = |address, length| unsafe { DeviceSlice::new(address, length, null_mut()) };
     // SAFETY: the memory is not used.
@@ -170,14 +170,14 @@ fn arrays_that_are_not_what_they_claim_are_refused() {
         (short, "4095 entries"),
     ] {
         for (input, output) in [(bad, good), (good, bad)] {
-            assert_refused(own.precondition_on_device(input, output), message);
-            assert_refused(own.solve_on_device(input, output, SolveOptions::new()), message);
+            assert_refused(gpu_solver.precondition_on_device(input, output), message);
+            assert_refused(gpu_solver.solve_on_device(input, output, SolveOptions::new()), message);
         }
     }
-    assert_refused(own.solve_on_device(good, good, SolveOptions::new()), "overlap");
+    assert_refused(gpu_solver.solve_on_device(good, good, SolveOptions::new()), "overlap");
     let spoilt = program.upload(&[&host[1..], &[f64::INFINITY]].concat(), 1);
     assert_refused(
-        own.solve_on_device(spoilt, good, SolveOptions::new()),
+        gpu_solver.solve_on_device(spoilt, good, SolveOptions::new()),
         "entry 4095 of the right",
     );
     assert_refused(
@@ -219,11 +219,11 @@ fn a_matrix_on_the_device_is_solved_in_the_callers_context() {
 #[ignore = "needs the simulated device: run scripts/test"]
 fn an_operator_on_the_device_is_never_stored_there() {
     let (program, entries) = (Program::start(), triplets(POISSON));
-    let own = entries.clone();
+    let captured = entries.clone();
     // A real one would launch a kernel on the stream.
     let operator = Operator::on_device(4096, move |x, y| {
         let mut product = vec![0.0; 4096];
-        multiply(&own, &download(x), &mut product);
+        multiply(&captured, &download(x), &mut product);
         // SAFETY: the lengths agree, and pageable memory is staged before the call returns.
         unsafe { result::memcpy_htod_async(y.address(), &product, y.stream().cast()) }.unwrap();
         Ok(())

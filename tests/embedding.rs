@@ -28,7 +28,9 @@ fn operator(entries: &Triplets) -> (Operator, Arc<AtomicUsize>) {
 
 fn diagonal_blocks(entries: &Triplets, size: usize) -> Vec<f64> {
     let mut values = vec![0.0; assembled(entries).rows() * size];
-    for &(i, j, value) in entries.iter().filter(|own| own.0 / size as u32 == own.1 / size as u32) {
+    for &(i, j, value) in
+        entries.iter().filter(|entry| entry.0 / size as u32 == entry.1 / size as u32)
+    {
         values[i as usize * size + j as usize % size] += value;
     }
     values
@@ -42,10 +44,10 @@ fn an_operator_converges_as_asa_on_its_matrix() {
             Solver::new(&load(path).0, &elements, &on_cpu().method(Method::Asa)).unwrap();
         let (expected, (plain, calls)) = (iterations_on(&mut stored, &entries), operator(&entries));
         let with_diagonal = plain.clone().diagonal_blocks(diagonal_blocks(&entries, size));
-        let products = [plain, with_diagonal].map(|own| {
+        let products = [plain, with_diagonal].map(|operator| {
             let config = Config::new().threads(2);
             let mut solver =
-                Solver::from_operator(&own, &coupled(&entries, size as u32), &config).unwrap();
+                Solver::from_operator(&operator, &coupled(&entries, size as u32), &config).unwrap();
             let products = calls.load(Relaxed);
             assert!(iterations_on(&mut solver, &entries).abs_diff(expected) <= 2, "{path}");
             assert!(solver.summary().memory_bytes < stored.summary().memory_bytes);
@@ -63,9 +65,10 @@ fn an_operator_converges_as_asa_on_its_matrix() {
 #[test]
 fn an_operator_takes_mixed_elements_other_methods_and_updates() {
     let (entries, sizes) = (triplets(MIXED), dgmg::io::read_block_sizes(MIXED_BLOCKS).unwrap());
-    let owners: Vec<u32> = (0..).zip(&sizes).flat_map(|(own, &size)| vec![own; size]).collect();
+    let owners: Vec<u32> =
+        (0..).zip(&sizes).flat_map(|(element, &size)| vec![element; size]).collect();
     let pairs =
-        entries.iter().map(|own| (owners[own.0 as usize], owners[own.1 as usize])).collect();
+        entries.iter().map(|entry| (owners[entry.0 as usize], owners[entry.1 as usize])).collect();
     let elements = Elements::with_sizes(sizes).graph(pairs);
     for config in [
         Config::new().matrix_free_levels(1).coarsest_rows(20),
@@ -92,18 +95,22 @@ fn an_operator_takes_mixed_elements_other_methods_and_updates() {
 #[test]
 fn an_operator_that_does_not_fit_is_refused() {
     let entries = squares(6, 0.1, 0.5);
-    let (own, elements) = (operator(&entries).0, coupled(&entries, 4));
-    let build =
-        |own: &Operator, elements: &Elements, config| Solver::from_operator(own, elements, &config);
+    let (valid, elements) = (operator(&entries).0, coupled(&entries, 4));
+    let build = |operator: &Operator, elements: &Elements, config| {
+        Solver::from_operator(operator, elements, &config)
+    };
     let mut fewer = entries.clone();
-    fewer.retain(|own| own.0 / 4 + own.1 / 4 != 17 || own.0.abs_diff(own.1) > 8);
-    assert_refused(build(&own, &coupled(&fewer, 4), on_cpu()), "does not fit its graph at element");
-    assert_refused(build(&own, &Elements::uniform(4), on_cpu()), "needs the graph");
-    assert_refused(build(&own, &Elements::detect(), on_cpu()), "cannot be detected");
+    fewer.retain(|entry| entry.0 / 4 + entry.1 / 4 != 17 || entry.0.abs_diff(entry.1) > 8);
+    assert_refused(
+        build(&valid, &coupled(&fewer, 4), on_cpu()),
+        "does not fit its graph at element",
+    );
+    assert_refused(build(&valid, &Elements::uniform(4), on_cpu()), "needs the graph");
+    assert_refused(build(&valid, &Elements::detect(), on_cpu()), "cannot be detected");
     for (blocks, message) in
         [(vec![1.0; 576], "blocks must be its own"), (vec![1.0], "must have 576")]
     {
-        assert_refused(build(&own.clone().diagonal_blocks(blocks), &elements, on_cpu()), message);
+        assert_refused(build(&valid.clone().diagonal_blocks(blocks), &elements, on_cpu()), message);
     }
     for (config, message) in [
         (on_cpu().backend(Backend::Cuda), "takes host arrays"),
@@ -111,13 +118,13 @@ fn an_operator_that_does_not_fit_is_refused() {
         (on_cpu().smoother(Smoother::Ilu), "needs a stored matrix"),
         (on_cpu().matrix_free_levels(1).coarsest_rows(9), "must be symmetric"),
     ] {
-        assert_refused(build(&own, &elements, config), message);
+        assert_refused(build(&valid, &elements, config), message);
     }
     let idle = Operator::on_host(144, |_, _| Ok(()));
     assert_refused(build(&idle, &elements, on_cpu()), "must set every row");
     let failing = Operator::on_host(144, |_, _| Err(Error::Callback("no ink".into())));
     assert!(
-        matches!(build(&failing, &elements, on_cpu()), Err(Error::Callback(own)) if own == "no ink")
+        matches!(build(&failing, &elements, on_cpu()), Err(Error::Callback(text)) if text == "no ink")
     );
 }
 
@@ -166,19 +173,21 @@ fn the_matrices_of_faer_and_sprs_convert() {
     use faer::sparse::{SparseColMat, SparseRowMat, Triplet};
 
     let (entries, expected) = (triplets(CONVECTION), load(CONVECTION).0);
-    let (rows, mut own) =
+    let (rows, mut triplet_matrix) =
         (expected.rows(), sprs::TriMatI::<f64, u32>::new((expected.rows(), expected.rows())));
-    entries.iter().for_each(|&(i, j, value)| own.add_triplet(i as usize, j as usize, value));
+    entries
+        .iter()
+        .for_each(|&(i, j, value)| triplet_matrix.add_triplet(i as usize, j as usize, value));
     let all: Vec<_> = entries.iter().map(|&(i, j, value)| Triplet::new(i, j, value)).collect();
     for found in [
-        CsrMatrix::try_from(&own.to_csr::<usize>()),
-        CsrMatrix::try_from(&own.to_csc::<i32>().view()),
+        CsrMatrix::try_from(&triplet_matrix.to_csr::<usize>()),
+        CsrMatrix::try_from(&triplet_matrix.to_csc::<i32>().view()),
         CsrMatrix::try_from(&SparseRowMat::try_new_from_triplets(rows, rows, &all).unwrap()),
         CsrMatrix::try_from(&SparseColMat::try_new_from_triplets(rows, rows, &all).unwrap()),
     ] {
         assert!(found.unwrap() == expected);
     }
-    let part = CsrMatrix::try_from(&own.to_csr::<usize>().slice_outer(5..9)).unwrap();
+    let part = CsrMatrix::try_from(&triplet_matrix.to_csr::<usize>().slice_outer(5..9)).unwrap();
     assert_eq!((part.rows(), part.width()), (4, rows));
 }
 
@@ -194,7 +203,7 @@ fn several_right_hand_sides_give_what_each_gives_alone() {
         assert!(reports.len() == 3 && report.converged && alone == x);
     }
     let again = solver.solve_with(&b, &mut x, SolveOptions::new()).unwrap();
-    assert!(again.iter().all(|own| own.converged && own.iterations == 0));
+    assert!(again.iter().all(|report| report.converged && report.iterations == 0));
     assert_refused(solver.solve_with(&b[1..], &mut x, SolveOptions::new()), "12287 entries");
     b[rows + 5] = f64::NAN;
     assert_refused(solver.solve_with(&b, &mut x, SolveOptions::new()), "side 1: entry 5 of the");
@@ -232,8 +241,8 @@ fn a_callback_on_the_calling_thread_stops_every_method_at_its_iterate() {
         });
         let report = solver.solve_with(&b, &mut x, options).unwrap().remove(0);
         assert!(!report.converged && (report.status, report.iterations) == (Status::Stopped, 2));
-        let own = residual(&triplets(POISSON), &b, &x);
-        assert!(own < 0.5 && (report.relative_residual / own - 1.0).abs() < 1e-9, "{krylov}");
+        let actual = residual(&triplets(POISSON), &b, &x);
+        assert!(actual < 0.5 && (report.relative_residual / actual - 1.0).abs() < 1e-9, "{krylov}");
     }
 }
 
@@ -268,10 +277,11 @@ fn parameters_are_set_by_name() {
         ("memory-limit", "2 kB"),
         ("sparsify", "true"),
     ];
-    let own =
-        words.iter().try_fold(Config::new().max_iter(1), |own, (key, value)| own.set(key, value));
+    let parsed = words
+        .iter()
+        .try_fold(Config::new().max_iter(1), |config, (key, value)| config.set(key, value));
     let expected = Config::new().max_iter(7).tol(0.5).method(Method::Asa).memory_limit(2000);
-    assert_eq!(own.unwrap(), expected.sparsify(true));
+    assert_eq!(parsed.unwrap(), expected.sparsify(true));
     assert_refused(Config::new().set("tolerance", "1"), "unknown field `tolerance`");
     assert_refused(Config::new().set("max-iter", "many"), "max-iter = many");
 }
@@ -280,7 +290,7 @@ fn solve_at_once(backend: Backend) {
     let run = |path| solve(&mut solver(path, &Config::new().backend(backend))).0;
     let paths = [MIXED, CONVECTION, MODAL, MIXED];
     let together = thread::scope(|scope| {
-        paths.map(|path| scope.spawn(move || run(path))).map(|own| own.join().unwrap())
+        paths.map(|path| scope.spawn(move || run(path))).map(|thread| thread.join().unwrap())
     });
     assert!(together == paths.map(run));
 }

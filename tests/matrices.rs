@@ -17,7 +17,7 @@ fn plain() -> Triplets {
 }
 
 fn walled(walls: Walls, flow: f64) -> Triplets {
-    Squares { side: 24, spread: 0.1, flow, penalty: 4.0, walls }.entries()
+    Squares { side: 24, variation: 0.1, flow, penalty: 4.0, walls }.entries()
 }
 
 /// The report tells the true residual of the `x` that comes with it.
@@ -31,8 +31,11 @@ fn solved(
     let mut solver = Solver::new(&assembled(entries), &elements, &config).unwrap();
     let mut x = vec![0.0; b.len()];
     let report = solver.solve(b, &mut x).unwrap();
-    let own = residual(entries, b, &x);
-    assert!((report.relative_residual - own).abs() <= 1e-3 * own + 1e-12, "{own:e}\n{report}");
+    let actual = residual(entries, b, &x);
+    assert!(
+        (report.relative_residual - actual).abs() <= 1e-3 * actual + 1e-12,
+        "{actual:e}\n{report}"
+    );
     (x, report, solver)
 }
 
@@ -52,12 +55,12 @@ fn image(entries: &Triplets, x: &[f64]) -> Vec<f64> {
 }
 
 fn changed(entries: &Triplets, value: impl Fn(usize, usize, f64) -> f64) -> Triplets {
-    entries.iter().map(|&(i, j, own)| (i, j, value(i as usize, j as usize, own))).collect()
+    entries.iter().map(|&(i, j, old)| (i, j, value(i as usize, j as usize, old))).collect()
 }
 
 fn side_by_side(parts: &[Triplets]) -> Triplets {
     parts.iter().fold(Vec::new(), |mut all, part| {
-        let first = all.iter().map(|own: &(u32, u32, f64)| own.0 + 1).max().unwrap_or(0);
+        let first = all.iter().map(|entry: &(u32, u32, f64)| entry.0 + 1).max().unwrap_or(0);
         all.extend(part.iter().map(|&(i, j, value)| (first + i, first + j, value)));
         all
     })
@@ -65,7 +68,7 @@ fn side_by_side(parts: &[Triplets]) -> Triplets {
 
 /// Factors from 1e-6 to 1e6.
 fn twelve_orders(length: usize, phase: f64) -> Vec<f64> {
-    rough(length, phase).iter().map(|own| 1e6f64.powf(*own)).collect()
+    rough(length, phase).iter().map(|power| 1e6f64.powf(*power)).collect()
 }
 
 fn without_mean(mut b: Vec<f64>) -> Vec<f64> {
@@ -76,26 +79,26 @@ fn without_mean(mut b: Vec<f64>) -> Vec<f64> {
 
 #[test]
 fn awkward_matrices_take_about_the_iterations_of_the_plain_one() {
-    let (own, noise) = (plain(), rough(1 << 16, 2.0));
+    let (base, noise) = (plain(), rough(1 << 16, 2.0));
     let is_fixed = |i: usize| i < 4 * 24 && i % 4 < 2 || i % 97 == 5;
     let identity = || (0..ROWS as u32).filter(|&i| is_fixed(i as usize)).map(|i| (i, i, 1.0));
     let fixed = |scale: f64, columns: bool| {
         let kept =
             |i, j, value| if is_fixed(i) || columns && is_fixed(j) { 0.0 } else { scale * value };
-        changed(&own, kept).into_iter().chain(identity()).collect()
+        changed(&base, kept).into_iter().chain(identity()).collect()
     };
     let dense = |both: bool| {
         let rows = [5, 1000, 2303].into_iter().flat_map(|i| (0..ROWS as u32).map(move |j| (i, j)));
         let entries = rows.map(|(i, j)| (i, j, 1e-4 * noise[(i + j) as usize]));
         let mirrored = entries.clone().filter(|_| both).map(|(i, j, value)| (j, i, value));
-        own.iter().copied().chain(entries).chain(mirrored).collect()
+        base.iter().copied().chain(entries).chain(mirrored).collect()
     };
     let zeros = (0..ROWS as u32).map(|i| (i, (i + 700) % ROWS as u32, 0.0));
     let cases: [(&str, Triplets); 14] = [
-        ("negative", changed(&own, |_, _, value| -value)),
-        ("large", changed(&own, |_, _, value| 1e30 * value)),
-        ("small", changed(&own, |_, _, value| 1e-30 * value)),
-        ("stored zeros", own.iter().copied().chain(zeros).collect()),
+        ("negative", changed(&base, |_, _, value| -value)),
+        ("large", changed(&base, |_, _, value| 1e30 * value)),
+        ("small", changed(&base, |_, _, value| 1e-30 * value)),
+        ("stored zeros", base.iter().copied().chain(zeros).collect()),
         ("one element", squares(1, 0.0, 0.0)),
         ("diagonal", (0..ROWS as u32).map(|i| (i, i, 1.0 + f64::from(i))).collect()),
         (
@@ -113,13 +116,13 @@ fn awkward_matrices_take_about_the_iterations_of_the_plain_one() {
         ("identity rows among small ones", fixed(1e-9, false)),
         (
             "round-off",
-            changed(&own, |i, j, value| value * (1.0 + 4e-16 * noise[(7 * i + j) % 65536])),
+            changed(&base, |i, j, value| value * (1.0 + 4e-16 * noise[(7 * i + j) % 65536])),
         ),
         ("dense rows", dense(false)),
         ("dense rows and columns", dense(true)),
     ];
     for config in [on_cpu(), on_cpu().method(Method::Asa)] {
-        let expected = iterations(&own, config.clone());
+        let expected = iterations(&base, config.clone());
         for (name, entries) in &cases {
             let count = iterations(entries, config.clone());
             assert!(count <= 2 * expected, "{name}: {count} against {expected}");
@@ -138,11 +141,12 @@ fn awkward_matrices_take_about_the_iterations_of_the_plain_one() {
 fn unknowns_and_equations_may_be_scaled_over_twelve_orders() {
     let scales = twelve_orders(ROWS, 3.0);
     for (flow, most) in [(0.0, 25), (100.0, 25)] {
-        let own = squares(24, 0.1, flow);
+        let unscaled = squares(24, 0.1, flow);
         for (rows, columns) in [(1, 1), (0, 1), (1, 0)] {
-            let entries =
-                changed(&own, |i, j, value| scales[i].powi(rows) * value * scales[j].powi(columns));
-            let b: Vec<f64> = scales.iter().map(|own| own.powi(rows)).collect();
+            let entries = changed(&unscaled, |i, j, value| {
+                scales[i].powi(rows) * value * scales[j].powi(columns)
+            });
+            let b: Vec<f64> = scales.iter().map(|scale| scale.powi(rows)).collect();
             let (_, report, solver) = solved(&entries, Elements::uniform(4), on_cpu(), &b);
             assert!(report.converged && report.iterations <= most, "{solver}\n{report}");
         }
@@ -152,11 +156,11 @@ fn unknowns_and_equations_may_be_scaled_over_twelve_orders() {
 #[test]
 fn unknowns_need_not_be_grouped_by_element() {
     // Component by component.
-    let (own, place) = (walled(Walls::Neumann, 0.0), |i: usize| i % 4 * (ROWS / 4) + i / 4);
+    let (original, place) = (walled(Walls::Neumann, 0.0), |i: usize| i % 4 * (ROWS / 4) + i / 4);
     let moved = |vector: &[f64]| {
         Vec::from_iter((0..ROWS).map(|i| vector[i % (ROWS / 4) * 4 + i / (ROWS / 4)]))
     };
-    let shuffled: Triplets = own
+    let shuffled: Triplets = original
         .iter()
         .map(|&(i, j, value)| (place(i as usize) as u32, place(j as usize) as u32, value))
         .collect();
@@ -164,10 +168,11 @@ fn unknowns_need_not_be_grouped_by_element() {
     let (b, hint) =
         (without_mean(rough(ROWS, 1.0)), Vec::from_iter((0..ROWS).map(|i| (i / 4) as f64)));
     for config in [on_cpu(), on_cpu().method(Method::Asa)] {
-        let hinted =
-            |own: Elements, hint| own.near_null(vec![hint]).null_space(vec![vec![1.0; ROWS]]);
+        let hinted = |elements: Elements, hint| {
+            elements.near_null(vec![hint]).null_space(vec![vec![1.0; ROWS]])
+        };
         let (expected, _, mut grouped) =
-            solved(&own, hinted(Elements::uniform(4), hint.clone()), config.clone(), &b);
+            solved(&original, hinted(Elements::uniform(4), hint.clone()), config.clone(), &b);
         let (x, _, mut solver) = solved(&shuffled, hinted(map(), moved(&hint)), config, &moved(&b));
         assert!(distance(&x, &moved(&expected)) < 1e-12);
 
@@ -178,7 +183,8 @@ fn unknowns_need_not_be_grouped_by_element() {
         z[1] = f64::NAN;
         assert_refused(solver.solve(&z, &mut wanted), "entry 1 of the right-hand side");
     }
-    let build = |map: Vec<u32>| Solver::new(&assembled(&own), &Elements::from_map(map), &on_cpu());
+    let build =
+        |map: Vec<u32>| Solver::new(&assembled(&original), &Elements::from_map(map), &on_cpu());
     assert_refused(build(vec![0; 5]), "map has 5 entries");
     assert_refused(build((0..ROWS as u32).map(|i| 1 + i / 4).collect()), "count from 0");
 }
@@ -198,7 +204,7 @@ fn consistent_singular_systems_take_about_the_iterations_of_the_dirichlet_proble
                     report.converged && 2 * report.iterations <= 3 * expected.iterations,
                     "{solver}\n{report}"
                 );
-                assert!(null_space.iter().all(|own| dot(own, &x).abs() < 1e-9));
+                assert!(null_space.iter().all(|vector| dot(vector, &x).abs() < 1e-9));
             }
         }
     }
@@ -212,8 +218,10 @@ fn an_inconsistent_right_hand_side_is_named_and_gets_the_least_residual() {
             [(on_cpu(), 1.0), (on_cpu(), 3e-7), (on_cpu().method(Method::Asa), 1e-3)]
         {
             for null_space in [vec![], vec![vec![1.0; ROWS]]] {
-                let (b, elements) =
-                    (Vec::from_iter(balanced.iter().map(|own| own + excess)), Elements::uniform(4));
+                let (b, elements) = (
+                    Vec::from_iter(balanced.iter().map(|entry| entry + excess)),
+                    Elements::uniform(4),
+                );
                 let (_, report, solver) = solved(
                     &walled(walls, flow),
                     elements.null_space(null_space),
@@ -251,7 +259,7 @@ fn an_inconsistent_right_hand_side_is_named_and_gets_the_least_residual() {
 #[test]
 fn too_small_a_penalty_moves_to_gmres_or_is_explained() {
     let entries =
-        Squares { side: 14, spread: 0.0, flow: 0.0, penalty: 0.98, walls: Walls::Dirichlet }
+        Squares { side: 14, variation: 0.0, flow: 0.0, penalty: 0.98, walls: Walls::Dirichlet }
             .entries();
     let b = rough(4 * 14 * 14, 1.0);
     let (_, report, solver) = solved(&entries, Elements::uniform(4), on_cpu(), &b);
@@ -297,7 +305,8 @@ fn light_identity_rows_reach_the_accuracy_that_round_off_allows() {
 
 #[test]
 fn a_matrix_that_is_singular_but_for_round_off_is_found_inconsistent() {
-    for (blur, phase) in [1e-15, 1e-14, 1e-13].into_iter().flat_map(|own| [(own, 2.0), (own, 3.0)])
+    for (blur, phase) in
+        [1e-15, 1e-14, 1e-13].into_iter().flat_map(|blur| [(blur, 2.0), (blur, 3.0)])
     {
         let noise = rough(2 * ROWS, phase);
         let blurred = |i: usize, j: usize, value| value * (1.0 + blur * noise[i + j]);
@@ -310,13 +319,13 @@ fn a_matrix_that_is_singular_but_for_round_off_is_found_inconsistent() {
 #[test]
 fn a_block_that_is_singular_but_for_round_off_is_named() {
     let mut entries = plain();
-    entries.retain(|own| own.0 / 4 != 77 || own.1 / 4 != 77);
+    entries.retain(|entry| entry.0 / 4 != 77 || entry.1 / 4 != 77);
     let vectors = [rough(4, 1.0), rough(4, 2.5), rough(8, 0.3)[4..].to_vec()];
-    for (i, j) in (0..16).map(|own| (own / 4, own % 4)) {
+    for (i, j) in (0..16).map(|k| (k / 4, k % 4)) {
         entries.push((
             308 + i as u32,
             308 + j as u32,
-            vectors.iter().map(|own| own[i] * own[j]).sum(),
+            vectors.iter().map(|vector| vector[i] * vector[j]).sum(),
         ));
     }
     for config in [on_cpu(), on_cpu().method(Method::Asa)] {
@@ -334,7 +343,7 @@ fn a_block_that_is_singular_but_for_round_off_is_named() {
 
 fn systems() -> impl Strategy<Value = Triplets> {
     let flows = prop::sample::select(vec![0.0, 0.0, 0.5, 30.0]);
-    (8..16usize, 0.0..0.9, flows).prop_map(|(side, spread, flow)| squares(side, spread, flow))
+    (8..16usize, 0.0..0.9, flows).prop_map(|(side, variation, flow)| squares(side, variation, flow))
 }
 
 fn seeded(cases: u32) -> ProptestConfig {
@@ -363,9 +372,9 @@ proptest! {
         places.sort_by(|&a, &b| keys[a as usize].total_cmp(&keys[b as usize]));
         let place = |i: u32| 4 * places[i as usize / 4] + i % 4;
         let moved = |vector: &[f64]| {
-            let mut own = vector.to_vec();
-            (0..).zip(vector).for_each(|(i, &entry)| own[place(i) as usize] = entry);
-            own
+            let mut permuted = vector.to_vec();
+            (0..).zip(vector).for_each(|(i, &entry)| permuted[place(i) as usize] = entry);
+            permuted
         };
         let shuffled = entries.iter().map(|&(i, j, value)| (place(i), place(j), value)).collect();
         let x = solution(&shuffled, on_cpu(), &moved(&b));
@@ -375,7 +384,7 @@ proptest! {
     #[test]
     fn rescaling_rescales_the_solution(entries in systems(), whole in -30..30, orders in 0.0..2.0, phase in 0.0..6.0) {
         let b = rough(assembled(&entries).rows(), 1.0);
-        let scales = Vec::from_iter(rough(b.len(), phase).iter().map(|own| 10f64.powf(orders * own)));
+        let scales = Vec::from_iter(rough(b.len(), phase).iter().map(|power| 10f64.powf(orders * power)));
         let times = |vector: &[f64], whole: f64| Vec::from_iter(vector.iter().zip(&scales).map(|(a, b)| whole * a * b));
         let scaled = changed(&entries, |i, j, value| 10f64.powi(whole) * scales[i] * value * scales[j]);
         let x = solution(&scaled, on_cpu(), &times(&b, 1.0));
@@ -385,12 +394,12 @@ proptest! {
     #[test]
     fn the_preconditioner_of_a_symmetric_matrix_is_symmetric(
         side in 8..16usize,
-        spread in 0.0..0.9,
+        variation in 0.0..0.9,
         method in prop::sample::select(vec![Method::Auto, Method::Asa, Method::Conforming, Method::Sa, Method::Classical]),
     ) {
         let config = on_cpu().method(method).precision(Precision::F64).coarsest_rows(60);
-        let mut solver = Solver::new(&assembled(&squares(side, spread, 0.0)), &Elements::uniform(4), &config).unwrap();
-        let [(u, mu), (v, mv)] = [0.0, 2.0].map(|own| (rough(solver.rows(), own), precondition(&mut solver, own)));
+        let mut solver = Solver::new(&assembled(&squares(side, variation, 0.0)), &Elements::uniform(4), &config).unwrap();
+        let [(u, mu), (v, mv)] = [0.0, 2.0].map(|phase| (rough(solver.rows(), phase), precondition(&mut solver, phase)));
         prop_assert!((dot(&u, &mv) - dot(&v, &mu)).abs() < 1e-11 * dot(&u, &mu));
     }
 }
@@ -403,7 +412,7 @@ proptest! {
     fn the_backends_agree_on_gpu(entries in systems()) {
         let config = || Config::new().smoother(Smoother::GaussSeidel).sweep_order(SweepOrder::Multicolour);
         let b = rough(assembled(&entries).rows(), 1.0);
-        let [x, expected] = [Backend::Cuda, Backend::Cpu].map(|own| solution(&entries, config().backend(own), &b));
+        let [x, expected] = [Backend::Cuda, Backend::Cpu].map(|backend| solution(&entries, config().backend(backend), &b));
         prop_assert!(distance(&x, &expected) < 1e-8);
     }
 }
@@ -412,10 +421,11 @@ proptest! {
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn stand_ins_maps_and_null_spaces_work_on_gpu() {
     let floating =
-        Squares { side: 13, spread: 0.1, flow: 0.0, penalty: 4.0, walls: Walls::Neumann }.entries();
+        Squares { side: 13, variation: 0.1, flow: 0.0, penalty: 4.0, walls: Walls::Neumann }
+            .entries();
     let (rows, config) = (4 * 13 * 13, || Config::new().backend(Backend::Cuda));
     let backwards = Elements::from_map((0..rows as u32).rev().map(|i| i / 4).collect());
-    let b = Vec::from_iter(rough(rows, 1.0).iter().map(|own| own + 0.1));
+    let b = Vec::from_iter(rough(rows, 1.0).iter().map(|entry| entry + 0.1));
     assert_eq!(solved(&floating, backwards, config(), &b).1.status, Status::Inconsistent);
     let scales = twelve_orders(rows, 3.0);
     assert!(

@@ -79,7 +79,8 @@ fn every_smoother_serves_every_method_in_a_symmetric_cycle() {
 fn every_smoother_takes_sparse_ragged_and_nonsymmetric_blocks() {
     for path in [MODAL, MIXED, CONVECTION] {
         // Convection in a modal basis is far from diagonally dominant, so a point smoother diverges.
-        let converges = |&own: &Smoother| (path, own) != (CONVECTION, Smoother::PointGaussSeidel);
+        let converges =
+            |&smoother: &Smoother| (path, smoother) != (CONVECTION, Smoother::PointGaussSeidel);
         for smoother in SMOOTHERS.into_iter().filter(converges) {
             for order in [SweepOrder::Natural, SweepOrder::Multicolour] {
                 let config = deep(Method::Asa).smoother(smoother).sweep_order(order);
@@ -106,7 +107,8 @@ fn gauss_seidel_is_the_textbook_sweep() {
         (SweepDirection::Symmetric, &[false, true, false, true]),
     ] {
         let mut x = vec![0.0; b.len()];
-        for (&backward, k) in backward.iter().flat_map(|own| (0..b.len()).map(move |k| (own, k))) {
+        for (&backward, k) in backward.iter().flat_map(|back| (0..b.len()).map(move |k| (back, k)))
+        {
             let i = if backward { b.len() - 1 - k } else { k };
             let product: f64 = rows[i].iter().map(|&(_, j, a)| a * x[j as usize]).sum();
             x[i] += (b[i] - product) / rows[i].iter().find(|entry| entry.0 == entry.1).unwrap().2;
@@ -201,7 +203,7 @@ fn near_null_vectors_restore_convergence() {
     let scale = |i: u32| if (i * i / 7).is_multiple_of(2) { 2.0 } else { -0.5 };
     let matrix = laplacian(60, scale);
     let constant: Vec<f64> = (0..3600).map(|i| scale(i).recip()).collect();
-    let linear = (0..).zip(&constant).map(|(i, own)| own * f64::from(i % 60)).collect();
+    let linear = (0..).zip(&constant).map(|(i, entry)| entry * f64::from(i % 60)).collect();
     let count = |vectors: &[Vec<f64>], config: Config| {
         iterations(
             Solver::new(&matrix, &Elements::uniform(1).near_null(vectors.to_vec()), &config)

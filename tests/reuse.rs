@@ -21,8 +21,8 @@ fn methods() -> impl Iterator<Item = Config> {
         on_cpu().method(Classical).smoother(Smoother::FJacobi),
         on_cpu().method(Nair).coarsen_blocks(true).seed(u64::MAX),
     ];
-    let all = named.map(|own| on_cpu().method(own)).into_iter().chain(others);
-    all.map(|own| own.coarsest_rows(40).restart(200))
+    let all = named.map(|method| on_cpu().method(method)).into_iter().chain(others);
+    all.map(|config| config.coarsest_rows(40).restart(200))
 }
 
 #[test]
@@ -36,8 +36,8 @@ fn kept_spaces_converge_within_a_fifth_of_a_rebuild() {
             assert!(distance(&precondition(&mut solver, 0.0), &before) < 1e-13, "{solver}");
 
             solver.update(&assembled(&new), Reuse::CoarseSpaces).unwrap();
-            let [own, best] = [&mut solver, &mut fresh].map(|own| iterations_on(own, &new));
-            assert!(5 * own <= 6 * best, "{own} against {best}\n{solver}");
+            let [kept, best] = [&mut solver, &mut fresh].map(|solver| iterations_on(solver, &new));
+            assert!(5 * kept <= 6 * best, "{kept} against {best}\n{solver}");
             solver.update(&assembled(&new), Reuse::Nothing).unwrap();
             assert!(solve(&mut solver).0 == solve(&mut fresh).0, "{solver}");
         }
@@ -91,9 +91,9 @@ fn a_loaded_setup_is_the_saved_one_and_takes_updates() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("setup");
     for (scale, flow) in [(1.0, 0.0), (1e20, 0.3)] {
-        let scaled = |mut own: Triplets| {
-            own.iter_mut().for_each(|entry| entry.2 *= scale);
-            own
+        let scaled = |mut entries: Triplets| {
+            entries.iter_mut().for_each(|entry| entry.2 *= scale);
+            entries
         };
         let (old, new) = (scaled(squares(12, 0.0, flow)), scaled(squares(12, 0.1, flow)));
         for config in methods() {
@@ -103,8 +103,9 @@ fn a_loaded_setup_is_the_saved_one_and_takes_updates() {
                 Solver::load(&path, &assembled(&old), &Elements::detect(), &on_cpu()).unwrap();
             assert_eq!(loaded.summary().levels, saved.summary().levels);
             for _ in 0..2 {
-                let [own, expected] = [&mut loaded, &mut saved].map(|own| precondition(own, 0.0));
-                assert!(distance(&own, &expected) < 1e-12, "{loaded}");
+                let [found, expected] =
+                    [&mut loaded, &mut saved].map(|solver| precondition(solver, 0.0));
+                assert!(distance(&found, &expected) < 1e-12, "{loaded}");
                 loaded.update(&assembled(&new), Reuse::CoarseSpaces).unwrap();
                 saved.update(&assembled(&new), Reuse::CoarseSpaces).unwrap();
             }
@@ -198,7 +199,7 @@ fn setups_pass_between_the_backends_and_take_updates_on_gpu() {
     let (old, new) = (squares(14, 0.0, 0.0), squares(14, 0.1, 0.0));
     for method in [Method::Auto, Method::Asa] {
         let mut solvers =
-            [on_cpu(), on_gpu.clone()].map(|own| of_squares(&old, &own.method(method)));
+            [on_cpu(), on_gpu.clone()].map(|config| of_squares(&old, &config.method(method)));
         for (from, to, config) in [(0, 1, &on_gpu), (1, 0, &on_cpu())] {
             solvers[from].save(&path).unwrap();
             let mut loaded =

@@ -80,7 +80,7 @@ fn an_iteration_stays_on_the_device() {
 fn kernels_read_whole_sectors_and_little_but_the_values() {
     for (sizes, precision) in ["4", "8", "10", "20", "27", "64", "8-24"]
         .iter()
-        .flat_map(|own| [(own, "f32"), (own, "f64")])
+        .flat_map(|sizes| [(sizes, "f32"), (sizes, "f64")])
     {
         let line = format!(
             "bench --json --rounds 1 --size 256KiB --block-size {sizes} --precision {precision}"
@@ -92,17 +92,17 @@ fn kernels_read_whole_sectors_and_little_but_the_values() {
             .as_object()
             .unwrap()
             .iter()
-            .filter(|own| own.0.starts_with("block_"))
+            .filter(|kernel| kernel.0.starts_with("block_"))
         {
             let mut arrays: Vec<_> = kernel["allocations"].as_array().unwrap().iter().collect();
-            arrays.sort_by_key(|own| std::cmp::Reverse(own["size"].as_u64()));
+            arrays.sort_by_key(|array| std::cmp::Reverse(array["size"].as_u64()));
             // The values of the matrix; and for the sweeps those of a triangle and the inverse.
             // Indices and vectors are smaller than the diagonal blocks.
             let json = run.json(0);
             let least =
                 |kernel: usize| number(&json["cases"][0]["kernels"][kernel]["matrix_bytes"]);
             for values in
-                arrays.iter().take_while(|own| number(&own["size"]) >= least(1) - least(0))
+                arrays.iter().take_while(|array| number(&array["size"]) >= least(1) - least(0))
             {
                 let used = number(&values["load_bytes"]) / (32.0 * number(&values["load_sectors"]));
                 println!("{sizes} {precision} {name}: {used:.3} of the sectors' bytes are used");
@@ -111,9 +111,9 @@ fn kernels_read_whole_sectors_and_little_but_the_values() {
             }
             if name.starts_with("block_product") {
                 // Indices are read by many lanes, but come from memory once. The last two are x and y.
-                arrays[1..].sort_by_key(|own| own["address"].as_u64());
+                arrays[1..].sort_by_key(|array| array["address"].as_u64());
                 let indices: f64 =
-                    arrays[1..arrays.len() - 2].iter().map(|own| number(&own["size"])).sum();
+                    arrays[1..arrays.len() - 2].iter().map(|array| number(&array["size"])).sum();
                 let read = 32.0 * number(&arrays[0]["load_sectors"]) / number(&kernel["launches"])
                     + indices;
                 let excess = read / least(0);
@@ -137,8 +137,8 @@ fn scalar_rows_are_read_in_whole_sectors() {
         for name in kernels {
             let arrays = counters["kernels"][name]["allocations"].as_array().unwrap();
             let sum = |key: &str| -> f64 {
-                let large = arrays.iter().filter(|own| own["size"].as_u64() > Some(50_000));
-                large.map(|own| own[key].as_f64().unwrap()).sum()
+                let large = arrays.iter().filter(|array| array["size"].as_u64() > Some(50_000));
+                large.map(|array| array[key].as_f64().unwrap()).sum()
             };
             let used = sum("load_bytes") / (32.0 * sum("load_sectors"));
             println!("{name}: {used:.3} of the sectors' bytes are used");

@@ -31,7 +31,7 @@ int main(void) {
   assemble(&a, 0);
   for (int row = 0; row < ROWS; row++) b[row] = 1;
   void *starts = upload(a.row_starts, sizeof a.row_starts), *columns = upload(a.columns, sizeof a.columns);
-  void *values = upload(a.values, sizeof a.values), *own_b = upload(b, sizeof b), *own_x = upload(x, sizeof x);
+  void *values = upload(a.values, sizeof a.values), *device_b = upload(b, sizeof b), *device_x = upload(x, sizeof x);
 
   dgmg_config *config;
   dgmg_matrix *matrix;
@@ -47,14 +47,14 @@ int main(void) {
   dgmg_config_destroy(config);
 
   // One cycle, as a Krylov method of your own would ask for it; and a whole solve from there.
-  DGMG(dgmg_solver_apply_on_device(solver, ROWS, own_b, own_x, stream));
-  DGMG(dgmg_solver_solve_on_device(solver, ROWS, 1, own_b, own_x, 0, stream));
-  CUDA(cuMemcpyDtoHAsync(x, (CUdeviceptr)own_x, sizeof x, stream));
+  DGMG(dgmg_solver_apply_on_device(solver, ROWS, device_b, device_x, stream));
+  DGMG(dgmg_solver_solve_on_device(solver, ROWS, 1, device_b, device_x, 0, stream));
+  CUDA(cuMemcpyDtoHAsync(x, (CUdeviceptr)device_x, sizeof x, stream));
   CUDA(cuStreamSynchronize(stream));
   verify(&a, b, x);
 
   dgmg_solver_destroy(solver);
-  void *all[] = {starts, columns, values, own_b, own_x};
+  void *all[] = {starts, columns, values, device_b, device_x};
   for (int k = 0; k < 5; k++) CUDA(cuMemFree((CUdeviceptr)all[k]));
   CUDA(cuStreamDestroy(stream));
   CUDA(cuCtxDestroy(context));

@@ -77,8 +77,8 @@ static PetscErrorCode use_dgmg(PC pc) {
 }
 
 int main(int argc, char **argv) {
-  static Poisson own;
-  static double own_b[ROWS], own_x[ROWS];
+  static Poisson poisson;
+  static double b_array[ROWS], x_array[ROWS];
   Mat a;
   Vec b, x;
   KSP ksp;
@@ -87,8 +87,8 @@ int main(int argc, char **argv) {
   PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
   PetscCall(MatCreateSeqAIJ(PETSC_COMM_SELF, ROWS, ROWS, 5 * SIZE, NULL, &a));
   PetscCall(MatSetBlockSize(a, SIZE));
-  PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, SIZE, ROWS, own_b, &b));
-  PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, SIZE, ROWS, own_x, &x));
+  PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, SIZE, ROWS, b_array, &b));
+  PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, SIZE, ROWS, x_array, &x));
   PetscCall(VecSet(b, 1));
 
   // The default cycle is in single precision, which a flexible method bears best.
@@ -101,17 +101,17 @@ int main(int argc, char **argv) {
   PetscCall(KSPSetFromOptions(ksp));
 
   for (int step = 0; step < 2; step++) {
-    assemble(&own, 0.01 * step);
+    assemble(&poisson, 0.01 * step);
     for (PetscInt row = 0; row < ELEMENTS; row++)
-      for (int k = own.row_starts[row]; k < own.row_starts[row + 1]; k++) {
-        const PetscInt column = own.columns[k];
-        PetscCall(MatSetValuesBlocked(a, 1, &row, 1, &column, *own.values[k], INSERT_VALUES));
+      for (int k = poisson.row_starts[row]; k < poisson.row_starts[row + 1]; k++) {
+        const PetscInt column = poisson.columns[k];
+        PetscCall(MatSetValuesBlocked(a, 1, &row, 1, &column, *poisson.values[k], INSERT_VALUES));
       }
     PetscCall(MatAssemblyBegin(a, MAT_FINAL_ASSEMBLY));
     PetscCall(MatAssemblyEnd(a, MAT_FINAL_ASSEMBLY));
     PetscCall(KSPSetOperators(ksp, a, a));
     PetscCall(KSPSolve(ksp, b, x));
-    verify(&own, own_b, own_x);
+    verify(&poisson, b_array, x_array);
   }
 
   PetscCall(KSPDestroy(&ksp));

@@ -17,7 +17,7 @@ pub fn file(parts: &[&[u8]]) -> &'static Path {
 pub fn read_all(path: &Path) {
     let _ = (io::read_rectangular(path), io::read_graph(path));
     if let Ok(vectors) = io::read_vectors(path) {
-        assert!(vectors.iter().all(|own| own.len() == vectors[0].len()));
+        assert!(vectors.iter().all(|vector| vector.len() == vectors[0].len()));
         assert!(vectors.iter().flatten().all(|entry| entry.is_finite()));
     }
 }

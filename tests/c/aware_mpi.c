@@ -68,10 +68,10 @@ int MPI_Wait(MPI_Request *request, MPI_Status *details) {
   return status;
 }
 
-int MPI_Allreduce(const void *own, void *sums, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm) {
+int MPI_Allreduce(const void *terms, void *sums, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm) {
   check_thread();
   reductions++;
-  return PMPI_Allreduce(own, sums, count, type, op, comm);
+  return PMPI_Allreduce(terms, sums, count, type, op, comm);
 }
 
 int MPI_Finalize(void) {

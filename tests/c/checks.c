@@ -20,16 +20,16 @@ static dgmg_elements *elements;
 static dgmg_config *config;
 static pthread_t home;
 
-static dgmg_solver *create(const dgmg_matrix *own, const char *backend) {
+static dgmg_solver *create(const dgmg_matrix *source, const char *backend) {
   dgmg_solver *solver;
   DGMG(dgmg_config_set(config, "backend", backend));
-  DGMG(dgmg_solver_create(&solver, own, elements, config));
+  DGMG(dgmg_solver_create(&solver, source, elements, config));
   return solver;
 }
 
 static void null_pointers(void) {
   dgmg_solver *solver = create(matrix, "cpu"), *other = solver;
-  dgmg_matrix *own;
+  dgmg_matrix *refused;
   dgmg_elements *mixed;
   const char *null = "null pointer";
   REFUSED(dgmg_config_create(NULL), null);
@@ -43,12 +43,12 @@ static void null_pointers(void) {
   REFUSED(dgmg_elements_set_graph(elements, 1, NULL, 0), null);
   REFUSED(dgmg_elements_set_near_null(elements, ROWS, 1, NULL), null);
   REFUSED(dgmg_matrix_create(NULL, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, b, 0), null);
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, NULL, a.columns, **a.values, 0), null);
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, NULL, **a.values, 0), null);
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, NULL, 0), null);
-  REFUSED(dgmg_matrix_create_from_device(&own, 1, 1, 1, NULL, NULL, NULL, 0, NULL, NULL), null);
-  REFUSED(dgmg_matrix_create_operator(&own, ROWS, NULL, NULL, 0, NULL, 0), null);
-  REFUSED(dgmg_matrix_read(&own, NULL), null);
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS, NULL, a.columns, **a.values, 0), null);
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS, a.row_starts, NULL, **a.values, 0), null);
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, NULL, 0), null);
+  REFUSED(dgmg_matrix_create_from_device(&refused, 1, 1, 1, NULL, NULL, NULL, 0, NULL, NULL), null);
+  REFUSED(dgmg_matrix_create_operator(&refused, ROWS, NULL, NULL, 0, NULL, 0), null);
+  REFUSED(dgmg_matrix_read(&refused, NULL), null);
   REFUSED(dgmg_matrix_rows(matrix, NULL), null);
   REFUSED(dgmg_solver_create(&other, NULL, elements, NULL), null);
   CHECK(other == NULL);
@@ -69,16 +69,16 @@ static void null_pointers(void) {
 
 static void wrong_arguments(void) {
   dgmg_solver *solver = create(matrix, "cuda");
-  dgmg_matrix *own;
+  dgmg_matrix *refused;
   const double *values = **a.values;
   REFUSED(dgmg_config_set(config, "tolerance", "1"), "unknown field");
-  REFUSED(dgmg_matrix_create(&own, -1, SIZE, BLOCKS, a.row_starts, a.columns, values, 0), "block_rows is -1");
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS - 1, a.row_starts, a.columns, values, 0), "row starts");
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, DGMG_ONE_BASED), "from 1");
-  REFUSED(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, DGMG_ON_DEVICE), "flags");
-  REFUSED(dgmg_matrix_create_from_device(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, 0, NULL, NULL),
+  REFUSED(dgmg_matrix_create(&refused, -1, SIZE, BLOCKS, a.row_starts, a.columns, values, 0), "block_rows is -1");
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS - 1, a.row_starts, a.columns, values, 0), "row starts");
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, DGMG_ONE_BASED), "from 1");
+  REFUSED(dgmg_matrix_create(&refused, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, DGMG_ON_DEVICE), "flags");
+  REFUSED(dgmg_matrix_create_from_device(&refused, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, values, 0, NULL, NULL),
           "host pointer");
-  REFUSED(dgmg_matrix_read(&own, "absent.npz"), "absent.npz");
+  REFUSED(dgmg_matrix_read(&refused, "absent.npz"), "absent.npz");
   REFUSED(dgmg_solver_solve(solver, ROWS - 1, 1, b, x, 0), "rows is 143");
   REFUSED(dgmg_solver_solve(solver, ROWS, 0, b, x, 0), "count is 0");
   REFUSED(dgmg_solver_solve(solver, ROWS, INT64_MAX, b, x, 0), "cannot have");
@@ -102,28 +102,28 @@ static void wide_indices_and_files(const char *path) {
   DGMG(dgmg_solver_save(solver, path));
   dgmg_solver_destroy(solver);
   for (uint32_t flags = 0; flags <= (DGMG_STARTS_64 | DGMG_COLUMNS_64); flags++) {
-    dgmg_matrix *own;
-    DGMG(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, flags & DGMG_STARTS_64 ? (void *)starts : a.row_starts,
+    dgmg_matrix *copy;
+    DGMG(dgmg_matrix_create(&copy, ELEMENTS, SIZE, BLOCKS, flags & DGMG_STARTS_64 ? (void *)starts : a.row_starts,
                             flags & DGMG_COLUMNS_64 ? (void *)columns : a.columns, **a.values, flags));
-    DGMG(dgmg_solver_load(&solver, path, own, elements, NULL)); // for the same matrix alone
+    DGMG(dgmg_solver_load(&solver, path, copy, elements, NULL)); // for the same matrix alone
     dgmg_solver_destroy(solver);
-    dgmg_matrix_destroy(own);
+    dgmg_matrix_destroy(copy);
   }
 }
 
 static void maps_and_null_spaces(void) {
   static int32_t map[ROWS];
-  dgmg_elements *own;
+  dgmg_elements *mapped;
   dgmg_solver *solver;
   for (int row = 0; row < ROWS; row++) map[row] = ELEMENTS - row / SIZE;
-  DGMG(dgmg_elements_create_mapped(&own, ROWS, map, DGMG_ONE_BASED));
-  DGMG(dgmg_solver_create(&solver, matrix, own, NULL));
+  DGMG(dgmg_elements_create_mapped(&mapped, ROWS, map, DGMG_ONE_BASED));
+  DGMG(dgmg_solver_create(&solver, matrix, mapped, NULL));
   DGMG(dgmg_solver_solve(solver, ROWS, 1, b, x, DGMG_ZERO_GUESS));
   verify(&a, b, x);
   dgmg_solver_destroy(solver);
-  DGMG(dgmg_elements_set_null_space(own, ROWS, 1, b));
-  REFUSED(dgmg_solver_create(&solver, matrix, own, NULL), "does not map null vector 0 to zero");
-  dgmg_elements_destroy(own);
+  DGMG(dgmg_elements_set_null_space(mapped, ROWS, 1, b));
+  REFUSED(dgmg_solver_create(&solver, matrix, mapped, NULL), "does not map null vector 0 to zero");
+  dgmg_elements_destroy(mapped);
 }
 
 static int32_t on_host(void *calls_left, const double *input, double *output, void *stream) {
@@ -133,10 +133,10 @@ static int32_t on_host(void *calls_left, const double *input, double *output, vo
 }
 
 static int32_t on_device(void *calls_left, const double *input, double *output, void *stream) {
-  double own[2][ROWS];
-  CHECK(cuMemcpyDtoHAsync(own[0], (CUdeviceptr)input, sizeof own[0], stream) == CUDA_SUCCESS);
-  const int32_t status = on_host(calls_left, own[0], own[1], NULL);
-  CHECK(cuMemcpyHtoDAsync((CUdeviceptr)output, own[1], sizeof own[1], stream) == CUDA_SUCCESS);
+  double host[2][ROWS];
+  CHECK(cuMemcpyDtoHAsync(host[0], (CUdeviceptr)input, sizeof host[0], stream) == CUDA_SUCCESS);
+  const int32_t status = on_host(calls_left, host[0], host[1], NULL);
+  CHECK(cuMemcpyHtoDAsync((CUdeviceptr)output, host[1], sizeof host[1], stream) == CUDA_SUCCESS);
   return status;
 }
 
@@ -155,12 +155,12 @@ static void callbacks(void) {
     int calls_left = 10000;
     int32_t converged;
     int64_t iterations;
-    dgmg_matrix *own;
-    DGMG(dgmg_matrix_create_operator(&own, ROWS, device ? on_device : on_host, &calls_left, 0, NULL,
+    dgmg_matrix *callback;
+    DGMG(dgmg_matrix_create_operator(&callback, ROWS, device ? on_device : on_host, &calls_left, 0, NULL,
                                      device ? DGMG_ON_DEVICE : 0));
-    dgmg_solver *solver = create(own, "auto");
-    DGMG(dgmg_solver_update(solver, own, DGMG_KEEP_COARSE_SPACES));
-    dgmg_matrix_destroy(own);
+    dgmg_solver *solver = create(callback, "auto");
+    DGMG(dgmg_solver_update(solver, callback, DGMG_KEEP_COARSE_SPACES));
+    dgmg_matrix_destroy(callback);
     DGMG(dgmg_solver_set_monitor(solver, stop_the_second, solver));
     FAILS(dgmg_solver_solve(solver, ROWS, 2, b, x, DGMG_ZERO_GUESS), DGMG_NOT_CONVERGED, "has stopped");
     verify(&a, b, x);
@@ -178,24 +178,24 @@ static void callbacks(void) {
 static void a_thousand_rounds(void) {
   size_t before = 0;
   for (int round = -50; round < 1000; round++) {
-    dgmg_config *own_config;
-    dgmg_matrix *own;
-    dgmg_elements *own_elements;
+    dgmg_config *new_config;
+    dgmg_matrix *new_matrix;
+    dgmg_elements *new_elements;
     dgmg_solver *solver;
     const char *text;
     if (round == 0) before = mallinfo2().uordblks + mallinfo2().hblkhd;
-    DGMG(dgmg_config_create(&own_config));
-    DGMG(dgmg_config_set(own_config, "backend", "cpu"));
-    DGMG(dgmg_config_set(own_config, "coarsest-rows", "50"));
-    DGMG(dgmg_config_set(own_config, "method", round % 2 ? "asa" : "auto"));
-    DGMG(dgmg_matrix_create(&own, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, **a.values, 0));
-    DGMG(dgmg_elements_create(&own_elements, SIZE));
-    DGMG(dgmg_solver_create(&solver, own, own_elements, own_config));
+    DGMG(dgmg_config_create(&new_config));
+    DGMG(dgmg_config_set(new_config, "backend", "cpu"));
+    DGMG(dgmg_config_set(new_config, "coarsest-rows", "50"));
+    DGMG(dgmg_config_set(new_config, "method", round % 2 ? "asa" : "auto"));
+    DGMG(dgmg_matrix_create(&new_matrix, ELEMENTS, SIZE, BLOCKS, a.row_starts, a.columns, **a.values, 0));
+    DGMG(dgmg_elements_create(&new_elements, SIZE));
+    DGMG(dgmg_solver_create(&solver, new_matrix, new_elements, new_config));
     DGMG(dgmg_solver_solve(solver, ROWS, 1, b, x, DGMG_ZERO_GUESS));
     DGMG(dgmg_solver_describe(solver, &text));
     REFUSED(dgmg_solver_apply(solver, 1, b, x), "rows is 1");
-    dgmg_solver_destroy(solver), dgmg_elements_destroy(own_elements);
-    dgmg_matrix_destroy(own), dgmg_config_destroy(own_config);
+    dgmg_solver_destroy(solver), dgmg_elements_destroy(new_elements);
+    dgmg_matrix_destroy(new_matrix), dgmg_config_destroy(new_config);
   }
   const long growth = (long)(mallinfo2().uordblks + mallinfo2().hblkhd - before);
   printf("the heap has grown by %ld bytes\n", growth);

@@ -151,7 +151,7 @@ pub type Triplets = Vec<(u32, u32, f64)>;
 pub struct Squares {
     pub side: usize,
     /// Each square has a `κ` of its own, within this of one.
-    pub spread: f64,
+    pub variation: f64,
     pub flow: f64,
     pub penalty: f64,
     pub walls: Walls,
@@ -164,21 +164,21 @@ pub enum Walls {
     Periodic,
 }
 
-pub fn squares(side: usize, spread: f64, flow: f64) -> Triplets {
-    Squares { side, spread, flow, penalty: 4.0, walls: Walls::Dirichlet }.entries()
+pub fn squares(side: usize, variation: f64, flow: f64) -> Triplets {
+    Squares { side, variation, flow, penalty: 4.0, walls: Walls::Dirichlet }.entries()
 }
 
 impl Squares {
     pub fn entries(&self) -> Triplets {
         let (side, mut entries) = (self.side, Vec::new());
         for (axis, line) in
-            [0, 1].into_iter().flat_map(|axis| (0..side).map(move |own| (axis, own)))
+            [0, 1].into_iter().flat_map(|axis| (0..side).map(move |line| (axis, line)))
         {
             let cell = |k: usize| if axis == 0 { line * side + k } else { k * side + line };
-            let unknown = |own: usize, across: usize| {
-                (4 * cell(own / 2) + ((own % 2) << axis) + (across << (1 - axis))) as u32
+            let unknown = |along: usize, across: usize| {
+                (4 * cell(along / 2) + ((along % 2) << axis) + (across << (1 - axis))) as u32
             };
-            let kappa = |k: usize| 1.0 + self.spread * (cell(k).pow(2) as f64).sin();
+            let kappa = |k: usize| 1.0 + self.variation * (cell(k).pow(2) as f64).sin();
             // The operator along the line, times the mass matrix across it.
             for (i, j, value) in self.line(kappa, if axis == 0 { self.flow } else { 0.0 }) {
                 for (a, b, mass) in [(0, 0, 2.0), (0, 1, 1.0), (1, 0, 1.0), (1, 1, 2.0)] {
@@ -193,9 +193,8 @@ impl Squares {
     fn line(&self, kappa: impl Fn(usize) -> f64, flow: f64) -> Vec<(usize, usize, f64)> {
         let (side, periodic, mut entries) = (self.side, self.walls == Walls::Periodic, Vec::new());
         for i in 0..2 * side {
-            let own = kappa(i / 2);
-            entries
-                .extend([(i, i, own + flow / 2.0), (i, i ^ 1, -own + [flow, -flow][i % 2] / 2.0)]);
+            let k = kappa(i / 2);
+            entries.extend([(i, i, k + flow / 2.0), (i, i ^ 1, -k + [flow, -flow][i % 2] / 2.0)]);
             if i % 2 == 0 && (i > 0 || periodic) {
                 entries.push((i, (i + 2 * side - 1) % (2 * side), -flow));
             }
@@ -247,7 +246,7 @@ pub fn coupled(entries: &Triplets, size: u32) -> Elements {
 #[track_caller]
 pub fn iterations_on(solver: &mut Solver, entries: &Triplets) -> usize {
     let (x, report) = solve(solver);
-    let own = residual(entries, &rough(x.len(), 1.0), &x);
-    assert!(report.converged && own <= 1e-8, "{own:e}\n{solver}\n{report}");
+    let error = residual(entries, &rough(x.len(), 1.0), &x);
+    assert!(report.converged && error <= 1e-8, "{error:e}\n{solver}\n{report}");
     report.iterations
 }

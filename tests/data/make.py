@@ -33,8 +33,8 @@ def mfem_poisson():
         add(mfem.DGDiffusionIntegrator(unit, -1.0, 4.0))
     form.Assemble()
     form.Finalize()
-    own = form.SpMat()
-    arrays = own.GetDataArray(), own.GetJArray(), own.GetIArray()
+    matrix = form.SpMat()
+    arrays = matrix.GetDataArray(), matrix.GetJArray(), matrix.GetIArray()
     save(HERE.parents[1] / "examples/data/poisson.npz", sp.csr_matrix(arrays))
 
 
@@ -63,7 +63,7 @@ def ngsolve_system(name, mesh, diffusion, wind=None):
     unknowns = [space.GetDofNrs(element) for element in mesh.Elements()]
     order = np.concatenate(unknowns)
     save(HERE / f"{name}.npz", sp.csr_matrix((values, (rows, columns)))[order][:, order])
-    return [len(own) for own in unknowns]
+    return [len(dofs) for dofs in unknowns]
 
 
 def formats():

@@ -63,17 +63,17 @@ def reference(dim, degree, theta):
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     points = dict(zip(tags, coordinates.reshape(-1, 3), strict=True))
     cells = gmsh.model.mesh.getElementsByType({2: 2, 3: 4}[dim])[1].reshape(-1, dim + 1)
-    own = Mesh(dim=dim)
-    number = {tag: own.Add(MeshPoint(Pnt(*points[tag]))) for tag in tags}
-    region = own.AddRegion("all", dim=dim)
+    netgen_mesh = Mesh(dim=dim)
+    number = {tag: netgen_mesh.Add(MeshPoint(Pnt(*points[tag]))) for tag in tags}
+    region = netgen_mesh.AddRegion("all", dim=dim)
     element = Element2D if dim == 2 else Element3D
     for cell in cells:
-        own.Add(element(region, [number[tag] for tag in cell]))
+        netgen_mesh.Add(element(region, [number[tag] for tag in cell]))
     faces = Counter(face for c in cells for face in itertools.combinations(sorted(c), dim))
-    wall = own.AddRegion("wall", dim=dim - 1)
+    wall = netgen_mesh.AddRegion("wall", dim=dim - 1)
     for vertices in ([number[tag] for tag in face] for face in faces if faces[face] == 1):
-        own.Add(Element1D(vertices, index=wall) if dim == 2 else Element2D(wall, vertices))
-    mesh = ng.Mesh(own)
+        netgen_mesh.Add(Element1D(vertices, index=wall) if dim == 2 else Element2D(wall, vertices))
+    mesh = ng.Mesh(netgen_mesh)
 
     k = ng.GridFunction(ng.L2(mesh, order=0))
     k.vec.FV().NumPy()[:] = [50 if np.mean([points[t][0] for t in c]) < 0.5 else 0.1 for c in cells]

@@ -44,7 +44,7 @@ def solve(solver, matrix, rows, b=None, **more):
     b = rough(matrix.shape[0]) if b is None else b
     own, report = solver.solve(b[rows], **more)
     x = np.concatenate(WORLD.allgather(own))
-    assert len({(own.status, own.iterations) for own in WORLD.allgather(report)}) == 1
+    assert len({(other.status, other.iterations) for other in WORLD.allgather(report)}) == 1
     true = np.linalg.norm(b - matrix @ x) / np.linalg.norm(b)
     assert report.relative_residual == pytest.approx(true, rel=1e-3, abs=1e-13)
     return x, report
@@ -92,7 +92,9 @@ def the_cycle_is_symmetric_and_the_same_when_matrix_free():
     for method, levels in ("vertex", 0), ("asa", 0), ("asa", 1):
         solver = build(POISSON, rows, method=method, matrix_free_levels=levels, precision="f64")
         assert solver.summary["matrix_free_levels"] == levels
-        u, v = (np.concatenate(WORLD.allgather(solver.precondition(own[rows]))) for own in vectors)
+        u, v = (
+            np.concatenate(WORLD.allgather(solver.precondition(vector[rows]))) for vector in vectors
+        )
         assert u @ vectors[1] == pytest.approx(v @ vectors[0], rel=1e-9)
         results.append(u)
     np.testing.assert_allclose(*results[1:], atol=1e-9 * abs(u).max())
@@ -116,9 +118,12 @@ def every_option_that_is_not_refused_solves():
     ):
         assert solve(build(POISSON, rows, **options), POISSON, rows)[1], options
     levels = build(POISSON, rows, max_levels=3, coarsest_rows=1).summary["levels"]
-    assert [own["ranks"] for own in levels] == [2, 1, 1]
+    assert [level["ranks"] for level in levels] == [2, 1, 1]
     for method in "conforming", "sa", "hyga", "nair":
-        fails(lambda own=method: build(POISSON, rows, method=own), f"^the method {method} runs on")
+        fails(
+            lambda method=method: build(POISSON, rows, method=method),
+            f"^the method {method} runs on",
+        )
     fails(lambda: build(POISSON, rows, smoother="ilu"), "^the smoother ilu runs on one rank")
     fails(lambda: build(POISSON, rows).save("setup"), "cannot be saved")
 
@@ -129,7 +134,7 @@ def blocks_maps_and_several_right_hand_sides():
     solver = dgmg.Solver(blocked, 8, comm=WORLD, backend=BACKEND)
     b = np.c_[rough(4096), np.zeros(4096), 1e200 * np.ones(4096)]
     x, reports = solver.solve(b[rows])
-    assert all(reports) and [own.iterations > 0 for own in reports] == [True, False, True]
+    assert all(reports) and [report.iterations > 0 for report in reports] == [True, False, True]
     whole = np.vstack(WORLD.allgather(x))
     assert abs(POISSON @ whole[:, 2] / 1e200 - 1).max() < 1e-6
 
@@ -196,7 +201,7 @@ def an_error_on_one_rank_ends_the_call_on_all():
     fails(lambda: solver.solve(b[rows], tol=on(0, 0.1, None)), "must be the same on all ranks")
     fails(lambda: solver.update(POISSON[rows], on(1, "nothing", "preconditioner")), "same on all")
     fails(lambda: solver.update(singular.tocsr()[rows]), "^rank 1: the diagonal block")
-    stop = on(2, lambda own: own.iteration == 3, None)
+    stop = on(2, lambda progress: progress.iteration == 3, None)
     report = solve(solver, POISSON, rows, callback=stop)[1]
     assert (report.status, report.iterations) == ("stopped", 3)
     with pytest.raises(on(1, ZeroDivisionError, dgmg.InputError), match="division by zero"):
@@ -233,7 +238,7 @@ def a_device_that_fails_on_one_rank_ends_the_call_on_all():
     solver = build(POISSON, rows)
     assert f"GPU {RANK % 2}" in solver.summary["backend_details"]
     assert solve(solver, POISSON, rows)[1]
-    for call, passed in [(b"cuLaunchKernel", own) for own in (0, 9, 14, 31, 77)] + [
+    for call, passed in [(b"cuLaunchKernel", count) for count in (0, 9, 14, 31, 77)] + [
         (b"cuMemcpyDtoHAsync", 5),
         (b"cuEventSynchronize", 2),
     ]:

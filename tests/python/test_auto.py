@@ -30,9 +30,9 @@ def solve(dgmg, tmp_path):
     def run(matrix, size, flags=""):
         matrix = sp.csr_matrix(matrix)
         rhs = matrix @ np.sin(np.arange(matrix.shape[0]) ** 2.0)
-        sp.save_npz(tmp_path / "own.npz", matrix, compressed=False)
+        sp.save_npz(tmp_path / "system.npz", matrix, compressed=False)
         np.save(tmp_path / "rhs.npy", rhs)
-        report = dgmg(f"solve own.npz --rhs rhs.npy --block-size {size} -o x.npy {flags}")
+        report = dgmg(f"solve system.npz --rhs rhs.npy --block-size {size} -o x.npy {flags}")
         residual = rhs - matrix @ np.load(tmp_path / "x.npy")
         assert np.linalg.norm(residual) <= 1.01e-8 * np.linalg.norm(rhs)
         assert len(report["residual_history"]) == report["iterations"] + 1
@@ -145,7 +145,7 @@ def test_an_unknown_basis_goes_to_asa(exported, solve, dgmg):
     turn = blockwise(np.linalg.qr(np.random.default_rng(0).standard_normal(shape))[0])
     report = solve(turn @ matrix @ turn.T, size)
     assert report["method"] == "asa" and "no constant function" in report["notes"][0]
-    assert "does not suit" in dgmg(f"solve own.npz --block-size {size} --method vertex", code=2)
+    assert "does not suit" in dgmg(f"solve system.npz --block-size {size} --method vertex", code=2)
 
 
 def test_a_stalled_solve_moves_on_and_says_so(exported, solve, dgmg):
@@ -172,8 +172,8 @@ def test_threads_change_no_bit(dgmg, model):
 
 def test_bench_measures_every_kernel(dgmg):
     cases = dgmg("bench --size 1MiB --rounds 1 --block-size 1,3-9")["cases"]
-    assert [(own["max_block_size"], own["precision"]) for own in cases] == [
+    assert [(case["max_block_size"], case["precision"]) for case in cases] == [
         (size, precision) for size in (1, 9) for precision in ("f32", "f64")
     ]
-    assert all(kernel["bytes_per_second"] > 0 for own in cases for kernel in own["kernels"])
+    assert all(kernel["bytes_per_second"] > 0 for case in cases for kernel in case["kernels"])
     assert "expected a size" in dgmg("bench --block-size 9-3", code=2)

@@ -26,9 +26,9 @@ B = np.sin(np.arange(4096.0) ** 2)
 
 def shuffled(matrix):
     """In halves that add up, and in no order."""
-    own = matrix.tocoo()
-    order = np.random.default_rng(0).permutation(2 * own.nnz) % own.nnz
-    return sp.coo_array((own.data[order] / 2, (own.row[order], own.col[order])))
+    coo = matrix.tocoo()
+    order = np.random.default_rng(0).permutation(2 * coo.nnz) % coo.nnz
+    return sp.coo_array((coo.data[order] / 2, (coo.row[order], coo.col[order])))
 
 
 def market(matrix, symmetry="general"):
@@ -44,8 +44,8 @@ def archive(matrix, **options):
 
 
 def matlab(number, separator):
-    own, file = A.tocsc().tocoo(), io.BytesIO()
-    table = np.stack([own.row + 1, own.col + 1, own.data], axis=1)
+    coo, file = A.tocsc().tocoo(), io.BytesIO()
+    table = np.stack([coo.row + 1, coo.col + 1, coo.data], axis=1)
     np.savetxt(file, table, [number, number, "%.17g"], separator)
     return file.getvalue()
 
@@ -177,9 +177,9 @@ def test_a_full_disk_leaves_the_old_file(program, tmp_path):
 def test_a_named_pipe_is_written_and_not_replaced(program, tmp_path):
     os.mkfifo(tmp_path / "x.txt")
     command = [program, "solve", POISSON, "--backend", "cpu", "-o", tmp_path / "x.txt"]
-    with subprocess.Popen(command) as own:
+    with subprocess.Popen(command) as child:
         assert len(np.loadtxt(tmp_path / "x.txt")) == 4096
-    assert own.returncode == 0 and (tmp_path / "x.txt").is_fifo()
+    assert child.returncode == 0 and (tmp_path / "x.txt").is_fifo()
 
 
 def test_ctrl_c_during_a_write_leaves_nothing_half_done(program, tmp_path):
@@ -200,21 +200,21 @@ def test_ctrl_c_during_a_write_leaves_nothing_half_done(program, tmp_path):
     def is_writing(process):
         try:
             files = [entry.path for entry in os.scandir(f"/proc/{process}/fd")]
-            return any(str(folder) in os.readlink(own) and os.stat(own).st_size for own in files)
+            return any(str(folder) in os.readlink(file) and os.stat(file).st_size for file in files)
         except OSError:
             return False
 
     def restore():
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    with subprocess.Popen(command, preexec_fn=restore) as own:
-        while own.poll() is None and not is_writing(own.pid):
+    with subprocess.Popen(command, preexec_fn=restore) as child:
+        while child.poll() is None and not is_writing(child.pid):
             time.sleep(0.001)
-        own.send_signal(signal.SIGINT)
-    if own.returncode == 0:
+        child.send_signal(signal.SIGINT)
+    if child.returncode == 0:
         pytest.skip("the write was over before it could be interrupted")
     left = [path.read_text().count("\n") for path in folder.iterdir()]
-    assert own.returncode == -signal.SIGINT and left in ([], [rows])
+    assert child.returncode == -signal.SIGINT and left in ([], [rows])
 
 
 @pytest.mark.parametrize("flags", [[], ["--json"], ["--verbose"], ["--help"]])

@@ -13,7 +13,8 @@ from conftest import ROOT
 
 def same_solve(first, again):
     sizes = [
-        [(level["rows"], level["nonzeros"]) for level in own["levels"]] for own in (first, again)
+        [(level["rows"], level["nonzeros"]) for level in report["levels"]]
+        for report in (first, again)
     ]
     return sizes[0] == sizes[1] and first["iterations"] == again["iterations"]
 

@@ -41,15 +41,15 @@ def test_a_solve_and_its_report():
 
 
 def wide(matrix):
-    own = matrix.copy()
-    own.indptr, own.indices = own.indptr.astype("i8"), own.indices.astype("i8")
-    return own
+    copy = matrix.copy()
+    copy.indptr, copy.indices = copy.indptr.astype("i8"), copy.indices.astype("i8")
+    return copy
 
 
 @pytest.mark.parametrize(
     "convert",
     [sp.csr_array, sp.csc_matrix, sp.coo_array, sp.lil_matrix, wide]
-    + [lambda own, shape=shape: own.tobsr(shape) for shape in [(8, 8), (2, 4), (1, 1)]],
+    + [lambda matrix, shape=shape: matrix.tobsr(shape) for shape in [(8, 8), (2, 4), (1, 1)]],
 )
 def test_every_format_is_the_same_matrix(convert, tmp_path):
     on_cpu().save(tmp_path / "setup")
@@ -125,14 +125,14 @@ def test_scipy_takes_the_preconditioner(method):
         (lambda _: on_cpu(tolerance=1), "unknown field `tolerance`"),
         (lambda _: on_cpu(graph=[1, 2, 3]), "graph has the shape"),
         (lambda _: on_cpu(setup=POISSON), "not a saved setup"),
-        (lambda own: own.solve(B[1:]), "has 4096 rows"),
-        (lambda own: own.solve(B, B[1:]), "x0 has the shape"),
-        (lambda own: own.solve(B + np.inf), "entry 0 of the right-hand side is inf"),
-        (lambda own: own.solve(B, out=B), "overlaps"),
-        (lambda own: own.solve(B, 0 * B, out=B), "overlaps"),
-        (lambda own: own.solve(B, out=B.astype("f4")), "out must be"),
-        (lambda own: own.precondition(B, out=np.frombuffer(bytes(8 * 4096))), "read-only"),
-        (lambda own: own.update(A, "all"), "keep is"),
+        (lambda solver: solver.solve(B[1:]), "has 4096 rows"),
+        (lambda solver: solver.solve(B, B[1:]), "x0 has the shape"),
+        (lambda solver: solver.solve(B + np.inf), "entry 0 of the right-hand side is inf"),
+        (lambda solver: solver.solve(B, out=B), "overlaps"),
+        (lambda solver: solver.solve(B, 0 * B, out=B), "overlaps"),
+        (lambda solver: solver.solve(B, out=B.astype("f4")), "out must be"),
+        (lambda solver: solver.precondition(B, out=np.frombuffer(bytes(8 * 4096))), "read-only"),
+        (lambda solver: solver.update(A, "all"), "keep is"),
     ],
 )
 def test_refusals(call, words):
@@ -160,12 +160,14 @@ try:
 except KeyboardInterrupt:
     print(solver.solve(A.diagonal())[1].status)
 """
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as own:
-        watchdog = threading.Timer(60, own.kill)
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, text=True
+    ) as child:
+        watchdog = threading.Timer(60, child.kill)
         watchdog.start()
-        first = own.stdout.readline()
-        own.send_signal(signal.SIGINT)
-        rest = own.stdout.read()
+        first = child.stdout.readline()
+        child.send_signal(signal.SIGINT)
+        rest = child.stdout.read()
         watchdog.cancel()
     assert (first, rest) == ("running\n", "converged\n")
 

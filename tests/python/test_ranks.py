@@ -32,15 +32,15 @@ def command(ranks, line, *words, code=0, **options):
 def test_ranks_take_the_iterations_of_one_process(dgmg, request, model, backend):
     if backend == "cuda":
         request.getfixturevalue("simulator")
-        model = re.sub(r"cells (\d+)", lambda own: f"cells {int(own[1]) // 2}", model)
+        model = re.sub(r"cells (\d+)", lambda match: f"cells {int(match[1]) // 2}", model)
     line = f"model {model} --coarsest-rows 100 --method asa"
     alone = dgmg(line)
     for ranks in 2, 3:
-        own = command(ranks, f"{line} --backend {backend}")
-        assert own["converged"] and own["ranks"] == ranks
-        assert abs(own["iterations"] - alone["iterations"]) <= max(3, alone["iterations"] / 4)
-        assert (own["l2_error"] or 0) == pytest.approx(alone["l2_error"] or 0, rel=1e-3)
-        assert own["levels"][0] == alone["levels"][0] | {"ranks": ranks}
+        report = command(ranks, f"{line} --backend {backend}")
+        assert report["converged"] and report["ranks"] == ranks
+        assert abs(report["iterations"] - alone["iterations"]) <= max(3, alone["iterations"] / 4)
+        assert (report["l2_error"] or 0) == pytest.approx(alone["l2_error"] or 0, rel=1e-3)
+        assert report["levels"][0] == alone["levels"][0] | {"ranks": ranks}
 
 
 @pytest.mark.parametrize(
@@ -58,18 +58,18 @@ def test_ranks_take_the_iterations_of_one_process(dgmg, request, model, backend)
 def test_the_default_chooses_as_on_one_rank(dgmg, request, model, backend, method):
     if backend == "cuda":
         request.getfixturevalue("simulator")
-    alone, own = dgmg(f"model {model}"), command(3, f"model {model} --backend {backend}")
-    assert own["converged"] and own["method"] == alone["method"] == method
-    assert own["iterations"] <= 1.3 * alone["iterations"] + 4
+    alone, report = dgmg(f"model {model}"), command(3, f"model {model} --backend {backend}")
+    assert report["converged"] and report["method"] == alone["method"] == method
+    assert report["iterations"] <= 1.3 * alone["iterations"] + 4
     if method == "vertex":
-        assert own["levels"][1]["rows"] == pytest.approx(alone["levels"][1]["rows"], rel=0.02)
+        assert report["levels"][1]["rows"] == pytest.approx(alone["levels"][1]["rows"], rel=0.02)
 
 
 def test_a_solve_that_stalls_gets_a_stronger_hierarchy_on_all_ranks():
-    own = command(
+    report = command(
         3, "model convection-diffusion --shape tri --cells 48 --peclet 1500 --backend cpu"
     )
-    assert own["converged"] and "and vertex took over" in own["notes"][-1]
+    assert report["converged"] and "and vertex took over" in report["notes"][-1]
 
 
 def test_files_are_in_the_users_order(tmp_path):
@@ -78,8 +78,8 @@ def test_files_are_in_the_users_order(tmp_path):
     sp.save_npz(tmp_path / "A.npz", matrix)
     np.save(tmp_path / "b.npy", b)
     np.savetxt(tmp_path / "map.txt", order // 8, "%d")
-    (tmp_path / "own.toml").write_text("tol = 1e-11\nmemory-limit = '1 GB'\nbackend = 'cpu'")
-    line = "solve A.npz --rhs b.npy --element-map map.txt --config own.toml"
+    (tmp_path / "config.toml").write_text("tol = 1e-11\nmemory-limit = '1 GB'\nbackend = 'cpu'")
+    line = "solve A.npz --rhs b.npy --element-map map.txt --config config.toml"
     command(3, f"{line} --output x.npy", cwd=tmp_path)
     assert np.linalg.norm(matrix @ np.load(tmp_path / "x.npy") - b) < 1e-11 * np.linalg.norm(b)
     assert command(2, f"{line} --x0 x.npy", cwd=tmp_path)["iterations"] == 0
@@ -90,14 +90,14 @@ def test_the_aggregates_of_all_ranks_are_drawn(tmp_path):
     levels = command(2, line, cwd=tmp_path)["levels"]
     mesh = meshio.read(tmp_path / "u.vtu")
     labels = np.concatenate(mesh.cell_data["aggregate_1"]).ravel()
-    centres = mesh.points[np.concatenate([own.data for own in mesh.cells])].mean(axis=1)
+    centres = mesh.points[np.concatenate([block.data for block in mesh.cells])].mean(axis=1)
     assert len(set(labels)) == levels[1]["blocks"]
-    assert max(np.ptp(centres[labels == own], axis=0).max() for own in set(labels)) < 0.2
+    assert max(np.ptp(centres[labels == label], axis=0).max() for label in set(labels)) < 0.2
 
 
 def test_more_ranks_than_elements():
-    own = command(4, "model poisson --shape quad --cells 2 --backend cpu")
-    assert own["converged"] and own["iterations"] == 1
+    report = command(4, "model poisson --shape quad --cells 2 --backend cpu")
+    assert report["converged"] and report["iterations"] == 1
 
 
 @pytest.mark.parametrize(

@@ -131,7 +131,7 @@ impl Context {
 
     /// Notes that a copy on a stream reads or writes the allocation of an address.
     pub(crate) fn touch(&mut self, stream: Handle, address: u64, writes: bool) -> Result {
-        let start = self.allocation(address).map(|own| (own.0, writes));
+        let start = self.allocation(address).map(|range| (range.0, writes));
         self.ordering.submit(stream, start)
     }
 
@@ -281,13 +281,14 @@ impl Context {
             LaunchOutOfResources,
             "kernel {name} takes {wanted} bytes of arguments, not {given}"
         );
-        let mut own = KernelCounters::default();
-        let ran = self.machine.run(kernel, shape, arguments, &mut self.heap, &mut own);
-        let uses = own.allocations.iter().map(|(place, own)| (place.0, own.stores.count > 0));
+        let mut counted = KernelCounters::default();
+        let ran = self.machine.run(kernel, shape, arguments, &mut self.heap, &mut counted);
+        let uses =
+            counted.allocations.iter().map(|(place, usage)| (place.0, usage.stores.count > 0));
         let ordered = self.ordering.submit(stream, uses);
         self.fault =
             ran.and(ordered.map_err(|error| error.at(format_args!("kernel {name}")))).err();
-        *counters.kernels.entry(name.clone()).or_default() += own;
+        *counters.kernels.entry(name.clone()).or_default() += counted;
         *counters.launches_by_stream.entry(stream).or_default() += 1;
         Ok(())
     }

@@ -77,7 +77,7 @@ impl Driver {
             if let Ok(text) = std::env::var("CUDA_SIM_FAIL") {
                 let parts = text
                     .split_once(':')
-                    .and_then(|(call, own)| Some((call.into(), own.parse().ok()?)));
+                    .and_then(|(call, count)| Some((call.into(), count.parse().ok()?)));
                 self.failure = Some(
                     parts
                         .ok_or_else(|| error!(InvalidValue, "CUDA_SIM_FAIL is not CALL:NUMBER"))?,

@@ -56,7 +56,8 @@ impl Graphs {
     pub fn forbid(&mut self, stream: Option<Handle>) -> Result {
         let thread = thread::current().id();
         let mut all = self.captures.iter_mut();
-        let Some((_, capture)) = all.find(|own| own.1.thread == thread || Some(*own.0) == stream)
+        let Some((_, capture)) =
+            all.find(|entry| entry.1.thread == thread || Some(*entry.0) == stream)
         else {
             return Ok(());
         };

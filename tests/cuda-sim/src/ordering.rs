@@ -14,14 +14,18 @@ struct Clock(HashMap<Handle, u64>);
 impl Clock {
     fn join(&mut self, other: &Self) {
         for (&stream, &count) in &other.0 {
-            let own = self.0.entry(stream).or_default();
-            *own = count.max(*own);
+            let known = self.0.entry(stream).or_default();
+            *known = count.max(*known);
         }
     }
 
     /// A stream of whose work `other` knows more.
     fn lacks(&self, other: &Self) -> Option<Handle> {
-        other.0.iter().find(|(stream, count)| self.0.get(stream) < Some(count)).map(|own| *own.0)
+        other
+            .0
+            .iter()
+            .find(|(stream, count)| self.0.get(stream) < Some(count))
+            .map(|entry| *entry.0)
     }
 }
 
@@ -62,7 +66,7 @@ impl Ordering {
         };
         let mut clock = self.host.clone();
         let all = implied.iter().chain([&stream]);
-        all.filter_map(|own| self.streams.get(own)).for_each(|own| clock.join(own));
+        all.filter_map(|other| self.streams.get(other)).for_each(|earlier| clock.join(earlier));
         clock
     }
 
@@ -74,19 +78,19 @@ impl Ordering {
     ) -> Result {
         let stream = canonical(stream);
         let mut clock = self.before(stream);
-        let count = *clock.0.entry(stream).and_modify(|own| *own += 1).or_insert(1);
+        let count = *clock.0.entry(stream).and_modify(|count| *count += 1).or_insert(1);
         for (address, writes) in uses {
-            let own = self.allocations.entry(address).or_default();
-            if let Some(other) = clock.lacks(if writes { &own.all } else { &own.writes }) {
+            let clocks = self.allocations.entry(address).or_default();
+            if let Some(other) = clock.lacks(if writes { &clocks.all } else { &clocks.writes }) {
                 return Err(error!(
                     LaunchFailed,
                     "stream {stream:#x} uses the allocation at {address:#x} without waiting for \
                      stream {other:#x}"
                 ));
             }
-            own.all.0.insert(stream, count);
+            clocks.all.0.insert(stream, count);
             if writes {
-                own.writes.0.insert(stream, count);
+                clocks.writes.0.insert(stream, count);
             }
         }
         self.streams.insert(stream, clock);
@@ -97,10 +101,10 @@ impl Ordering {
     pub fn synchronise(&mut self, stream: Option<Handle>) {
         match stream {
             Some(stream) => self.host = self.before(canonical(stream)),
-            None => self.streams.values().for_each(|own| self.host.join(own)),
+            None => self.streams.values().for_each(|clock| self.host.join(clock)),
         }
         // Streams that are idle would only lengthen the search.
-        self.streams.retain(|_, own| self.host.lacks(own).is_some());
+        self.streams.retain(|_, clock| self.host.lacks(clock).is_some());
     }
 
     pub fn free(&mut self, address: u64) {

@@ -128,7 +128,7 @@ impl Streams {
 
     pub fn record(&mut self, event: Handle, stream: Handle) {
         for copy in &mut self.in_flight {
-            copy.events.retain(|&own| own != event);
+            copy.events.retain(|&other| other != event);
             copy.events.extend((copy.stream == stream).then_some(event));
         }
     }

@@ -154,10 +154,14 @@ pub extern "C" fn cuCtxCreate_v2(context: Out<Handle>, _flags: u32, device: i32)
 pub extern "C" fn cuCtxDestroy_v2(context: Handle) -> Code {
     with_driver("cuCtxDestroy", |driver| {
         let (place, primaries) = (ordinal_of(driver, context)?, driver.settings()?.devices);
-        let own = &mut driver.devices[place];
-        ensure!(place >= primaries && own.retained > 0, InvalidContext, "it cannot be destroyed");
-        own.retained = 0;
-        own.context.reset(&mut driver.counters);
+        let device = &mut driver.devices[place];
+        ensure!(
+            place >= primaries && device.retained > 0,
+            InvalidContext,
+            "it cannot be destroyed"
+        );
+        device.retained = 0;
+        device.context.reset(&mut driver.counters);
         with_stack(|stack| stack.pop_if(|top| *top == place)).map(|_| ())
     })
 }

@@ -52,7 +52,7 @@ pub extern "C" fn cuCtxSynchronize() -> Code {
 pub extern "C" fn cuEventCreate(event: Out<Handle>, flags: u32) -> Code {
     with_context("cuEventCreate", |context, _| {
         ensure!(flags == 2, InvalidValue, "event flags {flags:#x} are not modelled");
-        put(event, || Ok(new_handle()).inspect(|&own| context.ordering.create_event(own)))
+        put(event, || Ok(new_handle()).inspect(|&handle| context.ordering.create_event(handle)))
     })
 }
 

@@ -12,9 +12,9 @@ use std::ffi::{CStr, c_char};
 pub unsafe extern "C" fn cuSimCounter(name: *const c_char) -> i64 {
     // SAFETY: the caller's promise.
     let (name, driver) = (unsafe { CStr::from_ptr(name) }.to_string_lossy(), lock());
-    let objects = driver.devices.iter().map(|own| own.context.live_objects() as u64).sum();
+    let objects = driver.devices.iter().map(|device| device.context.live_objects() as u64).sum();
     let mut all = driver.counters.totals().into_iter().chain([("live_objects", objects)]);
-    all.find(|own| own.0 == name).map_or(-1, |own| own.1 as i64)
+    all.find(|counter| counter.0 == name).map_or(-1, |counter| counter.1 as i64)
 }
 
 /// The kernels that have run on a stream.

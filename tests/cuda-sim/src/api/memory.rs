@@ -65,10 +65,10 @@ pub unsafe extern "C" fn cuPointerGetAttributes(
     with_driver("cuPointerGetAttributes", |driver| {
         driver.settings()?;
         ensure!(!attributes.is_null() && !results.is_null(), InvalidValue, "a list is null");
-        let found = driver.devices.iter_mut().find_map(|own| {
-            let pinned = own.context.streams.is_pinned(address as usize, 1).is_ok_and(|is| is);
-            let range = own.context.allocation(address).map(|range| (DEVICE, range));
-            range.or(pinned.then_some((HOST, (address, 1)))).map(|found| (found, own.ordinal))
+        let found = driver.devices.iter_mut().find_map(|device| {
+            let pinned = device.context.streams.is_pinned(address as usize, 1).is_ok_and(|is| is);
+            let range = device.context.allocation(address).map(|range| (DEVICE, range));
+            range.or(pinned.then_some((HOST, (address, 1)))).map(|found| (found, device.ordinal))
         });
         let ((kind, (start, size)), ordinal) = found.unwrap_or_default();
         for index in 0..count as usize {

@@ -37,9 +37,9 @@ fn address(s: &mut Statement, space: Space) -> Result<(Option<Register>, u64)> {
         Operand::Literal(literal) => (None, literal.bits(u64::TYPE)?),
         Operand::Name(name) => match s.symbols.lookup(name)? {
             Symbol::Register(register) if register.bank != Bank::Predicate => (Some(register), 0),
-            Symbol::Variable { space: own, address } if own == space => (None, address),
-            Symbol::Variable { space: own, address } if space == Space::Generic => {
-                (None, generic_base(own) + address)
+            Symbol::Variable { space: home, address } if home == space => (None, address),
+            Symbol::Variable { space: home, address } if space == Space::Generic => {
+                (None, generic_base(home) + address)
             }
             _ => return Err(error!(InvalidPtx, "{name} is not an address in this state space")),
         },

@@ -188,17 +188,17 @@ impl History {
         }
         let shift = self.cell_shift;
         let (reads, writes, atomics) = (&mut self.reads, &mut self.writes, &mut self.atomics);
-        let (own, others) = match request.access {
+        let (same_kind, others) = match request.access {
             Access::Read | Access::ReadOnly => {
                 (reads, [(writes, "a write"), (atomics, "an atomic")])
             }
             Access::Write => (writes, [(reads, "a read"), (atomics, "an atomic")]),
             Access::Atomic => (atomics, [(reads, "a read"), (writes, "a write")]),
         };
-        if own.visits.is_empty() {
-            own.visits.resize(size.div_ceil(1 << shift), Visit::default());
+        if same_kind.visits.is_empty() {
+            same_kind.visits.resize(size.div_ceil(1 << shift), Visit::default());
         }
-        own.latest = clock.now;
+        same_kind.latest = clock.now;
 
         let elements = request.elements();
         for part in 0..request.size >> shift {
@@ -210,7 +210,7 @@ impl History {
                     }
                 }
             }
-            let visits = &mut own.visits[part..];
+            let visits = &mut same_kind.visits[part..];
             if request.access != Access::Write {
                 elements
                     .clone()

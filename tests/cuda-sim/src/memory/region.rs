@@ -136,7 +136,7 @@ impl Region {
                     if usage.launch != launch {
                         (usage.launch, usage.written, usage.read_only) = (launch, 0, 0);
                     }
-                    let (own, other) = match access {
+                    let (marked, other) = match access {
                         Access::ReadOnly => (&mut usage.read_only, usage.written),
                         _ => (&mut usage.written, usage.read_only),
                     };
@@ -144,7 +144,7 @@ impl Region {
                         let cause = "the launch writes what it reads with ld.global.nc";
                         return Err(blame(request, sector, bytes & other, cause));
                     }
-                    *own |= bytes;
+                    *marked |= bytes;
                 }
 
                 let earlier = if usage.request == number { usage.touched } else { 0 };

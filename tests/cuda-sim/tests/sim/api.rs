@@ -289,7 +289,8 @@ fn a_capture_records_launches_and_forbids_waiting() {
 fn streams_that_share_memory_must_be_ordered() {
     let (stderr, report) = isolated("streams_that_share_memory_must_be_ordered", &[], || {
         start();
-        let [first, second, blocking] = [1, 1, 0].map(|own| get(|out| cuStreamCreate(out, own)));
+        let [first, second, blocking] =
+            [1, 1, 0].map(|flags| get(|out| cuStreamCreate(out, flags)));
         let (event, a, kernel) = (get(|out| cuEventCreate(out, 2)), allocate(4), doubler());
         ok(cuMemsetD8Async(a, 1, 4, first));
         assert_eq!(cuMemsetD8Async(a, 2, 4, second), Code::LaunchFailed);
