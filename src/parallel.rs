@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use bytemuck::Zeroable;
+use bytemuck::Pod;
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
@@ -40,12 +40,8 @@ impl Threads {
 
     /// Runs `work` on one of the threads, where forking costs least.
     pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
-        if self.are_current() {
-            return work();
-        }
         let (mut work, mut result) = (Some(work), None);
-        let task: Task = &mut || result = work.take().map(|work| work());
-        self.enter(task);
+        self.enter(&mut || result = work.take().map(|work| work()));
         result.expect("the task has run")
     }
 
@@ -56,8 +52,13 @@ impl Threads {
         work: impl FnOnce(Sender<Errand>) -> R + Send,
         meanwhile: impl Fn(),
     ) -> R {
-        let ((sender, errands), mut result) = (mpsc::channel(), None);
-        let task = || result = Some(work(sender));
+        let (mut work, mut result) = (Some(work), None);
+        self.serve(&mut |sender| result = work.take().map(|work| work(sender)), &meanwhile);
+        result.expect("the task has run")
+    }
+
+    fn serve(&self, work: &mut (dyn FnMut(Sender<Errand>) + Send), meanwhile: &dyn Fn()) {
+        let (sender, errands) = mpsc::channel::<Errand>();
         let wait = || loop {
             match errands.recv_timeout(Duration::from_millis(50)) {
                 Ok(errand) => errand(),
@@ -67,14 +68,14 @@ impl Threads {
             meanwhile();
         };
         match &self.0 {
-            Some(pool) => pool.in_place_scope(|scope| (scope.spawn(|_| task()), wait())),
-            None => rayon::in_place_scope(|scope| (scope.spawn(|_| task()), wait())),
+            Some(pool) => pool.in_place_scope(|scope| (scope.spawn(|_| work(sender)), wait())),
+            None => rayon::in_place_scope(|scope| (scope.spawn(|_| work(sender)), wait())),
         };
-        result.expect("the task has run")
     }
 
     fn enter(&self, task: Task) {
         match &self.0 {
+            _ if self.are_current() => task(),
             Some(pool) => pool.install(task),
             None => rayon::scope(|_| task()),
         }
@@ -99,6 +100,20 @@ pub fn join<A: Send, B: Send>(
 #[inline(never)]
 fn fork(left: Task, right: Task) {
     rayon::join(left, right);
+}
+
+/// Writes the output of the item with a number, in a workspace that it shares with other items.
+pub type Worker<'a, Output> = Box<dyn FnMut(usize, &mut Output) + Send + 'a>;
+
+/// Makes workers. A loop that takes them is compiled once, whatever their closures and workspaces.
+pub fn workers<'a, W: Send + 'a, Output: ?Sized>(
+    workspace: &'a (impl Fn() -> W + Sync),
+    fill: &'a (impl Fn(&mut W, usize, &mut Output) + Sync),
+) -> impl Fn() -> Worker<'a, Output> + Sync {
+    move || {
+        let mut workspace = workspace();
+        Box::new(move |item, output| fill(&mut workspace, item, output))
+    }
 }
 
 /// Our mutexes guard scratch space, which a panic leaves as usable as it was.
@@ -148,6 +163,23 @@ impl Tasks<'_, Starts<'_>> {
     }
 }
 
+/// Lets workers fill the stretch of `output` of each item, from where each starts and the last ends.
+pub fn fill_stretches<'a, T: Send>(
+    starts: &[usize],
+    output: &mut [T],
+    worker: &(dyn Fn() -> Worker<'a, [T]> + Sync),
+) {
+    let tasks =
+        Tasks { work: starts, grain: coarse_grain(output.len()), start: |item| starts[item] };
+    tasks.run(output, |items, mut rest| {
+        let mut fill = worker();
+        for item in items {
+            let stretch = rest.split_off_mut(..starts[item + 1] - starts[item]);
+            fill(item, stretch.expect("the task has the item"));
+        }
+    });
+}
+
 /// A grain that gives each thread a few tasks, for loops that set up a workspace in each task.
 pub fn coarse_grain(total_work: usize) -> usize {
     total_work.div_ceil(8 * rayon::current_num_threads()).max(1)
@@ -165,7 +197,16 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
 
 /// `item` of each number below `count`.
 pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    (0..count).into_par_iter().with_min_len(coarse_grain(count)).map(&item).collect()
+    map_ranges(count, &|range| Vec::from_iter(range.map(&item))).into_iter().flatten().collect()
+}
+
+/// The same for plain numbers, which are written in place.
+pub fn tabulate<T: Pod + Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let mut table = zeros(count);
+    for_each_chunk(&mut table, coarse_grain(count), &|first, chunk| {
+        chunk.iter_mut().zip(first..).for_each(|(entry, number)| *entry = item(number));
+    });
+    table
 }
 
 /// The parts one after the other. Large ones are copied on all threads, which share the page faults.
@@ -188,7 +229,7 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
     let (count, mut cuts, mut first) = (work.len() - 1, Vec::new(), 0);
     let grain = coarse_grain(work[count]);
     while first < count {
-        let end = work.partition_point(|&own| own <= work[first] + grain).min(count);
+        let end = work.partition_point(|&before| before <= work[first] + grain).min(count);
         cuts.push(std::mem::replace(&mut first, end)..end);
     }
     cuts
@@ -196,11 +237,13 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
 
 /// Zeros, first written on all threads. An allocator that clears memory itself does so on one,
 /// which then takes all the page faults.
-pub fn zeros<T: Zeroable + Copy + Send>(count: usize) -> Vec<T> {
-    if count <= STRETCH_BYTES / size_of::<T>() {
-        return bytemuck::zeroed_vec(count);
+pub fn zeros<T: Pod>(count: usize) -> Vec<T> {
+    let bytes = count * size_of::<T>();
+    match align_of::<T>() {
+        4 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u32, bytes / 4)),
+        8 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u64, bytes / 8)),
+        _ => bytemuck::zeroed_vec(count),
     }
-    filled(T::zeroed(), count)
 }
 
 /// The fresh memory that is worth a task.
@@ -213,8 +256,8 @@ fn filled<T: Copy + Send>(value: T, count: usize) -> Vec<T> {
 /// `item` of each number below `N`, each as a task of its own.
 pub fn array<T: Send, const N: usize>(item: impl Fn(usize) -> T + Sync) -> [T; N] {
     let mut items = [const { None }; N];
-    for_each(&mut items, &|number, own| *own = Some(item(number)));
-    items.map(|own| own.expect("its task has run"))
+    for_each(&mut items, &|number, slot| *slot = Some(item(number)));
+    items.map(|slot| slot.expect("its task has run"))
 }
 
 /// The first result that `search` finds among the numbers below `count`.
@@ -233,6 +276,17 @@ pub fn for_each<T: Send>(items: &mut [T], visit: &(dyn Fn(usize, &mut T) + Sync)
         join(|| halves(first, left, visit), || halves(middle, right, visit));
     }
     halves(0, items, visit);
+}
+
+/// Calls `visit` on chunks of this length, each with the number of its first item.
+pub fn for_each_chunk<T: Send>(
+    items: &mut [T],
+    length: usize,
+    visit: &(dyn Fn(usize, &mut [T]) + Sync),
+) {
+    for_each(&mut Vec::from_iter(items.chunks_mut(length)), &|number, chunk| {
+        visit(number * length, chunk)
+    });
 }
 
 /// Calls `visit` on stretches of `0..length`, each with the same stretch of every output, and adds

@@ -3,7 +3,7 @@
 use rand::{RngExt, SeedableRng};
 use rand_distr::StandardNormal;
 use rand_pcg::Pcg64Mcg;
-use rayon::prelude::*;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// A seed from which independent ones can be derived.
@@ -24,8 +24,9 @@ impl Seed {
 
     /// Fills `values` from the standard normal distribution.
     pub fn fill_gaussian(self, values: &mut [f64]) {
-        values.par_chunks_mut(4096).enumerate().for_each(|(number, chunk)| {
-            let mut generator = Pcg64Mcg::seed_from_u64(self.branch(number).0);
+        const CHUNK: usize = 4096;
+        crate::parallel::for_each_chunk(values, CHUNK, &|first, chunk| {
+            let mut generator = Pcg64Mcg::seed_from_u64(self.branch(first / CHUNK).0);
             chunk.fill_with(|| generator.sample(StandardNormal));
         });
     }

@@ -84,7 +84,7 @@ pub trait Real:
 }
 
 macro_rules! impl_real {
-    ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $own:ident, $other:ident) => {
+    ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $same:ident, $other:ident) => {
         impl Real for $type {
             const ZERO: Self = 0.0;
             type Lanes<S: Simd> = S::$lanes;
@@ -101,7 +101,7 @@ macro_rules! impl_real {
 
             fn share(values: &Values) -> Arc<Vec<Self>> {
                 match values {
-                    Values::$own(own) => own.clone(),
+                    Values::$same(same) => same.clone(),
                     Values::$other(other) => {
                         Arc::new(other.par_iter().map(|&x| x as $type).collect())
                     }
@@ -109,7 +109,7 @@ macro_rules! impl_real {
             }
 
             fn wrap(values: Vec<Self>) -> Values {
-                Values::$own(Arc::new(values))
+                Values::$same(Arc::new(values))
             }
 
             #[inline(always)]
@@ -144,6 +144,12 @@ pub fn magnitude(size: f64) -> f64 {
 #[inline(always)]
 pub fn vectorised<R>(arch: Arch, work: impl FnOnce() -> R) -> R {
     arch.dispatch(work)
+}
+
+/// The same for instructions that are known already.
+#[inline(always)]
+pub fn vectorised_for<R>(simd: impl Simd, work: impl FnOnce() -> R) -> R {
+    simd.vectorize(work)
 }
 
 /// Asks for `count` entries from `first` on to be brought into the cache. They need not exist.

@@ -1,8 +1,11 @@
 //! Gaussian random fields with the covariance `exp(-distance / length)`, by circulant embedding.
 
+use std::sync::Arc;
+
 use glam::DVec3;
-use rustfft::FftPlanner;
+use rustfft::algorithm::{Dft, MixedRadix, Radix4};
 use rustfft::num_complex::Complex64;
+use rustfft::{Fft, FftDirection::Forward};
 
 use crate::random::Seed;
 
@@ -47,7 +50,13 @@ impl RandomField {
 
 /// The discrete Fourier transform along every axis.
 fn transform(values: &mut Vec<Complex64>, dimension: usize, period: usize) {
-    let (fft, lines) = (FftPlanner::new().plan_fft_forward(period), values.len() / period);
+    // The planner would compile a kernel for every small prime.
+    let even = 1 << period.trailing_zeros();
+    let fft = MixedRadix::new(
+        Arc::new(Radix4::new(even, Forward)),
+        Arc::new(Dft::new(period / even, Forward)),
+    );
+    let lines = values.len() / period;
     for _ in 0..dimension {
         fft.process(values);
         // The axes rotate, and are back in their order at the end.

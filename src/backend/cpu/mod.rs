@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use pulp::Arch;
 
-use self::kernels::{Product, Schedule, Sweep};
+use self::kernels::{Pass, Schedule};
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::error::refuse;
@@ -76,8 +76,8 @@ impl Storage for Cpu {
         Ok(CpuMatrix::new(host))
     }
 
-    fn transpose<T: Real>(&self, host: &Matrix, own: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
-        own.transpose(host)
+    fn transpose<T: Real>(&self, host: &Matrix, matrix: &CpuMatrix<T>) -> Result<CpuMatrix<T>> {
+        matrix.transpose(host)
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CpuMatrix<T>> {
@@ -137,7 +137,7 @@ impl Backend for Cpu {
 
     fn gather<T: Real>(&self, passage: Passage<Self>, x: &Vec<f64>, y: &mut Vec<T>) -> Result<()> {
         let scale = passage.size.map_or(1.0, |size| magnitude(size[0]).recip());
-        let order = passage.order.map(|own| &own[0][..]);
+        let order = passage.order.map(|orders| &orders[0][..]);
         self.run(|| vectors::gather(self.arch, [1.0, scale], order, x, y))
     }
 
@@ -149,7 +149,7 @@ impl Backend for Cpu {
         y: &mut Vec<f64>,
     ) -> Result<()> {
         let scale = passage.size.map_or(1.0, |size| magnitude(size[0]));
-        let order = passage.order.map(|own| &own[1][..]);
+        let order = passage.order.map(|orders| &orders[1][..]);
         self.run(|| vectors::gather(self.arch, [alpha, scale], order, x, y))
     }
 
@@ -161,7 +161,8 @@ impl Backend for Cpu {
         addend: Addend<Vec<T>>,
         y: &mut Vec<T>,
     ) -> Result<()> {
-        self.run(|| a.run(self.arch, &Product { alpha: T::from_f64(alpha), addend }, x, y))
+        let pass = Pass { addend, weight: T::from_f64(alpha), inverse: None, b: None };
+        self.run(|| a.run(self.arch, &pass, x, y))
     }
 
     fn jacobi<T: Real>(
@@ -172,8 +173,8 @@ impl Backend for Cpu {
         x: &Vec<T>,
         y: &mut Vec<T>,
     ) -> Result<()> {
-        let (weight, b) = (T::from_f64(weight), b.map(Vec::as_slice));
-        let pass = Sweep { start: Some(x), weight, inverse: Some(inverse), b };
+        let (weight, b) = (T::from_f64(-weight), b.map(Vec::as_slice));
+        let pass = Pass { addend: Addend::Vector(x), weight, inverse: Some(inverse), b };
         self.run(|| a.run(self.arch, &pass, x, y))
     }
 
@@ -184,7 +185,7 @@ impl Backend for Cpu {
         b: &Vec<T>,
         x: &mut Vec<T>,
     ) -> Result<()> {
-        let pass = Sweep { start: None, weight: T::from_f64(1.0), inverse, b: Some(b) };
+        let pass = Pass { addend: Addend::Zero, weight: T::from_f64(-1.0), inverse, b: Some(b) };
         // SAFETY: a `Triangular` holds the schedule of its matrix.
         self.run(|| unsafe { a.matrix.substitute(self.arch, &pass, &a.schedule, x) })
     }

@@ -89,8 +89,8 @@ fn sum_runs<S: Simd, T: Real, const N: usize>(
         let weights = x.part(first, run_width);
         let columns = &panel[..(run_width - 1) * height + N * T::lanes::<S>()];
         // In few registers, one chain of dependent additions would be slower than the memory.
-        let own_chain = N <= 2 && run_width > 1;
-        let mut parts = if own_chain { [zero; N] } else { totals };
+        let new_chain = N <= 2 && run_width > 1;
+        let mut parts = if new_chain { [zero; N] } else { totals };
         for (k, &weight) in weights.iter().enumerate() {
             let (column, weight) = (&columns[k * height..], T::splat(simd, weight));
             if N > 1 || k % 2 == 0 {
@@ -101,7 +101,7 @@ fn sum_runs<S: Simd, T: Real, const N: usize>(
             }
         }
         for (total, part) in totals.iter_mut().zip(parts) {
-            *total = if own_chain { T::multiply_add(simd, part, one, *total) } else { part };
+            *total = if new_chain { T::multiply_add(simd, part, one, *total) } else { part };
         }
         panel = &panel[run_width * height..];
     }

@@ -122,6 +122,9 @@ pub trait BlockRows<T>: Sync {
     /// Whether the product runs down dense columns, and so gains from knowing their height.
     const DENSE: bool = false;
 
+    /// Whether a pass over it may have an inverse.
+    const SWEEPS: bool = true;
+
     /// The block rows.
     fn partition(&self) -> &Partition;
 
@@ -177,6 +180,8 @@ impl<T: Real> Panels<T> {
 }
 
 impl<T: Real> BlockRows<T> for Transposed<T> {
+    const SWEEPS: bool = false;
+
     fn partition(&self) -> &Partition {
         &self.original.pattern.columns
     }
@@ -194,10 +199,10 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
         let Panels { pattern, values, .. } = &*self.original;
         let (rows, panel_starts) = (pattern.rows.starts(), &pattern.panel_starts[..]);
         let locate = |place: &BlockPlace| {
-            let own = &rows[place.panel as usize..][..2];
-            let height = (own[1] - own[0]) as usize;
+            let ends = &rows[place.panel as usize..][..2];
+            let height = (ends[1] - ends[0]) as usize;
             (
-                own[0],
+                ends[0],
                 height,
                 panel_starts[place.panel as usize] + place.first_column as usize * height,
             )
@@ -210,8 +215,8 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
         for (column, sum) in sums.iter_mut().enumerate() {
             let mut parts = [T::ZERO; 4];
             for (first_row, height, first) in self.places[row].iter().map(locate) {
-                let own = &values[first + column * height..][..height];
-                add_terms(&mut parts, own, x.part(first_row, height));
+                let entries = &values[first + column * height..][..height];
+                add_terms(&mut parts, entries, x.part(first_row, height));
             }
             *sum = total(parts);
         }
@@ -240,17 +245,17 @@ impl<T: Real> BlockRows<T> for Scalar<T> {
             Heading::Up => -(ENTRIES_AHEAD.max(values.len()) as isize),
         };
         for (sum, ends) in sums.iter_mut().zip(starts.windows(2)) {
-            let (own, own_columns);
-            ((own, values), (own_columns, columns)) =
+            let (row_values, row_columns);
+            ((row_values, values), (row_columns, columns)) =
                 (values.split_at(ends[1] - ends[0]), columns.split_at(ends[1] - ends[0]));
             let mut parts = [T::ZERO; 4];
             let term = |a: T, column: u32| a * x.entry(column);
-            let ((lines, rest), (line_columns, rest_columns)) =
-                (own.as_chunks::<8>(), own_columns.as_chunks::<8>());
-            for (line, columns) in lines.iter().zip(line_columns) {
-                prefetch(line.as_ptr().wrapping_offset(ahead), 1);
+            let ((chunks, rest), (chunk_columns, rest_columns)) =
+                (row_values.as_chunks::<8>(), row_columns.as_chunks::<8>());
+            for (chunk, columns) in chunks.iter().zip(chunk_columns) {
+                prefetch(chunk.as_ptr().wrapping_offset(ahead), 1);
                 prefetch(columns.as_ptr().wrapping_offset(ahead), 1);
-                (0..8).for_each(|k| parts[k % 4] += term(line[k], columns[k]));
+                (0..8).for_each(|k| parts[k % 4] += term(chunk[k], columns[k]));
             }
             prefetch(rest.as_ptr().wrapping_offset(ahead), 1);
             prefetch(rest_columns.as_ptr().wrapping_offset(ahead), 1);

@@ -12,12 +12,12 @@ use crate::real::{Real, vectorised};
 pub fn largest(arch: Arch, x: &[f64]) -> f64 {
     let all = AtomicU64::new(0);
     sum_stretches::<f64, 0, 0>(x.len(), [], |range, []| {
-        let own = vectorised(
+        let most = vectorised(
             arch,
             #[inline(always)]
             || x[range].iter().fold(0, |most, entry| (entry.abs().to_bits() as i64).max(most)),
         );
-        all.fetch_max(own as u64, Ordering::Relaxed);
+        all.fetch_max(most as u64, Ordering::Relaxed);
         []
     });
     f64::from_bits(all.into_inner())

@@ -17,6 +17,7 @@ pub use self::shape::Shape;
 use super::dual::Dual;
 use crate::error::refuse;
 use crate::matrix::Jagged;
+use crate::parallel;
 
 /// A mesh in two or three dimensions. In two, every `z` is zero.
 pub struct Mesh {
@@ -114,7 +115,9 @@ impl Mesh {
         let boundary_groups =
             face_groups.into_iter().map(locate).filter(|group| !group.members.is_empty()).collect();
         let mesh = Self { vertices, cells, links, boundary, cell_groups, boundary_groups };
-        match mesh.cells.par_iter().find_first(|cell| !mesh.is_proper(cell)) {
+        match parallel::find_first(mesh.cells.len(), |cell| {
+            Some(&mesh.cells[cell]).filter(|cell| !mesh.is_proper(cell))
+        }) {
             Some(cell) => refuse!("element {} is flat, twisted or not convex", cell.tag),
             None => Ok(mesh),
         }

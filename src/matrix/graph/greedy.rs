@@ -41,7 +41,7 @@ pub fn aggregate(
         let [there, back] = [matrix.values[position] / diagonal[i], matrix.get(j, i) / diagonal[j]];
         (i != j).then(|| weight(there) * weight(back))
     });
-    let strongest = parallel::map(count, |vertex| {
+    let strongest = parallel::tabulate(count, |vertex| {
         strengths.entries(vertex).fold(0.0, |most, edge| edge.1.max(most))
     });
     let isolated = parallel::map(count, |vertex| {

@@ -1,7 +1,5 @@
 //! A matrix from the arrays that other codes hold: CSR or block CSR, with any index type and base.
 
-use rayon::prelude::*;
-
 use crate::error::{refuse, require};
 use crate::matrix::{CsrMatrix, MAX_BLOCK_SIZE};
 use crate::{Result, parallel};
@@ -80,8 +78,9 @@ impl CsrMatrix {
         Self::check_shape(rows, rows)?;
         let starts = layout.check(row_starts, columns, values, rows)?;
         if layout.block_size == 1 {
-            let columns = columns.par_iter().map(|&j| offset(j, layout.base) as u32).collect();
-            return Self::new(starts, columns, values.par_iter().copied().collect());
+            let columns =
+                parallel::tabulate(columns.len(), |at| offset(columns[at], layout.base) as u32);
+            return Self::new(starts, columns, parallel::tabulate(values.len(), |at| values[at]));
         }
         Self::from_rows((rows, rows), |row| {
             layout.entries(&starts, columns, values, row).map(|(j, value)| (j as u32, value))

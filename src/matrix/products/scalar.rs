@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use crate::matrix::{CsrMatrix, Jagged};
-use crate::parallel;
+use crate::parallel::{self, Worker};
 
 /// A row in the making: its columns, ascending, each with its value.
 pub type Row = Vec<(u32, f64)>;
@@ -59,7 +59,7 @@ impl Accumulator {
                 u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56
             };
             let mut bits =
-                marks.as_chunks().0.iter().rev().fold(0, |all, own| all << 8 | bits(own));
+                marks.as_chunks().0.iter().rev().fold(0, |all, bytes| all << 8 | bits(bytes));
             while bits != 0 {
                 let column = GROUP * group + bits.trailing_zeros() as usize;
                 row.push((column as u32, std::mem::take(&mut self.sums[column])));
@@ -73,9 +73,16 @@ impl CsrMatrix {
     /// Builds a matrix on all threads. `fill` writes a row into an empty vector, with a workspace
     /// that it shares with some of the other rows.
     pub(crate) fn build<W: Send>(
-        (rows, width): (usize, usize),
+        shape: (usize, usize),
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut Row) + Sync,
+    ) -> Self {
+        Self::build_by(shape, &parallel::workers(&workspace, &fill))
+    }
+
+    fn build_by<'a>(
+        (rows, width): (usize, usize),
+        worker: &(dyn Fn() -> Worker<'a, Row> + Sync),
     ) -> Self {
         // The threads fill a few small parts at a time, which are then copied to the end. Parts as
         // large as the whole would cost as many page faults again.
@@ -93,13 +100,13 @@ impl CsrMatrix {
                 columns.items.clear();
                 values.clear();
                 let spare = lock().pop();
-                let (mut own, mut entries) = spare.unwrap_or_else(|| (workspace(), Row::new()));
+                let (mut fill, mut entries) = spare.unwrap_or_else(|| (worker(), Row::new()));
                 for row in (first + part * each..rows).take(each) {
-                    fill(&mut own, row, &mut entries);
+                    fill(row, &mut entries);
                     columns.push(entries.iter().map(|entry| entry.0));
                     values.extend(entries.drain(..).map(|entry| entry.1));
                 }
-                lock().push((own, entries));
+                lock().push((fill, entries));
             });
             let needed = values.len() + parts.iter().map(|part| part.1.len()).sum::<usize>();
             if needed > values.capacity() {
@@ -138,7 +145,7 @@ impl CsrMatrix {
     }
 
     pub(crate) fn diagonal(&self) -> Vec<f64> {
-        parallel::map(self.rows(), |row| self.get(row, row))
+        parallel::tabulate(self.rows(), |row| self.get(row, row))
     }
 
     /// The entries for which `change` gives a value, from their row, column and position.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use faer::{MatMut, MatRef};
 
 use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Row};
-use crate::parallel::{Tasks, coarse_grain, zeros};
+use crate::parallel::{fill_stretches, workers, zeros};
 use crate::real::{Real, Values};
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
@@ -208,7 +208,7 @@ impl Matrix {
 
     /// Builds a matrix on all threads. `fill` writes the panel of a block row, which starts as
     /// zeros, with a workspace that it shares with some of the other block rows.
-    pub fn build<W>(
+    pub fn build<W: Send>(
         pattern: impl Into<Arc<Pattern>>,
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [f64]) + Sync,
@@ -217,7 +217,7 @@ impl Matrix {
     }
 
     /// Like [`build`](Self::build), in either precision.
-    pub fn build_in<T: Real, W>(
+    pub fn build_in<T: Real, W: Send>(
         pattern: impl Into<Arc<Pattern>>,
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
@@ -371,21 +371,13 @@ impl Matrix {
 }
 
 /// The values of all panels, as [`Matrix::build`] makes them.
-fn fill_panels<W, T: Real>(
+fn fill_panels<W: Send, T: Real>(
     pattern: &Pattern,
     workspace: impl Fn() -> W + Sync,
     fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
 ) -> Vec<T> {
-    let starts = &pattern.panel_starts;
     let mut values = zeros(pattern.entries() + PADDING);
-    let tasks = Tasks { work: starts, grain: coarse_grain(values.len()), start: |row| starts[row] };
-    tasks.run(&mut values, |rows, mut panels| {
-        let mut workspace = workspace();
-        for row in rows {
-            let panel = panels.split_off_mut(..pattern.panel_range(row).len());
-            fill(&mut workspace, row, panel.expect("the task has the panel"));
-        }
-    });
+    fill_stretches(&pattern.panel_starts, &mut values, &workers(&workspace, &fill));
     values
 }
 

@@ -1,8 +1,8 @@
-//! Many short lists in one array.
+//! Jagged arrays: many short lists in one array.
 
 use std::ops::{Index, Range};
 
-use crate::parallel::{self, Tasks, coarse_grain, map_ranges};
+use crate::parallel::{self, Tasks, Worker, coarse_grain, map_ranges};
 
 /// A list of lists, stored as the rows of a CSR matrix are.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,20 +46,24 @@ impl<T> Jagged<T> {
 impl<T: Copy + Default + Send> Jagged<T> {
     /// Builds `count` lists on all threads. `fill` writes one into an empty vector, with a
     /// workspace that it shares with some of the other lists.
-    pub fn build<W>(
+    pub fn build<W: Send>(
         count: usize,
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut Vec<T>) + Sync,
     ) -> Self {
-        let build_part = |range: Range<usize>| {
-            let (mut part, mut workspace, mut list) = (Self::default(), workspace(), Vec::new());
+        Self::build_by(count, &parallel::workers(&workspace, &fill))
+    }
+
+    fn build_by<'a>(count: usize, worker: &(dyn Fn() -> Worker<'a, Vec<T>> + Sync)) -> Self {
+        Self::joined(map_ranges(count, &|range| {
+            let (mut part, mut fill, mut list) = (Self::default(), worker(), Vec::new());
             for index in range {
-                fill(&mut workspace, index, &mut list);
-                part.push(list.drain(..));
+                fill(index, &mut list);
+                part.items.append(&mut list);
+                part.starts.push(part.items.len());
             }
             part
-        };
-        Self::joined(map_ranges(count, &build_part))
+        }))
     }
 
     /// The lists of all parts, one part after the other.
@@ -67,7 +71,7 @@ impl<T: Copy + Default + Send> Jagged<T> {
         let mut starts = Vec::with_capacity(parts.iter().map(Self::count).sum::<usize>() + 1);
         starts.push(0);
         let (ends, items): (Vec<_>, _) =
-            parts.into_iter().map(|own| (own.starts, own.items)).unzip();
+            parts.into_iter().map(|part| (part.starts, part.items)).unzip();
         let offset = || {
             for part in ends {
                 let offset = starts[starts.len() - 1];
@@ -118,7 +122,7 @@ impl Jagged<u32> {
     pub fn filtered(&self, keep: impl Fn(usize, u32) -> bool + Sync) -> Self {
         let count = |list| self[list].iter().filter(|&&item| keep(list, item)).count();
         let Self { starts, mut items } =
-            Self::zeroed(parallel::map(self.count(), count).into_iter());
+            Self::zeroed(parallel::tabulate(self.count(), count).into_iter());
         let grain = coarse_grain(self.items.len());
         let tasks = Tasks { work: &self.starts, grain, start: |list| starts[list] };
         tasks.run(&mut items, |lists, target| {
@@ -147,7 +151,9 @@ impl Jagged<u32> {
                 order.push(seed as u32);
             }
             let next = self[order[done] as usize].iter();
-            order.extend(next.filter(|&&own| !std::mem::replace(&mut reached[own as usize], true)));
+            order.extend(
+                next.filter(|&&list| !std::mem::replace(&mut reached[list as usize], true)),
+            );
         }
         order.truncate(most);
         order

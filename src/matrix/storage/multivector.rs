@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use faer::{Col, ColRef, MatMut, MatRef};
-use rayon::prelude::*;
 
 use crate::Result;
+use crate::parallel::{coarse_grain, for_each_chunk};
 use crate::random::Seed;
 use crate::ranks::Ranks;
 
@@ -30,10 +30,16 @@ impl MultiVector {
         let mut vectors = Self::zeros(deviations.len(), columns);
         let stride = vectors.stride();
         seed.fill_gaussian(vectors.values_mut());
-        vectors.values_mut().par_chunks_mut(stride).zip(deviations).for_each(|(row, deviation)| {
-            row[..columns].iter_mut().for_each(|value| *value *= deviation);
-            row[columns..].fill(0.0);
-        });
+        for_each_chunk(
+            vectors.values_mut(),
+            stride * coarse_grain(deviations.len()),
+            &|first, rows| {
+                for (row, deviation) in rows.chunks_mut(stride).zip(&deviations[first / stride..]) {
+                    row[..columns].iter_mut().for_each(|value| *value *= deviation);
+                    row[columns..].fill(0.0);
+                }
+            },
+        );
         vectors
     }
 

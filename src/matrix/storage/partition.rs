@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use bytemuck::Zeroable;
+use bytemuck::Pod;
 
-use crate::parallel::{Tasks, coarse_grain, zeros};
+use crate::parallel::{fill_stretches, workers, zeros};
 
 /// The most unknowns that a block may have: the kernels keep a block's vectors on the stack or in
 /// shared memory.
@@ -38,7 +38,7 @@ impl Partition {
     /// These blocks, and then the others.
     pub fn followed_by(&self, others: &Self) -> Self {
         let both = [self, others].into_iter();
-        Self::from_sizes(both.flat_map(|own| (0..own.count()).map(|block| own.size(block))))
+        Self::from_sizes(both.flat_map(|part| (0..part.count()).map(|block| part.size(block))))
     }
 
     /// The number of blocks.
@@ -91,7 +91,7 @@ impl Partition {
 
     /// An entry for each unknown. `fill` writes those of a block, which start as zeros, with a
     /// workspace that it shares with some of the other blocks.
-    pub fn fill<T: Zeroable + Copy + Send, W>(
+    pub fn fill<T: Pod + Send, W: Send>(
         &self,
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
@@ -102,23 +102,14 @@ impl Partition {
     }
 
     /// The same into entries that exist.
-    pub fn overwrite<T: Send, W>(
+    pub fn overwrite<T: Send, W: Send>(
         &self,
         entries: &mut [T],
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
     ) {
-        let work: Vec<usize> = self.starts.iter().map(|&start| start as usize).collect();
-        let tasks =
-            Tasks { work: &work, grain: coarse_grain(entries.len()), start: |own| work[own] };
-        tasks.run(entries, |blocks, mut entries| {
-            let mut workspace = workspace();
-            for block in blocks {
-                let own =
-                    entries.split_off_mut(..self.size(block)).expect("the task has the block");
-                fill(&mut workspace, block, own);
-            }
-        });
+        let starts = Vec::from_iter(self.starts.iter().map(|&start| start as usize));
+        fill_stretches(&starts, entries, &workers(&workspace, &fill));
     }
 
     /// The block of every unknown.

@@ -12,8 +12,9 @@ const TOLERANCE: f64 = 1e-10;
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
 pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
     let both = matrix.ranks().seed(Seed(1)).gaussian(2 * scaling.len());
-    let probes: Vec<[f64; 2]> =
-        parallel::map(scaling.len(), |i| [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]);
+    let probes: Vec<[f64; 2]> = parallel::tabulate(scaling.len(), |i| {
+        [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]
+    });
     let (blocks, entries) = (&matrix.pattern.rows, matrix.entries());
     let multiply = |(): &mut (), block, products: &mut [[f64; 2]]| match &entries {
         Some(entries) => {

@@ -33,7 +33,7 @@ pub fn find(blocks: &Jagged<u32>, couplings: &Jagged<f32>, cell: &Cell) -> Vec<N
         neighbours.iter_mut().zip(both).for_each(|(face, other)| *face = other);
         neighbours
     };
-    let neighbours = parallel::map(blocks.count(), mutual);
+    let neighbours = parallel::tabulate(blocks.count(), mutual);
     if cell.is_simplex() { neighbours } else { in_opposite_pairs(&neighbours, cell) }
 }
 
@@ -80,7 +80,7 @@ pub fn has(list: &Neighbours, element: u32) -> bool {
 /// Two faces of a box meet if their neighbours lie on a ring of three or four elements.
 fn in_opposite_pairs(neighbours: &[Neighbours], cell: &Cell) -> Vec<Neighbours> {
     let pairings = cell.pairings();
-    parallel::map(neighbours.len(), |element| {
+    parallel::tabulate(neighbours.len(), |element| {
         let (around, mut merits) = (&neighbours[element], [[0; MAX_FACES]; MAX_FACES]);
         for b in (0..cell.faces).filter(|&b| around[b] != BOUNDARY) {
             for (a, merits) in merits.iter_mut().enumerate().take(b) {

@@ -12,7 +12,7 @@ pub use self::cell::{CELLS, Cell, MAX_VERTICES};
 pub use self::faces::couplings;
 use self::orientations::Orientation;
 use crate::matrix::{Jagged, SplitView};
-use crate::parallel;
+use crate::parallel::{self, coarse_grain, for_each_chunk};
 use crate::real::Real;
 
 /// An element does not follow a softer neighbour coupled by less than this share of its strongest.
@@ -50,14 +50,16 @@ impl Mesh {
         };
         let weak = if part { WEAK } else { 0.0 };
         let least = |row: usize| weak * couplings[row].iter().copied().fold(0.0, f32::max);
-        let least = parallel::map(neighbours.len(), least);
-        orientations.par_iter_mut().for_each(|Orientation { element, other, coupling, .. }| {
+        let least = parallel::tabulate(neighbours.len(), least);
+        let weigh = |Orientation { element, other, coupling, .. }: &mut Orientation| {
             let (element, other) = (*element as usize, *other as usize);
             let position = blocks[element].partition_point(|&block| (block as usize) < other);
             let strength = couplings[element][position];
             let is_one_sided = (strength < least[element]) != (strength < least[other]);
             *coupling = if is_one_sided { strength } else { f32::INFINITY };
-        });
+        };
+        let grain = coarse_grain(orientations.len());
+        for_each_chunk(&mut orientations, grain, &|_, faces| faces.iter_mut().for_each(weigh));
         // The surest go first, so that it is the doubtful ones that are refused. Only the exponent
         // of a margin counts, which keeps long runs in the order of the elements.
         orientations.par_sort_by_key(|face| {
@@ -108,7 +110,9 @@ impl Mesh {
             }
             *vertex = *number;
         }
-        vertices.par_chunks_mut(corners).for_each(<[u32]>::sort_unstable);
+        for_each_chunk(&mut vertices, corners * coarse_grain(least.len()), &|_, chunk| {
+            chunk.chunks_mut(corners).for_each(<[u32]>::sort_unstable)
+        });
         Self { corners, vertices, count: count as usize, closed, refused }
     }
 }

@@ -120,7 +120,7 @@ fn responses<T: Real>(
 }
 
 /// The best symmetry of every shared face. `prepare` runs on each element before `score`.
-fn decide<W>(
+fn decide<W: Send>(
     neighbours: &[Neighbours],
     cell: &Cell,
     workspace: impl Fn() -> W + Sync,

@@ -61,7 +61,7 @@ pub fn one_norms(filtered: &CsrMatrix, original: &CsrMatrix) -> Vec<f64> {
         let norm: f64 = values.iter().map(|value| value.abs()).sum();
         sign * norm.max(2.0 * sign * values.iter().sum::<f64>())
     };
-    parallel::map(filtered.rows(), of_row)
+    parallel::tabulate(filtered.rows(), of_row)
 }
 
 #[cfg(test)]

@@ -68,7 +68,7 @@ impl Strength {
                 sizes.filter(|size| size.is_finite()).sum::<f64>().sqrt()
             }
         };
-        let roots = level.with_ghosts(parallel::map(matrix.rows(), root_of_diagonal))?;
+        let roots = level.with_ghosts(parallel::tabulate(matrix.rows(), root_of_diagonal))?;
         let (starts, mut strong) = (&matrix.columns.starts, vec![false; matrix.nonzeros()]);
         let tasks =
             Tasks { work: starts, grain: coarse_grain(strong.len()), start: |row| starts[row] };
