@@ -41,10 +41,10 @@
 // The parameters of a solver. None is needed.
 typedef struct dgmg_config dgmg_config;
 
-// How the unknowns belong to elements. Those of one element must be adjacent, unless they are mapped.
+// How the unknowns belong to elements. Without a map, those of one element must be adjacent.
 typedef struct dgmg_elements dgmg_elements;
 
-// A square matrix: stored, known by its product, or spread over MPI ranks.
+// A square matrix: stored, known by its product, or distributed over MPI ranks.
 typedef struct dgmg_matrix dgmg_matrix;
 
 // A multigrid hierarchy on its backend. Separate solvers may work on separate threads at once.
@@ -93,15 +93,15 @@ const char *dgmg_version(void);
 // Makes a configuration with no parameter set.
 dgmg_status dgmg_config_create(dgmg_config **config);
 
-// Sets a parameter as the command's flag of that name would: ("tol", "1e-10"), ("backend", "cuda").
-// Its range is checked when a solver is made.
+// Sets a parameter as the command's flag of that name would: ("tol", "1e-10"),
+// ("backend", "cuda"). Its range is checked when a solver is made.
 dgmg_status dgmg_config_set(dgmg_config *config, const char *key, const char *value);
 
 // Solves in this CUcontext, which must outlive the solvers. Null stands for the default: the
 // primary context of the GPU with the number "device", which the CUDA runtime uses too.
 dgmg_status dgmg_config_set_context(dgmg_config *config, void *context);
 
-// Takes null too.
+// Frees a configuration. Null is allowed.
 void dgmg_config_destroy(dgmg_config *config);
 
 // Every element has block_size unknowns. With 0, they are detected from the pattern.
@@ -119,8 +119,8 @@ dgmg_status dgmg_elements_create_mapped(dgmg_elements **elements,
                                         const int32_t *map,
                                         uint32_t flags);
 
-// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or both.
-// An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
+// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or
+// both. An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
 dgmg_status dgmg_elements_set_graph(dgmg_elements *elements,
                                     int64_t count,
                                     const int32_t *pairs,
@@ -133,19 +133,19 @@ dgmg_status dgmg_elements_set_near_null(dgmg_elements *elements,
                                         int32_t count,
                                         const double *vectors);
 
-// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then have
-// no part along them, and an inconsistent right-hand side is known at once.
+// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then
+// have no part along them, and an inconsistent right-hand side is known at once.
 dgmg_status dgmg_elements_set_null_space(dgmg_elements *elements,
                                          int64_t rows,
                                          int32_t count,
                                          const double *vectors);
 
-// Takes null too.
+// Frees the elements. Null is allowed.
 void dgmg_elements_destroy(dgmg_elements *elements);
 
-// Copies a matrix in block CSR form: block_rows + 1 row starts, and for each of the blocks a column
-// index and block_size * block_size values. With block_size 1 that is plain CSR, whatever the size
-// of the elements. Columns may come in any order, and repeated ones are added up.
+// Copies a matrix in block CSR form: block_rows + 1 row starts, and for each of the blocks a
+// column index and block_size * block_size values. With block_size 1 that is plain CSR, whatever
+// the size of the elements. Columns may come in any order, and repeated ones are added up.
 // Takes DGMG_STARTS_64, DGMG_COLUMNS_64, DGMG_ONE_BASED and DGMG_COLUMN_MAJOR.
 dgmg_status dgmg_matrix_create(dgmg_matrix **matrix,
                                int64_t block_rows,
@@ -156,8 +156,8 @@ dgmg_status dgmg_matrix_create(dgmg_matrix **matrix,
                                const double *values,
                                uint32_t flags);
 
-// The same from device pointers. Setup runs on the host, so this waits for the CUstream stream and
-// copies the arrays there. config gives the context; it and stream may be null.
+// Like dgmg_matrix_create, from device pointers. Setup runs on the host, so this waits for the
+// CUstream stream and copies the arrays there. config, for the context, and stream may be null.
 dgmg_status dgmg_matrix_create_from_device(dgmg_matrix **matrix,
                                            int64_t block_rows,
                                            int32_t block_size,
@@ -170,12 +170,12 @@ dgmg_status dgmg_matrix_create_from_device(dgmg_matrix **matrix,
                                            void *stream);
 
 // Copies the rows of this rank's elements, of which there may be none. communicator is
-// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then those
-// of rank 1, and so on; the columns count in the whole matrix. Takes the flags of dgmg_matrix_create,
-// and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
+// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then
+// those of rank 1, and so on; the columns count in the whole matrix. Takes the flags of
+// dgmg_matrix_create, and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
 //
-// All ranks make this call, and every later one that creates, updates, solves with or applies a solver
-// of the matrix. Each gives its own elements and rows, and all get the same status and error text.
+// All ranks make this call, and every later one that creates, updates, solves with or applies a
+// solver of the matrix. Each gives its own elements and rows; all get the same status and error.
 dgmg_status dgmg_matrix_create_distributed(dgmg_matrix **matrix,
                                            int32_t communicator,
                                            int64_t block_rows,
@@ -205,16 +205,16 @@ dgmg_status dgmg_matrix_read(dgmg_matrix **matrix, const char *path);
 // Gives the number of scalar rows; of a distributed matrix, those of this rank.
 dgmg_status dgmg_matrix_rows(const dgmg_matrix *matrix, int64_t *rows);
 
-// Takes null too.
+// Frees a matrix. Null is allowed.
 void dgmg_matrix_destroy(dgmg_matrix *matrix);
 
-// Sets up. config may be null.
+// Sets up a solver for the matrix. config may be null.
 dgmg_status dgmg_solver_create(dgmg_solver **solver,
                                const dgmg_matrix *matrix,
                                const dgmg_elements *elements,
                                const dgmg_config *config);
 
-// The same from a saved setup, which must be for this matrix.
+// Like dgmg_solver_create, from a saved setup, which must be for this matrix.
 dgmg_status dgmg_solver_load(dgmg_solver **solver,
                              const char *path,
                              const dgmg_matrix *matrix,
@@ -246,8 +246,9 @@ dgmg_status dgmg_solver_solve(const dgmg_solver *solver,
                               double *x,
                               uint32_t flags);
 
-// The same on device pointers, and on a CUstream or cudaStream_t of the solver's context; null is
-// the legacy default stream. The last copy into x may still be on the stream when this returns.
+// Like dgmg_solver_solve, on device pointers, and on a CUstream or cudaStream_t of the solver's
+// context; null is the legacy default stream. The last copy into x may still be on the stream when
+// this returns.
 dgmg_status dgmg_solver_solve_on_device(const dgmg_solver *solver,
                                         int64_t rows,
                                         int64_t count,
@@ -259,8 +260,9 @@ dgmg_status dgmg_solver_solve_on_device(const dgmg_solver *solver,
 // Applies the preconditioner: sets z to one cycle on A z = r from zero.
 dgmg_status dgmg_solver_apply(const dgmg_solver *solver, int64_t rows, const double *r, double *z);
 
-// The same on device pointers, which may be equal. It only puts work on the stream: nothing is
-// allocated, copied to or from the host, or waited for, except for the halos of a distributed matrix.
+// Like dgmg_solver_apply, on device pointers, which may be equal. It only puts work on the stream:
+// nothing is allocated, copied to or from the host, or waited for, except for the halos of a
+// distributed matrix.
 dgmg_status dgmg_solver_apply_on_device(const dgmg_solver *solver,
                                         int64_t rows,
                                         const double *r,
@@ -279,7 +281,7 @@ dgmg_status dgmg_solver_report(const dgmg_solver *solver,
 // this function on the solver.
 dgmg_status dgmg_solver_describe(const dgmg_solver *solver, const char **text);
 
-// Waits for its work on the device, and frees all that it holds. Takes null too.
+// Waits for the solver's work on the device, and frees all that it holds. Null is allowed.
 void dgmg_solver_destroy(dgmg_solver *solver);
 
 // Why the latest call of this thread that did not return DGMG_OK did so. It is never null, and

@@ -1,7 +1,7 @@
 // y = alpha A x + keep z on many vectors at once, for smoothing the candidates of adaptive SA.
 //
 // The vectors are the columns of a row-major matrix. A warp takes one block row and 32 of them, a
-// lane each: x is read in whole lines, and an entry of A is one broadcast for 32 products.
+// lane each: x is read in whole cache lines, and an entry of A is one broadcast for 32 products.
 #include "csr.cuh"
 #include "strips.cuh"
 
@@ -9,7 +9,7 @@ struct Many {
   const double *x, *z; // z is null for zero
   double *y;
   const double *scaling;
-  double *norms; // of each warp's part of y, in units; null for none
+  double *norms; // of each warp's part of y, under the diagonal scaling; null for none
   double alpha, keep;
   u32 stride, count; // of the vectors
 };
@@ -17,13 +17,13 @@ struct Many {
 // What one lane does with its vector. Lanes past the last vector repeat it, and store nothing.
 struct Lane {
   const Many &many;
-  const u32 own = blockIdx.y * WARP + Team<WARP>::lane(), vector = min(own, many.count - 1);
+  const u32 wanted = blockIdx.y * WARP + Team<WARP>::lane(), vector = min(wanted, many.count - 1);
   double squares = 0;
 
   __device__ double input(u32 row) const { return __ldg(many.x + u64(row) * many.stride + vector); }
 
   __device__ void store(u32 row, double product) {
-    if (own >= many.count) return;
+    if (wanted >= many.count) return;
     const u64 at = u64(row) * many.stride + vector;
     const double value = many.alpha * product + (many.z ? many.keep * __ldg(many.z + at) : 0.0);
     many.y[at] = value;

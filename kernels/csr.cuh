@@ -30,7 +30,7 @@ __device__ T multiply_csr_rows(const Csr<T> &a, u32 first_row, u32 end_row, cons
   const u64 start = __ldg(a.row_starts + first_row), base = start - start % ALIGNMENT;
   const auto offset = [&](u32 row) { return u32(__ldg(a.row_starts + row) - base); };
   const u32 first = start - base, end = offset(end_row);
-  const u32 own_first = offset(row), own_end = offset(min(row + 1, end_row));
+  const u32 row_first = offset(row), row_end = offset(min(row + 1, end_row));
   const u32 *columns = a.columns + base;
   const T *values = a.values + base;
   T sum = 0;
@@ -43,22 +43,22 @@ __device__ T multiply_csr_rows(const Csr<T> &a, u32 first_row, u32 end_row, cons
         terms[entry - chunk] = __ldg(values + entry) * __ldg(x + __ldg(columns + entry));
     }
     Us::sync();
-    const u32 stop = min(own_end, chunk + CHUNK);
-    for (u32 entry = max(own_first, chunk) + (lane & (a.lanes() - 1)); entry < stop; entry += a.lanes())
+    const u32 stop = min(row_end, chunk + CHUNK);
+    for (u32 entry = max(row_first, chunk) + (lane & (a.lanes() - 1)); entry < stop; entry += a.lanes())
       sum += terms[entry - chunk];
     Us::sync();
   }
   return Us::sum_adjacent(sum, a.lanes());
 }
 
-// The same with a group of the grid for every row.
+// multiply_csr_rows on the whole matrix, with one group of lanes of the grid for every row.
 template <class T> __device__ T multiply_csr(const Csr<T> &a, const T *x) {
   const u32 each = WARP >> a.lane_shift, first_row = min(Team<WARP>::index() * each, a.rows);
   return multiply_csr_rows<WARP>(a, first_row, min(first_row + each, a.rows), x);
 }
 
-// Any one row for each group. All lanes of a warp must call this; a group with no row passes
-// active = false.
+// The product of x with any one row for each group. All lanes of a warp must call this; a group
+// with no row passes active = false.
 template <class T>
 __device__ T multiply_csr_row(const Csr<T> &a, u32 row, bool active, const T *x) {
   T sum = 0;

@@ -91,7 +91,8 @@ KERNEL sum_partials(const double *partials, u32 count, double *sums) {
 VECTOR_KERNELS(float, f32)
 VECTOR_KERNELS(double, f64)
 
-// Raises *size to the largest magnitude. As integers, magnitudes keep their order, and NaN is above all.
+// Raises *size to the largest magnitude. Compared as integers, magnitudes keep their order, and NaN
+// is above all numbers.
 KERNEL largest(u64 length, const double *x, u64 *size) {
   u64 bits = 0;
   for_each_entry(length, [&](u64 i) { bits = max(bits, u64(__double_as_longlong(__ldg(x + i))) << 1 >> 1); });
@@ -105,8 +106,8 @@ __device__ inline double magnitude(const u64 *size, int sign) {
   return __longlong_as_double(u64(1023 + sign * exponent) << 52);
 }
 
-// y[i] = alpha x[order[i]], times that, from f64 or to it. A null order is the identity, and a null
-// size is one.
+// y[i] = alpha x[order[i]] magnitude(size, sign), from f64 or to it. A null order is the identity,
+// and a null size is one.
 #define GATHER(FROM, TO, NAME)                                                                     \
   KERNEL NAME(u64 length, double alpha, const u32 *order, const u64 *size, const FROM *x, TO *y,   \
               long long sign) {                                                                    \

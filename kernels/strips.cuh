@@ -71,7 +71,7 @@ __device__ void multiply_panel(const T *values, const Panel &panel, Input input,
   }
 }
 
-// The same, with the entries of x that the panel's columns stand for.
+// multiply_panel on the entries of x that the panel's columns stand for.
 template <u32 SIZE, class T, class Emit>
 __device__ void multiply_block_row(const Blocks<T> &a, const Panel &panel, const T *x, Emit emit) {
   const u32 *runs = a.runs + panel.first_run;

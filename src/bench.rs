@@ -1,9 +1,9 @@
 //! Each kernel's speed against the memory's, on either backend.
 //!
-//! A matrix couples the cells of a cube to their six neighbours. A kernel is credited with the bytes
-//! that it cannot avoid: the values, an index for each block, and each vector once. The memory's
-//! bandwidth is that of the fastest plain pass over vectors of the same size. All are timed in turn,
-//! and each takes its best round.
+//! A matrix couples the cells of a cube to their six neighbours. A kernel is credited with the
+//! bytes that it cannot avoid: the values, an index for each block, and each vector once. The
+//! memory's bandwidth is that of the fastest plain pass over vectors of the same size. All are
+//! timed in turn, and each takes its best round.
 
 use std::fmt;
 use std::str::FromStr;
@@ -17,7 +17,7 @@ use crate::backend::{Addend, Backend, CgStep, Triangular};
 use crate::matrix::{Jagged, MAX_BLOCK_SIZE, Matrix, Order, Partition, Pattern, Splitting};
 use crate::random::Seed;
 use crate::real::Real;
-
+use crate::report::size_range;
 use crate::solver::Machine;
 use crate::{Config, Precision, Result};
 
@@ -92,7 +92,7 @@ struct Case {
 #[derive(Serialize)]
 struct Kernel {
     name: &'static str,
-    /// The least that it must move, and of that the matrices' part.
+    /// The fewest bytes that the kernel must move. `matrix_bytes` of them belong to matrices.
     bytes: usize,
     matrix_bytes: usize,
     bytes_per_second: f64,
@@ -102,7 +102,7 @@ struct Kernel {
 type Work<'a, V> = &'a mut dyn FnMut(&mut V) -> Result<()>;
 
 impl Options {
-    /// Measures.
+    /// Times every kernel at each block size and precision.
     pub fn run(&self) -> Result<Measurements> {
         let config = Config { threads: self.threads, ..Config::new() };
         let config = config.backend(self.backend).device(self.device);
@@ -123,15 +123,11 @@ impl Options {
     }
 
     fn cases(&self, backend: &impl Backend, order: Order) -> Result<Vec<Case>> {
-        let both = self
-            .block_size
-            .iter()
-            .flat_map(|&sizes| self.precision.iter().map(move |&own| (sizes, own)));
+        let with_precisions = |&sizes| std::iter::repeat(sizes).zip(self.precision.iter().copied());
+        let both = self.block_size.iter().flat_map(with_precisions);
         both.map(|(sizes @ Sizes(min_block_size, max_block_size), precision)| {
-            log::info!(
-                "measuring blocks of {} in {precision}",
-                label(min_block_size, max_block_size)
-            );
+            let label = size_range(min_block_size, max_block_size);
+            log::info!("measuring blocks of {label} in {precision}");
             let (memory_bytes_per_second, kernels) = match precision {
                 Precision::F32 => self.measure::<_, f32>(backend, order, sizes)?,
                 Precision::F64 => self.measure::<_, f64>(backend, order, sizes)?,
@@ -150,9 +146,9 @@ impl Options {
         let (entry, host) = (size_of::<T>(), stencil(sizes, self.size as usize / size_of::<T>()));
         let runs = order.runs(&host.pattern.blocks, host.nonzeros());
         let split = Splitting::new::<T>(&host, None, runs)
-            .map_err(|own| crate::Error::singular_block(own.0))?;
-        let least = |own: &Matrix| {
-            own.nonzeros() * entry + own.pattern.blocks.items.len() * size_of::<u32>()
+            .map_err(|block| crate::Error::singular_block(block.0))?;
+        let least = |matrix: &Matrix| {
+            matrix.nonzeros() * entry + matrix.pattern.blocks.items.len() * size_of::<u32>()
         };
         let (of_whole, of_lower) = (least(&host), least(&split.lower));
         let (of_inverse, of_vector) = (split.inverse.nonzeros() * entry, host.rows() * entry);
@@ -169,7 +165,7 @@ impl Options {
         let [z, az, p, ap, u, r] = &mut long[..] else { unreachable!("there are six") };
         let of_long = length * entry;
 
-        // A reduction waits for the device, and is short against a few launches of the rest.
+        // The tiny reduction waits for the device, and costs little against a few launches.
         let time = |best: &mut f64, bytes: usize, work: &mut dyn FnMut() -> Result<()>| {
             const LAUNCHES: usize = 3;
             let start = Instant::now();
@@ -196,16 +192,15 @@ impl Options {
                 backend.dot([(&*z, &*az), (p, ap), (u, r)]).map(drop)
             })?;
             time(&mut memory, 6 * of_long, &mut || {
-                backend.combine(0.0, r, [z as &_, az, p, ap, u].map(|own| (0.2, own)))
+                backend.combine(0.0, r, [z as &_, az, p, ap, u].map(|vector| (0.2, vector)))
             })?;
             let works: [Work<B::Vector<T>>; 4] = [
                 &mut |y| backend.multiply(1.0, &whole, &x, Addend::Zero, y),
                 &mut |y| backend.jacobi(&whole, (0.7, &inverse), Some(&b), &x, y),
                 &mut |y| backend.substitute(&lower, Some(&inverse), &b, y),
                 &mut |_| {
-                    backend
-                        .cg_step(CgStep { alpha: 0.5, beta: 0.5, z, az, p, ap, x: u, r })
-                        .map(drop)
+                    let step = CgStep { alpha: 0.5, beta: 0.5, z, az, p, ap, x: u, r };
+                    backend.cg_step(step).map(drop)
                 },
             ];
             for (kernel, work) in kernels.iter_mut().zip(works) {
@@ -220,7 +215,7 @@ impl Options {
 fn stencil(Sizes(smallest, largest): Sizes, entries: usize) -> Matrix {
     let mean = (smallest + largest) as f64 / 2.0;
     let side = ((entries as f64 / (7.0 * mean * mean)).cbrt().ceil() as usize).max(2);
-    // At random, so that the branch predictor cannot learn the sizes.
+    // The sizes are random, so that the branch predictor cannot learn them.
     let size = |cell| smallest + Seed(0).branch(cell).0 as usize % (largest - smallest + 1);
     let cells = Arc::new(Partition::from_sizes((0..side.pow(3)).map(size)));
     let neighbours = |(): &mut (), cell: usize, list: &mut Vec<u32>| {
@@ -232,37 +227,26 @@ fn stencil(Sizes(smallest, largest): Sizes, entries: usize) -> Matrix {
     };
     let blocks = Jagged::build(cells.count(), || (), neighbours);
     let pattern = Arc::new(Pattern::new(cells.clone(), cells.clone(), blocks));
-    let matrix = Matrix::build(
-        pattern.clone(),
-        || (),
-        |(), row, panel| {
-            let (height, own) = (cells.size(row), pattern.find(row, row).unwrap_or_default());
-            panel.fill(-0.1 / largest as f64);
-            panel[own.start * height..own.end * height]
-                .iter_mut()
-                .step_by(height + 1)
-                .for_each(|own| *own = 1.0);
-        },
-    );
+    let fill = |(): &mut (), row: usize, panel: &mut [f64]| {
+        let (height, columns) = (cells.size(row), pattern.find(row, row).unwrap_or_default());
+        panel.fill(-0.1 / largest as f64);
+        let diagonal_block = &mut panel[columns.start * height..columns.end * height];
+        diagonal_block.iter_mut().step_by(height + 1).for_each(|entry| *entry = 1.0);
+    };
+    let matrix = Matrix::build(pattern.clone(), || (), fill);
     if largest == 1 { matrix.to_points() } else { matrix }
-}
-
-fn label(least: usize, most: usize) -> String {
-    if least == most { most.to_string() } else { format!("{least}-{most}") }
 }
 
 impl fmt::Display for Measurements {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         writeln!(f, "backend  {} ({})\n", self.backend, self.backend_details)?;
         write!(f, "block size  precision  memory, GB/s")?;
-        self.cases
-            .iter()
-            .take(1)
-            .flat_map(|case| &case.kernels)
-            .try_for_each(|own| write!(f, "{:>14}", own.name))?;
+        for kernel in self.cases.iter().take(1).flat_map(|case| &case.kernels) {
+            write!(f, "{:>14}", kernel.name)?;
+        }
         for case in &self.cases {
-            let (sizes, memory) =
-                (label(case.min_block_size, case.max_block_size), case.memory_bytes_per_second);
+            let sizes = size_range(case.min_block_size, case.max_block_size);
+            let memory = case.memory_bytes_per_second;
             write!(f, "\n{sizes:>10}  {:>9}  {:>12.1}", case.precision, memory / 1e9)?;
             for kernel in &case.kernels {
                 write!(f, "{:>13.0}%", 100.0 * kernel.bytes_per_second / memory)?;

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use serde::Serialize;
 
 use crate::backend::cpu::Cpu;
-use crate::backend::cuda::{Driver, Nvrtc, embedded_targets};
+use crate::backend::cuda::{Driver, Nvrtc, OLDEST_CUDA, embedded_targets};
 
 /// The processors that were found, and the means to run kernels on them.
 #[derive(Clone, Debug, Serialize)]
@@ -46,13 +46,13 @@ pub fn devices() -> Devices {
     let driver = Driver::load();
     let version = driver.as_ref().ok().map(|driver| driver.version);
     let gpus = driver.and_then(|driver| driver.gpus());
-    let newest = version.map_or(13, |(major, _)| major + 1);
+    let newest = version.map_or(OLDEST_CUDA, |(major, _)| major) + 1;
     Devices {
         cpu: Cpu::detect().describe(),
         driver: version.map(dotted),
         cuda_error: gpus.as_ref().err().map(ToString::to_string),
         gpus: gpus.unwrap_or_default(),
-        nvrtc: Nvrtc::find(12..=newest).map(|nvrtc| dotted(nvrtc.version)).collect(),
+        nvrtc: Nvrtc::find(OLDEST_CUDA..=newest).map(|nvrtc| dotted(nvrtc.version)).collect(),
         embedded_kernels: embedded_targets().map(|target| target.to_string()).collect(),
     }
 }

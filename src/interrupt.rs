@@ -21,14 +21,15 @@ impl Interrupt {
 
     /// The same question with an answer of its own, for one solver.
     pub fn unshared(&self) -> Self {
-        self.0.as_ref().map_or(Self(None), |own| Self::new(own.0.0.clone()))
+        self.0.as_deref().map_or(Self(None), |(question, _)| Self::new(question.0.clone()))
     }
 
     pub fn or(self, fallback: &Self) -> Self {
         Self(self.0.or_else(|| fallback.0.clone()))
     }
 
-    /// Runs `work` on `threads`, while this one asks, and passes the messages of `ranks`.
+    /// Runs `work` on `threads`. Meanwhile the calling thread asks the question, and makes the MPI
+    /// calls of `ranks`.
     pub fn watch<R: Send>(
         &self,
         threads: &Threads,
@@ -39,21 +40,23 @@ impl Interrupt {
             return threads.run(work);
         }
         let ask = || {
-            if let Some((question, answer)) = self.0.as_deref().filter(|own| !own.1.load(Relaxed)) {
+            if let Some((question, answer)) = self.0.as_deref()
+                && !answer.load(Relaxed)
+            {
                 answer.store(question.0(), Relaxed);
             }
         };
         let result = threads.run_beside(|caller| ranks.through(caller, work), ask);
-        self.0.iter().for_each(|own| own.1.store(false, Relaxed));
+        self.0.as_deref().inspect(|(_, answer)| answer.store(false, Relaxed));
         result
     }
 
-    /// For work under [`Interrupt::watch`].
+    /// Fails if the answer was yes. This is for work under [`Interrupt::watch`].
     pub fn check(&self) -> Result<()> {
         self.end_if(|(_, answer)| answer.load(Relaxed))
     }
 
-    /// For work on the calling thread.
+    /// Asks the question now, and fails on a yes. This is for work on the calling thread.
     pub fn ask(&self) -> Result<()> {
         self.end_if(|(question, _)| question.0())
     }

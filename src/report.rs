@@ -23,7 +23,8 @@ pub struct Summary {
     pub backend: Backend,
     /// The processor behind it, and why it was chosen, in words.
     pub backend_details: String,
-    /// The processes that share the solver. Of the rest, only the backend and the time are one rank's.
+    /// The number of processes that share the solver. The backend and the time are this rank's; the
+    /// other fields describe all ranks.
     pub ranks: usize,
     /// The precision of the preconditioner.
     pub precision: Precision,
@@ -41,7 +42,7 @@ pub struct Summary {
     pub operator_complexity: f64,
     /// The rows of all levels over those of the finest.
     pub grid_complexity: f64,
-    /// The matrix entries that one cycle reads, with no level matrix-free, over those of the finest.
+    /// The entries that one cycle reads, with no level matrix-free, over those of the finest.
     pub cycle_complexity: f64,
     /// The bytes that the backend holds for the solve, on the rank that holds most.
     pub memory_bytes: u64,
@@ -59,9 +60,9 @@ pub struct LevelSummary {
     pub nonzeros: usize,
     /// Its elements or aggregates.
     pub blocks: usize,
-    /// The unknowns of the smallest.
+    /// The unknowns of its smallest block.
     pub min_block_size: usize,
-    /// The unknowns of the largest.
+    /// The unknowns of its largest block.
     pub max_block_size: usize,
     /// The ranks that have rows of it.
     pub ranks: usize,
@@ -91,8 +92,8 @@ pub struct Report {
     pub solve_seconds: f64,
 }
 
-/// Why an iteration ended. After a failure, `x` is the iterate with the least residual, which may be
-/// the initial guess. CG keeps its last at the limit, since that has the least error in energy.
+/// Why an iteration ended. After a failure, `x` is the iterate with the least residual, which may
+/// be the initial guess. CG keeps its last at the limit, since that has the least error in energy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -135,7 +136,8 @@ impl fmt::Display for Summary {
             write!(f, ", {dim}D")?;
         }
         if self.blocks_detected {
-            write!(f, ", blocks of {} detected from the pattern", self.levels[0].block_sizes())?;
+            let sizes = size_range(self.levels[0].min_block_size, self.levels[0].max_block_size);
+            write!(f, ", blocks of {sizes} detected from the pattern")?;
         }
         let Self { method, precision, krylov, .. } = self;
         let cycle = self.cycle.to_string().to_uppercase();
@@ -146,14 +148,13 @@ impl fmt::Display for Summary {
         writeln!(f, "{}  coarsening   smoother", if self.ranks > 1 { "  ranks" } else { "" })?;
         for (depth, level) in self.levels.iter().enumerate() {
             let LevelSummary { rows, nonzeros, blocks, coarsening, smoother, .. } = level;
-            let (sizes, word) =
-                (level.block_sizes(), |own: Option<String>| own.unwrap_or("-".into()));
+            let sizes = size_range(level.min_block_size, level.max_block_size);
             write!(f, "{depth:>5} {rows:>11} {nonzeros:>13} {blocks:>10}  {sizes:>10}")?;
             if self.ranks > 1 {
                 write!(f, "{:>7}", level.ranks)?;
             }
-            write!(f, "  {:<11}", word(coarsening.map(|own| own.to_string())))?;
-            write!(f, "  {}", word(smoother.map(|own| own.to_string())))?;
+            write!(f, "  {:<11}", coarsening.map_or("-".into(), |method| method.to_string()))?;
+            write!(f, "  {}", smoother.map_or("-".into(), |smoother| smoother.to_string()))?;
             let matrix_free = (1..=self.matrix_free_levels).contains(&depth);
             writeln!(f, "{}", if matrix_free { "  (matrix-free)" } else { "" })?;
         }
@@ -166,13 +167,9 @@ impl fmt::Display for Summary {
     }
 }
 
-impl LevelSummary {
-    fn block_sizes(&self) -> String {
-        match (self.min_block_size, self.max_block_size) {
-            (min, max) if min == max => min.to_string(),
-            (min, max) => format!("{min}-{max}"),
-        }
-    }
+/// Block sizes as text, such as `8` or `3-9`.
+pub(crate) fn size_range(min: usize, max: usize) -> String {
+    if min == max { min.to_string() } else { format!("{min}-{max}") }
 }
 
 impl fmt::Display for Report {

@@ -9,6 +9,11 @@ use dgmg::{Error, Result};
 
 use crate::status::{Status, guard};
 
+/// Counts stay below this, so that their products with small factors are far from overflowing.
+const COUNT_LIMIT: i64 = 1 << 40;
+/// No address space holds an array of this many entries.
+const LENGTH_LIMIT: usize = 1 << 48;
+
 pub fn require(condition: bool, cause: impl FnOnce() -> String) -> Result<()> {
     if condition { Ok(()) } else { Err(Error::Input(cause())) }
 }
@@ -17,10 +22,10 @@ pub fn present<T>(argument: Option<T>, name: &str) -> Result<T> {
     argument.ok_or_else(|| Error::Input(format!("{name} is a null pointer")))
 }
 
-/// A count that is far from overflowing in any product here.
 pub fn count(number: impl Into<i64>, name: &str) -> Result<usize> {
     let number = number.into();
-    require((0..1 << 40).contains(&number), || format!("{name} is {number}, which is no count"))?;
+    let is_count = (0..COUNT_LIMIT).contains(&number);
+    require(is_count, || format!("{name} is {number}, which is no count"))?;
     Ok(number as usize)
 }
 
@@ -32,7 +37,7 @@ pub fn check_flags(flags: u32, allowed: u32) -> Result<()> {
 fn check_array<T>(first: *const T, length: usize, name: &str) -> Result<()> {
     present((!first.is_null()).then_some(()), name)?;
     require(first.is_aligned(), || format!("{name} is not aligned to {} bytes", align_of::<T>()))?;
-    require(length < 1 << 48, || format!("{name} cannot have {length} entries"))
+    require(length < LENGTH_LIMIT, || format!("{name} cannot have {length} entries"))
 }
 
 /// An empty array may be null.
@@ -70,7 +75,7 @@ pub unsafe fn text<'a>(first: *const c_char, name: &str) -> Result<&'a CStr> {
 
 pub unsafe fn path<'a>(first: *const c_char) -> Result<&'a Path> {
     // SAFETY: the contract.
-    unsafe { text(first, "path") }.map(|own| Path::new(OsStr::from_bytes(own.to_bytes())))
+    unsafe { text(first, "path") }.map(|text| Path::new(OsStr::from_bytes(text.to_bytes())))
 }
 
 /// Writes a result if there is a place for it.
@@ -88,7 +93,7 @@ pub unsafe fn create<T>(handle: *mut *mut T, make: impl FnOnce() -> Result<T>) -
         // SAFETY: the contract, and the check.
         unsafe {
             handle.write(std::ptr::null_mut());
-            make().map(|own| handle.write(Box::into_raw(Box::new(own))))
+            make().map(|object| handle.write(Box::into_raw(Box::new(object))))
         }
     })
 }

@@ -10,7 +10,7 @@ pub struct Config(dgmg::Config);
 
 /// Null stands for no parameter set.
 pub(crate) fn parameters(config: Option<&Config>) -> dgmg::Config {
-    config.map(|own| own.0.clone()).unwrap_or_default()
+    config.map(|config| config.0.clone()).unwrap_or_default()
 }
 
 /// Makes a configuration with no parameter set.
@@ -20,8 +20,8 @@ pub unsafe extern "C" fn dgmg_config_create(config: *mut *mut Config) -> Status 
     unsafe { create(config, || Ok(Config(dgmg::Config::new()))) }
 }
 
-/// Sets a parameter as the command's flag of that name would: ("tol", "1e-10"), ("backend", "cuda").
-/// Its range is checked when a solver is made.
+/// Sets a parameter as the command's flag of that name would: ("tol", "1e-10"),
+/// ("backend", "cuda"). Its range is checked when a solver is made.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_config_set(
     config: Option<&mut Config>,
@@ -29,10 +29,11 @@ pub unsafe extern "C" fn dgmg_config_set(
     value: *const c_char,
 ) -> Status {
     guard(|| {
-        let Config(own) = present(config, "config")?;
+        let Config(config) = present(config, "config")?;
         // SAFETY: the contract.
         let [key, value] = unsafe { [text(key, "key")?, text(value, "value")?] };
-        own.clone().set(&key.to_string_lossy(), &value.to_string_lossy()).map(|new| *own = new)
+        *config = config.clone().set(&key.to_string_lossy(), &value.to_string_lossy())?;
+        Ok(())
     })
 }
 
@@ -43,11 +44,12 @@ pub unsafe extern "C" fn dgmg_config_set_context(
     config: Option<&mut Config>,
     context: *mut c_void,
 ) -> Status {
-    // SAFETY: the promise above.
-    guard(|| present(config, "config").map(|own| own.0 = unsafe { own.0.clone().context(context) }))
+    // SAFETY: the caller has promised that the context outlives the solvers.
+    let set = |Config(config): &mut Config| *config = unsafe { config.clone().context(context) };
+    guard(|| present(config, "config").map(set))
 }
 
-/// Takes null too.
+/// Frees a configuration. Null is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_config_destroy(config: *mut Config) {
     // SAFETY: the contract.

@@ -6,7 +6,7 @@ use crate::DGMG_ONE_BASED;
 use crate::arguments::{self, array, check_flags, create, destroy, present, require};
 use crate::status::{Status, guard};
 
-/// How the unknowns belong to elements. Those of one element must be adjacent, unless they are mapped.
+/// How the unknowns belong to elements. Without a map, those of one element must be adjacent.
 pub struct Elements(pub(crate) dgmg::Elements);
 
 /// Every element has block_size unknowns. With 0, they are detected from the pattern.
@@ -60,19 +60,19 @@ pub unsafe extern "C" fn dgmg_elements_create_mapped(
     }
 }
 
-/// Numbers of elements, from 0.
+/// Checks numbers of elements, and makes them count from 0.
 fn numbers(given: &[i32], flags: u32) -> Result<Vec<u32>> {
     check_flags(flags, DGMG_ONE_BASED)?;
     let base = i32::from(flags != 0);
-    let shift = |&own: &i32| {
-        require(own >= base, || format!("there is no element {own}: they count from {base}"))?;
-        Ok((own - base) as u32)
+    let shift = |&index: &i32| {
+        require(index >= base, || format!("there is no element {index}: they count from {base}"))?;
+        Ok((index - base) as u32)
     };
     given.iter().map(shift).collect()
 }
 
-/// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or both.
-/// An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
+/// Adds the graph: count pairs of elements, as 2 * count numbers, each pair in either order or
+/// both. An operator needs every pair that it couples. Takes DGMG_ONE_BASED.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_elements_set_graph(
     elements: Option<&mut Elements>,
@@ -81,13 +81,11 @@ pub unsafe extern "C" fn dgmg_elements_set_graph(
     flags: u32,
 ) -> Status {
     guard(|| {
-        let Elements(own) = present(elements, "elements")?;
+        let Elements(elements) = present(elements, "elements")?;
         // SAFETY: the contract.
-        let all = numbers(
-            unsafe { array(pairs, 2 * arguments::count(count, "count")?, "pairs") }?,
-            flags,
-        )?;
-        *own = own.clone().graph(all.chunks(2).map(|pair| (pair[0], pair[1])).collect());
+        let pairs = unsafe { array(pairs, 2 * arguments::count(count, "count")?, "pairs") }?;
+        let pairs = numbers(pairs, flags)?.chunks(2).map(|pair| (pair[0], pair[1])).collect();
+        *elements = elements.clone().graph(pairs);
         Ok(())
     })
 }
@@ -105,8 +103,8 @@ pub unsafe extern "C" fn dgmg_elements_set_near_null(
     unsafe { add(elements, dgmg::Elements::near_null, (rows, count), vectors) }
 }
 
-/// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then have
-/// no part along them, and an inconsistent right-hand side is known at once.
+/// Adds count vectors, one after the other, that a singular matrix maps to zero. Solutions then
+/// have no part along them, and an inconsistent right-hand side is known at once.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_elements_set_null_space(
     elements: Option<&mut Elements>,
@@ -125,17 +123,17 @@ unsafe fn add(
     vectors: *const f64,
 ) -> Status {
     guard(|| {
-        let Elements(own) = present(elements, "elements")?;
+        let Elements(elements) = present(elements, "elements")?;
         let (rows, count) = (arguments::count(rows, "rows")?, arguments::count(count, "count")?);
         // SAFETY: the contract.
         let all = unsafe { array(vectors, rows.saturating_mul(count), "vectors") }?;
-        *own =
-            with(own.clone(), (0..count).map(|own| all[own * rows..][..rows].to_vec()).collect());
+        let vectors = (0..count).map(|number| all[number * rows..][..rows].to_vec());
+        *elements = with(elements.clone(), vectors.collect());
         Ok(())
     })
 }
 
-/// Takes null too.
+/// Frees the elements. Null is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_elements_destroy(elements: *mut Elements) {
     // SAFETY: the contract.

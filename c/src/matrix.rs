@@ -14,7 +14,7 @@ use crate::config::{Config, parameters};
 use crate::status::{Status, guard};
 use crate::{DGMG_COLUMN_MAJOR, DGMG_COLUMNS_64, DGMG_ON_DEVICE, DGMG_ONE_BASED, DGMG_STARTS_64};
 
-/// A square matrix: stored, known by its product, or spread over MPI ranks.
+/// A square matrix: stored, known by its product, or distributed over MPI ranks.
 pub struct Matrix(pub(crate) Form);
 
 pub(crate) enum Form {
@@ -32,16 +32,13 @@ pub type Product = Option<
 
 /// The caller's pointer, for the caller's function.
 #[derive(Clone, Copy)]
-pub(crate) struct User(*mut c_void);
+pub(crate) struct User(pub(crate) *mut c_void);
 
 // SAFETY: it is only handed back, and on the thread that has made the present call.
 unsafe impl Send for User {}
 
 impl User {
-    pub(crate) fn new(pointer: *mut c_void) -> Self {
-        Self(pointer)
-    }
-
+    /// A closure that read the field directly would capture the bare pointer, which is not `Send`.
     pub(crate) fn get(self) -> *mut c_void {
         self.0
     }
@@ -60,8 +57,8 @@ struct Arrays {
     device: Option<(dgmg::Config, *mut c_void)>,
 }
 
-/// The row starts, the columns and the values, on the host.
-type Fetched<'a, S, C> = (Cow<'a, [S]>, Cow<'a, [C]>, Cow<'a, [f64]>);
+/// The layout, and on the host the row starts, the columns and the values.
+type Fetched<'a, S, C> = (Layout, Cow<'a, [S]>, Cow<'a, [C]>, Cow<'a, [f64]>);
 
 impl Arrays {
     unsafe fn fetch<T: Pod>(
@@ -75,8 +72,8 @@ impl Arrays {
             return unsafe { array(first, length, name) }.map(Cow::Borrowed);
         };
         // SAFETY: the contract.
-        let own = unsafe { DeviceSlice::new(first.addr() as u64, length, *stream) };
-        own.download(config).map(Cow::Owned).map_err(|cause| match cause {
+        let slice = unsafe { DeviceSlice::new(first.addr() as u64, length, *stream) };
+        slice.download(config).map(Cow::Owned).map_err(|cause| match cause {
             Error::Input(text) => Error::Input(format!("{name}: {text}")),
             other => other,
         })
@@ -89,19 +86,17 @@ impl Arrays {
         // SAFETY: the contract.
         let fetched = unsafe { self.fetch_all::<S, C>() };
         let Some(ranks) = ranks else {
-            let (layout, (starts, columns, values)) = fetched?;
+            let (layout, starts, columns, values) = fetched?;
             return CsrMatrix::from_arrays(layout, &starts, &columns, &values).map(Form::Stored);
         };
-        let (layout, (starts, columns, values)) = ranks.agree(fetched)?;
+        let (layout, starts, columns, values) = ranks.agree(fetched)?;
         DistributedMatrix::from_arrays(ranks, layout, &starts, &columns, &values)
             .map(Form::Distributed)
     }
 
-    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<(Layout, Fetched<'_, S, C>)> {
-        check_flags(
-            self.flags,
-            DGMG_STARTS_64 | DGMG_COLUMNS_64 | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR,
-        )?;
+    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<Fetched<'_, S, C>> {
+        let allowed = DGMG_STARTS_64 | DGMG_COLUMNS_64 | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR;
+        check_flags(self.flags, allowed)?;
         let (size, blocks) = (count(self.block_size, "block_size")?, count(self.blocks, "blocks")?);
         let mut layout = Layout::block_csr(size);
         if self.flags & DGMG_ONE_BASED != 0 {
@@ -113,14 +108,10 @@ impl Arrays {
         let rows = count(self.block_rows, "block_rows")?;
         // SAFETY: the contract.
         unsafe {
-            Ok((
-                layout,
-                (
-                    self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?,
-                    self.fetch(self.columns.cast::<C>(), blocks, "columns")?,
-                    self.fetch(self.values, blocks.saturating_mul(size * size), "values")?,
-                ),
-            ))
+            let starts = self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?;
+            let columns = self.fetch(self.columns.cast::<C>(), blocks, "columns")?;
+            let values = self.fetch(self.values, blocks.saturating_mul(size * size), "values")?;
+            Ok((layout, starts, columns, values))
         }
     }
 
@@ -138,9 +129,9 @@ impl Arrays {
     }
 }
 
-/// Copies a matrix in block CSR form: block_rows + 1 row starts, and for each of the blocks a column
-/// index and block_size * block_size values. With block_size 1 that is plain CSR, whatever the size
-/// of the elements. Columns may come in any order, and repeated ones are added up.
+/// Copies a matrix in block CSR form: block_rows + 1 row starts, and for each of the blocks a
+/// column index and block_size * block_size values. With block_size 1 that is plain CSR, whatever
+/// the size of the elements. Columns may come in any order, and repeated ones are added up.
 /// Takes DGMG_STARTS_64, DGMG_COLUMNS_64, DGMG_ONE_BASED and DGMG_COLUMN_MAJOR.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_create(
@@ -154,13 +145,14 @@ pub unsafe extern "C" fn dgmg_matrix_create(
     flags: u32,
 ) -> Status {
     let device = None;
-    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    let arrays =
+        Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
     // SAFETY: the contract.
-    unsafe { create(matrix, || own.matrix(None)) }
+    unsafe { create(matrix, || arrays.matrix(None)) }
 }
 
-/// The same from device pointers. Setup runs on the host, so this waits for the CUstream stream and
-/// copies the arrays there. config gives the context; it and stream may be null.
+/// Like dgmg_matrix_create, from device pointers. Setup runs on the host, so this waits for the
+/// CUstream stream and copies the arrays there. config, for the context, and stream may be null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_create_from_device(
     matrix: *mut *mut Matrix,
@@ -175,18 +167,19 @@ pub unsafe extern "C" fn dgmg_matrix_create_from_device(
     stream: *mut c_void,
 ) -> Status {
     let device = Some((parameters(config), stream));
-    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    let arrays =
+        Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
     // SAFETY: the contract.
-    unsafe { create(matrix, || own.matrix(None)) }
+    unsafe { create(matrix, || arrays.matrix(None)) }
 }
 
 /// Copies the rows of this rank's elements, of which there may be none. communicator is
-/// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then those
-/// of rank 1, and so on; the columns count in the whole matrix. Takes the flags of dgmg_matrix_create,
-/// and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
+/// MPI_Comm_c2f(comm), and is duplicated. The rows of rank 0 come first in the whole matrix, then
+/// those of rank 1, and so on; the columns count in the whole matrix. Takes the flags of
+/// dgmg_matrix_create, and DGMG_ON_DEVICE; only that uses config and stream, which may be null.
 ///
-/// All ranks make this call, and every later one that creates, updates, solves with or applies a solver
-/// of the matrix. Each gives its own elements and rows, and all get the same status and error text.
+/// All ranks make this call, and every later one that creates, updates, solves with or applies a
+/// solver of the matrix. Each gives its own elements and rows; all get the same status and error.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_create_distributed(
     matrix: *mut *mut Matrix,
@@ -203,9 +196,10 @@ pub unsafe extern "C" fn dgmg_matrix_create_distributed(
 ) -> Status {
     let device = (flags & DGMG_ON_DEVICE != 0).then(|| (parameters(config), stream));
     let flags = flags & !DGMG_ON_DEVICE;
-    let own = Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
+    let arrays =
+        Arrays { block_rows, block_size, blocks, row_starts, columns, values, flags, device };
     // SAFETY: the contract.
-    unsafe { create(matrix, || own.matrix(Some(&Ranks::from_fortran(communicator)?))) }
+    unsafe { create(matrix, || arrays.matrix(Some(&Ranks::from_fortran(communicator)?))) }
 }
 
 /// A matrix that is only applied. product and user must last as long as the solvers that use it.
@@ -225,7 +219,7 @@ pub unsafe extern "C" fn dgmg_matrix_create_operator(
         check_flags(flags, DGMG_ON_DEVICE)?;
         let (rows, product, user) =
             (count(rows, "rows")?, present(product, "product")?, User(user));
-        // SAFETY: the promise above. The solver gives vectors of `rows` entries.
+        // SAFETY: the caller keeps `product` and `user` alive, and vectors have `rows` entries.
         let call = move |x, y, stream| match unsafe { product(user.get(), x, y, stream) } {
             0 => Ok(()),
             code => Err(Error::Callback(format!("the product has returned {code}"))),
@@ -264,16 +258,16 @@ pub unsafe extern "C" fn dgmg_matrix_read(matrix: *mut *mut Matrix, path: *const
 pub unsafe extern "C" fn dgmg_matrix_rows(matrix: Option<&Matrix>, rows: *mut i64) -> Status {
     guard(|| {
         let count = match &present(matrix, "matrix")?.0 {
-            Form::Stored(own) => own.rows(),
-            Form::Applied(own) => own.rows(),
-            Form::Distributed(own) => own.rows(),
+            Form::Stored(matrix) => matrix.rows(),
+            Form::Applied(matrix) => matrix.rows(),
+            Form::Distributed(matrix) => matrix.rows(),
         };
         // SAFETY: the contract.
         present((!rows.is_null()).then(|| unsafe { put(rows, count as i64) }), "rows")
     })
 }
 
-/// Takes null too.
+/// Frees a matrix. Null is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_destroy(matrix: *mut Matrix) {
     // SAFETY: the contract.

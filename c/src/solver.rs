@@ -59,36 +59,36 @@ fn build(
 ) -> Result<Solver> {
     let (form, elements) = (&present(matrix, "matrix")?.0, present(elements, "elements"));
     let Elements(elements) = match form {
-        Form::Distributed(own) => own.ranks().agree(elements)?,
+        Form::Distributed(matrix) => matrix.ranks().agree(elements)?,
         _ => elements?,
     };
     let config = &parameters(config);
     let solver = match (form, file) {
-        (Form::Distributed(own), None) => dgmg::Solver::distributed(own, elements, config),
-        (Form::Stored(own), None) => dgmg::Solver::new(own, elements, config),
-        (Form::Stored(own), Some(path)) => dgmg::Solver::load(path, own, elements, config),
-        (Form::Applied(own), None) => dgmg::Solver::from_operator(own, elements, config),
+        (Form::Distributed(matrix), None) => dgmg::Solver::distributed(matrix, elements, config),
+        (Form::Stored(matrix), None) => dgmg::Solver::new(matrix, elements, config),
+        (Form::Stored(matrix), Some(path)) => dgmg::Solver::load(path, matrix, elements, config),
+        (Form::Applied(matrix), None) => dgmg::Solver::from_operator(matrix, elements, config),
         (_, Some(_)) => {
             Err(Error::Input("a saved setup needs a stored matrix, on one rank".into()))
         }
     }?;
-    let (monitor, reports, description) =
-        ((None, User::new(std::ptr::null_mut())), Vec::new(), CString::default());
+    let monitor = (None, User(std::ptr::null_mut()));
+    let (reports, description) = Default::default();
     Ok(Solver(Mutex::new(State { solver, limits: None, monitor, reports, description })))
 }
 
 impl State {
-    /// Arguments that one rank has wrong end the call on all.
+    /// Checks arguments on all ranks together, so that an error on one ends the call on all.
     fn agreed<T>(&self, arguments: impl FnOnce() -> Result<T>) -> Result<T> {
         self.solver.ranks().agree(arguments())
     }
 
-    /// The entries of `count` vectors.
+    /// Checks the caller's sizes, and returns the number of entries in `count` vectors.
     fn length(&self, rows: i64, count: i64) -> Result<usize> {
-        let own = self.solver.rows();
-        require(rows == own as i64, || format!("rows is {rows}, but the matrix has {own}"))?;
+        let wanted = self.solver.rows();
+        require(rows == wanted as i64, || format!("rows is {rows}, but the matrix has {wanted}"))?;
         require(count > 0, || format!("count is {count}, but must be at least 1"))?;
-        Ok(own.saturating_mul(count as usize))
+        Ok(wanted.saturating_mul(count as usize))
     }
 
     fn solve(
@@ -103,10 +103,11 @@ impl State {
             options = options.tol(tol).abs_tol(abs_tol).max_iter(max_iter);
         }
         if let (Some(monitor), user) = self.monitor {
-            options = options.callback(move |own: Progress| {
-                let (number, iteration) = (own.right_hand_side as i64, own.iteration as i64);
+            options = options.callback(move |progress: Progress| {
+                let Progress { right_hand_side, iteration, relative_residual, .. } = progress;
+                let (number, iteration) = (right_hand_side as i64, iteration as i64);
                 // SAFETY: the promise made to `dgmg_solver_set_monitor`.
-                match unsafe { monitor(user.get(), number, iteration, own.relative_residual) } {
+                match unsafe { monitor(user.get(), number, iteration, relative_residual) } {
                     0 => ControlFlow::Continue(()),
                     _ => ControlFlow::Break(()),
                 }
@@ -114,16 +115,14 @@ impl State {
         }
         self.reports.clear();
         self.reports = run(&mut self.solver, options)?;
-        Ok(match self.reports.iter().enumerate().find(|own| !own.1.converged) {
-            Some((number, own)) => {
-                fail(DGMG_NOT_CONVERGED, &format!("right-hand side {number}: {own}"))
-            }
-            None => DGMG_OK,
-        })
+        let failed = self.reports.iter().enumerate().find(|(_, report)| !report.converged);
+        Ok(failed.map_or(DGMG_OK, |(number, report)| {
+            fail(DGMG_NOT_CONVERGED, &format!("right-hand side {number}: {report}"))
+        }))
     }
 }
 
-/// Sets up. config may be null.
+/// Sets up a solver for the matrix. config may be null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_create(
     solver: *mut *mut Solver,
@@ -135,7 +134,7 @@ pub unsafe extern "C" fn dgmg_solver_create(
     unsafe { create(solver, || build(None, matrix, elements, config)) }
 }
 
-/// The same from a saved setup, which must be for this matrix.
+/// Like dgmg_solver_create, from a saved setup, which must be for this matrix.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_load(
     solver: *mut *mut Solver,
@@ -172,9 +171,9 @@ pub extern "C" fn dgmg_solver_update(
         let mut state = state(solver)?;
         let (reuse, Matrix(form)) = state.agreed(|| Ok((reuse?, present(matrix, "matrix")?)))?;
         match form {
-            Form::Stored(own) => state.solver.update(own, reuse),
-            Form::Applied(own) => state.solver.update_operator(own, reuse),
-            Form::Distributed(own) => state.solver.update_distributed(own, reuse),
+            Form::Stored(matrix) => state.solver.update(matrix, reuse),
+            Form::Applied(matrix) => state.solver.update_operator(matrix, reuse),
+            Form::Distributed(matrix) => state.solver.update_distributed(matrix, reuse),
         }
     })
 }
@@ -200,7 +199,7 @@ pub unsafe extern "C" fn dgmg_solver_set_monitor(
     monitor: Monitor,
     user: *mut c_void,
 ) -> Status {
-    guard(|| state(solver).map(|mut own| own.monitor = (monitor, User::new(user))))
+    guard(|| state(solver).map(|mut state| state.monitor = (monitor, User(user))))
 }
 
 /// Solves A x = b for count right-hand sides, which lie one after the other. On entry x holds the
@@ -216,16 +215,17 @@ pub unsafe extern "C" fn dgmg_solver_solve(
     flags: u32,
 ) -> Status {
     guard_status(|| {
-        let mut own = state(solver)?;
+        let mut state = state(solver)?;
         // SAFETY: the contract.
-        let (b, x) =
-            own.agreed(|| unsafe { vectors((b, x), own.length(rows, count)?, ["b", "x"]) })?;
-        own.solve(flags, |solver, options| solver.solve_with(b, x, options))
+        let arrays = || unsafe { vectors((b, x), state.length(rows, count)?, ["b", "x"]) };
+        let (b, x) = state.agreed(arrays)?;
+        state.solve(flags, |solver, options| solver.solve_with(b, x, options))
     })
 }
 
-/// The same on device pointers, and on a CUstream or cudaStream_t of the solver's context; null is
-/// the legacy default stream. The last copy into x may still be on the stream when this returns.
+/// Like dgmg_solver_solve, on device pointers, and on a CUstream or cudaStream_t of the solver's
+/// context; null is the legacy default stream. The last copy into x may still be on the stream when
+/// this returns.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_solve_on_device(
     solver: Option<&Solver>,
@@ -237,11 +237,11 @@ pub unsafe extern "C" fn dgmg_solver_solve_on_device(
     stream: *mut c_void,
 ) -> Status {
     guard_status(|| {
-        let mut own = state(solver)?;
-        let length = own.agreed(|| own.length(rows, count))?;
+        let mut state = state(solver)?;
+        let length = state.agreed(|| state.length(rows, count))?;
         // SAFETY: the contract.
         let [b, x] = [b, x].map(|at| unsafe { DeviceSlice::new(at.addr() as u64, length, stream) });
-        own.solve(flags, |solver, options| solver.solve_on_device(b, x, options))
+        state.solve(flags, |solver, options| solver.solve_on_device(b, x, options))
     })
 }
 
@@ -254,15 +254,17 @@ pub unsafe extern "C" fn dgmg_solver_apply(
     z: *mut f64,
 ) -> Status {
     guard(|| {
-        let mut own = state(solver)?;
+        let mut state = state(solver)?;
         // SAFETY: the contract.
-        let (r, z) = own.agreed(|| unsafe { vectors((r, z), own.length(rows, 1)?, ["r", "z"]) })?;
-        own.solver.precondition(r, z)
+        let arrays = || unsafe { vectors((r, z), state.length(rows, 1)?, ["r", "z"]) };
+        let (r, z) = state.agreed(arrays)?;
+        state.solver.precondition(r, z)
     })
 }
 
-/// The same on device pointers, which may be equal. It only puts work on the stream: nothing is
-/// allocated, copied to or from the host, or waited for, except for the halos of a distributed matrix.
+/// Like dgmg_solver_apply, on device pointers, which may be equal. It only puts work on the stream:
+/// nothing is allocated, copied to or from the host, or waited for, except for the halos of a
+/// distributed matrix.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_apply_on_device(
     solver: Option<&Solver>,
@@ -272,11 +274,11 @@ pub unsafe extern "C" fn dgmg_solver_apply_on_device(
     stream: *mut c_void,
 ) -> Status {
     guard(|| {
-        let mut own = state(solver)?;
-        let length = own.agreed(|| own.length(rows, 1))?;
+        let mut state = state(solver)?;
+        let length = state.agreed(|| state.length(rows, 1))?;
         // SAFETY: the contract.
         let [r, z] = [r, z].map(|at| unsafe { DeviceSlice::new(at.addr() as u64, length, stream) });
-        own.solver.precondition_on_device(r, z)
+        state.solver.precondition_on_device(r, z)
     })
 }
 
@@ -291,10 +293,11 @@ pub unsafe extern "C" fn dgmg_solver_report(
     relative_residual: *mut f64,
 ) -> Status {
     guard(|| {
-        let (own, number) = (state(solver)?, arguments::count(right_hand_side, "right_hand_side")?);
-        let count = own.reports.len();
+        let state = state(solver)?;
+        let number = arguments::count(right_hand_side, "right_hand_side")?;
+        let count = state.reports.len();
         require(number < count, || format!("the latest solve had {count} right-hand sides"))?;
-        let report = &own.reports[number];
+        let report = &state.reports[number];
         // SAFETY: the contract.
         unsafe {
             put(converged, report.converged.into());
@@ -313,14 +316,14 @@ pub unsafe extern "C" fn dgmg_solver_describe(
     text: *mut *const c_char,
 ) -> Status {
     guard(|| {
-        let mut own = state(solver)?;
-        own.description = c_string(&own.solver.to_string());
+        let mut state = state(solver)?;
+        state.description = c_string(&state.solver.to_string());
         // SAFETY: the contract.
-        present((!text.is_null()).then(|| unsafe { put(text, own.description.as_ptr()) }), "text")
+        present((!text.is_null()).then(|| unsafe { put(text, state.description.as_ptr()) }), "text")
     })
 }
 
-/// Waits for its work on the device, and frees all that it holds. Takes null too.
+/// Waits for the solver's work on the device, and frees all that it holds. Null is allowed.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_solver_destroy(solver: *mut Solver) {
     // SAFETY: the contract.

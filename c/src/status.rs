@@ -1,4 +1,4 @@
-//! Status codes, the last error, and the wall that no panic passes.
+//! Status codes, the last error, and the guard that keeps panics from reaching C.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char};
@@ -51,8 +51,10 @@ pub(crate) fn guard_status(body: impl FnOnce() -> Result<Status>) -> Status {
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(Ok(status)) => status,
         Ok(Err(Error::Callback(cause))) => fail(DGMG_CALLBACK_FAILED, &cause),
-        Ok(Err(own)) if own.is_resource_failure() => fail(DGMG_RESOURCE_FAILURE, &own.to_string()),
-        Ok(Err(own)) => fail(DGMG_BAD_INPUT, &own.to_string()),
+        Ok(Err(error)) if error.is_resource_failure() => {
+            fail(DGMG_RESOURCE_FAILURE, &error.to_string())
+        }
+        Ok(Err(error)) => fail(DGMG_BAD_INPUT, &error.to_string()),
         Err(panic) => {
             let text = panic.downcast_ref::<String>().map(String::as_str);
             let text = text.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");

@@ -11,6 +11,9 @@ from . import _native
 from ._native import InputError
 
 LEGACY_STREAM = 1
+"""The number by which `__cuda_array_interface__` names the legacy default stream."""
+INDEX_LIMIT = 2**31
+"""Sizes and numbers of elements must fit in a signed 32-bit integer."""
 
 
 class DeviceArray(Protocol):
@@ -25,30 +28,30 @@ def is_on_device(array: object) -> bool:
 
 
 def real(array: ArrayLike, name: str) -> NDArray[np.float64]:
-    """In f64, column by column; the array itself if it is that."""
-    own = np.asarray(array)
-    if own.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {own.dtype}, but must be real")
-    return np.require(own, np.float64, ["F", "A"] if own.ndim else [])
+    """The array in float64, stored column by column. It is not copied if it is so already."""
+    values = np.asarray(array)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {values.dtype}, but must be real")
+    return np.require(values, np.float64, ["F", "A"] if values.ndim else [])
 
 
 def whole(array: ArrayLike, name: str) -> NDArray[np.int64]:
-    own = real(array, name)
-    if not ((own >= 0) & (own < 2**31) & (own == np.round(own))).all():
+    values = real(array, name)
+    if not ((values >= 0) & (values < INDEX_LIMIT) & (values == np.round(values))).all():
         raise InputError(f"{name} must hold whole numbers from 0 on")
-    return own.astype(np.int64)
+    return values.astype(np.int64)
 
 
 def columns(array: ArrayLike | None, name: str, rows: int) -> list[NDArray[np.float64]]:
     if array is None:
         return []
-    own = real(array, name)
-    check_shape(own.shape, name, rows)
-    return list(own.T) if own.ndim == 2 else [own]
+    values = real(array, name)
+    check_shape(values.shape, name, rows)
+    return list(values.T) if values.ndim == 2 else [values]
 
 
 def describe(array: DeviceArray, name: str) -> tuple[dict[str, Any], tuple[int, int, int]]:
-    """Its interface; and its address, its length and its stream."""
+    """The array's interface, and a tuple of its address, its length and its stream."""
     facts = array.__cuda_array_interface__
     shape, size = tuple(facts["shape"]), np.dtype(facts["typestr"]).itemsize
     by_rows = [size * prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -70,7 +73,7 @@ def device_vectors(
     (facts, source), (out_facts, target) = describe(first, name), describe(out, "out")
     check_shape(facts["shape"], name, rows)
     check_same(out_facts["shape"], "out", facts["shape"])
-    if any(np.dtype(own["typestr"]) != np.float64 for own in (facts, out_facts)):
+    if any(np.dtype(side["typestr"]) != np.float64 for side in (facts, out_facts)):
         raise InputError(f"{name} and out must hold float64 on a device")
     if out_facts["data"][1]:
         raise InputError("out is read-only")
@@ -108,24 +111,20 @@ def download(array: DeviceArray, name: str) -> NDArray[Any]:
 
 
 def matrix(
-    own: Any, is_whole: bool
+    A: Any, is_whole: bool
 ) -> tuple[int, tuple[NDArray[Any], NDArray[Any]], NDArray[np.float64]]:
-    """The size of its blocks if it is in block CSR form, or else 1; its indices; its values."""
-    on_device = not isinstance(own, np.ndarray) and is_on_device(getattr(own, "data", None))
-    if not on_device and not sp.issparse(own):
-        raise InputError(f"the matrix is a {type(own).__name__}, but must be sparse")
-    if len(own.shape) != 2 or (is_whole and own.shape[0] != own.shape[1]):
-        raise InputError(f"the matrix has the shape {own.shape}, but must be square")
-    size, width = own.blocksize if own.format == "bsr" and not on_device else (1, 1)
-    if own.format != "csr" and (size != width or size == 1):
-        own, size = own.tocsr(), 1
-    arrays = own.indptr, own.indices, own.data
+    """The block size (1 unless the form is block CSR), the index arrays and the values."""
+    on_device = not isinstance(A, np.ndarray) and is_on_device(getattr(A, "data", None))
+    if not on_device and not sp.issparse(A):
+        raise InputError(f"the matrix is a {type(A).__name__}, but must be sparse")
+    if len(A.shape) != 2 or (is_whole and A.shape[0] != A.shape[1]):
+        raise InputError(f"the matrix has the shape {A.shape}, but must be square")
+    size, width = A.blocksize if A.format == "bsr" and not on_device else (1, 1)
+    if A.format != "csr" and (size != width or size == 1):
+        A, size = A.tocsr(), 1
+    arrays = [A.indptr, A.indices, A.data]
     if on_device:
-        arrays = (
-            download(arrays[0], "indptr"),
-            download(arrays[1], "indices"),
-            download(arrays[2], "data"),
-        )
+        arrays = list(map(download, arrays, ["indptr", "indices", "data"]))
     kind = np.int32 if arrays[0].dtype == arrays[1].dtype == np.int32 else np.int64
     starts, columns = (np.require(array, kind, ["C", "A"]) for array in arrays[:2])
     values = real(arrays[2].reshape(-1), "the matrix")

@@ -1,4 +1,4 @@
-"""Errors of one MPI rank as those of all."""
+"""Turns the error of one MPI rank into the same error on all."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +17,7 @@ def of(comm: Any) -> Ranks | None:
 
 @contextmanager
 def together(ranks: Ranks | None) -> Iterator[None]:
-    """If the body raises on one rank, all raise. An exception that is not ours stays on its own."""
+    """If the body raises on one rank, all raise. A foreign exception is kept on its own rank."""
     try:
         yield
     except BaseException as cause:

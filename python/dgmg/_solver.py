@@ -91,19 +91,18 @@ class Solver:
                 sizes, elements = None, _arrays.whole(element_map, "element_map").ravel().tolist()
             if block_size is not None:
                 listed = _arrays.whole(block_size, "block_size")
-                _arrays.check_same(
-                    listed.shape, "block_size", (listed.size,) if np.ndim(block_size) else ()
-                )
+                shape = (listed.size,) if np.ndim(block_size) else ()
+                _arrays.check_same(listed.shape, "block_size", shape)
                 sizes = listed.tolist()
             if graph is not None:
                 table = _arrays.whole(graph, "graph")
                 _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
                 pairs = list(map(tuple, table.tolist()))
             given = {"near_null": near_null, "null_space": null_space}
-            vectors = [_arrays.columns(own, name, self._rows) for name, own in given.items()]
+            vectors = [_arrays.columns(array, name, self._rows) for name, array in given.items()]
             if comm is not None and setup is not None:
                 raise InputError("a setup on several ranks cannot be loaded")
-            words = [(key, str(own).lower()) for key, own in parameters.items() if own is not None]
+            words = [(key, str(arg).lower()) for key, arg in parameters.items() if arg is not None]
         matrix = _native.Matrix(size, indices, values, self._ranks)
         self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
 
@@ -182,8 +181,8 @@ class Solver:
         relay = None if callback is None else lambda *facts: callback(Progress(*facts))
         with _ranks.together(self._ranks):
             text = self._solver.solve(vectors, limits, x0 is None, relay)
-        names = [own.name for own in fields(Report)]
-        reports = [Report(**{name: own[name] for name in names}) for own in json.loads(text)]
+        names = [member.name for member in fields(Report)]
+        reports = [Report(**{name: facts[name] for name in names}) for facts in json.loads(text)]
         return x, reports[0] if len(shape) == 1 else reports
 
     @overload

@@ -32,8 +32,8 @@ impl<T: Element> Host<T> {
 
     /// The array as the output that goes with `input`.
     pub fn output(&mut self, input: &Self) -> dgmg::Result<&mut [T]> {
-        let [own, other] = [&*self, input].map(|array| array.entries().as_ptr_range());
-        if self.0.readonly() || own.start < other.end && other.start < own.end {
+        let [target, source] = [&*self, input].map(|array| array.entries().as_ptr_range());
+        if self.0.readonly() || target.start < source.end && source.start < target.end {
             return Err(Error::Input("the output is read-only, or overlaps the input".into()));
         }
         Ok(match self.0.item_count() {
@@ -50,7 +50,7 @@ pub struct Device(u64, usize, usize);
 
 impl Device {
     pub fn slice<T>(&self) -> DeviceSlice<T> {
-        // SAFETY: that interface promises the array and the stream for as long as their owner lives.
+        // SAFETY: that interface keeps the array and the stream valid while their owner lives.
         unsafe { DeviceSlice::new(self.0, self.1, std::ptr::with_exposed_provenance_mut(self.2)) }
     }
 }

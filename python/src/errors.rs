@@ -28,6 +28,9 @@ pub fn translate(error: Error) -> PyErr {
     }
 }
 
+/// Signals are checked at most this often, since taking the GIL may mean a wait.
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(40);
+
 /// The first exception that a callback or a signal handler has raised during a call.
 #[derive(Clone, Default)]
 pub struct Raised(Arc<Mutex<Option<PyErr>>>);
@@ -48,20 +51,20 @@ impl Raised {
         })
     }
 
-    /// The question for `Config::interrupt`. It takes the GIL seldom, since that may mean a wait.
+    /// The question for `Config::interrupt`: whether a signal handler has raised.
     pub fn signals(&self) -> impl Fn() -> bool + Send + Sync + 'static {
-        let (own, last) = (self.clone(), Mutex::new(Instant::now()));
+        let (raised, last) = (self.clone(), Mutex::new(Instant::now()));
         move || {
             let mut last = lock(&last);
-            if last.elapsed() < Duration::from_millis(40) {
+            if last.elapsed() < SIGNAL_INTERVAL {
                 return false;
             }
             *last = Instant::now();
-            own.stops(|py| py.check_signals().map(|()| false))
+            raised.stops(|py| py.check_signals().map(|()| false))
         }
     }
 
-    /// That exception, or else the outcome of the call.
+    /// Returns the exception that was raised during the call, or else the call's outcome.
     pub fn or<R>(&self, outcome: dgmg::Result<R>) -> PyResult<R> {
         let raised = lock(&self.0).take();
         raised.map_or_else(|| outcome.map_err(translate), Err)

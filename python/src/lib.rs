@@ -17,7 +17,7 @@ use pyo3::prelude::*;
 use self::arrays::{Device, Host, Indices, Vectors};
 use self::errors::{InputError, Raised, ResourceError, translate};
 
-/// Those of a communicator's Fortran handle.
+/// The ranks of a communicator, made from its Fortran handle.
 #[pyclass(frozen)]
 struct Ranks(dgmg::Ranks);
 
@@ -111,13 +111,11 @@ impl Solver {
         py: Python,
         work: impl FnOnce(&mut dgmg::Solver) -> dgmg::Result<R> + Send,
     ) -> PyResult<R> {
-        let mut solver = self.solver.try_lock().map_err(|cause| match cause {
-            TryLockError::WouldBlock => {
-                ResourceError::new_err("the solver is in use by another call")
-            }
-            TryLockError::Poisoned(_) => {
-                ResourceError::new_err("the solver has had an internal error")
-            }
+        let mut solver = self.solver.try_lock().map_err(|cause| {
+            ResourceError::new_err(match cause {
+                TryLockError::WouldBlock => "the solver is in use by another call",
+                TryLockError::Poisoned(_) => "the solver has had an internal error",
+            })
         })?;
         let solver = &mut *solver;
         self.raised.or(py.detach(|| work(solver)))
@@ -136,7 +134,7 @@ impl Solver {
     ) -> PyResult<Self> {
         let (sizes, map, graph, vectors) = mesh;
         let [near_null, null_space] =
-            vectors.map(|all| all.iter().map(|own| own.entries().to_vec()).collect());
+            vectors.map(|all| all.iter().map(|vector| vector.entries().to_vec()).collect());
         let mut elements = match sizes {
             None => map.map_or_else(Elements::detect, Elements::from_map),
             Some(Sizes::Uniform(size)) => Elements::uniform(size),
@@ -150,14 +148,12 @@ impl Solver {
         let raised = Raised::default();
         let solver = py.detach(|| {
             let start = Config::new().interrupt(raised.signals());
-            let config = parameters.iter().try_fold(start, |own, (key, value)| own.set(key, value));
+            let config = parameters.iter().try_fold(start, |all, (key, value)| all.set(key, value));
             match (&matrix.0, file) {
-                (Form::Whole(own), Some(path)) => {
-                    dgmg::Solver::load(path, own, &elements, &config?)
-                }
-                (Form::Whole(own), None) => dgmg::Solver::new(own, &elements, &config?),
-                (Form::Distributed(own), _) => {
-                    dgmg::Solver::distributed(own, &elements, &own.ranks().agree(config)?)
+                (Form::Whole(a), Some(path)) => dgmg::Solver::load(path, a, &elements, &config?),
+                (Form::Whole(a), None) => dgmg::Solver::new(a, &elements, &config?),
+                (Form::Distributed(a), _) => {
+                    dgmg::Solver::distributed(a, &elements, &a.ranks().agree(config)?)
                 }
             }
         });
@@ -180,8 +176,8 @@ impl Solver {
         options = abs_tol.into_iter().fold(options, SolveOptions::abs_tol);
         options = max_iter.into_iter().fold(options, SolveOptions::max_iter);
         if let Some(callback) = &callback {
-            options = options.callback(|own: Progress| {
-                let facts = (own.iteration, own.relative_residual, own.right_hand_side);
+            options = options.callback(|now: Progress| {
+                let facts = (now.iteration, now.relative_residual, now.right_hand_side);
                 match self.raised.stops(|py| callback.bind(py).call1(facts)?.is_truthy()) {
                     true => ControlFlow::Break(()),
                     false => ControlFlow::Continue(()),
@@ -193,7 +189,7 @@ impl Solver {
                 let x = solver.ranks().agree(x.output(b))?;
                 solver.solve_with(b.entries(), x, options)
             }
-            // Other ranks may have host arrays.
+            // Other ranks may have host arrays, whose check this rank must join.
             Vectors::Device(b, x) => {
                 let x = solver.ranks().agree(Ok(x.slice()))?;
                 solver.solve_on_device(b.slice(), x, options)
@@ -225,8 +221,8 @@ impl Solver {
             ))),
         };
         self.with(py, |solver| match (&matrix.0, solver.ranks().agree(reuse)?) {
-            (Form::Whole(own), reuse) => solver.update(own, reuse),
-            (Form::Distributed(own), reuse) => solver.update_distributed(own, reuse),
+            (Form::Whole(matrix), reuse) => solver.update(matrix, reuse),
+            (Form::Distributed(matrix), reuse) => solver.update_distributed(matrix, reuse),
         })
     }
 

@@ -35,12 +35,13 @@ pub trait Candidates {
 
     fn set_ghosts(&mut self, rows: &[f64]) -> Result<()>;
 
-    /// Forms `keep x + step D⁻¹A x`, and returns its Frobenius norm in units.
+    /// Forms `keep x + step D⁻¹A x`, and returns its Frobenius norm with each row divided by its
+    /// diagonal scaling.
     fn try_step(&mut self, keep: f64, step: f64) -> Result<f64>;
 
-    /// Makes that the new `x`.
+    /// Makes the result of the last step the new `x`.
     fn accept(&mut self);
 
-    /// `x`, on the host.
+    /// Returns `x` on the host.
     fn finish(self: Box<Self>) -> Result<MultiVector>;
 }

@@ -1,5 +1,5 @@
-//! One rank's backend as a backend for the whole matrix: products exchange their halos, and reductions
-//! add up over the ranks. With one rank it adds nothing, so every solve goes through it.
+//! One rank's backend as a backend for the whole matrix: products exchange their halos, and
+//! reductions add up over the ranks. With one rank it adds nothing, so every solve goes through it.
 
 use std::sync::{Arc, Mutex};
 
@@ -18,25 +18,26 @@ pub struct Distributed<B> {
     pub direct: bool,
 }
 
+/// The rows of a matrix that one rank owns.
 pub struct RankMatrix<B: Exchange, T: Real> {
-    /// `None` where the rank has no rows.
+    /// The block in the rank's own columns; `None` where the rank has no rows.
     own: Option<B::Matrix<T>>,
-    /// `None` where it has no neighbours.
-    halo_product: Option<Arc<Mutex<HaloProduct<B, T>>>>,
+    /// The block in the columns of other ranks; `None` where the rank has no neighbours.
+    off_diagonal: Option<Arc<Mutex<OffDiagonalBlock<B, T>>>>,
 }
 
 impl<B: Exchange, T: Real> Clone for RankMatrix<B, T> {
     fn clone(&self) -> Self {
-        Self { own: self.own.clone(), halo_product: self.halo_product.clone() }
+        Self { own: self.own.clone(), off_diagonal: self.off_diagonal.clone() }
     }
 }
 
-/// Sets a vector by a rank's own block of a matrix.
+/// Computes the output vector from the block in the rank's own columns.
 type Interior<'a, B, T> =
     dyn FnMut(&<B as Storage>::Matrix<T>, &mut <B as Storage>::Vector<T>) -> Result<()> + 'a;
 
-/// A [`OffDiagonal`] on a backend.
-struct HaloProduct<B: Exchange, T: Real> {
+/// An [`OffDiagonal`] on a backend, with the halo exchange that its product needs.
+struct OffDiagonalBlock<B: Exchange, T: Real> {
     routes: [Vec<Route>; 2],
     buffers: B::HaloBuffers<T>,
     /// `None` where the rank only sends.
@@ -46,28 +47,30 @@ struct HaloProduct<B: Exchange, T: Real> {
 /// The rows that read ghosts.
 struct GhostRows<B: Exchange, T: Real> {
     matrix: B::Matrix<T>,
+    /// `D⁻¹` times the matrix, where the level has Jacobi's smoother.
     relaxed: Option<B::Matrix<T>>,
     positions: B::Indices,
     sums: B::Vector<T>,
 }
 
 impl<B: Exchange> Distributed<B> {
-    /// The matrix whose `own` block is on the backend already.
+    /// Completes a matrix whose `own` block is on the backend already, by uploading the
+    /// off-diagonal block of `host`.
     pub fn around<T: Real>(
         &self,
         own: Option<B::Matrix<T>>,
         host: &Matrix,
     ) -> Result<RankMatrix<B, T>> {
         let Some(OffDiagonal { matrix, halo, relaxed }) = host.off_diagonal.as_deref() else {
-            return Ok(RankMatrix { own, halo_product: None });
+            return Ok(RankMatrix { own, off_diagonal: None });
         };
         let (local, columns) = (&self.local, &host.pattern.columns);
         let (sent, (matrix, rows)) = (halo.sent_unknowns(columns), matrix.without_empty_rows());
         if sent.items.is_empty() && halo.ghosts.is_empty() {
-            return Ok(RankMatrix { own, halo_product: None });
+            return Ok(RankMatrix { own, off_diagonal: None });
         }
         let upload_rows = || -> Result<_> {
-            let relaxed = relaxed.as_ref().map(|own| local.matrix(&own.without_empty_rows().0));
+            let relaxed = relaxed.as_ref().map(|block| local.matrix(&block.without_empty_rows().0));
             Ok(GhostRows {
                 matrix: local.matrix(&matrix)?,
                 relaxed: relaxed.transpose()?,
@@ -76,16 +79,17 @@ impl<B: Exchange> Distributed<B> {
             })
         };
         let positions = local.indices(&sent.items, columns.unknowns())?;
-        let halo_product = HaloProduct {
+        let off_diagonal = OffDiagonalBlock {
             buffers: local.halo_buffers(positions, halo.columns.unknowns(), self.direct)?,
             rows: (!rows.is_empty()).then(upload_rows).transpose()?,
             routes: [sent.routes, halo.sources(1)],
         };
-        Ok(RankMatrix { own, halo_product: Some(Arc::new(Mutex::new(halo_product))) })
+        Ok(RankMatrix { own, off_diagonal: Some(Arc::new(Mutex::new(off_diagonal))) })
     }
 
-    /// Lets `interior` set `y` from the rank's own part of `x`, and adds `alpha` times the share of the
-    /// ghosts: that of the product or, if `is_relaxed`, of Jacobi's sweep.
+    /// Lets `interior` set `y` from the rank's own part of `x` while the halo is exchanged. Then
+    /// adds `alpha` times the off-diagonal block times the ghosts, with `D⁻¹` in front if
+    /// `is_relaxed`, as Jacobi's sweep needs.
     fn overlapped<T: Real>(
         &self,
         (alpha, a, is_relaxed): (f64, &RankMatrix<B, T>, bool),
@@ -97,16 +101,14 @@ impl<B: Exchange> Distributed<B> {
         let mut interior = |y: &mut B::Vector<T>| {
             ranks.defer(|| a.own.as_ref().map_or(Ok(()), |own| interior(own, y)))
         };
-        let Some(halo_product) = &a.halo_product else { return interior(y) };
-        let HaloProduct { routes, buffers, rows } = &mut *lock(halo_product);
+        let Some(off_diagonal) = &a.off_diagonal else { return interior(y) };
+        let OffDiagonalBlock { routes, buffers, rows } = &mut *lock(off_diagonal);
         let mut messages = HaloMessages::new(ranks, [&routes[0], &routes[1]]);
         ranks.defer(|| {
             let ghosts = local.exchange(buffers, x, &mut messages, &mut || _ = interior(y))?;
             let Some(GhostRows { matrix, relaxed, positions, sums }) = rows else { return Ok(()) };
-            let matrix = match is_relaxed {
-                true => relaxed.as_ref().expect("setup has prepared the border"),
-                false => matrix,
-            };
+            let matrix = if is_relaxed { relaxed.as_ref() } else { Some(&*matrix) };
+            let matrix = matrix.expect("setup has prepared the relaxed block");
             local.multiply(alpha, matrix, ghosts, Addend::Zero, sums)?;
             local.add_at(positions, sums, y)
         })?;
@@ -131,19 +133,15 @@ impl<B: Exchange> Storage for Distributed<B> {
         self.around((host.rows() > 0).then(|| self.local.matrix(host)).transpose()?, host)
     }
 
-    fn transpose<T: Real>(
-        &self,
-        host: &Matrix,
-        matrix: &RankMatrix<B, T>,
-    ) -> Result<RankMatrix<B, T>> {
-        assert!(host.off_diagonal.is_none(), "setup transposes what has a border");
-        let own = matrix.own.as_ref().map(|own| self.local.transpose(host, own));
-        Ok(RankMatrix { own: own.transpose()?, halo_product: None })
+    fn transpose<T: Real>(&self, host: &Matrix, a: &RankMatrix<B, T>) -> Result<RankMatrix<B, T>> {
+        assert!(host.off_diagonal.is_none(), "setup transposes what has an off-diagonal block");
+        let own = a.own.as_ref().map(|own| self.local.transpose(host, own));
+        Ok(RankMatrix { own: own.transpose()?, off_diagonal: None })
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<RankMatrix<B, T>> {
         let own = (diagonal.rows() > 0).then(|| self.local.inverse(diagonal));
-        Ok(RankMatrix { own: own.transpose()?, halo_product: None })
+        Ok(RankMatrix { own: own.transpose()?, off_diagonal: None })
     }
 
     fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<B::Schedule> {
@@ -159,14 +157,14 @@ impl<B: Exchange> Backend for Distributed<B> {
     const OWN_BYTES: usize = B::OWN_BYTES;
 
     fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
-        let of_off_diagonal = |OffDiagonal { matrix, halo, relaxed }: &OffDiagonal| {
+        let block_bytes = |OffDiagonal { matrix, halo, relaxed }: &OffDiagonal| {
             let (matrix, rows) = matrix.without_empty_rows();
             let indexed = rows.len() + halo.sent_unknowns(&host.pattern.columns).items.len();
             (1 + relaxed.iter().len()) * B::matrix_bytes::<T>(&matrix)
                 + indexed * (size_of::<u32>() + size_of::<T>())
                 + halo.columns.unknowns() * size_of::<T>()
         };
-        B::matrix_bytes::<T>(host) + host.off_diagonal.as_deref().map_or(0, of_off_diagonal)
+        B::matrix_bytes::<T>(host) + host.off_diagonal.as_deref().map_or(0, block_bytes)
     }
 
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
@@ -202,7 +200,8 @@ impl<B: Exchange> Backend for Distributed<B> {
         self.ranks.defer(|| self.local.call(product, x, y))
     }
 
-    /// The sum of each rank's largest serves as well for a scale, and fits the one kind of reduction.
+    /// Sums the largest magnitude of each rank. That serves as well for a scale as their maximum,
+    /// and a sum is the only reduction that the ranks have.
     fn largest(&self, x: &B::Vector<f64>, size: &mut B::Vector<f64>) -> Result<()> {
         self.ranks.defer(|| self.local.largest(x, size))?;
         if self.ranks.is_alone() {
@@ -259,7 +258,7 @@ impl<B: Exchange> Backend for Distributed<B> {
         })
     }
 
-    /// Within the rank.
+    /// Substitutes within the rank, and ignores the off-diagonal block.
     fn substitute<T: Real>(
         &self,
         a: &Triangular<Self, T>,
@@ -293,7 +292,7 @@ impl<B: Exchange> Backend for Distributed<B> {
 
     fn cg_step<T: Real>(&self, step: CgStep<B::Vector<T>>) -> Result<f64> {
         let mut squares = 0.0;
-        self.ranks.defer(|| self.local.cg_step(step).map(|own| squares = own))?;
+        self.ranks.defer(|| self.local.cg_step(step).map(|sum| squares = sum))?;
         self.ranks.sums([squares]).map(|[all]| all)
     }
 
@@ -303,7 +302,7 @@ impl<B: Exchange> Backend for Distributed<B> {
 
     fn replay(&self, recording: &Self::Recording, work: impl FnOnce() -> Result<()>) -> Result<()> {
         match recording {
-            Some(own) => self.local.replay(own, work),
+            Some(recording) => self.local.replay(recording, work),
             None => work(),
         }
     }

@@ -15,7 +15,7 @@ pub trait Exchange: Backend {
     /// Uploads positions in a vector of this length.
     fn indices(&self, positions: &[u32], length: usize) -> Result<Self::Indices>;
 
-    /// With `direct`, messages use the backend's own memory, whatever that is.
+    /// With `direct`, MPI gets the backend's memory itself, and no copy on the host.
     fn halo_buffers<T: Real>(
         &self,
         sent: Self::Indices,
@@ -44,7 +44,7 @@ pub trait Exchange: Backend {
 /// Carries the messages of one exchange.
 pub struct HaloMessages<'a> {
     ranks: &'a Ranks,
-    /// Of what is sent, and of what is received.
+    /// The routes of the outgoing entries, and those of the incoming ones.
     pub routes: [&'a [Route]; 2],
     is_done: bool,
 }
@@ -59,11 +59,11 @@ impl<'a> HaloMessages<'a> {
         self.ranks.transfer(transfer, meanwhile);
     }
 
-    /// Sends zeros if nothing was carried: the neighbours of a rank that has failed wait all the same.
+    /// Sends zeros if nothing was carried, since the neighbours of a failed rank still wait.
     pub(super) fn finish<T: Real>(mut self) {
         if !self.is_done {
-            let blank = |own: &[Route]| vec![T::ZERO; own.last().map_or(0, |last| last.range.end)];
-            let [outgoing, mut incoming] = self.routes.map(blank);
+            let length = |routes: &[Route]| routes.last().map_or(0, |last| last.range.end);
+            let [outgoing, mut incoming] = self.routes.map(|routes| vec![T::ZERO; length(routes)]);
             self.carry(Transfer::of(&outgoing, &mut incoming, self.routes), &mut || ());
         }
     }

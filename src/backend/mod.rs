@@ -42,13 +42,14 @@ pub trait Storage: Sized {
     /// Uploads a matrix.
     fn matrix<T: Real>(&self, host: &Matrix) -> Result<Self::Matrix<T>>;
 
-    /// The transpose of a matrix that is already uploaded. Dense blocks are not stored again.
-    fn transpose<T: Real>(&self, host: &Matrix, own: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
+    /// The transpose of `a`, which was uploaded from `host`. Dense blocks are not stored again.
+    fn transpose<T: Real>(&self, host: &Matrix, a: &Self::Matrix<T>) -> Result<Self::Matrix<T>>;
 
     /// Uploads a block-diagonal matrix and inverts it.
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<Self::Matrix<T>>;
 
-    /// Finds what can run at once of a substitution that takes the block rows in the order of `runs`.
+    /// Plans a substitution that takes the block rows in the order of `runs`, by finding those that
+    /// can be solved at the same time.
     fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Self::Schedule>;
 
     /// Uploads the permutation that puts entry `order[i]` at `i`, and its inverse. Each way then
@@ -63,7 +64,7 @@ pub struct Triangular<B: Storage, T: Real> {
 }
 
 impl<B: Storage, T: Real> Triangular<B, T> {
-    /// Uploads and schedules it.
+    /// Uploads the matrix, and schedules its block rows in the order of `runs`.
     pub fn upload(storage: &B, host: &Matrix, runs: &Jagged<u32>) -> Result<Self> {
         Ok(Self { matrix: storage.matrix(host)?, schedule: storage.schedule(host, runs)? })
     }
@@ -74,8 +75,8 @@ impl<B: Storage, T: Real> Triangular<B, T> {
     }
 }
 
-/// Computes with them. No operation allocates, and results never vary from run to run. Only those
-/// that return numbers wait for the device.
+/// Computes with the vectors and matrices of a [`Storage`]. No operation allocates, and results
+/// never vary from run to run. Only operations that return numbers wait for the device.
 pub trait Backend: Storage + Send {
     /// The bytes that the backend holds for itself.
     const OWN_BYTES: usize;
@@ -113,7 +114,7 @@ pub trait Backend: Storage + Send {
     /// Sets the one entry of `size` to the largest magnitude in `x`, or to NaN if that has one.
     fn largest(&self, x: &Self::Vector<f64>, size: &mut Self::Vector<f64>) -> Result<()>;
 
-    /// `y = G x / s` in the precision of `y`.
+    /// `y = G x / s` in the precision of `y`, with `G` and `s` from the [`Passage`].
     fn gather<T: Real>(
         &self,
         passage: Passage<Self>,
@@ -121,7 +122,7 @@ pub trait Backend: Storage + Send {
         y: &mut Self::Vector<T>,
     ) -> Result<()>;
 
-    /// `y = alpha s Gᵀ x`, the way back.
+    /// `y = alpha s Gᵀ x`, which undoes [`Backend::gather`].
     fn scatter<T: Real>(
         &self,
         alpha: f64,
@@ -150,7 +151,8 @@ pub trait Backend: Storage + Send {
         y: &mut Self::Vector<T>,
     ) -> Result<()>;
 
-    /// `x = (D + A)⁻¹ b`, from `D⁻¹`. If `A` has dense blocks or points, none stands for the identity.
+    /// `x = (D + A)⁻¹ b`, from `D⁻¹`. If `A` has dense blocks, or one unknown in each, `inverse`
+    /// may be `None` for the identity.
     fn substitute<T: Real>(
         &self,
         a: &Triangular<Self, T>,
@@ -180,8 +182,8 @@ pub trait Backend: Storage + Send {
     /// Notes the operations of `work`, none of which may return a number, and does not do them.
     fn record(&self, work: impl FnOnce() -> Result<()>) -> Result<Self::Recording>;
 
-    /// Does the operations of `work`, or in their place the recorded ones. The two must be the same,
-    /// on the same vectors and matrices.
+    /// Does the operations of `work`, or in their place the recorded ones. The two must be the
+    /// same, on the same vectors and matrices.
     fn replay(&self, recording: &Self::Recording, work: impl FnOnce() -> Result<()>) -> Result<()>;
 
     /// [`Backend::dots`] for a fixed number of pairs.
@@ -194,10 +196,11 @@ pub trait Backend: Storage + Send {
     }
 }
 
-/// The way into a cycle's vectors: a permutation `G` and a scale `s`, each one where it is missing.
+/// The permutation `G` and the scale `s` between the caller's vectors and those of a cycle. A
+/// missing one is the identity.
 pub struct Passage<'a, B: Storage> {
     pub order: Option<&'a B::Permutation>,
-    /// From [`Backend::largest`]. The scale is its [`magnitude`](crate::real::magnitude).
+    /// A result of [`Backend::largest`], whose [`magnitude`](crate::real::magnitude) is the scale.
     pub size: Option<&'a B::Vector<f64>>,
 }
 

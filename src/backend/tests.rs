@@ -63,15 +63,15 @@ fn check_product<B: Backend, T: Real>(
 ) {
     let (rows, columns) = dense.shape();
     let (x, z) = (random_dense(columns, 1, Seed(1)), random_dense(rows, 1, Seed(2)));
-    let (own_x, own_z) = (upload::<B, T>(backend, &x), upload(backend, &z));
+    let (device_x, device_z) = (upload::<B, T>(backend, &x), upload(backend, &z));
     let product = &dense * &x;
     let mut y = poisoned(backend, rows);
     for (alpha, addend, expected) in [
         (1.0, Addend::Zero, product.clone()),
-        (-0.5, Addend::Vector(&own_z), &z - 0.5 * &product),
+        (-0.5, Addend::Vector(&device_z), &z - 0.5 * &product),
         (2.0, Addend::Output, &z + 1.5 * &product),
     ] {
-        backend.multiply(alpha, matrix, &own_x, addend, &mut y).unwrap();
+        backend.multiply(alpha, matrix, &device_x, addend, &mut y).unwrap();
         assert_close(
             download(backend, &y, rows).as_ref(),
             expected.as_ref(),
@@ -138,13 +138,13 @@ fn sweeps<B: Backend, T: Real>(backend: &B) {
     for sizes in block_sizes() {
         let rows = sizes.iter().sum();
         let (x, b) = (random_dense(rows, 1, Seed(1)), random_dense(rows, 1, Seed(2)));
-        let (own_x, own_b) = (upload::<B, T>(backend, &x), upload(backend, &b));
+        let (device_x, device_b) = (upload::<B, T>(backend, &x), upload(backend, &b));
         for (host, inverse) in with_inverses(&sizes) {
             let (matrix, product) = (backend.matrix(&host).unwrap(), host.to_dense() * &x);
             let weighted = (0.75, &backend.matrix(&inverse).unwrap());
-            for (own_b, residual) in [(Some(&own_b), &b - &product), (None, -&product)] {
+            for (device_b, residual) in [(Some(&device_b), &b - &product), (None, -&product)] {
                 let mut y = poisoned(backend, rows);
-                backend.jacobi(&matrix, weighted, own_b, &own_x, &mut y).unwrap();
+                backend.jacobi(&matrix, weighted, device_b, &device_x, &mut y).unwrap();
                 let expected = &x + 0.75 * inverse.to_dense() * residual;
                 let found = download(backend, &y, rows);
                 assert_close(found.as_ref(), expected.as_ref(), tolerance::<T>(), &sizes);
@@ -165,14 +165,14 @@ fn substitutions<B: Backend, T: Real>(backend: &B) {
             let runs = order.chunks(3).map(<[u32]>::to_vec).collect();
             let matrix = host.filtered(|row, column, _| rank(column) < rank(row));
             let may_be_unit = matrix.has_points() || matrix.columns.is_none();
-            let (dense, own_inverse) = (matrix.to_dense(), backend.matrix(&inverse).unwrap());
+            let (dense, device_inverse) = (matrix.to_dense(), backend.matrix(&inverse).unwrap());
             let triangular = Triangular::<B, T>::upload(backend, &matrix, &runs).unwrap();
             let identity = may_be_unit.then(|| (None, Mat::identity(rows, rows)));
-            for (own, inverse) in
-                identity.into_iter().chain([(Some(&own_inverse), inverse.to_dense())])
+            for (uploaded, inverse) in
+                identity.into_iter().chain([(Some(&device_inverse), inverse.to_dense())])
             {
                 let mut x = poisoned(backend, rows);
-                backend.substitute(&triangular, own, &upload(backend, &b), &mut x).unwrap();
+                backend.substitute(&triangular, uploaded, &upload(backend, &b), &mut x).unwrap();
                 let x = download(backend, &x, rows);
                 let expected = inverse * (&b - &dense * &x);
                 assert_close(x.as_ref(), expected.as_ref(), 10.0 * tolerance::<T>(), &sizes);
@@ -337,13 +337,13 @@ fn conversion<B: Backend>(backend: &B) {
 #[test]
 #[ignore = "needs a CUDA device: run scripts/test"]
 fn candidates_are_smoothed_alike_on_gpu() {
-    fn twice(mut own: Box<dyn Candidates + '_>) -> (f64, MultiVector) {
-        own.try_step(0.5, -0.25).unwrap();
-        own.accept();
-        let norm = own.try_step(2.0, 0.125).unwrap();
-        own.accept();
-        own.try_step(1.0, 1.0).unwrap();
-        (norm, own.finish().unwrap())
+    fn twice(mut candidates: Box<dyn Candidates + '_>) -> (f64, MultiVector) {
+        candidates.try_step(0.5, -0.25).unwrap();
+        candidates.accept();
+        let norm = candidates.try_step(2.0, 0.125).unwrap();
+        candidates.accept();
+        candidates.try_step(1.0, 1.0).unwrap();
+        (norm, candidates.finish().unwrap())
     }
     let gpu = Cuda::open(0).unwrap();
     for (sizes, count) in block_sizes().into_iter().zip([1, 32, 5, 70, 33].into_iter().cycle()) {
@@ -353,9 +353,9 @@ fn candidates_are_smoothed_alike_on_gpu() {
                 ([&matrix, &inverse], || MultiVector::gaussian(&scaling, count, SEED));
             let (norm, expected) =
                 twice(Cpu::detect().candidates(matrices, &scaling, &[], x()).unwrap());
-            let (own, found) = twice(gpu.candidates(matrices, &scaling, &[], x()).unwrap());
+            let (gpu_norm, found) = twice(gpu.candidates(matrices, &scaling, &[], x()).unwrap());
             assert_close(found.as_dense(), expected.as_dense(), 1e-13, &sizes);
-            assert!((own / norm - 1.0).abs() < 1e-13, "{sizes:?}");
+            assert!((gpu_norm / norm - 1.0).abs() < 1e-13, "{sizes:?}");
         }
     }
 }

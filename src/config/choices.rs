@@ -125,7 +125,8 @@ choices! {
 choices! {
     /// The iteration around the preconditioner.
     Krylov {
-        /// CG where the matrix and the cycle are symmetric, BiCGStab where rows are rescaled, and GMRES otherwise
+        /// CG where the matrix and the cycle are symmetric, BiCGStab where rows are rescaled, and
+        /// GMRES otherwise
         Auto = "auto",
         /// Conjugate gradients
         Cg = "cg",

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub use self::choices::*;
-
 use crate::error::{refuse, require};
 use crate::interrupt::Interrupt;
 use crate::io::text::quoted;
@@ -175,12 +174,14 @@ parameters! {
 
     /// The threshold of a strong connection
     [help_heading = OTHERS, value_name = "X"] strength: f64,
-    /// vertex and conforming: split functions where stiff regions touch only through soft ones (default: true, but false for conforming with data for the levels below)
+    /// vertex and conforming: split functions where stiff regions touch only through soft ones
+    /// (default: true, but false for conforming with data for the levels below)
     [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     split_pinches: bool,
     /// Plain aggregation: the factor on each coarse correction
     [help_heading = OTHERS, value_name = "X"] over_correction: f64,
-    /// sa: smooth the prolongation with safeguarded 1-norms in place of the diagonal (default: true)
+    /// sa: smooth the prolongation with safeguarded 1-norms in place of the diagonal
+    /// (default: true)
     [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     one_norm_diagonal: bool,
     /// sa: lump weak entries off the diagonal where that would become small (default: false)
@@ -234,19 +235,19 @@ impl Config {
         let (key, value) = (key.replace('_', "-"), value.trim());
         let number = || value.parse().map(toml::Value::Float).ok();
         let parsed = value.parse().ok().or_else(number).unwrap_or_else(|| value.into());
-        let own = Self::deserialize(toml::Table::from_iter([(key.clone(), parsed)]));
-        let refusal = |cause: toml::de::Error| format!("{key} = {value}: {}", explained(&cause));
-        Ok(own.map_err(|cause| Error::Input(refusal(cause)))?.or(&self))
+        let given = Self::deserialize(toml::Table::from_iter([(key.clone(), parsed)]));
+        let refusal = |cause| Error::Input(format!("{key} = {value}: {}", explained(&cause)));
+        Ok(given.map_err(refusal)?.or(&self))
     }
 
-    /// Lets long calls be ended early, as by Ctrl-C. `question` is called now and then, on the thread
-    /// that called the solver. Once it says yes, that call ends with [`Error::Interrupted`]: a solve
-    /// after its iteration, and a setup after the step that it is in.
+    /// Lets long calls be ended early, as by Ctrl-C. `question` is called now and then, on the
+    /// thread that called the solver. Once it says yes, that call ends with [`Error::Interrupted`]:
+    /// a solve after its iteration, and a setup after the step that it is in.
     pub fn interrupt(self, question: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Interrupt::new(Arc::new(question)), ..self }
     }
 
-    /// Without what concerns the machine or one solve.
+    /// The parameters that shape the hierarchy, without those of the machine or of one solve.
     pub(crate) fn of_hierarchy(&self) -> Self {
         Self {
             krylov: None,
@@ -264,19 +265,12 @@ impl Config {
         }
     }
 
-    /// Without what may differ from rank to rank.
+    /// The parameters that must be the same on all ranks.
     pub(crate) fn of_all_ranks(&self) -> Self {
         let Self { krylov, max_iter, restart, matrix_free_levels, .. } = *self;
         let (context, interrupt) = Default::default();
-        Self {
-            krylov,
-            max_iter,
-            restart,
-            matrix_free_levels,
-            context,
-            interrupt,
-            ..self.of_hierarchy()
-        }
+        let hierarchy = self.of_hierarchy();
+        Self { krylov, max_iter, restart, matrix_free_levels, context, interrupt, ..hierarchy }
     }
 
     /// Refuses values that are out of range or contradict each other.
@@ -292,12 +286,8 @@ impl Config {
         check("dim", self.dim, |n| n == 2 || n == 3, "2 or 3")?;
         check("solves", self.solves, |n| n >= 1, "at least 1")?;
         check("restart", self.restart, |n| n >= 1, "at least 1")?;
-        check(
-            "over-correction",
-            self.over_correction,
-            |x| x > 0.0 && x <= 2.0,
-            "above 0, up to 2",
-        )?;
+        let is_factor = |x: f64| x > 0.0 && x <= 2.0;
+        check("over-correction", self.over_correction, is_factor, "above 0, up to 2")?;
         for (name, value) in [
             ("strength", self.strength),
             ("restriction-strength", self.restriction_strength),
@@ -334,15 +324,16 @@ impl Config {
     }
 }
 
-/// Serde's message; for an unknown key, with the nearest one in place of them all.
+/// Only this many characters of an unknown key are compared, which bounds the time for a huge one.
+const LONGEST_KEY: usize = 60;
+
+/// Serde's message. For an unknown key, it suggests the nearest key and does not list them all.
 fn explained(cause: &toml::de::Error) -> String {
     let message = cause.message().trim_end();
-    let Some((unknown, _)) =
-        message.strip_prefix("unknown field `").and_then(|own| own.rsplit_once("`, expected"))
-    else {
-        return message.into();
-    };
-    let spelled: String = unknown.to_lowercase().replace('-', "_").chars().take(60).collect();
+    let rest = message.strip_prefix("unknown field `").unwrap_or_default();
+    let Some((unknown, _)) = rest.rsplit_once("`, expected") else { return message.into() };
+    let spelled =
+        String::from_iter(unknown.to_lowercase().replace('-', "_").chars().take(LONGEST_KEY));
     let likeness = |name: &str| {
         strsim::jaro_winkler(&spelled, name) + f64::from(u8::from(spelled.starts_with(name)))
     };

@@ -1,8 +1,10 @@
-//! The command under `mpirun`. Rank 0 does all that one process would, with the whole system; the others
-//! wait for its orders, and take their share of each setup and solve. This is no part of the
+//! The command under `mpirun`. Rank 0 does all that one process would, with the whole system; the
+//! others wait for its orders, and take their share of each setup and solve. This is no part of the
 //! library's interface.
 
 mod scatter;
+
+use std::path::Path;
 
 use bytemuck::Pod;
 
@@ -18,7 +20,7 @@ use crate::{
 /// What launchers set to the number of processes: those of Open MPI, MPICH and Slurm.
 const SIZES: [&str; 3] = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"];
 
-/// What rank 0 wants next.
+/// The orders by which rank 0 tells the others what comes next.
 const STOP: usize = 0;
 const SET_UP: usize = 1;
 const SOLVE: usize = 2;
@@ -46,7 +48,7 @@ impl MpiDriver {
     ///
     /// # Errors
     ///
-    /// If that fails.
+    /// If MPI cannot be started.
     pub fn join() -> Result<Self> {
         let size = SIZES.iter().find_map(|name| std::env::var(name).ok()?.parse::<usize>().ok());
         match size {
@@ -71,14 +73,16 @@ impl MpiDriver {
         self.ranks.rank() == 0
     }
 
-    /// All that another process does. Rank 0 has every error too, and tells of it.
+    /// Follows the orders of rank 0 until it stops. Errors are dropped, since rank 0 reports them.
     pub fn follow(&self) {
         let mut solver = None;
         while let Ok(order @ SET_UP..) = self.order(STOP) {
             let _ = match (order, &mut solver) {
-                (SOLVE, Some(own)) => self.solve_share(own, Default::default(), |_| {}).map(drop),
-                (TELL_AGGREGATES, Some(own)) => self.aggregates(own).map(drop),
-                _ => self.set_up(Scatter::default()).map(|own| solver = Some(own)),
+                (SOLVE, Some(solver)) => {
+                    self.solve_share(solver, Default::default(), |_| {}).map(drop)
+                }
+                (TELL_AGGREGATES, Some(solver)) => self.aggregates(solver).map(drop),
+                _ => self.set_up(Scatter::default()).map(|new| solver = Some(new)),
             };
         }
     }
@@ -93,7 +97,7 @@ impl MpiDriver {
         matrix: CsrMatrix,
         elements: &Elements,
         config: &Config,
-        saved: Option<&std::path::Path>,
+        saved: Option<&Path>,
     ) -> Result<WholeSolver<'_>> {
         if self.ranks.is_alone() {
             let solver = match saved {
@@ -115,10 +119,10 @@ impl MpiDriver {
     ///
     /// # Errors
     ///
-    /// If there are several, and they cannot run the parameters or a setup `is_filed`.
-    pub fn check(&self, config: &Config, is_filed: bool) -> Result<()> {
+    /// If there are several ranks, and they cannot run the parameters or the setup `uses_file`.
+    pub fn check(&self, config: &Config, uses_file: bool) -> Result<()> {
         if !self.ranks.is_alone() {
-            require!(!is_filed, "a setup on several ranks cannot be saved or loaded");
+            require!(!uses_file, "a setup on several ranks cannot be saved or loaded");
             config.check()?;
             check_for_ranks(config)?;
         }
@@ -129,7 +133,7 @@ impl MpiDriver {
         &self,
         system: System,
         config: &Config,
-        saved: Option<&std::path::Path>,
+        saved: Option<&Path>,
     ) -> Result<WholeSolver<'_>> {
         if self.ranks.is_alone() {
             let solver = Solver::create(&self.ranks, config, |_| Ok(system), saved)?;
@@ -145,27 +149,23 @@ impl MpiDriver {
         Ok(WholeSolver { solver, driver: self, shares: Some(shares) })
     }
 
-    /// Returns that of rank 0.
-    fn order(&self, own: usize) -> Result<usize> {
-        self.ranks.together(|| self.ranks.total(own))
+    /// Returns the order of rank 0 on all ranks. The others pass `STOP`, which adds nothing to it.
+    fn order(&self, order: usize) -> Result<usize> {
+        self.ranks.together(|| self.ranks.total(order))
     }
 
     fn deliver<T: Pod + Send>(&self, messages: Messages<T>) -> Result<Vec<T>> {
-        self.ranks.together(|| self.ranks.send(messages)).map(|own| own.items)
+        Ok(self.ranks.together(|| self.ranks.send(messages))?.items)
     }
 
     fn set_up(&self, scatter: Scatter) -> Result<Solver> {
         let Scatter { config, sizes, starts, columns, values, faces, vectors, counts } = scatter;
         let config = Config::from_toml(&String::from_utf8_lossy(&self.deliver(config)?))?;
-        let arrays = (self.deliver(starts)?, self.deliver(columns)?, self.deliver(values)?);
-        let matrix = DistributedMatrix::from_arrays(
-            &self.ranks,
-            Layout::csr(),
-            &arrays.0,
-            &arrays.1,
-            &arrays.2,
-        )?;
-        drop(arrays);
+        let (starts, columns) = (self.deliver(starts)?, self.deliver(columns)?);
+        let (values, layout) = (self.deliver(values)?, Layout::csr());
+        let matrix =
+            DistributedMatrix::from_arrays(&self.ranks, layout, &starts, &columns, &values)?;
+        drop((starts, columns, values));
 
         let (mut elements, rows) = (Elements::with_sizes(self.deliver(sizes)?), matrix.rows());
         let (faces, vectors) = (self.deliver(faces)?, self.deliver(vectors)?);
@@ -188,16 +188,16 @@ impl MpiDriver {
     ) -> Result<(Report, Vec<f64>)> {
         let (b, mut x) = (self.deliver(b)?, self.deliver(x)?);
         let report = solver.solve_observed(&b, &mut x, observer)?;
-        Ok((report, self.deliver(to_leader(x))?))
+        Ok((report, self.deliver(Messages::by_rank([x]))?))
     }
 
-    /// Those of all ranks on rank 0, rank by rank, and with no number on two ranks.
+    /// Gathers the aggregates of each level on rank 0, rank by rank, and numbers them globally.
     fn aggregates(&self, solver: &Solver) -> Result<Vec<Vec<u32>>> {
         let of_level = |own: Vec<u32>| {
             let count = own.iter().max().map_or(0, |&last| last as usize + 1);
             let counts = self.ranks.together(|| self.ranks.each(count))?;
             let first = counts[..self.ranks.rank()].iter().sum::<usize>() as u32;
-            self.deliver(to_leader(own.into_iter().map(|number| first + number)))
+            self.deliver(Messages::by_rank([own.into_iter().map(|number| first + number)]))
         };
         solver.aggregates().into_iter().map(of_level).collect()
     }
@@ -212,11 +212,11 @@ impl Drop for MpiDriver {
 }
 
 impl WholeSolver<'_> {
-    /// [`Solver::solve_observed`].
+    /// Does [`Solver::solve_observed`] on the whole system.
     ///
     /// # Errors
     ///
-    /// As for that.
+    /// As for [`Solver::solve_observed`].
     pub fn solve(
         &mut self,
         b: &[f64],
@@ -226,15 +226,17 @@ impl WholeSolver<'_> {
         let Some([_, unknowns]) = &self.shares else {
             return self.solver.solve_observed(b, x, observer);
         };
-        let vectors =
-            [b, x].map(|own| by_rank(unknowns, |rows| rows.iter().map(|&row| own[row as usize])));
+        let vectors = [b, x].map(|whole| {
+            let parts = unknowns.iter().map(|rows| rows.iter().map(|&row| whole[row as usize]));
+            Messages::by_rank(parts)
+        });
         self.driver.order(SOLVE)?;
         let (report, solution) = self.driver.solve_share(&mut self.solver, vectors, observer)?;
         unknowns.items.iter().zip(solution).for_each(|(&row, entry)| x[row as usize] = entry);
         Ok(report)
     }
 
-    /// [`Solver::aggregates`].
+    /// Returns [`Solver::aggregates`] of the whole system, in the user's order of the elements.
     ///
     /// # Errors
     ///
@@ -243,22 +245,7 @@ impl WholeSolver<'_> {
         let Some([elements, _]) = &self.shares else { return Ok(self.solver.aggregates()) };
         self.driver.order(TELL_AGGREGATES)?;
         let places = places(&elements.items);
-        let in_order = |own: Vec<u32>| places.iter().map(|&at| own[at as usize]).collect();
+        let in_order = |level: Vec<u32>| places.iter().map(|&at| level[at as usize]).collect();
         Ok(self.driver.aggregates(&self.solver)?.into_iter().map(in_order).collect())
     }
-}
-
-fn by_rank<'a, I: Iterator<Item = f64>>(
-    lists: &'a Jagged<u32>,
-    items: impl Fn(&'a [u32]) -> I,
-) -> Messages<f64> {
-    let mut messages = Messages::default();
-    lists.iter().enumerate().for_each(|(rank, own)| messages.push(rank, items(own)));
-    messages
-}
-
-fn to_leader<T>(items: impl IntoIterator<Item = T>) -> Messages<T> {
-    let mut messages = Messages::default();
-    messages.push(0, items);
-    messages
 }

@@ -1,5 +1,6 @@
 //! The whole system, cut into one share for each rank.
 
+use crate::error::refuse;
 use crate::matrix::partitioning::partition;
 use crate::matrix::{Graph, Hints, Jagged, Matrix, places};
 use crate::ranks::Messages;
@@ -16,12 +17,12 @@ pub struct Scatter {
     pub faces: Messages<[u32; 2]>,
     /// The near-null vectors, and then the null vectors.
     pub vectors: Messages<f64>,
-    /// Whether there are faces, and the numbers of those vectors.
+    /// Whether there are faces, and the counts of near-null vectors and of null vectors.
     pub counts: Messages<[usize; 3]>,
 }
 
 impl Scatter {
-    /// Partitions the elements. Returns them too, and the user's unknowns, by rank.
+    /// Partitions the elements. Also returns the elements and the user's unknowns of each rank.
     pub fn of(
         matrix: Matrix,
         hints: &Hints,
@@ -29,62 +30,55 @@ impl Scatter {
         parts: usize,
     ) -> Result<(Self, [Jagged<u32>; 2])> {
         log::info!("partitioning the elements among {parts} ranks");
-        // Here the user's numbers are still known, for the messages.
+        // Check the blocks here, where an error can still name the user's number of the element.
         matrix.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?;
         let (blocks, rows) = (&matrix.pattern.rows, matrix.rows());
-        if let Some(length) = hints.near_null.iter().map(Vec::len).find(|&own| own != rows) {
-            return Err(Error::Input(format!(
-                "a near-null vector has {length} entries, but the matrix has {rows} rows"
-            )));
+        if let Some(length) = hints.near_null.iter().map(Vec::len).find(|&length| length != rows) {
+            refuse!("a near-null vector has {length} entries, but the matrix has {rows} rows");
         }
         let graph =
             Graph::of_elements(&matrix, &matrix.diagonal_scaling(), hints.faces.as_deref())?;
         let loads =
-            Vec::from_iter((0..blocks.count()).map(|own| matrix.pattern.panel_range(own).len()));
+            Vec::from_iter((0..blocks.count()).map(|row| matrix.pattern.panel_range(row).len()));
         let elements = partition(&graph, &loads, parts)?;
-        let of_element = |&own: &u32| blocks.range(own as usize).map(|row| row as u32);
+        let of_element = |&element: &u32| blocks.range(element as usize).map(|row| row as u32);
         let mut unknowns: Jagged<u32> =
-            elements.iter().map(|own| own.iter().flat_map(of_element)).collect();
+            elements.iter().map(|part| part.iter().flat_map(of_element)).collect();
 
         let (entries, numbers, positions) =
             (matrix.to_csr(), places(&unknowns.items), places(&elements.items));
-        let mut own = Self::default();
-        own.columns.items.reserve_exact(entries.nonzeros());
-        own.values.items.reserve_exact(entries.nonzeros());
+        let mut scatter = Self::default();
+        scatter.columns.items.reserve_exact(entries.nonzeros());
+        scatter.values.items.reserve_exact(entries.nonzeros());
         let text = toml::to_string(config).map_err(|cause| Error::Input(cause.to_string()))?;
         for rank in 0..parts {
             let (range, rows) = (elements.range(rank), &unknowns[rank]);
-            own.config.push(rank, text.bytes());
-            own.sizes.push(rank, elements[rank].iter().map(|&own| blocks.size(own as usize)));
+            scatter.config.push(rank, text.bytes());
+            let sizes = elements[rank].iter().map(|&element| blocks.size(element as usize));
+            scatter.sizes.push(rank, sizes);
             let ends = rows.iter().scan(0, |end, &row| {
                 *end += entries.columns[row as usize].len();
                 Some(*end)
             });
-            own.starts.push(rank, [0].into_iter().chain(ends));
+            scatter.starts.push(rank, [0].into_iter().chain(ends));
             for &row in rows {
                 let all = entries.entries(row as usize);
-                own.columns.push(rank, all.clone().map(|entry| numbers[entry.0 as usize]));
-                own.values.push(rank, all.map(|entry| entry.1));
+                scatter.columns.push(rank, all.clone().map(|entry| numbers[entry.0 as usize]));
+                scatter.values.push(rank, all.map(|entry| entry.1));
             }
-            let faces = hints
-                .faces
-                .iter()
-                .flatten()
-                .map(|&(a, b)| [a, b].map(|own| positions[own as usize]));
-            let within =
-                faces.filter(|pair| pair.iter().all(|&own| range.contains(&(own as usize))));
-            own.faces.push(rank, within.map(|pair| pair.map(|own| own - range.start as u32)));
+            let faces = hints.faces.iter().flatten();
+            let faces = faces.map(|&(a, b)| [a, b].map(|element| positions[element as usize]));
+            let within = faces.filter(|pair| pair.iter().all(|&at| range.contains(&(at as usize))));
+            scatter.faces.push(rank, within.map(|pair| pair.map(|at| at - range.start as u32)));
             for vector in hints.near_null.iter().chain(&hints.null_space) {
-                own.vectors.push(rank, rows.iter().map(|&row| vector[row as usize]));
+                scatter.vectors.push(rank, rows.iter().map(|&row| vector[row as usize]));
             }
-            own.counts.push(
-                rank,
-                [[hints.faces.iter().len(), hints.near_null.len(), hints.null_space.len()]],
-            );
+            let counts = [hints.faces.iter().len(), hints.near_null.len(), hints.null_space.len()];
+            scatter.counts.push(rank, [counts]);
         }
         if let Some(grouping) = &hints.grouping {
             unknowns.items.iter_mut().for_each(|row| *row = grouping.0[*row as usize]);
         }
-        Ok((own, [elements, unknowns]))
+        Ok((scatter, [elements, unknowns]))
     }
 }

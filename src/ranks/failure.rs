@@ -1,4 +1,4 @@
-//! One rank's error as that of all.
+//! Turns the error of one rank into the same error on all.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -6,16 +6,15 @@ use std::sync::Arc;
 use super::{Group, Messages};
 use crate::Error;
 
-/// The error of the lowest rank that has one. All call this, once they know that there is one.
+/// Returns the error of the lowest rank that has one. All ranks call this once they know that one
+/// has failed, each with its own error if it has any.
 pub fn share(group: &Arc<Group>, own: Option<Error>) -> Error {
     let own = own.as_ref().map(encode);
     let failed = group.each(own.is_some().into());
     let first = failed.iter().position(|&has| has > 0).expect("a rank has failed");
-    let mut messages = Messages::default();
-    if let Some(bytes) = own.as_ref().filter(|_| first == group.place.rank) {
-        (0..failed.len()).for_each(|rank| messages.push(rank, bytes.iter().copied()));
-    }
-    let bytes = group.send(messages).items;
+    let receivers = if first == group.place.rank { failed.len() } else { 0 };
+    let copies = std::iter::repeat_n(own.iter().flatten().copied(), receivers);
+    let bytes = group.send(Messages::by_rank(copies)).items;
     let is_common = !group.each((own.as_ref() == Some(&bytes)).into()).contains(&0);
     decode(&bytes, &if is_common { String::new() } else { format!("rank {first}: ") })
 }
@@ -26,7 +25,7 @@ pub fn of_panic(panic: &(dyn Any + Send)) -> Error {
     Error::Resource(format!("internal error: {text}"))
 }
 
-/// A letter for its kind, and then its content.
+/// An error as bytes: a letter for its kind, and then its content.
 fn encode(error: &Error) -> Vec<u8> {
     let kind = match *error {
         Error::Input(_) | Error::File { .. } => b'i',

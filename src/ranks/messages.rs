@@ -20,7 +20,7 @@ pub struct Route {
 /// Items for some ranks, or from them, in the order of the ranks.
 #[derive(Clone, Debug)]
 pub struct Messages<T> {
-    /// None is empty, and they follow each other from 0.
+    /// No route is empty, and their ranges follow each other from 0.
     pub routes: Vec<Route>,
     pub items: Vec<T>,
 }
@@ -32,6 +32,13 @@ impl<T> Default for Messages<T> {
 }
 
 impl<T> Messages<T> {
+    /// The first list is for rank 0, the second for rank 1, and so on.
+    pub fn by_rank(lists: impl IntoIterator<Item = impl IntoIterator<Item = T>>) -> Self {
+        let mut messages = Self::default();
+        lists.into_iter().enumerate().for_each(|(rank, list)| messages.push(rank, list));
+        messages
+    }
+
     /// Adds items for a rank that is not below any earlier one.
     pub fn push(&mut self, rank: usize, items: impl IntoIterator<Item = T>) {
         let start = self.items.len();
@@ -45,17 +52,15 @@ impl<T> Messages<T> {
 
     /// Each item with its rank.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &T)> {
-        let of_route = |own: &Route| {
-            let rank = own.rank;
-            self.items[own.range.clone()].iter().map(move |item| (rank, item))
-        };
-        self.routes.iter().flat_map(of_route)
+        self.routes.iter().flat_map(|&Route { rank, ref range }| {
+            self.items[range.clone()].iter().map(move |item| (rank, item))
+        })
     }
 
-    /// Other items, of which `width` stand for each of these.
+    /// Messages to the same ranks that carry `width` of `items` for each item of these.
     pub fn widened<U>(&self, width: usize, items: Vec<U>) -> Messages<U> {
-        let widen =
-            |own: &Route| Route { range: own.range.start * width..own.range.end * width, ..*own };
+        let wide = |range: &Range<usize>| range.start * width..range.end * width;
+        let widen = |route: &Route| Route { range: wide(&route.range), ..*route };
         Messages { routes: self.routes.iter().map(widen).collect(), items }
     }
 
@@ -81,7 +86,7 @@ impl<'a> Transfer<'a> {
         let buffers = [outgoing.as_ptr().cast_mut(), incoming.as_mut_ptr()];
         let lengths = [outgoing.len(), incoming.len()];
         #[allow(unsafe_code)]
-        // SAFETY: both stay borrowed.
+        // SAFETY: both slices stay borrowed for as long as the transfer lives.
         unsafe {
             Self::at(buffers, lengths, routes)
         }
@@ -98,7 +103,7 @@ impl<'a> Transfer<'a> {
         routes: [&'a [Route]; 2],
     ) -> Self {
         for (routes, length) in routes.iter().zip(lengths) {
-            assert!(routes.iter().all(|own| own.range.end <= length));
+            assert!(routes.iter().all(|route| route.range.end <= length));
             assert!(routes.is_sorted_by(|a, b| a.range.end <= b.range.start));
         }
         Self {
@@ -111,7 +116,7 @@ impl<'a> Transfer<'a> {
 }
 
 impl Ranks {
-    /// Delivers the mail of all ranks, and returns this one's.
+    /// Delivers the messages of all ranks, and returns those that this one receives.
     pub(crate) fn send<T: Pod + Send>(&self, messages: Messages<T>) -> Result<Messages<T>> {
         self.check()?;
         Ok(match &self.0 {
@@ -120,16 +125,14 @@ impl Ranks {
         })
     }
 
-    /// The items of the rank `from`, on all.
+    /// Returns on every rank the items of the rank `from`.
     pub(crate) fn broadcast<T: Pod + Send>(&self, from: usize, items: &[T]) -> Result<Vec<T>> {
-        let mut messages = Messages::default();
-        (0..self.size())
-            .filter(|_| self.rank() == from)
-            .for_each(|rank| messages.push(rank, items.iter().copied()));
-        self.send(messages).map(|own| own.items)
+        let receivers = if self.rank() == from { self.size() } else { 0 };
+        let copies = std::iter::repeat_n(items.iter().copied(), receivers);
+        Ok(self.send(Messages::by_rank(copies))?.items)
     }
 
-    /// The same as [`Ranks::send`] where each knows what it gets, so that only neighbours talk.
+    /// Like [`Ranks::send`], but each rank knows its `incoming` routes, so only neighbours talk.
     pub(crate) fn send_along<T: Pod + Send>(
         &self,
         messages: Messages<T>,
@@ -154,12 +157,9 @@ impl Ranks {
 impl Group {
     pub(super) fn send<T: Pod + Send>(self: &Arc<Self>, messages: Messages<T>) -> Messages<T> {
         let mut counts = vec![0; self.place.size];
-        messages.routes.iter().for_each(|own| counts[own.rank] = own.range.len() as u64);
-        let mut incoming = Messages::default();
-        for (rank, count) in self.all_to_all(counts).into_iter().enumerate() {
-            incoming.push(rank, std::iter::repeat_n((), count));
-        }
-        self.send_along(messages, incoming.routes)
+        messages.routes.iter().for_each(|route| counts[route.rank] = route.range.len() as u64);
+        let lists = self.all_to_all(counts).into_iter().map(|count| std::iter::repeat_n((), count));
+        self.send_along(messages, Messages::by_rank(lists).routes)
     }
 
     fn send_along<T: Pod + Send>(
@@ -168,11 +168,9 @@ impl Group {
         routes: Vec<Route>,
     ) -> Messages<T> {
         self.on_link(move |link| {
-            let mut items = bytemuck::zeroed_vec(routes.last().map_or(0, |own| own.range.end));
-            link.transfer(
-                Transfer::of(&messages.items, &mut items, [&messages.routes, &routes]),
-                &mut || (),
-            );
+            let mut items = bytemuck::zeroed_vec(routes.last().map_or(0, |last| last.range.end));
+            let transfer = Transfer::of(&messages.items, &mut items, [&messages.routes, &routes]);
+            link.transfer(transfer, &mut || ());
             Messages { routes, items }
         })
     }

@@ -25,8 +25,8 @@ use crate::parallel::{Errand, lock};
 use crate::random::Seed;
 use crate::{Error, Result};
 
-/// The numbers of a reduction, of which the last counts failures. Since all have one length, any two
-/// match; and 256 bytes take no longer than 8.
+/// The numbers of a reduction, of which the last counts failures. All reductions have this length,
+/// so that a failed rank can meet any of them; 256 bytes take no longer than 8.
 type Frame = [f64; 32];
 
 /// The processes of an MPI communicator, for a [`DistributedMatrix`](crate::DistributedMatrix). The
@@ -34,7 +34,7 @@ type Frame = [f64; 32];
 ///
 /// All calls on these ranks, and on the matrices and solvers made with them, are collective: every
 /// rank makes them, in the same order. An error on one is returned on all. Unless MPI was
-/// started with `MPI_THREAD_SERIALIZED` or more, it is only called from the thread that has called dgmg.
+/// started with `MPI_THREAD_SERIALIZED` or more, it is called only from the thread that calls dgmg.
 #[derive(Clone, Default)]
 pub struct Ranks(Option<Arc<Group>>);
 
@@ -45,7 +45,7 @@ struct Group {
     deferred: Mutex<Option<Error>>,
     /// Whether the error that is on its way out of the call is known to all.
     is_failure_known: AtomicBool,
-    /// The way to the calling thread, while work is on other threads.
+    /// The channel that hands MPI calls to the calling thread, while work is on other threads.
     caller: Mutex<Option<mpsc::Sender<Errand>>>,
 }
 
@@ -69,7 +69,7 @@ trait Link: Send + Sync {
 
     fn sum(&self, own: &Frame) -> Frame;
 
-    /// Gives each rank its number, and returns what each has given this one.
+    /// Sends `outgoing[r]` to each rank `r`, and returns the number that each has sent here.
     fn all_to_all(&self, outgoing: &[u64]) -> Vec<u64>;
 
     /// Runs `meanwhile` while the messages are under way.
@@ -80,8 +80,8 @@ trait Link: Send + Sync {
 }
 
 impl Ranks {
-    /// Those of the communicator with this Fortran handle, as `MPI_Comm_c2f` gives it. It is
-    /// duplicated, so dgmg's messages never meet yours.
+    /// The ranks of the communicator with this Fortran handle, as `MPI_Comm_c2f` gives it. The
+    /// communicator is duplicated, so dgmg's messages never meet yours.
     ///
     /// # Safety
     ///
@@ -94,7 +94,7 @@ impl Ranks {
     #[allow(unsafe_code)]
     pub unsafe fn from_fortran(handle: i32) -> Result<Self> {
         #[cfg(feature = "mpi")]
-        // SAFETY: the same promise.
+        // SAFETY: the caller's promise is the one that this function needs.
         return unsafe { over_mpi::from_fortran(handle) };
         #[cfg(not(feature = "mpi"))]
         Err(Error::Input(format!(
@@ -104,12 +104,12 @@ impl Ranks {
 
     /// The number of this process, from 0.
     pub fn rank(&self) -> usize {
-        self.place().map_or(0, |own| own.rank)
+        self.place().map_or(0, |place| place.rank)
     }
 
     /// The number of processes.
     pub fn size(&self) -> usize {
-        self.place().map_or(1, |own| own.size)
+        self.place().map_or(1, |place| place.size)
     }
 
     /// Shares the outcome of a step that each rank has taken by itself, such as reading its input.
@@ -121,8 +121,8 @@ impl Ranks {
         let Some(group) = &self.0 else { return outcome };
         let outcome = match outcome {
             Err(known) if group.is_failure_known.load(Relaxed) => Err(known),
-            Err(own) => {
-                lock(&group.deferred).get_or_insert(own);
+            Err(error) => {
+                lock(&group.deferred).get_or_insert(error);
                 Err(self.check().expect_err("this rank has failed"))
             }
             Ok(value) => self.check().map(|()| value),
@@ -147,22 +147,23 @@ impl Ranks {
     }
 
     pub(crate) fn place(&self) -> Option<Place> {
-        self.0.as_ref().map(|own| own.place)
+        self.0.as_ref().map(|group| group.place)
     }
 
     pub(crate) fn is_funnelled(&self) -> bool {
-        self.place().is_some_and(|own| own.is_funnelled)
+        self.place().is_some_and(|place| place.is_funnelled)
     }
 
     pub(crate) fn duplicate(&self) -> Self {
-        self.0.as_ref().map_or(Self(None), |own| Self::over(own.link.duplicate(), own.place))
+        self.0.as_ref().map_or(Self(None), |group| Self::over(group.link.duplicate(), group.place))
     }
 
     pub(crate) fn takes_device_memory(&self) -> Option<bool> {
         self.0.as_ref()?.link.takes_device_memory()
     }
 
-    /// One whole call, which ends on all ranks in the same way. Among several, a panic is an error too.
+    /// Runs one whole call, which ends in the same way on all ranks. Among several ranks, a panic
+    /// becomes an error.
     pub(crate) fn together<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         if self.is_alone() {
             return work();
@@ -171,14 +172,14 @@ impl Ranks {
         self.agree(outcome.unwrap_or_else(|panic| Err(failure::of_panic(&*panic))))
     }
 
-    /// A step within a call after whose failure all ranks may go on, as the inner result tells. All
-    /// enter it together, so that none takes the end of the call for the end of the step.
+    /// Runs a step whose failure, the inner result, lets all ranks go on with the call. All enter
+    /// it together, so that none takes the end of the call for the end of the step.
     pub(crate) fn attempt<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<Result<T>> {
         self.check().map(|()| self.together(work))
     }
 
-    /// Runs `work`, but among several ranks keeps its error for the next reduction, and does no more
-    /// such work until then.
+    /// Runs `work`, but among several ranks keeps its error for the next reduction, and does no
+    /// more such work until then.
     #[inline]
     pub(crate) fn defer(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let Some(group) = &self.0 else { return work() };
@@ -187,7 +188,7 @@ impl Ranks {
         Ok(())
     }
 
-    /// Runs `work`, whose messages `caller` passes meanwhile if it must.
+    /// Runs `work`. If only the calling thread may use MPI, the calls go there through `caller`.
     pub(crate) fn through<T>(&self, caller: mpsc::Sender<Errand>, work: impl FnOnce() -> T) -> T {
         struct Open<'a>(&'a Group);
         impl Drop for Open<'_> {
@@ -195,7 +196,7 @@ impl Ranks {
                 lock(&self.0.caller).take();
             }
         }
-        let _open = self.0.as_deref().filter(|own| own.place.is_funnelled).map(|group| {
+        let _open = self.0.as_deref().filter(|group| group.place.is_funnelled).map(|group| {
             *lock(&group.caller) = Some(caller.clone());
             Open(group)
         });
@@ -205,25 +206,25 @@ impl Ranks {
     /// Replaces each number by its sum over the ranks.
     pub(crate) fn sum(&self, values: &mut [f64]) -> Result<()> {
         let Some(group) = &self.0 else { return Ok(()) };
-        // On its way out of the call, a rank talks to nobody. The error that counts has come before.
+        // A rank that is leaving the call talks to nobody. The real error has been raised already.
         if group.is_failure_known.load(Relaxed) {
             return Err(Error::Interrupted);
         }
         let mut frame = Frame::default();
-        let (own, rest) = values.split_at_mut(values.len().min(frame.len() - 1));
+        let (head, rest) = values.split_at_mut(values.len().min(frame.len() - 1));
         let failure = lock(&group.deferred).take();
-        frame[..own.len()].copy_from_slice(own);
+        frame[..head.len()].copy_from_slice(head);
         frame[frame.len() - 1] = f64::from(u8::from(failure.is_some()));
         let [sums @ .., failures] = group.on_link(move |link| link.sum(&frame));
         if failures > 0.0 {
             group.is_failure_known.store(true, Relaxed);
             return Err(failure::share(group, failure));
         }
-        own.copy_from_slice(&sums[..own.len()]);
+        head.copy_from_slice(&sums[..head.len()]);
         if rest.is_empty() { Ok(()) } else { self.sum(rest) }
     }
 
-    /// Fails if any rank has.
+    /// Fails on all ranks if any has a deferred error.
     pub(crate) fn check(&self) -> Result<()> {
         self.sum(&mut [])
     }
@@ -240,12 +241,12 @@ impl Ranks {
         self.total(holds.into()).map(|count| count > 0)
     }
 
-    /// The length of a vector, from that of each rank's part.
+    /// The 2-norm of a distributed vector, from that of this rank's own part.
     pub(crate) fn length(&self, own: f64) -> Result<f64> {
         if self.is_alone() { Ok(own) } else { self.sums([own * own]).map(|[all]| all.sqrt()) }
     }
 
-    /// The number of each rank.
+    /// Gathers one number from each rank, on all.
     pub(crate) fn each(&self, own: usize) -> Result<Vec<usize>> {
         self.check()?;
         Ok(self.0.as_ref().map_or_else(|| vec![own], |group| group.each(own)))
@@ -255,19 +256,21 @@ impl Ranks {
         Ok(self.each(own)?.into_iter().fold(own, usize::max))
     }
 
-    /// Ranks that differ in `facts` would wait for each other at different places.
+    /// Fails unless `facts` are the same on all ranks, which would otherwise wait for each other at
+    /// different places.
     pub(crate) fn require_same(&self, name: &str, facts: impl fmt::Debug) -> Result<()> {
         if self.is_alone() {
             return Ok(());
         }
-        let own = (xxhash_rust::xxh3::xxh3_64(format!("{facts:?}").as_bytes()) >> 36) as usize;
-        require!(self.total(own)? == own * self.size(), "{name} must be the same on all ranks");
+        // Only 28 bits of the hash are kept, so that its sum over the ranks is exact in `f64`.
+        let hash = (xxhash_rust::xxh3::xxh3_64(format!("{facts:?}").as_bytes()) >> 36) as usize;
+        require!(self.total(hash)? == hash * self.size(), "{name} must be the same on all ranks");
         Ok(())
     }
 
     /// A seed for the random numbers of this rank's rows.
     pub(crate) fn seed(&self, common: Seed) -> Seed {
-        self.place().map_or(common, |own| common.branch(own.rank))
+        self.place().map_or(common, |place| common.branch(place.rank))
     }
 }
 
@@ -295,7 +298,7 @@ impl Group {
 
     fn all_to_all(self: &Arc<Self>, outgoing: Vec<u64>) -> Vec<usize> {
         let incoming = self.on_link(move |link| link.all_to_all(&outgoing));
-        incoming.into_iter().map(|own| own as usize).collect()
+        incoming.into_iter().map(|number| number as usize).collect()
     }
 
     fn each(self: &Arc<Self>, own: usize) -> Vec<usize> {

@@ -18,6 +18,9 @@ use crate::error::require;
 /// MPI counts in 32 bits, so longer messages go in pieces.
 const LONGEST_MESSAGE: usize = 1 << 30;
 
+/// Shares of cores that add up to a whole number must not round down to the one below.
+const ROUNDING_SLACK: f64 = 1e-6;
+
 /// A communicator of our own.
 struct Mpi(ManuallyDrop<SimpleCommunicator>);
 
@@ -28,15 +31,15 @@ unsafe impl Send for Mpi {}
 unsafe impl Sync for Mpi {}
 
 impl Ranks {
-    /// Those of a communicator of the `mpi` crate, version 0.8. It is duplicated, so dgmg's messages
-    /// never meet yours.
+    /// The ranks of a communicator of the `mpi` crate, version 0.8. The communicator is duplicated,
+    /// so dgmg's messages never meet yours.
     ///
     /// # Errors
     ///
     /// If MPI is not running, or this is an intercommunicator.
     pub fn new(communicator: &impl Communicator) -> Result<Self> {
         require_running()?;
-        // SAFETY: it is alive.
+        // SAFETY: the communicator is alive while it is borrowed.
         unsafe { adopt(communicator.as_raw()) }
     }
 }
@@ -63,34 +66,34 @@ fn require_running() -> Result<()> {
 /// The communicator must be alive, or null.
 unsafe fn adopt(given: ffi::MPI_Comm) -> Result<Ranks> {
     // SAFETY: by the caller's promise. A duplicate of an intracommunicator is ours to free.
-    let own = unsafe {
-        let (mut own, mut is_inter) = (ffi::RSMPI_COMM_NULL, 0);
-        require!(given != own, "the communicator is MPI_COMM_NULL");
+    let copy = unsafe {
+        let (mut copy, mut is_inter) = (ffi::RSMPI_COMM_NULL, 0);
+        require!(given != copy, "the communicator is MPI_COMM_NULL");
         ffi::MPI_Comm_test_inter(given, &mut is_inter);
         require!(is_inter == 0, "the communicator is an intercommunicator");
-        ffi::MPI_Comm_dup(given, &mut own);
-        SimpleCommunicator::from_raw(own)
+        ffi::MPI_Comm_dup(given, &mut copy);
+        SimpleCommunicator::from_raw(copy)
     };
-    if own.size() == 1 {
+    if copy.size() == 1 {
         return Ok(Ranks::default());
     }
-    let node = own.split_shared(own.rank());
-    let (rank, size, on_node) = (own.rank() as usize, own.size() as usize, node.rank() as usize);
+    let node = copy.split_shared(copy.rank());
+    let (rank, size, on_node) = (copy.rank() as usize, copy.size() as usize, node.rank() as usize);
     let is_funnelled = threading_support() < Threading::Serialized;
     let place = Place { rank, size, on_node, cores: cores(&node), is_funnelled };
-    Ok(Ranks::over(Box::new(Mpi(ManuallyDrop::new(own))), place))
+    Ok(Ranks::over(Box::new(Mpi(ManuallyDrop::new(copy))), place))
 }
 
-/// Each core that this process may run on counts for its share among all that may.
+/// This process's share of the node's cores. Each core is divided among all that may run on it.
 fn cores(node: &SimpleCommunicator) -> usize {
     let allowed = sched_getaffinity(None).unwrap_or_default();
     let own: Vec<u32> = (0..CpuSet::MAX_CPU).map(|core| allowed.is_set(core).into()).collect();
     let mut users = vec![0u32; own.len()];
     node.all_reduce_into(&own[..], &mut users[..], SystemOperation::sum());
     let shares =
-        own.iter().zip(users).map(|(&own, users)| f64::from(own) / f64::from(users.max(1)));
+        own.iter().zip(users).map(|(&mine, users)| f64::from(mine) / f64::from(users.max(1)));
     let quota = std::thread::available_parallelism().map_or(1, usize::from);
-    ((shares.sum::<f64>() + 1e-6) as usize).clamp(1, quota)
+    ((shares.sum::<f64>() + ROUNDING_SLACK) as usize).clamp(1, quota)
 }
 
 impl Link for Mpi {
@@ -131,19 +134,18 @@ impl Link for Mpi {
         });
         let (mut receives, sends) = (Vec::from_iter(receives), Vec::from_iter(sends));
         mpi::request::scope(|scope| {
-            let receiving: Vec<_> = receives
-                .iter_mut()
-                .map(|own| own.0.immediate_receive_into(scope, &mut own.1))
-                .collect();
-            let sending: Vec<_> =
-                sends.iter().map(|own| own.0.immediate_send(scope, &own.1)).collect();
+            let receiving =
+                receives.iter_mut().map(|(from, bytes)| from.immediate_receive_into(scope, bytes));
+            let receiving = Vec::from_iter(receiving);
+            let sending =
+                Vec::from_iter(sends.iter().map(|(to, bytes)| to.immediate_send(scope, bytes)));
             meanwhile();
-            receiving.into_iter().for_each(|own| own.wait_without_status());
-            sending.into_iter().for_each(|own| own.wait_without_status());
+            receiving.into_iter().for_each(|request| request.wait_without_status());
+            sending.into_iter().for_each(|request| request.wait_without_status());
         });
     }
 
-    /// Open MPI has this extension.
+    /// Asks an extension that Open MPI has, and other libraries may lack.
     fn takes_device_memory(&self) -> Option<bool> {
         let loaded = libloading::os::unix::Library::this();
         // SAFETY: that is the function's signature, and it has no preconditions.
@@ -170,7 +172,8 @@ pub struct Session(mpi::environment::Universe);
 impl Session {
     pub fn start() -> Result<(Self, Ranks)> {
         let started = mpi::initialize_with_threading(Threading::Serialized);
-        let own = Self(started.ok_or(crate::Error::Resource("MPI cannot be started".into()))?.0);
-        Ranks::new(&own.0.world()).map(|ranks| (own, ranks))
+        let session =
+            Self(started.ok_or(crate::Error::Resource("MPI cannot be started".into()))?.0);
+        Ranks::new(&session.0.world()).map(|ranks| (session, ranks))
     }
 }

@@ -12,12 +12,12 @@ pub struct CacheEntry {
 }
 
 impl CacheEntry {
-    /// The entry for an image that is wholly determined by `recipe`, if there is a cache folder.
-    pub fn new(recipe: &str) -> Option<Self> {
+    /// The entry for an image that is wholly determined by `key`, if there is a cache folder.
+    pub fn new(key: &str) -> Option<Self> {
         let folder = |name| env::var_os(name).filter(|path| !path.is_empty()).map(PathBuf::from);
         let general = || folder("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
         let folder = folder("DGMG_CACHE_DIR").or_else(|| Some(general()?.join("dgmg")))?;
-        Some(Self { path: folder.join(format!("kernels-{:032x}", xxh3_128(recipe.as_bytes()))) })
+        Some(Self { path: folder.join(format!("kernels-{:032x}", xxh3_128(key.as_bytes()))) })
     }
 
     /// The image, if it is there and whole.

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::backend::{Backend, Candidates, Device, Exchange, Storage};
 use crate::matrix::{Matrix, MultiVector};
 
-/// The vectors that one warp takes.
+/// The number of vectors that one warp takes, one for each lane.
 const BAND: usize = 32;
 
 /// `Many` of candidates.cu.
@@ -34,7 +34,7 @@ struct CudaCandidates<'a> {
     /// The present vectors, the next, and their product with `A`.
     vectors: [Buffer<f64>; 3],
     norms: Buffer<f64>,
-    /// The rows that other ranks read, and room for them.
+    /// The rows that other ranks read, and the buffer into which they are packed.
     sent: (Indices, Buffer<f64>),
     host: MultiVector,
 }
@@ -63,7 +63,7 @@ impl Device for Cuda {
             gpu: self,
             scaling: upload(scaling)?,
             vectors: [x, next, self.vector(host.values().len())?],
-            norms: self.vector(warps(&matrices[1]) * host.columns().div_ceil(BAND))?,
+            norms: self.vector(matrices[1].block_rows() * host.columns().div_ceil(BAND))?,
             sent: (self.indices(sent, rows)?, self.vector(sent.len() * host.stride())?),
             matrices,
             host,
@@ -72,13 +72,15 @@ impl Device for Cuda {
 }
 
 impl CudaCandidates<'_> {
+    /// Computes `y = alpha A x + keep z` on all vectors, with a warp for each block row.
+    ///
     /// # Safety
     ///
     /// The arrays of `many` must be those of `self`, and `y` none of the others.
     unsafe fn launch(&self, a: &CudaMatrix<f64>, many: Many) -> Result<()> {
-        let (launcher, mut shape) = (&self.gpu.launcher, Team::Warp.shape(warps(a), 0));
+        let (launcher, mut shape) = (&self.gpu.launcher, Team::Warp.shape(a.block_rows(), 0));
         shape.grid[1] = self.host.columns().div_ceil(BAND);
-        // SAFETY: the arguments are the kernels', and `new` has checked the sizes.
+        // SAFETY: the arguments are the kernels', and `Device::candidates` has checked the sizes.
         unsafe {
             match a {
                 CudaMatrix::Scalar(a) => {
@@ -90,13 +92,6 @@ impl CudaCandidates<'_> {
                 }
             }
         }
-    }
-}
-
-fn warps(matrix: &CudaMatrix<f64>) -> usize {
-    match matrix {
-        CudaMatrix::Blocks(own) => own.view.panel_count as usize,
-        _ => matrix.shape().0,
     }
 }
 

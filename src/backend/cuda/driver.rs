@@ -10,6 +10,9 @@ use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 use crate::config::ContextHandle;
 use crate::{Error, Gpu, Result};
 
+/// The oldest major version of CUDA that the backend supports.
+pub const OLDEST_CUDA: c_int = 12;
+
 /// Turns the failure of a driver call into our error.
 pub trait During<T> {
     /// `action` completes "CUDA failed to …".
@@ -39,8 +42,8 @@ pub struct Driver {
 
 impl Driver {
     pub fn load() -> Result<Self> {
-        // SAFETY: the driver library has no initialisers with preconditions. Without this question,
-        // cudarc would panic where it is missing.
+        // SAFETY: the driver library has no initialisers with preconditions. Without this check,
+        // cudarc would panic where the library is missing.
         if !unsafe { sys::is_culib_present() } {
             return Err(Error::Resource("no NVIDIA driver (libcuda.so.1) was found".into()));
         }
@@ -55,9 +58,9 @@ impl Driver {
         // SAFETY: the pointer is to a live integer.
         unsafe { sys::cuDriverGetVersion(&mut number) }.during("tell its version")?;
         let version @ (major, minor) = (number / 1000, number % 1000 / 10);
-        if major < 12 {
+        if major < OLDEST_CUDA {
             return Err(Error::Resource(format!(
-                "the driver is for CUDA {major}.{minor}, but 12.0 or later is needed"
+                "the driver is for CUDA {major}.{minor}, but {OLDEST_CUDA}.0 or later is needed"
             )));
         }
         Ok(Self { version })
@@ -91,8 +94,8 @@ pub struct Context {
     /// The device, if this is its primary context, which the CUDA runtime shares.
     retained: Option<sys::CUdevice>,
     handle: sys::CUcontext,
-    own_stream: sys::CUstream,
-    /// Where work goes: ours, or for a while the caller's.
+    private_stream: sys::CUstream,
+    /// The stream that gets the work: the private one, or the caller's within `on_streams`.
     stream: AtomicPtr<sys::CUstream_st>,
     event: sys::CUevent,
 }
@@ -110,28 +113,29 @@ impl Context {
         Self::new(handle, Some(device))
     }
 
-    /// The caller's, which `Config::context` has promised to stay alive.
+    /// Wraps the caller's context. The contract of `Config::context` keeps it alive.
     pub fn adopt(ContextHandle(handle): ContextHandle) -> Result<Self> {
         Self::new(ptr::with_exposed_provenance_mut(handle), None)
     }
 
     fn new(handle: sys::CUcontext, retained: Option<sys::CUdevice>) -> Result<Self> {
-        let (own_stream, stream, event) = (ptr::null_mut(), AtomicPtr::default(), ptr::null_mut());
-        let (mut own, mut device) =
-            (Self { index: 0, retained, handle, own_stream, stream, event }, 0);
+        let (private_stream, stream, event) = Default::default();
+        let mut context = Self { index: 0, retained, handle, private_stream, stream, event };
+        let mut device = 0;
         // SAFETY: the pointer is to a live handle.
-        own.call("use the context", || unsafe { sys::cuCtxGetDevice(&mut device) })?;
+        context.call("use the context", || unsafe { sys::cuCtxGetDevice(&mut device) })?;
         let count = result::device::get_count().during("list its devices")?;
-        own.index = (0..count).position(|at| result::device::get(at) == Ok(device)).unwrap_or(0);
+        context.index =
+            (0..count).position(|at| result::device::get(at) == Ok(device)).unwrap_or(0);
         let kind = result::stream::StreamKind::NonBlocking;
-        own.own_stream = own.call("create a stream", || result::stream::create(kind))?;
-        own.stream = AtomicPtr::new(own.own_stream);
+        context.private_stream =
+            context.call("create a stream", || result::stream::create(kind))?;
+        context.stream = AtomicPtr::new(context.private_stream);
         let flags = sys::CUevent_flags::CU_EVENT_DISABLE_TIMING;
-        own.event = own.call("create an event", || result::event::create(flags))?;
-        Ok(own)
+        context.event = context.call("create an event", || result::event::create(flags))?;
+        Ok(context)
     }
 
-    /// Where work goes.
     pub fn stream(&self) -> sys::CUstream {
         self.stream.load(Relaxed)
     }
@@ -166,10 +170,10 @@ impl Context {
         struct Restore<'a>(&'a Context);
         impl Drop for Restore<'_> {
             fn drop(&mut self) {
-                self.0.stream.store(self.0.own_stream, Relaxed);
+                self.0.stream.store(self.0.private_stream, Relaxed);
             }
         }
-        let others = || [self.own_stream, input].into_iter().filter(|&other| other != output);
+        let others = || [self.private_stream, input].into_iter().filter(|&other| other != output);
         others().try_for_each(|other| self.order(other, output))?;
         self.stream.store(output, Relaxed);
         let (_restore, outcome) = (Restore(self), work());
@@ -177,6 +181,7 @@ impl Context {
         outcome.and_then(|value| ordered.map(|()| value))
     }
 
+    /// Makes later work on `second` wait for all that `first` holds now.
     fn order(&self, first: sys::CUstream, second: sys::CUstream) -> Result<()> {
         // SAFETY: the event is ours. The streams are ours, or a `DeviceSlice` vouches for them.
         self.call("wait for a stream", || unsafe {
@@ -185,7 +190,7 @@ impl Context {
         })
     }
 
-    /// Notes how far the stream's work goes now.
+    /// Marks the end of the work that the stream holds now, for [`Context::wait_for_mark`].
     pub fn mark(&self) -> Result<()> {
         // SAFETY: the event is ours, and the stream is alive while work goes to it.
         self.call("mark its stream", || unsafe { sys::cuEventRecord(self.event, self.stream()) })
@@ -217,10 +222,10 @@ impl Drop for Context {
             // SAFETY: the event is ours and is not used again.
             self.release("destroy an event", || unsafe { result::event::destroy(self.event) });
         }
-        if !self.own_stream.is_null() {
-            // SAFETY: so is the stream.
+        if !self.private_stream.is_null() {
+            // SAFETY: the stream is ours and is not used again.
             self.release("destroy a stream", || unsafe {
-                result::stream::destroy(self.own_stream)
+                result::stream::destroy(self.private_stream)
             });
         }
         if let Some(device) = self.retained {

@@ -1,7 +1,7 @@
 //! Halo exchanges on the device, through kernels/halo.cu.
 //!
 //! ```text
-//! stream:  pack, copy out │ interior ──────────────────────────── │ copy in, border
+//! stream:  pack, copy out │ diagonal block ────────────────────── │ copy in, off-diagonal block
 //! host:                   │ wait for the copy, send and receive   │
 //! ```
 //!
@@ -10,7 +10,6 @@
 use super::gpu::Cuda;
 use super::launch::{Arguments, Launcher, Shape};
 use super::memory::{Buffer, Pinned};
-use super::vectors::blocks_for;
 use crate::Result;
 use crate::backend::{Exchange, HaloMessages, Storage};
 use crate::ranks::Transfer;
@@ -26,7 +25,7 @@ pub struct HaloBuffers<T> {
     sent: Indices,
     /// The outgoing entries, and the ghosts.
     buffers: [Buffer<T>; 2],
-    /// The same on the host.
+    /// Pinned copies of both on the host, unless MPI takes device memory.
     staging: Option<[Pinned<T>; 2]>,
 }
 
@@ -41,7 +40,7 @@ impl Exchange for Cuda {
     type HaloBuffers<T: Real> = HaloBuffers<T>;
 
     fn indices(&self, positions: &[u32], length: usize) -> Result<Indices> {
-        assert!(positions.iter().all(|&own| (own as usize) < length));
+        assert!(positions.iter().all(|&position| (position as usize) < length));
         Ok(Indices { positions: Buffer::from_host(&self.context, positions)?, length })
     }
 
@@ -73,7 +72,7 @@ impl Exchange for Cuda {
         }
         self.context.mark()?;
         interior();
-        // By then the stream has also done with the ghosts of the exchange before.
+        // After this wait, the stream has also finished with the ghosts of the previous exchange.
         self.context.wait_for_mark()?;
         let routes = messages.routes;
         if let Some([host_outgoing, host_ghosts]) = staging {
@@ -84,7 +83,7 @@ impl Exchange for Cuda {
         } else {
             let buffers = [&*outgoing, &*ghosts];
             let places =
-                buffers.map(|own| std::ptr::without_provenance_mut::<T>(own.address() as _));
+                buffers.map(|buffer| std::ptr::without_provenance_mut::<T>(buffer.address() as _));
             // SAFETY: the user has said that MPI reaches the device, and no kernel uses them now.
             let transfer = unsafe { Transfer::at(places, buffers.map(Buffer::len), routes) };
             self.context.while_current(|| messages.carry(transfer, &mut || ()))?;
@@ -95,8 +94,7 @@ impl Exchange for Cuda {
     fn add_at<T: Real>(&self, at: &Indices, terms: &Buffer<T>, y: &mut Buffer<T>) -> Result<()> {
         let (launcher, count) = (&self.launcher, at.len());
         let arrays = [at.positions.address(), terms.address_of(count), y.address_of(at.length)];
-        let (shape, arguments) =
-            (Shape::blocks(blocks_for(count)), Arguments(count, arrays, (), ()));
+        let (shape, arguments) = (Shape::vector(count), Arguments(count, arrays, (), ()));
         // SAFETY: the arguments are the kernel's, and the positions are within `y`.
         unsafe { launcher.launch(launcher.kernels::<T>().add_at, shape, arguments) }
     }
@@ -114,8 +112,7 @@ impl Launcher {
         let count = rows.len() * width;
         let arrays =
             [rows.positions.address(), x.address_of(rows.length * width), y.address_of(count)];
-        let (shape, arguments) =
-            (Shape::blocks(blocks_for(count)), Arguments(count, width, arrays, ()));
+        let (shape, arguments) = (Shape::vector(count), Arguments(count, width, arrays, ()));
         // SAFETY: the arguments are the kernel's, and the rows are within `x`.
         unsafe { self.launch(self.kernels::<T>().pack, shape, arguments) }
     }

@@ -53,12 +53,12 @@ impl<T> DeviceSlice<T> {
         self.length == 0
     }
 
-    /// The stream.
+    /// The `CUstream` on which the array is used.
     pub fn stream(&self) -> *mut c_void {
         std::ptr::with_exposed_provenance_mut(self.stream)
     }
 
-    /// The piece with this number, of those of this length.
+    /// Cuts the array into pieces of `length` entries, and returns the one with this number.
     pub(crate) fn piece(self, number: usize, length: usize) -> Self {
         assert!((number + 1) * length <= self.length);
         let offset = (number * length).wrapping_mul(size_of::<T>()) as u64;
@@ -118,9 +118,9 @@ impl<T> DeviceSlice<T> {
 
     /// The array as a vector of this context.
     pub(super) fn borrow(&self, context: &Arc<Context>, name: &str) -> Result<Buffer<T>> {
-        let own = context.index;
-        let device = context.while_current(|| self.locate(name))??.unwrap_or(own);
-        require!(device == own, "the {name} is on GPU {device}, but the solver is on GPU {own}");
+        let gpu = context.index;
+        let device = context.while_current(|| self.locate(name))??.unwrap_or(gpu);
+        require!(device == gpu, "the {name} is on GPU {device}, but the solver is on GPU {gpu}");
         // SAFETY: the array is in device memory, and `new` has the promise that it stays there.
         Ok(unsafe { Buffer::borrowed(context, self.address, self.length) })
     }
@@ -142,8 +142,8 @@ impl<T: Pod> DeviceSlice<T> {
             Some(handle) => Context::adopt(handle)?,
             None => Context::primary(self.locate("array")?.or(config.device).unwrap_or(0))?,
         });
-        let (buffer, mut values) = (self.borrow(&context, "array")?, Vec::new());
-        values.resize(self.length, T::zeroed());
+        let buffer = self.borrow(&context, "array")?;
+        let mut values = vec![T::zeroed(); self.length];
         context.on_streams([self.stream().cast(); 2], || buffer.read(&mut values)).map(|()| values)
     }
 }

@@ -7,7 +7,7 @@ use super::graph::Graph;
 use super::launch::Launcher;
 use super::memory::Buffer;
 use super::module::Module;
-use super::nvrtc;
+use super::nvrtc::OLDEST_ARCH;
 use super::storage::{CudaMatrix, Schedule};
 use super::vectors::Reducer;
 use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
@@ -18,6 +18,10 @@ use crate::parallel::lock;
 use crate::real::Real;
 use crate::{DeviceSlice, Error, Gpu, Result};
 
+/// One part in this many of the free memory is kept back, since the driver rounds allocations up
+/// to whole pages.
+const RESERVE_DIVISOR: usize = 32;
+
 // Offsets are uploaded as they are, and kernels read them as 64-bit.
 const _: () = assert!(size_of::<usize>() == size_of::<u64>());
 
@@ -25,7 +29,6 @@ const _: () = assert!(size_of::<usize>() == size_of::<u64>());
 #[derive(Clone)]
 pub struct Cuda {
     gpu: Gpu,
-
     pub(super) context: Arc<Context>,
     pub(super) launcher: Arc<Launcher>,
     reducer: Arc<Mutex<Reducer>>,
@@ -41,7 +44,7 @@ impl Cuda {
         Self::new(Driver::load()?, index, || Context::primary(index))
     }
 
-    /// The same for the process with this number on its node. If there are too few GPUs, they share.
+    /// Opens a GPU for the process with this number on its node. Processes share if GPUs are few.
     pub fn open_for(process: usize) -> Result<Self> {
         Self::open(process % Driver::load()?.gpus()?.len().max(1))
     }
@@ -65,11 +68,9 @@ impl Cuda {
             ))
         })?;
         let arch = 10 * gpu.compute_capability.0 + gpu.compute_capability.1;
-        if arch < nvrtc::OLDEST_ARCH {
-            return Err(Error::Resource(format!(
-                "{gpu} is too old: sm_{} or later is needed",
-                nvrtc::OLDEST_ARCH
-            )));
+        if arch < OLDEST_ARCH {
+            let cause = format!("{gpu} is too old: sm_{OLDEST_ARCH} or later is needed");
+            return Err(Error::Resource(cause));
         }
         let context = Arc::new(context()?);
         let launcher = Launcher::new(&context, Module::load(&context, arch, driver.version.0)?)?;
@@ -99,8 +100,8 @@ impl Storage for Cuda {
         CudaMatrix::new(&self.context, host)
     }
 
-    fn transpose<T: Real>(&self, host: &Matrix, own: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
-        own.transpose(&self.context, host)
+    fn transpose<T: Real>(&self, host: &Matrix, matrix: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
+        matrix.transpose(&self.context, host)
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CudaMatrix<T>> {
@@ -139,8 +140,7 @@ impl Backend for Cuda {
     fn free_bytes(&self) -> Result<Option<u64>> {
         let (free, _) =
             self.context.call("tell its free memory", cudarc::driver::result::mem_get_info)?;
-        // The driver rounds allocations up to whole pages.
-        Ok(Some((free - free / 32) as u64))
+        Ok(Some((free - free / RESERVE_DIVISOR) as u64))
     }
 
     fn write<T: Real>(&self, source: &[T], target: &mut Buffer<T>) -> Result<()> {
@@ -156,9 +156,9 @@ impl Backend for Cuda {
         arrays: [(DeviceSlice<f64>, &str); 2],
         work: impl FnOnce(&Buffer<f64>, &mut Buffer<f64>) -> Result<R>,
     ) -> Result<R> {
-        let [input, output] = arrays.map(|(own, name)| own.borrow(&self.context, name));
+        let [input, output] = arrays.map(|(array, name)| array.borrow(&self.context, name));
         let (input, mut output) = (input?, output?);
-        let streams = arrays.map(|own| own.0.stream().cast());
+        let streams = arrays.map(|(array, _)| array.stream().cast());
         self.context.on_streams(streams, || work(&input, &mut output))
     }
 
@@ -166,9 +166,8 @@ impl Backend for Cuda {
         assert_eq!(size_of::<T>(), size_of::<f64>());
         let stream = self.context.stream().cast();
         // SAFETY: both vectors stay borrowed during the call, and are next used on this stream.
-        let [x, y] =
-            [x, y].map(|own| unsafe { DeviceSlice::new(own.address(), own.len(), stream) });
-        self.context.while_current(|| product.on_device(x, y))?
+        let slice = |of: &Buffer<T>| unsafe { DeviceSlice::new(of.address(), of.len(), stream) };
+        self.context.while_current(|| product.on_device(slice(x), slice(y)))?
     }
 
     fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {
@@ -182,7 +181,7 @@ impl Backend for Cuda {
         y: &mut Buffer<T>,
     ) -> Result<()> {
         // SAFETY: a permutation stays within its length.
-        unsafe { self.launcher.gather(1.0, order.map(|own| &own.0[0]), (size, -1), x, y) }
+        unsafe { self.launcher.gather(1.0, order.map(|order| &order.0[0]), (size, -1), x, y) }
     }
 
     fn scatter<T: Real>(
@@ -193,7 +192,7 @@ impl Backend for Cuda {
         y: &mut Buffer<f64>,
     ) -> Result<()> {
         // SAFETY: a permutation stays within its length.
-        unsafe { self.launcher.gather(alpha, order.map(|own| &own.0[1]), (size, 1), x, y) }
+        unsafe { self.launcher.gather(alpha, order.map(|order| &order.0[1]), (size, 1), x, y) }
     }
 
     fn multiply<T: Real>(

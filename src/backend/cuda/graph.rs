@@ -36,10 +36,10 @@ impl Graph {
             // SAFETY: the graph is ours, and what was made of it does not need it.
             context.release("destroy a graph", || unsafe { sys::cuGraphDestroy(graph) });
         }
-        let own = prepared.map(|()| Self { context: context.clone(), handle })?;
+        let executable = prepared.map(|()| Self { context: context.clone(), handle })?;
         // SAFETY: both handles are ours. The first launch would otherwise have to do this.
         context.call("upload a graph", || unsafe { sys::cuGraphUpload(handle, stream) })?;
-        Ok(own)
+        Ok(executable)
     }
 
     /// # Safety

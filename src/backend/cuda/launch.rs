@@ -14,10 +14,23 @@ use crate::real::Real;
 /// The threads of a block, in every kernel (`THREADS` in team.cuh).
 pub const THREADS: usize = 256;
 
+/// About this many warps keep a large GPU busy. With fewer block rows, long ones get more threads.
+const BUSY_WARPS: usize = 4096;
+/// A block row of this many entries has work for all threads of a block.
+const LONG_ROW: usize = 2048;
+/// A block row of at most this many entries would leave much of a warp idle.
+const SHORT_ROW: usize = 64;
+/// Shared memory holds three vectors of at most this height for each of a block's eight warps.
+const MAX_WARP_HEIGHT: usize = 256;
+/// Fewer than 16 rows make strips of at most eight, and no strip may be higher than its team.
+const MAX_OCTET_HEIGHT: usize = 15;
+/// The most blocks of a vector kernel: enough to fill any GPU, and few to add up.
+pub const MAX_BLOCKS: usize = 1024;
+
 /// The threads that share one block row.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Team {
-    /// A quarter of a warp, for blocks of fewer than 16 rows.
+    /// A quarter of a warp.
     Octet,
     Warp,
     Block,
@@ -26,12 +39,9 @@ pub enum Team {
 impl Team {
     /// The team for `count` block rows that hold `entries` in all, none higher than `max_height`.
     pub fn choose(count: usize, entries: usize, max_height: usize) -> Self {
-        // Some thousands of warps keep a large GPU busy; fewer, longer rows need more threads each.
-        let starved = count < 4096 && entries >= 2048 * count;
-        // Shared memory holds three vectors for each of a block's eight warps.
-        if starved || max_height > 256 {
+        if count < BUSY_WARPS && entries >= LONG_ROW * count || max_height > MAX_WARP_HEIGHT {
             Self::Block
-        } else if max_height < 16 && entries <= 64 * count {
+        } else if max_height <= MAX_OCTET_HEIGHT && entries <= SHORT_ROW * count {
             Self::Octet
         } else {
             Self::Warp
@@ -54,6 +64,11 @@ pub struct Shape {
 impl Shape {
     pub fn blocks(count: usize) -> Self {
         Self { grid: [count, 1], shared_bytes: 0 }
+    }
+
+    /// The grid of a vector kernel: four entries a thread, unless that exceeds [`MAX_BLOCKS`].
+    pub fn vector(length: usize) -> Self {
+        Self::blocks(length.div_ceil(4 * THREADS).min(MAX_BLOCKS))
     }
 }
 
@@ -118,7 +133,7 @@ pub struct Launcher {
 
 // SAFETY: the driver's handles may be used from any thread.
 unsafe impl Send for Launcher {}
-// SAFETY: also at once.
+// SAFETY: several threads may also use them at once.
 unsafe impl Sync for Launcher {}
 
 impl Launcher {
@@ -165,21 +180,10 @@ impl Launcher {
         ];
         let ([x, y], shared) = (shape.grid.map(|count| count as u32), shape.shared_bytes as u32);
         let (threads, stream) = (THREADS as u32, self.context.stream());
+        let (no_list, extra) = (ptr::null_mut(), extra.as_mut_ptr());
         // SAFETY: by the caller's promise. The driver copies the arguments before it returns.
         self.context.call("launch a kernel", || unsafe {
-            sys::cuLaunchKernel(
-                kernel,
-                x,
-                y,
-                1,
-                threads,
-                1,
-                1,
-                shared,
-                stream,
-                ptr::null_mut(),
-                extra.as_mut_ptr(),
-            )
+            sys::cuLaunchKernel(kernel, x, y, 1, threads, 1, 1, shared, stream, no_list, extra)
         })
     }
 }

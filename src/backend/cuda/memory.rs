@@ -83,11 +83,11 @@ impl<T: Pod> Buffer<T> {
         self.context.synchronize()
     }
 
-    /// Puts a copy into the last entries on the stream.
+    /// Queues a copy of `source` into the last entries of the array.
     ///
     /// # Safety
     ///
-    /// `source` must stay as it is until the stream has made it.
+    /// `source` must stay as it is until the stream has done the copy.
     pub unsafe fn start_writing(&mut self, source: &[T]) -> Result<()> {
         let first = self.length.checked_sub(source.len()).expect("the array is long enough");
         if source.is_empty() {
@@ -100,11 +100,11 @@ impl<T: Pod> Buffer<T> {
         })
     }
 
-    /// Puts a copy from the first entries on the stream.
+    /// Queues a copy of the first entries of the array into `target`.
     ///
     /// # Safety
     ///
-    /// `target` must stay alive and unused until the stream has made it.
+    /// `target` must stay alive and unused until the stream has done the copy.
     pub unsafe fn start_reading(&self, target: &mut [T]) -> Result<()> {
         assert!(target.len() <= self.length);
         if target.is_empty() {
@@ -146,10 +146,8 @@ impl<T: Pod> Pinned<T> {
             first.write_bytes(0, length);
             Ok(first)
         })?;
-        Ok(Self {
-            context: context.clone(),
-            values: std::ptr::slice_from_raw_parts_mut(first, length),
-        })
+        let values = std::ptr::slice_from_raw_parts_mut(first, length);
+        Ok(Self { context: context.clone(), values })
     }
 
     pub fn values(&mut self) -> &mut [T] {

@@ -18,7 +18,7 @@ mod strips;
 mod tests;
 mod vectors;
 
-pub use self::driver::Driver;
+pub use self::driver::{Driver, OLDEST_CUDA};
 pub use self::foreign::DeviceSlice;
 pub use self::gpu::Cuda;
 pub use self::module::embedded_targets;

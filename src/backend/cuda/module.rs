@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cudarc::driver::{result, sys};
 
 use super::cache::CacheEntry;
-use super::driver::Context;
+use super::driver::{Context, OLDEST_CUDA};
 use super::nvrtc::{self, Nvrtc, Target};
 use crate::{Error, Result};
 
@@ -34,14 +34,12 @@ impl Module {
         let mut search = Search { context, arch, driver, obstacles: Vec::new() };
         let cache = CacheEntry::new(&format!("{arch} {driver} {:?} {SOURCES:?}", nvrtc::OPTIONS));
         let found = (search.embedded(|target| matches!(target, Target::Cubin(_))))
-            .or_else(|| search.attempt(&cache.as_ref()?.read()?, "from the cache".into()))
+            .or_else(|| search.try_load(&cache.as_ref()?.read()?, "from the cache".into()))
             .or_else(|| search.compiled(cache.as_ref()))
             .or_else(|| search.embedded(|target| matches!(target, Target::Ptx(_))));
         found.ok_or_else(|| {
-            Error::Resource(format!(
-                "there are no kernels for sm_{arch}: {}",
-                search.obstacles.join("; ")
-            ))
+            let obstacles = search.obstacles.join("; ");
+            Error::Resource(format!("there are no kernels for sm_{arch}: {obstacles}"))
         })
     }
 
@@ -63,6 +61,7 @@ impl Drop for Module {
     }
 }
 
+/// The search for kernels that load. `obstacles` tells why each source so far has failed.
 struct Search<'a> {
     context: &'a Arc<Context>,
     arch: u32,
@@ -74,12 +73,13 @@ impl Search<'_> {
     fn embedded(&mut self, wanted: impl Fn(&Target) -> bool) -> Option<Module> {
         let target = best_target(self.arch, embedded_targets().filter(wanted))?;
         let (_, image) = EMBEDDED.iter().find(|entry| entry.0 == target)?;
-        self.attempt(image, format!("embedded for {target}"))
+        self.try_load(image, format!("embedded for {target}"))
     }
 
     fn compiled(&mut self, cache: Option<&CacheEntry>) -> Option<Module> {
-        // The newest that suits the driver first. One that is too new is sought only to name it.
-        let majors = (12..=self.driver).rev().chain([self.driver + 1]);
+        // Try the newest NVRTC that suits the driver first. One that is too new for it is sought
+        // only so that the error can name it.
+        let majors = (OLDEST_CUDA..=self.driver).rev().chain([self.driver + 1]);
         let mut compilers = Nvrtc::find(majors).peekable();
         if compilers.peek().is_none() {
             self.obstacles.push(nvrtc::NOT_FOUND.into());
@@ -89,7 +89,7 @@ impl Search<'_> {
             let compiled = self.compile(&nvrtc);
             let (target, image) =
                 compiled.map_err(|cause| self.obstacles.push(format!("{name} {cause}"))).ok()?;
-            let module = self.attempt(&image, format!("compiled for {target} by {name}"))?;
+            let module = self.try_load(&image, format!("compiled for {target} by {name}"))?;
             if let Some(cache) = cache
                 && let Err(cause) = cache.write(&image)
             {
@@ -115,7 +115,7 @@ impl Search<'_> {
         Ok((target, image))
     }
 
-    fn attempt(&mut self, image: &[u8], origin: String) -> Option<Module> {
+    fn try_load(&mut self, image: &[u8], origin: String) -> Option<Module> {
         // The driver reads ELF headers in place, and embedded bytes may lie anywhere.
         let aligned: Vec<u64> = bytemuck::pod_collect_to_vec(image);
         // SAFETY: the image is whole as NVRTC made it; one from the cache has passed its checksum.
@@ -130,11 +130,12 @@ impl Search<'_> {
 /// compiler in the driver, and so works with an NVRTC of a later minor version than the driver's.
 fn best_target(arch: u32, targets: impl Iterator<Item = Target>) -> Option<Target> {
     // Code for a Tegra chip runs on that chip alone, and that chip runs no other machine code.
-    let compatible =
-        |own: u32| own / 10 == arch / 10 && ![own, arch].iter().any(|a| [72, 87, 101].contains(a));
+    let is_tegra = |arch: u32| [72, 87, 101].contains(&arch);
+    let upgrades =
+        |from: u32| from < arch && from / 10 == arch / 10 && !is_tegra(from) && !is_tegra(arch);
     let rank = |target| match target {
-        Target::Cubin(own) => (own == arch || own < arch && compatible(own)).then_some((true, own)),
-        Target::Ptx(own) => (own <= arch).then_some((false, own)),
+        Target::Cubin(built) => (built == arch || upgrades(built)).then_some((true, built)),
+        Target::Ptx(built) => (built <= arch).then_some((false, built)),
     };
     targets.filter(|&target| rank(target).is_some()).max_by_key(|&target| rank(target))
 }

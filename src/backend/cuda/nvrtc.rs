@@ -94,7 +94,7 @@ impl Nvrtc {
             let library = Library::new(path).ok()?;
             call!(library, "nvrtcVersion", &mut major => *mut c_int, &mut minor => *mut c_int)
                 .ok()?;
-            // NVRTC asks the loader for this file by name, and not all builds look beside themselves.
+            // NVRTC loads this file by name, and not all builds look in their own folder.
             let builtins = path.with_file_name(format!("libnvrtc-builtins.so.{major}.{minor}"));
             Some(Self { library, version: (major, minor), _builtins: Library::new(&builtins).ok() })
         }
@@ -102,18 +102,14 @@ impl Nvrtc {
 
     /// The compute capabilities that this version compiles for.
     pub fn archs(&self) -> Vec<u32> {
-        let mut count = 0;
+        let (library, mut count) = (&self.library, 0);
         // SAFETY: the signatures are those of nvrtc.h, and the list has the length that NVRTC gave.
-        let listed = unsafe {
-            call!(self.library, "nvrtcGetNumSupportedArchs", &mut count => *mut c_int).and_then(
-                |()| {
-                    let mut archs = vec![0u32; count as usize];
-                    call!(self.library, "nvrtcGetSupportedArchs", archs.as_mut_ptr() => *mut u32)
-                        .map(|()| archs)
-                },
-            )
+        let mut list = || unsafe {
+            call!(library, "nvrtcGetNumSupportedArchs", &mut count => *mut c_int)?;
+            let mut archs = vec![0u32; count as usize];
+            call!(library, "nvrtcGetSupportedArchs", archs.as_mut_ptr() => *mut u32).map(|()| archs)
         };
-        listed.unwrap_or_default()
+        list().unwrap_or_default()
     }
 
     /// Compiles named source files to an image that the driver can load. PTX ends in a zero byte.
@@ -124,8 +120,8 @@ impl Nvrtc {
         let texts = Strings::new(sources.iter().map(|source| source.1))?;
         let main = Strings::new([&*format!("#include \"{ROOT}\""), "main.cu"])?;
         let mut program: Program = ptr::null_mut();
-        // SAFETY: the signatures are those of nvrtc.h, the strings outlive the calls, the counts are
-        // those of their arrays, and the program is used only between its creation and its end.
+        // SAFETY: the signatures are those of nvrtc.h, the strings outlive the calls, the counts
+        // are those of their arrays, and the program is used only between its creation and its end.
         unsafe {
             call!(self.library, "nvrtcCreateProgram",
                 &mut program => *mut Program,
@@ -143,10 +139,8 @@ impl Nvrtc {
                 (Ok(()), Target::Ptx(_)) => self.output(program, "nvrtcGetPTX"),
                 (Err(cause), _) => {
                     let log = self.output(program, "nvrtcGetProgramLog").unwrap_or_default();
-                    Err(format!(
-                        "{cause}: {}",
-                        String::from_utf8_lossy(&log).trim_end_matches(['\0', '\n'])
-                    ))
+                    let log = String::from_utf8_lossy(&log);
+                    Err(format!("{cause}: {}", log.trim_end_matches(['\0', '\n'])))
                 }
             };
             call!(self.library, "nvrtcDestroyProgram", &mut program => *mut Program).and(image)
@@ -155,7 +149,7 @@ impl Nvrtc {
 
     /// # Safety
     ///
-    /// `program` is alive, and `getter` is one of the functions that have a twin for the size.
+    /// `program` must be alive, and NVRTC must have a function named `getter` with `Size` appended.
     unsafe fn output(&self, program: Program, getter: &str) -> Result<Vec<u8>, String> {
         let (mut size, size_getter) = (0, format!("{getter}Size"));
         // SAFETY: by the caller's promise; the buffer has the size that NVRTC asked for.

@@ -50,11 +50,8 @@ impl Launcher {
             match a {
                 CudaMatrix::Blocks(a) => {
                     let shape = a.team.shape(a.view.panel_count as usize, 0);
-                    self.launch(
-                        kernels.block_product[a.team as usize],
-                        shape,
-                        Arguments(a.view, x, output, ()),
-                    )
+                    let arguments = Arguments(a.view, x, output, ());
+                    self.launch(kernels.block_product[a.team as usize], shape, arguments)
                 }
                 CudaMatrix::Scalar(a) => {
                     let shape = a.view.shape(rows);
@@ -81,10 +78,7 @@ impl Launcher {
     ) -> Result<()> {
         let length = a.shape().0;
         let (x, b) = (x.address_of(length), b.map_or(0, |b| b.address_of(length)));
-        let count = match inverse {
-            CudaMatrix::Blocks(inverse) => inverse.view.panel_count,
-            _ => length as u32,
-        };
+        let count = inverse.block_rows() as u32;
         let (y, weight) = (y.address_of(length), T::from_f64(weight));
         // SAFETY: the vectors have the matrix's length, and the count is that of its block rows.
         unsafe { self.sweep(a, Some(inverse), Sweep { x, b, start: x, y, rows: 0, count, weight }) }

@@ -14,6 +14,9 @@ use crate::real::Real;
 /// The columns that one warp of the transposed product sums in shared memory.
 const WINDOW: usize = 128;
 
+/// Kernels count positions within a strip, or within the rows of one team, in 32 bits.
+const POSITION_LIMIT: usize = 1 << 31;
+
 /// A matrix in one of its forms.
 #[derive(Clone)]
 pub enum CudaMatrix<T> {
@@ -138,12 +141,8 @@ impl<T: Real> CudaMatrix<T> {
             window: columns.max_size().min(WINDOW) as u32,
         };
         let windows = columns.max_size().div_ceil(WINDOW);
-        Ok(Self::Transposed(Arc::new(Transposed {
-            original: original.clone(),
-            view,
-            windows,
-            _arrays: arrays,
-        })))
+        let transposed = Transposed { original: original.clone(), view, windows, _arrays: arrays };
+        Ok(Self::Transposed(Arc::new(transposed)))
     }
 
     /// The scalar rows and columns.
@@ -152,6 +151,14 @@ impl<T: Real> CudaMatrix<T> {
             Self::Blocks(matrix) => matrix.shape,
             Self::Transposed(matrix) => (matrix.original.shape.1, matrix.original.shape.0),
             Self::Scalar(matrix) => (matrix.view.rows as usize, matrix.width),
+        }
+    }
+
+    /// The number of block rows. A matrix that is not in panels has one for each scalar row.
+    pub fn block_rows(&self) -> usize {
+        match self {
+            Self::Blocks(blocks) => blocks.view.panel_count as usize,
+            _ => self.shape().0,
         }
     }
 
@@ -192,8 +199,8 @@ impl<T: Real> Blocks<T> {
     fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
         let pattern = &*host.pattern;
         let (rows, run_width) = (&pattern.rows, pattern.run_width());
-        // Positions within a strip, and the division by the run width, are 32-bit on the device.
-        let limit = (1 << 31) / run_width.max(32);
+        // The limit also holds for the division by the run width. A strip has at most 32 rows.
+        let limit = POSITION_LIMIT / run_width.max(32);
         for row in 0..rows.count() {
             let width = pattern.width(row);
             require!(
@@ -218,22 +225,17 @@ impl<T: Real> Blocks<T> {
             run_reciprocal: (1u32 << 31).div_ceil(run_width as u32),
         };
         let team = Team::choose(rows.count(), pattern.entries(), rows.max_size());
-        Ok(Self {
-            view,
-            team,
-            shape: (rows.unknowns(), pattern.columns.unknowns()),
-            _arrays: arrays,
-        })
+        let shape = (rows.unknowns(), pattern.columns.unknowns());
+        Ok(Self { view, team, shape, _arrays: arrays })
     }
 }
 
 impl<T: Real> Scalar<T> {
     fn new(context: &Arc<Context>, host: &Matrix, columns: &Jagged<u32>) -> Result<Self> {
         let pattern = &*host.pattern;
-        // Positions within the rows that a team reads together are 32-bit on the device.
         let span =
             |row: usize| columns.starts[(row + THREADS).min(host.rows())] - columns.starts[row];
-        if let Some(row) = (0..host.rows()).find(|&row| span(row) >= 1 << 31) {
+        if let Some(row) = (0..host.rows()).find(|&row| span(row) >= POSITION_LIMIT) {
             refuse!(
                 "the {THREADS} rows from {row} on have 2³¹ entries or more, too many for the CUDA backend"
             );
@@ -244,8 +246,8 @@ impl<T: Real> Scalar<T> {
             Buffer::from_host(context, &T::share(&host.values))?,
         );
         let team = Team::choose(pattern.rows.count(), host.nonzeros(), pattern.rows.max_size());
-        // Eight to sixteen entries a lane in a row of average length.
         let has_points = pattern.rows.max_size() == 1;
+        // Each lane gets eight to sixteen entries of a row of average length.
         let most_lanes = if team == Team::Octet { 8 } else { 32 };
         let lanes = (host.nonzeros() / host.rows() / 8).clamp(1, most_lanes);
         let view = CsrView {

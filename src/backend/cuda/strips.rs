@@ -64,7 +64,7 @@ pub fn pack<T: Real>(pattern: &Pattern, runs: &Jagged<u32>, values: &[T]) -> (Ve
     ((0..pattern.rows.count()).map(describe).collect(), packed)
 }
 
-/// The rows of each strip.
+/// The rows of each strip of a panel: the largest power of two that is left, up to a warp.
 fn strips(height: usize) -> impl Iterator<Item = Range<usize>> {
     let from =
         move |first: usize| Some(first..first + (1 << (height - first).min(32).checked_ilog2()?));

@@ -53,7 +53,7 @@ fn offsets_have_64_bits_on_gpu() {
     let cuda = Cuda::open(0).unwrap();
     let (sizes, kernels) = ([3, 9, 4, 20], cuda.launcher.kernels::<f64>());
     let x = random_dense(36, 1, Seed(1));
-    let own_x = Buffer::from_host(&cuda.context, x.col_as_slice(0)).unwrap();
+    let device_x = Buffer::from_host(&cuda.context, x.col_as_slice(0)).unwrap();
 
     for host in [random_blocks(&sizes, &sizes, 2, Seed(2)), random_scalar(&sizes, 3, Seed(3))] {
         let y = cuda.vector::<f64>(36).unwrap();
@@ -72,7 +72,7 @@ fn offsets_have_64_bits_on_gpu() {
                     (panels.address(), lowered(view.runs, 4), lowered(view.values, 8));
                 let (kernel, arguments) = (
                     kernels.block_product[near.team as usize],
-                    Arguments(view, own_x.address(), output, ()),
+                    Arguments(view, device_x.address(), output, ()),
                 );
                 // SAFETY: the shifts cancel, so this is the launch that `multiply` would make.
                 unsafe { cuda.launcher.launch(kernel, near.team.shape(sizes.len(), 0), arguments) }
@@ -86,7 +86,7 @@ fn offsets_have_64_bits_on_gpu() {
                 let (columns, values) =
                     (lowered(near.view.columns, 4), lowered(near.view.values, 8));
                 let view = CsrView { row_starts: starts.address(), columns, values, ..near.view };
-                let arguments = Arguments(view, own_x.address(), output, ());
+                let arguments = Arguments(view, device_x.address(), output, ());
                 // SAFETY: as above; five blocks cover 36 rows even at a warp each.
                 unsafe { cuda.launcher.launch(kernels.csr_product, Shape::blocks(5), arguments) }
                     .unwrap();

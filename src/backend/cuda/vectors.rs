@@ -3,14 +3,11 @@
 use std::sync::Arc;
 
 use super::driver::Context;
-use super::launch::{Arguments, Launcher, Shape, THREADS};
+use super::launch::{Arguments, Launcher, MAX_BLOCKS, Shape};
 use super::memory::{Address, Buffer, Pinned};
 use crate::Result;
 use crate::backend::{BATCH, CgStep, Pair, batches};
 use crate::real::Real;
-
-/// The most blocks of a vector kernel: enough to fill any GPU, and few to add up.
-const MAX_BLOCKS: usize = 1024;
 
 /// The inner products that one wait for the device can fetch.
 const MAX_SUMS: usize = 8 * BATCH;
@@ -37,21 +34,16 @@ struct CgArguments<T> {
     beta: T,
 }
 
-/// Four entries a thread, where the vector is short enough.
-pub fn blocks_for(length: usize) -> usize {
-    length.div_ceil(4 * THREADS).min(MAX_BLOCKS)
-}
-
 impl Launcher {
     pub fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {
         self.combine(0.0, size, &[])?;
         let arguments = Arguments(x.len(), x.address(), size.address_of(1), ());
         // SAFETY: the arguments are the kernel's.
-        unsafe { self.launch(self.largest, Shape::blocks(blocks_for(x.len())), arguments) }
+        unsafe { self.launch(self.largest, Shape::vector(x.len()), arguments) }
     }
 
-    /// `y[i] = alpha x[order[i]]`, times the magnitude of `size` to the power `sign`. One of the two
-    /// vectors is in `f64`.
+    /// `y[i] = alpha x[order[i]]`, times the magnitude of `size` to the power `sign`. One of the
+    /// two vectors is in `f64`.
     ///
     /// # Safety
     ///
@@ -70,20 +62,12 @@ impl Launcher {
         };
         assert_eq!(size_of::<S>().max(size_of::<T>()), size_of::<f64>());
         let length = y.len();
-        let vectors = [
-            order.map_or(0, |own| own.address_of(length)),
-            size.map_or(0, |own| own.address_of(1)),
-            x.address_of(length),
-            y.address(),
-        ];
-        // SAFETY: the arguments and the precisions are the kernel's, and all vectors have one length.
-        unsafe {
-            self.launch(
-                kernel,
-                Shape::blocks(blocks_for(length)),
-                Arguments(length, alpha, vectors, sign),
-            )
-        }
+        let order = order.map_or(0, |order| order.address_of(length));
+        let size = size.map_or(0, |size| size.address_of(1));
+        let vectors = [order, size, x.address_of(length), y.address()];
+        let arguments = Arguments(length, alpha, vectors, sign);
+        // SAFETY: the arguments and precisions are the kernel's, and all vectors have one length.
+        unsafe { self.launch(kernel, Shape::vector(length), arguments) }
     }
 
     pub fn combine<T: Real>(
@@ -100,9 +84,7 @@ impl Launcher {
         }
         let arguments = Arguments(length, y.address(), T::from_f64(keep), terms);
         // SAFETY: the arguments are the kernel's, and all vectors have y's length.
-        unsafe {
-            self.launch(self.kernels::<T>().combine, Shape::blocks(blocks_for(length)), arguments)
-        }
+        unsafe { self.launch(self.kernels::<T>().combine, Shape::vector(length), arguments) }
     }
 }
 
@@ -114,7 +96,7 @@ pub struct Reducer {
 }
 
 impl Reducer {
-    /// What it holds on the device.
+    /// The bytes that a reducer holds on the device.
     pub const BYTES: usize = MAX_SUMS * (MAX_BLOCKS + 1) * size_of::<f64>();
 
     pub fn new(context: &Arc<Context>) -> Result<Self> {
@@ -133,7 +115,7 @@ impl Reducer {
     ) -> Result<()> {
         let mut pairs = pairs.into_iter().peekable();
         let Some(length) = pairs.peek().map(|pair| pair.0.len()) else { return Ok(()) };
-        let blocks = blocks_for(length);
+        let (kernel, blocks) = (launcher.kernels::<T>().dots, Shape::vector(length).grid[0]);
         for sums in sums.chunks_mut(MAX_SUMS) {
             for (number, batch) in batches(pairs.by_ref().take(sums.len())).enumerate() {
                 let mut pairs =
@@ -147,9 +129,7 @@ impl Reducer {
                 let arguments = Arguments(length, pairs, partials, ());
                 // SAFETY: the arguments are the kernel's, all vectors have one length, and there
                 // is room for the partial sums of MAX_SUMS pairs.
-                unsafe {
-                    launcher.launch(launcher.kernels::<T>().dots, Shape::blocks(blocks), arguments)
-                }?;
+                unsafe { launcher.launch(kernel, Shape::blocks(blocks), arguments) }?;
             }
             self.finish(launcher, blocks, sums)?;
         }
@@ -162,14 +142,13 @@ impl Reducer {
         step: CgStep<Buffer<T>>,
     ) -> Result<f64> {
         let CgStep { alpha, beta, z, az, p, ap, x, r } = step;
-        let (length, blocks) = (z.len(), blocks_for(z.len()));
+        let length = z.len();
+        let (kernel, blocks) = (launcher.kernels::<T>().cg_step, Shape::vector(length).grid[0]);
         let vectors = [z, az, p, ap, x, r].map(|vector| vector.address_of(length));
         let step = CgArguments { vectors, alpha: T::from_f64(alpha), beta: T::from_f64(beta) };
         let arguments = Arguments(length, step, self.partials.address(), ());
         // SAFETY: the arguments are the kernel's, and all vectors have one length.
-        unsafe {
-            launcher.launch(launcher.kernels::<T>().cg_step, Shape::blocks(blocks), arguments)
-        }?;
+        unsafe { launcher.launch(kernel, Shape::blocks(blocks), arguments) }?;
         let mut squares = [0.0];
         self.finish(launcher, blocks, &mut squares).map(|()| squares[0])
     }
