@@ -12,7 +12,9 @@ use std::sync::{Arc, LazyLock, OnceLock};
 
 pub use self::choice::{Choice, asked_method};
 pub use self::fallbacks::{Fallback, Fallbacks};
-pub use self::methods::{coarsening, is_for_finest, is_lean, stack};
+#[cfg(feature = "cli")]
+pub use self::methods::stack;
+pub use self::methods::{coarsening, is_for_finest, is_lean};
 pub use self::restrictions::{check_for_ranks, for_operator};
 use super::MAX_DIRECT_ROWS;
 use super::analysis::Analysis;
