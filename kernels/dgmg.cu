@@ -4,5 +4,6 @@
 #include "invert.cu"
 #include "jacobi.cu"
 #include "krylov.cu"
+#include "patches.cu"
 #include "product.cu"
 #include "transposed.cu"

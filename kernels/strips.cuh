@@ -20,6 +20,13 @@ template <class T> struct Blocks {
   const T *values;
   u32 panel_count, max_height, run_width;
   u32 run_reciprocal; // ceil(2^31 / run_width)
+
+  // The unknown that a column of a panel stands for.
+  __device__ u32 unknown(const Panel &panel, u32 column) const {
+    // column / run_width, exact because the host keeps width * run_width below 2^31.
+    const u32 run = __umulhi(2 * column, run_reciprocal);
+    return __ldg(runs + panel.first_run + run) + column - run * run_width;
+  }
 };
 
 // Walks the strips of a panel from the top.
@@ -74,11 +81,6 @@ __device__ void multiply_panel(const T *values, const Panel &panel, Input input,
 // multiply_panel on the entries of x that the panel's columns stand for.
 template <u32 SIZE, class T, class Emit>
 __device__ void multiply_block_row(const Blocks<T> &a, const Panel &panel, const T *x, Emit emit) {
-  const u32 *runs = a.runs + panel.first_run;
-  const auto gather = [&](u32 column) {
-    // column / run_width, exact because the host keeps width * run_width below 2^31.
-    const u32 run = __umulhi(2 * column, a.run_reciprocal);
-    return __ldg(x + (__ldg(runs + run) + column - run * a.run_width));
-  };
+  const auto gather = [&](u32 column) { return __ldg(x + a.unknown(panel, column)); };
   multiply_panel<SIZE>(a.values, panel, gather, emit);
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Arrangement, Grouping, Matrix, Splitting};
+use crate::matrix::{Arrangement, Grouping, Jagged, Matrix, Patches, Splitting};
 use crate::operator::Callback;
 use crate::{Cycle, Krylov, Method, Precision, Smoother};
 
@@ -92,6 +92,8 @@ pub enum Relaxation {
     /// No sweeps, but an exact solve by this dense inverse. One product suits a GPU better than
     /// two triangular solves.
     Inverse(Matrix),
+    /// No sweeps, but an exact solve by sparse factors.
+    Cholesky(Cholesky),
     /// No sweeps, but a rough solve by these diagonal blocks, which the backend inverts.
     Diagonal(Matrix),
     /// `x += ωD⁻¹(b - A x)`. Chebyshev's polynomials are such sweeps with several `ω`.
@@ -106,20 +108,31 @@ pub enum Relaxation {
     GaussSeidel(Splitting),
     /// `x += M⁻¹(b - A x)` with `M = (I + L)(D + U)`.
     Ilu(Splitting),
-    /// ILU on overlapping subdomains, one colour after the other.
-    Schwarz(Vec<Colour>),
+    /// Multiplicative Schwarz on the patches within a rank, and then on those that cross ranks.
+    Patches(Box<Patches>, Option<Box<Interface>>),
 }
 
-/// Subdomains that neither overlap nor touch, as one system.
-pub struct Colour<M = Matrix, F = Splitting> {
-    /// `G`, which picks their unknowns.
+/// The patches that cross from one rank into others. Their owner fetches the residual of their
+/// elements, relaxes them as a system of their own, and sends the correction back.
+pub struct Interface<M = Matrix, P = Patches> {
+    /// `G`, which picks their unknowns from all ranks.
     pub gather: M,
     /// `Gᵀ`.
     pub scatter: M,
     /// `G A`.
     pub rows: M,
-    /// The incomplete factors of `G A Gᵀ`.
-    pub factors: F,
+    /// `G A Gᵀ`, of which `patches` are the patches.
+    pub matrix: M,
+    pub patches: P,
+}
+
+/// The sparse Cholesky factors `(I + L) D (I + Lᵀ)` of a level. The unknowns fall into supernodes:
+/// `D` has a dense block for each, and `L` has no entry within one.
+pub struct Cholesky {
+    /// `L`, `D⁻¹` and `Lᵀ`, as points.
+    pub factors: [Matrix; 3],
+    /// The rows in the order of elimination, cut into runs that are each a task for a thread.
+    pub runs: Jagged<u32>,
 }
 
 /// One step of a smoother.
@@ -185,8 +198,11 @@ impl Level {
         self.operator.off_diagonal.is_some() && matches!(self.relaxation, Relaxation::None)
     }
 
-    /// Whether one product solves the level.
+    /// Whether the level is solved without sweeps.
     pub fn is_direct(&self) -> bool {
-        matches!(self.relaxation, Relaxation::Inverse(_) | Relaxation::Diagonal(_))
+        matches!(
+            self.relaxation,
+            Relaxation::Inverse(_) | Relaxation::Cholesky(_) | Relaxation::Diagonal(_)
+        )
     }
 }

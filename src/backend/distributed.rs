@@ -4,7 +4,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::{Addend, Backend, CgStep, Exchange, HaloMessages, Pair, Passage, Storage, Triangular};
-use crate::matrix::{Jagged, Matrix, OffDiagonal};
+use crate::matrix::{Jagged, Matrix, OffDiagonal, Patches};
 use crate::operator::Callback;
 use crate::parallel::lock;
 use crate::ranks::{Ranks, Route};
@@ -30,6 +30,15 @@ impl<B: Exchange, T: Real> Clone for RankMatrix<B, T> {
     fn clone(&self) -> Self {
         Self { own: self.own.clone(), off_diagonal: self.off_diagonal.clone() }
     }
+}
+
+/// The patches within one rank's rows.
+pub struct RankPatches<B: Exchange, T: Real> {
+    /// `None` where the rank has no rows.
+    own: Option<B::Patches<T>>,
+    matrix: RankMatrix<B, T>,
+    /// Room for the right-hand side less the ghosts' share, where the rank has neighbours.
+    right_side: Option<Mutex<B::Vector<T>>>,
 }
 
 /// Computes the output vector from the block in the rank's own columns.
@@ -121,6 +130,7 @@ impl<B: Exchange> Storage for Distributed<B> {
     type Vector<T: Real> = B::Vector<T>;
     type Matrix<T: Real> = RankMatrix<B, T>;
     type Schedule = B::Schedule;
+    type Patches<T: Real> = RankPatches<B, T>;
     type Permutation = B::Permutation;
     /// Messages cannot be recorded.
     type Recording = Option<B::Recording>;
@@ -148,6 +158,21 @@ impl<B: Exchange> Storage for Distributed<B> {
         self.local.schedule(host, runs)
     }
 
+    fn patches<T: Real>(
+        &self,
+        patches: &Patches,
+        host: &Matrix,
+        a: &RankMatrix<B, T>,
+    ) -> Result<RankPatches<B, T>> {
+        let own = a.own.as_ref().map(|own| self.local.patches(patches, host, own));
+        let right_side = a.off_diagonal.as_ref().map(|_| self.vector(host.rows()).map(Mutex::new));
+        Ok(RankPatches {
+            own: own.transpose()?,
+            matrix: a.clone(),
+            right_side: right_side.transpose()?,
+        })
+    }
+
     fn permutation(&self, order: &[u32]) -> Result<B::Permutation> {
         self.local.permutation(order)
     }
@@ -169,6 +194,11 @@ impl<B: Exchange> Backend for Distributed<B> {
 
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
         B::transpose_bytes::<T>(host)
+    }
+
+    fn patches_bytes<T: Real>(patches: &Patches, host: &Matrix) -> usize {
+        let right_side = host.off_diagonal.as_ref().map_or(0, |_| host.rows() * size_of::<T>());
+        B::patches_bytes::<T>(patches, host) + right_side
     }
 
     fn free_bytes(&self) -> Result<Option<u64>> {
@@ -270,6 +300,23 @@ impl<B: Exchange> Backend for Distributed<B> {
         let own = Triangular { matrix, schedule: a.schedule.clone() };
         let inverse = inverse.and_then(|inverse| inverse.own.as_ref());
         self.ranks.defer(|| self.local.substitute(&own, inverse, b, x))
+    }
+
+    /// Other ranks sweep at the same time, so their unknowns count as they were before the sweep.
+    fn relax<T: Real>(
+        &self,
+        RankPatches { own, matrix, right_side }: &RankPatches<B, T>,
+        is_backward: bool,
+        b: &B::Vector<T>,
+        x: &mut B::Vector<T>,
+    ) -> Result<()> {
+        let mut right_side = right_side.as_ref().map(lock);
+        if let Some(reduced) = right_side.as_deref_mut() {
+            let copy: &mut Interior<B, T> = &mut |_, y| self.local.combine(0.0, y, [(1.0, b)]);
+            self.overlapped((-1.0, matrix, false), x, reduced, copy)?;
+        }
+        let (Some(own), b) = (own, right_side.as_deref().unwrap_or(b)) else { return Ok(()) };
+        self.ranks.defer(|| self.local.relax(own, is_backward, b, x))
     }
 
     fn combine<'a, T: Real>(

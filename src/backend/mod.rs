@@ -18,7 +18,7 @@ use arrayvec::ArrayVec;
 pub use self::device::{Budget, Candidates, Device};
 pub use self::distributed::Distributed;
 pub use self::exchange::{Exchange, HaloMessages};
-use crate::matrix::{Jagged, Matrix};
+use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
 use crate::real::Real;
 use crate::{DeviceSlice, Result};
@@ -31,6 +31,8 @@ pub trait Storage: Sized {
     type Matrix<T: Real>: Clone + Send;
     /// The order in which a triangular matrix is substituted. Clones share their data.
     type Schedule: Clone + Send;
+    /// A matrix with the factors of its patches, and the room that their sweeps work in.
+    type Patches<T: Real>: Send;
     /// Another order of the entries of a vector.
     type Permutation: Send;
     /// What is kept of some operations, to repeat them at less cost.
@@ -51,6 +53,14 @@ pub trait Storage: Sized {
     /// Plans a substitution that takes the block rows in the order of `runs`, by finding those that
     /// can be solved at the same time.
     fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Self::Schedule>;
+
+    /// Uploads the patches of a matrix that is already uploaded.
+    fn patches<T: Real>(
+        &self,
+        patches: &Patches,
+        host: &Matrix,
+        matrix: &Self::Matrix<T>,
+    ) -> Result<Self::Patches<T>>;
 
     /// Uploads the permutation that puts entry `order[i]` at `i`, and its inverse. Each way then
     /// reads at random and writes in order.
@@ -86,6 +96,9 @@ pub trait Backend: Storage + Send {
 
     /// The bytes that [`Storage::transpose`] adds.
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize;
+
+    /// The bytes that [`Storage::patches`] adds.
+    fn patches_bytes<T: Real>(patches: &Patches, host: &Matrix) -> usize;
 
     /// The bytes that can still be allocated, where that is known.
     fn free_bytes(&self) -> Result<Option<u64>>;
@@ -157,6 +170,16 @@ pub trait Backend: Storage + Send {
         &self,
         a: &Triangular<Self, T>,
         inverse: Option<&Self::Matrix<T>>,
+        b: &Self::Vector<T>,
+        x: &mut Self::Vector<T>,
+    ) -> Result<()>;
+
+    /// A multiplicative Schwarz sweep: `x += Gᵀ M⁻¹ G (b - A x)` for one patch after the other,
+    /// where `G` picks the unknowns of the patch and `M` is the product of its factors.
+    fn relax<T: Real>(
+        &self,
+        patches: &Self::Patches<T>,
+        is_backward: bool,
         b: &Self::Vector<T>,
         x: &mut Self::Vector<T>,
     ) -> Result<()>;
@@ -279,6 +302,7 @@ impl<B: Backend> Storage for Tally<B> {
     type Vector<T: Real> = ();
     type Matrix<T: Real> = ();
     type Schedule = ();
+    type Patches<T: Real> = ();
     type Permutation = ();
     type Recording = ();
 
@@ -300,6 +324,10 @@ impl<B: Backend> Storage for Tally<B> {
 
     fn schedule(&self, _: &Matrix, runs: &Jagged<u32>) -> Result<()> {
         self.add(size_of_val(&runs.items[..]))
+    }
+
+    fn patches<T: Real>(&self, patches: &Patches, host: &Matrix, (): &()) -> Result<()> {
+        self.add(B::patches_bytes::<T>(patches, host))
     }
 
     fn permutation(&self, order: &[u32]) -> Result<()> {

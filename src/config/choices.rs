@@ -81,11 +81,27 @@ choices! {
         Schwarz = "schwarz",
         /// Jacobi on the fine points of a C/F splitting
         FJacobi = "f-jacobi",
+        /// Exact solves on lines of stretched elements, and Gauss-Seidel on coarse levels
+        Lines = "lines",
+        /// Those lines, and exact solves on the two elements of each face
+        FacePatches = "face-patches",
+        /// Those lines, and exact solves on the elements around each edge; needs the method vertex
+        EdgePatches = "edge-patches",
+        /// Those lines, and exact solves on the elements around each vertex; needs the method vertex
+        VertexPatches = "vertex-patches",
+    }
+}
+
+impl Smoother {
+    /// Whether it relaxes several elements at a time. Such a smoother is for the finest level.
+    pub(crate) fn has_patches(self) -> bool {
+        use Smoother::{EdgePatches, FacePatches, Lines, Schwarz, VertexPatches};
+        matches!(self, Schwarz | Lines | FacePatches | EdgePatches | VertexPatches)
     }
 }
 
 choices! {
-    /// The way that Gauss-Seidel and Schwarz go through a level.
+    /// The way that Gauss-Seidel and the smoothers on patches go through a level.
     SweepDirection {
         /// Forward before the coarse correction, and backward after it
         Alternating = "alternating",

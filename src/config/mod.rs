@@ -178,6 +178,8 @@ parameters! {
     /// (default: true, but false for conforming with data for the levels below)
     [help_heading = OTHERS, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     split_pinches: bool,
+    /// vertex: the degree of the continuous functions, 1 or 2 (default: whichever is faster)
+    [help_heading = OTHERS, value_name = "P"] coarse_degree: usize,
     /// Plain aggregation: the factor on each coarse correction
     [help_heading = OTHERS, value_name = "X"] over_correction: f64,
     /// sa: smooth the prolongation with safeguarded 1-norms in place of the diagonal
@@ -279,6 +281,7 @@ impl Config {
         check("abs-tol", self.abs_tol, |x| x == 0.0 || positive(x), "at least 0")?;
         let excused = |x: f64| x == 0.0 && self.abs_tol > Some(0.0);
         check("tol", self.tol, |x| positive(x) || excused(x), "positive")?;
+        check("coarse-degree", self.coarse_degree, |p| p == 1 || p == 2, "1 or 2")?;
         check("gamma", self.gamma, |x| x >= 0.0, "at least 0")?;
         check("damping", self.damping, |x| x > 0.0 && x < 2.0, "between 0 and 2")?;
         check("delta", self.delta, |x| x > 0.0 && x < 1.0, "between 0 and 1")?;

@@ -11,6 +11,9 @@ use crate::Result;
 use crate::hierarchy::{Hierarchy, Level, Relaxation};
 use crate::matrix::Matrix;
 
+/// A level with no more rows than this is solved faster by its inverse than by sparse factors.
+const FEWEST_FACTORISED: usize = 250;
+
 /// A hierarchy under construction: the finished levels, and the one to be coarsened next.
 pub struct Builder<'a> {
     analysis: &'a Analysis<'a>,
@@ -42,20 +45,35 @@ impl<'a> Builder<'a> {
             None => stages.iter_mut().try_for_each(|stage| self.coarsen(stage))?,
             Some(kept) => self.retrace(kept, &stages)?,
         }
-        let last_stage = || self.spaces.last().map_or(&stages[0], |last| stage_of(last, &stages));
-        let (last, is_near_singular) = match self.plan.last {
-            Last::Diagonal => (direct::by_diagonal(self.fine), false),
-            Last::Smoothed(smoothing) => (smoothing.level(self.fine, None, Relaxed::All)?, false),
-            Last::Solved { direct_rows, sweeps } if Some(self.rows()?) > direct_rows => {
-                let smoothing = last_stage().as_solver(self.fine.depth, sweeps);
+        let last_stage =
+            self.spaces.last().map_or(stages.first(), |last| Some(stage_of(last, &stages)));
+        let (last, is_near_singular) = match (self.plan.last, last_stage) {
+            (Last::Diagonal, _) => (direct::by_diagonal(self.fine), false),
+            (Last::Smoothed(smoothing), _) => {
                 (smoothing.level(self.fine, None, Relaxed::All)?, false)
             }
-            Last::Solved { .. } => {
-                let stage = last_stage();
-                if let Some(gathered) = gathering::onto_one(&self.fine.operator)? {
+            (Last::Solved { factorised_rows, direct_rows, sweeps }, stage) => {
+                let (rows, stage) = (self.rows()?, stage.expect("a method has coarsened"));
+                let may_factorise = self.fine.depth > 0
+                    && (FEWEST_FACTORISED + 1..=factorised_rows).contains(&rows);
+                let may_invert = Some(rows) <= direct_rows;
+                if (may_factorise || may_invert)
+                    && let Some(gathered) = gathering::onto_one(&self.fine.operator)?
+                {
                     self.push(gathered, stage)?;
                 }
-                direct::by_inverse(self.fine)?
+                match if may_factorise { direct::by_factors(&self.fine)? } else { None } {
+                    Some(factorised) => factorised,
+                    None if may_invert => direct::by_inverse(self.fine)?,
+                    None => (
+                        stage.as_solver(self.fine.depth, sweeps).level(
+                            self.fine,
+                            None,
+                            Relaxed::All,
+                        )?,
+                        false,
+                    ),
+                }
             }
         };
         let Self { analysis, plan, mut levels, spaces, .. } = self;
@@ -67,6 +85,7 @@ impl<'a> Builder<'a> {
         let dimension = plan.settings.dimension.get().copied();
         let spaces = Spaces {
             method: plan.method,
+            scheme: plan.scheme,
             dimension: plan.kept.map_or(dimension, |kept| kept.dimension),
             order: arranged.map(|arrangement| arrangement.order.clone()),
             are_reusable: !spaces.is_empty() && spaces.iter().all(is_reusable),

@@ -119,6 +119,22 @@ impl Fine {
         }
     }
 
+    pub fn singular_pivot(&self, SingularBlock(block): SingularBlock) -> Error {
+        Error::Input(format!(
+            "ILU(0) meets a singular pivot at block {block} of level {}; try another smoother",
+            self.depth
+        ))
+    }
+
+    /// Names a singular element if there is one, since every patch of it is singular too.
+    pub fn singular_patch(&self, SingularBlock(element): SingularBlock) -> Error {
+        self.inverse().err().unwrap_or_else(|| {
+            Error::Input(format!(
+                "the patch around element {element} is singular; try another smoother"
+            ))
+        })
+    }
+
     /// `ω` is the damping over a rough estimate of the spectral radius, or less if that is unsafe.
     pub fn jacobi(&self) -> Result<&Jacobi> {
         if let Some(jacobi) = self.jacobi.get() {

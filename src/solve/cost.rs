@@ -1,15 +1,15 @@
 //! The matrix entries that a cycle reads, with every level stored.
 
 use crate::Cycle;
-use crate::hierarchy::{Colour, Level, Relaxation, Sweep};
-use crate::matrix::Splitting;
+use crate::hierarchy::{Cholesky, Interface, Level, Relaxation, Sweep};
+use crate::matrix::{Matrix, Patches, Splitting};
 
 /// The entries that a cycle on the first of `levels` reads, from `zero` or from a guess.
 pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
     let level = &levels[0];
     let (mut entries, mut is_zero) = (0, zero);
-    if let Relaxation::Inverse(inverse) | Relaxation::Diagonal(inverse) = &level.relaxation {
-        return if zero { inverse.nonzeros() as f64 } else { 0.0 };
+    if level.is_direct() {
+        return if zero { sweep_entries(level, Sweep::Forward, true) as f64 } else { 0.0 };
     }
     for &sweep in &level.pre {
         entries += sweep_entries(level, sweep, std::mem::take(&mut is_zero));
@@ -33,9 +33,6 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     let whole = |parts: &Splitting| {
         parts.lower.nonzeros() + parts.inverse.nonzeros() + parts.upper.nonzeros()
     };
-    let of_colour = |Colour { gather, scatter, rows, factors }: &Colour| {
-        gather.nonzeros() + scatter.nonzeros() + rows.nonzeros() + whole(factors)
-    };
     // What every sweep reads, and what one from zero spares.
     let (always, product) = match &level.relaxation {
         Relaxation::Jacobi { inverse, rows } => {
@@ -43,8 +40,18 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
         }
         Relaxation::GaussSeidel(parts) => (whole(parts) - ahead(parts, sweep), ahead(parts, sweep)),
         Relaxation::Ilu(parts) => (whole(parts), level.operator.row_entries()),
-        Relaxation::Schwarz(colours) => (colours.iter().map(of_colour).sum(), 0),
-        Relaxation::None | Relaxation::Inverse(_) | Relaxation::Diagonal(_) => (0, 0),
+        Relaxation::Patches(patches, interface) => {
+            let between = |Interface { gather, scatter, rows, matrix, patches }: &Interface| {
+                [gather, scatter, rows].map(Matrix::row_entries).iter().sum::<usize>()
+                    + patch_entries(patches, matrix)
+            };
+            (patch_entries(patches, &level.operator) + interface.as_deref().map_or(0, between), 0)
+        }
+        Relaxation::Inverse(inverse) | Relaxation::Diagonal(inverse) => (inverse.nonzeros(), 0),
+        Relaxation::Cholesky(Cholesky { factors, .. }) => {
+            (factors.iter().map(Matrix::nonzeros).sum(), 0)
+        }
+        Relaxation::None => (0, 0),
     };
     always + if from_zero { 0 } else { product }
 }
@@ -52,4 +59,10 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
 /// The entries of the triangle that a sweep multiplies by, and does not substitute.
 fn ahead(parts: &Splitting, sweep: Sweep) -> usize {
     if sweep == Sweep::Backward { &parts.lower } else { &parts.upper }.nonzeros()
+}
+
+/// The entries of the factors, and those of the rows of `matrix` once for each patch of a row.
+fn patch_entries(patches: &Patches, matrix: &Matrix) -> usize {
+    let rows = patches.colouring.patches().items.iter().map(|&row| matrix.entries_in(row as usize));
+    rows.chain(patches.factors.iter().map(Matrix::nonzeros)).sum()
 }

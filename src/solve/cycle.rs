@@ -54,12 +54,13 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
     ) -> Result<Self> {
         let (mut levels, mut vectors, mut work) = (Vec::new(), Vec::new(), Vec::new());
         for (depth, host) in hierarchy.levels.iter().enumerate() {
-            let (smoother, for_smoother) = Smoother::upload(storage, &host.relaxation)?;
             let operator = || match depth {
                 0 => finest(),
                 _ => storage.matrix(&host.operator).map(Linear::Stored),
             };
-            levels.push(Level::upload(storage, (hierarchy, depth), iteration, smoother, operator)?);
+            let (level, for_smoother) =
+                Level::upload(storage, (hierarchy, depth), iteration, operator)?;
+            levels.push(level);
 
             let (rows, mut coarse) = (host.operator.rows(), None);
             if let Some(next) = hierarchy.levels.get(depth + 1).map(|next| next.operator.rows()) {
@@ -125,15 +126,19 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         x: &mut B::Vector<T>,
     ) -> Result<()> {
         let smoother = &self.level().smoother;
-        if let Smoother::Direct(inverse) = smoother {
-            return match zero {
-                true => self.backend.multiply(1.0, inverse, b, Addend::Zero, x),
-                false => Ok(()),
-            };
-        }
         let [Vectors { spare, smoother: extra, coarse }, below @ ..] = vectors else {
             unreachable!("each level has its vectors");
         };
+        match smoother {
+            Smoother::Direct(_) | Smoother::Cholesky(_) if !zero => return Ok(()),
+            Smoother::Direct(inverse) => {
+                return self.backend.multiply(1.0, inverse, b, Addend::Zero, x);
+            }
+            Smoother::Cholesky(parts) => {
+                return parts.solve_cholesky(self.backend, b, [x, &mut extra[0]]);
+            }
+            _ => {}
+        }
         let mut iterate = Iterate::new(x, spare, extra, zero);
         self.presmooth(work, b, &mut iterate)?;
         if let Some([coarse_b, coarse_x]) = coarse {

@@ -56,17 +56,18 @@ enum Side {
 pub type Work<B, T> = [Scratch<<B as Storage>::Vector<T>>];
 
 impl<B: Storage, T: Real> Level<B, T> {
-    /// Uploads the level at `depth`, given its smoother. `operator` is called only if it is needed.
+    /// Uploads the level at `depth`, and allocates the vectors of its smoother. `operator` is called
+    /// only if it is needed.
     pub fn upload(
         storage: &B,
         (hierarchy, depth): (&Hierarchy, usize),
         iteration: &Iteration,
-        smoother: Smoother<B, T>,
         operator: impl FnOnce() -> Result<Linear<B, T>>,
-    ) -> Result<Self> {
+    ) -> Result<(Self, Vec<B::Vector<T>>)> {
         let (host, matrix_free) = (&hierarchy.levels[depth], iteration.matrix_free_levels);
         let stored = !(1..=matrix_free).contains(&depth) && needs_operator(host, iteration);
         let operator = stored.then(operator).transpose()?;
+        let (smoother, vectors) = Smoother::upload(storage, host, operator.as_ref())?;
         let transpose_of_square = |host: &Matrix, matrix: &B::Matrix<T>| match hierarchy.symmetric {
             true => Ok(matrix.clone()),
             false => storage.transpose(host, matrix),
@@ -101,7 +102,8 @@ impl<B: Storage, T: Real> Level<B, T> {
             }
             (None, ..) => None,
         };
-        Ok(Self { operator, smoother, pre: host.pre.clone(), post: host.post.clone(), transfer })
+        let (pre, post) = (host.pre.clone(), host.post.clone());
+        Ok((Self { operator, smoother, pre, post, transfer }, vectors))
     }
 }
 
@@ -110,7 +112,9 @@ fn needs_operator(level: &hierarchy::Level, iteration: &Iteration) -> bool {
     let revisited = iteration.cycle != Cycle::V || iteration.full_multigrid;
     let residual = level.transfer.is_some() && (revisited || !level.pre.is_empty());
     match level.relaxation {
-        Relaxation::Jacobi { rows: None, .. } | Relaxation::Ilu(_) => true,
+        Relaxation::Jacobi { rows: None, .. } | Relaxation::Ilu(_) | Relaxation::Patches(..) => {
+            true
+        }
         Relaxation::GaussSeidel(_) => residual && level.pre.is_empty(),
         _ => residual,
     }

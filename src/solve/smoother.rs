@@ -1,22 +1,26 @@
 //! The matrices of a smoother on a backend.
 
+use super::linear::Linear;
 use crate::Result;
-use crate::backend::{Backend, Storage, Triangular};
-use crate::hierarchy::{Colour, Relaxation, Sweep};
-use crate::matrix::Splitting;
+use crate::backend::{Addend, Backend, Storage, Triangular};
+use crate::hierarchy::{Cholesky, Interface, Level, Relaxation, Sweep};
+use crate::matrix::{Jagged, Matrix, Splitting};
 use crate::real::Real;
 
 /// A [`Relaxation`] on a backend.
 pub enum Smoother<B: Storage, T: Real> {
     None,
     Direct(B::Matrix<T>),
+    Cholesky(Parts<B, T>),
     Jacobi { inverse: B::Matrix<T>, rows: Option<B::Matrix<T>> },
     GaussSeidel(Parts<B, T>),
     Ilu(Parts<B, T>),
-    Schwarz(Vec<Colour<B::Matrix<T>, Parts<B, T>>>),
+    Patches(B::Patches<T>, Option<UploadedInterface<B, T>>),
 }
 
-/// A [`Splitting`] on a backend.
+pub type UploadedInterface<B, T> = Interface<<B as Storage>::Matrix<T>, <B as Storage>::Patches<T>>;
+
+/// Two triangles and an inverse diagonal on a backend.
 pub struct Parts<B: Storage, T: Real> {
     pub lower: Triangular<B, T>,
     pub inverse: B::Matrix<T>,
@@ -24,13 +28,22 @@ pub struct Parts<B: Storage, T: Real> {
 }
 
 impl<B: Storage, T: Real> Smoother<B, T> {
-    /// The smoother, and the vectors that it needs beside those of an [`Iterate`].
-    pub fn upload(storage: &B, host: &Relaxation) -> Result<(Self, Vec<B::Vector<T>>)> {
+    /// The smoother of a level, and the vectors that it needs beside those of an [`Iterate`]. The
+    /// level's `operator` is on the backend already, if the cycle needs it.
+    pub fn upload(
+        storage: &B,
+        level: &Level,
+        operator: Option<&Linear<B, T>>,
+    ) -> Result<(Self, Vec<B::Vector<T>>)> {
         let parts = |host: &Splitting| Parts::upload(storage, host);
         let mut vectors = Vec::new();
-        let smoother = match host {
+        let smoother = match &level.relaxation {
             Relaxation::None => Self::None,
             Relaxation::Inverse(inverse) => Self::Direct(storage.matrix(inverse)?),
+            Relaxation::Cholesky(Cholesky { factors, runs }) => {
+                vectors.push(storage.vector(level.operator.rows())?);
+                Self::Cholesky(Parts::of(storage, factors.each_ref(), runs)?)
+            }
             Relaxation::Diagonal(blocks) => Self::Direct(storage.inverse(blocks)?),
             Relaxation::Jacobi { inverse, rows } => Self::Jacobi {
                 inverse: storage.matrix(inverse)?,
@@ -41,18 +54,23 @@ impl<B: Storage, T: Real> Smoother<B, T> {
                 vectors.push(storage.vector(host.inverse.rows())?);
                 Self::Ilu(parts(host)?)
             }
-            Relaxation::Schwarz(colours) => {
-                let upload = |host: &Colour| {
-                    let rows = host.gather.rows();
+            Relaxation::Patches(patches, interface) => {
+                let Some(Linear::Stored(operator)) = operator else {
+                    unreachable!("the plan gives patches only to a stored matrix");
+                };
+                let upload = |host: &Interface| -> Result<_> {
+                    let (rows, matrix) = (host.matrix.rows(), storage.matrix(&host.matrix)?);
                     vectors.extend([storage.vector(rows)?, storage.vector(rows)?]);
-                    Ok(Colour {
+                    Ok(Interface {
                         gather: storage.matrix(&host.gather)?,
                         scatter: storage.matrix(&host.scatter)?,
                         rows: storage.matrix(&host.rows)?,
-                        factors: parts(&host.factors)?,
+                        patches: storage.patches(&host.patches, &host.matrix, &matrix)?,
+                        matrix,
                     })
                 };
-                Self::Schwarz(colours.iter().map(upload).collect::<Result<_>>()?)
+                let interface = interface.as_deref().map(upload).transpose()?;
+                Self::Patches(storage.patches(patches, &level.operator, operator)?, interface)
             }
         };
         Ok((smoother, vectors))
@@ -61,10 +79,19 @@ impl<B: Storage, T: Real> Smoother<B, T> {
 
 impl<B: Storage, T: Real> Parts<B, T> {
     pub fn upload(storage: &B, host: &Splitting) -> Result<Self> {
+        Self::of(storage, [&host.lower, &host.inverse, &host.upper], &host.runs)
+    }
+
+    /// `runs` give the order of the substitution with the lower triangle.
+    pub fn of(
+        storage: &B,
+        [lower, inverse, upper]: [&Matrix; 3],
+        runs: &Jagged<u32>,
+    ) -> Result<Self> {
         Ok(Self {
-            lower: Triangular::upload(storage, &host.lower, &host.runs)?,
-            inverse: storage.matrix(&host.inverse)?,
-            upper: Triangular::upload(storage, &host.upper, &host.backward_runs())?,
+            lower: Triangular::upload(storage, lower, runs)?,
+            inverse: storage.matrix(inverse)?,
+            upper: Triangular::upload(storage, upper, &runs.reversed())?,
         })
     }
 
@@ -82,5 +109,17 @@ impl<B: Backend, T: Real> Parts<B, T> {
     pub fn solve(&self, backend: &B, r: &mut B::Vector<T>, spare: &mut B::Vector<T>) -> Result<()> {
         backend.substitute(&self.lower, None, r, spare)?;
         backend.substitute(&self.upper, Some(&self.inverse), spare, r)
+    }
+
+    /// `x = (I + U)⁻¹ D⁻¹ (I + L)⁻¹ b`.
+    pub fn solve_cholesky(
+        &self,
+        backend: &B,
+        b: &B::Vector<T>,
+        [x, spare]: [&mut B::Vector<T>; 2],
+    ) -> Result<()> {
+        backend.substitute(&self.lower, None, b, x)?;
+        backend.multiply(1.0, &self.inverse, x, Addend::Zero, spare)?;
+        backend.substitute(&self.upper, None, spare, x)
     }
 }

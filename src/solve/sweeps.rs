@@ -3,17 +3,17 @@
 use std::mem::{swap, take};
 
 use super::levels::{OnLevel, Work};
-use super::smoother::{Parts, Smoother};
+use super::smoother::{Smoother, UploadedInterface};
 use crate::Result;
 use crate::backend::{Addend, Backend};
-use crate::hierarchy::{Colour, Sweep};
+use crate::hierarchy::Sweep;
 use crate::real::Real;
 
 /// The approximate solution on a level. Jacobi's sweeps go back and forth between its two vectors.
 pub struct Iterate<'a, V> {
     pub x: &'a mut V,
     pub spare: &'a mut V,
-    /// The further vectors that ILU and Schwarz work in.
+    /// The further vectors that ILU and the patches between ranks work in.
     pub extra: &'a mut [V],
     /// Whether `x` stands for zero, whatever it holds.
     pub zero: bool,
@@ -126,23 +126,34 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 parts.solve(backend, spare, &mut extra[0])?;
                 backend.combine(1.0, *x, [(1.0, &**spare)])
             }
-            (Smoother::Schwarz(colours), _) => {
+            (Smoother::Patches(patches, interface), _) => {
                 if from_zero {
                     backend.combine(0.0, *x, [])?;
                 }
-                let mut steps = colours.iter().zip(extra.as_chunks_mut().0);
-                let step = |(colour, [r, spare]): (&Colour<_, Parts<B, T>>, &mut [_; 2])| {
-                    backend.multiply(1.0, &colour.gather, b, Addend::Zero, r)?;
-                    backend.multiply(-1.0, &colour.rows, x, Addend::Output, r)?;
-                    colour.factors.solve(backend, r, spare)?;
-                    backend.multiply(1.0, &colour.scatter, r, Addend::Output, x)
-                };
-                match sweep {
-                    Sweep::Backward => steps.rev().try_for_each(step),
-                    _ => steps.try_for_each(step),
+                let is_backward = sweep == Sweep::Backward;
+                if !is_backward {
+                    backend.relax(patches, false, b, x)?;
                 }
+                if let (Some(interface), [residual, correction]) = (interface, &mut **extra) {
+                    relax_interface(backend, interface, is_backward, b, [x, residual, correction])?;
+                }
+                if is_backward { backend.relax(patches, true, b, x) } else { Ok(()) }
             }
             _ => unreachable!("setup gives a level only the sweeps that its smoother has"),
         }
     }
+}
+
+fn relax_interface<B: Backend, T: Real>(
+    backend: &B,
+    interface: &UploadedInterface<B, T>,
+    is_backward: bool,
+    b: &B::Vector<T>,
+    [x, residual, correction]: [&mut B::Vector<T>; 3],
+) -> Result<()> {
+    backend.multiply(1.0, &interface.gather, b, Addend::Zero, residual)?;
+    backend.multiply(-1.0, &interface.rows, x, Addend::Output, residual)?;
+    backend.combine(0.0, correction, [])?;
+    backend.relax(&interface.patches, is_backward, residual, correction)?;
+    backend.multiply(1.0, &interface.scatter, correction, Addend::Output, x)
 }

@@ -96,10 +96,11 @@ impl Solver {
     /// Moves on to the next method that can be built. If there is none, the present one stays.
     fn strengthen(&mut self, iterations: usize) -> Result<()> {
         let Installed { system, fallbacks, summary, .. } = &self.installed;
-        let mut install = |position| {
-            self.machine.install(system, &fallbacks.config(position, &self.config), None)
+        let mut install = |position: usize| {
+            let scheme = fallbacks.candidates[position].scheme;
+            self.machine.install(system, &fallbacks.config(position, &self.config), (None, scheme))
         };
-        let (methods, mut notes, mut position) = (&fallbacks.methods, summary.notes.clone(), 1);
+        let (methods, mut notes, mut position) = (&fallbacks.candidates, summary.notes.clone(), 1);
         let mut installed = loop {
             let Some(next) = methods.get(position) else { break install(0)? };
             log::info!("{} has stalled; setting up {next}", methods[0]);
@@ -107,7 +108,7 @@ impl Solver {
             match system.matrix.ranks().attempt(|| install(position))? {
                 Ok(mut installed) => {
                     notes.push(format!("{story} took over"));
-                    installed.fallbacks.methods = methods[position..].to_vec();
+                    installed.fallbacks.candidates.extend(&methods[position + 1..]);
                     break installed;
                 }
                 Err(Error::Interrupted) => return Err(Error::Interrupted),

@@ -4,9 +4,9 @@ use super::machine::Machine;
 use super::summary::{aggregates, summary};
 use crate::matrix::System;
 use crate::setup::analysis::Analysis;
-use crate::setup::plan::{Choice, Fallbacks, Plan};
-use crate::setup::{Builder, Spaces};
-use crate::{Config, Error, Method, Result, Summary};
+use crate::setup::plan::{Candidate, Choice, Fallbacks, Plan, Resources};
+use crate::setup::{Builder, Scheme, Spaces, trial};
+use crate::{Config, Error, Result, Summary};
 
 /// All that a solver knows of the hierarchy on its machine.
 pub struct Installed {
@@ -22,44 +22,56 @@ pub struct Installed {
 }
 
 impl Machine {
-    /// Sets up with the method that the plan chooses or, if that fails, with its fallback.
+    /// Sets up with the method that the plan chooses or, if that fails, with its fallbacks. A
+    /// `scheme` that is given is not chosen again.
     pub fn install(
         &mut self,
         system: &System,
         config: &Config,
-        kept: Option<&Spaces>,
+        (kept, scheme): (Option<&Spaces>, Option<Scheme>),
     ) -> Result<Installed> {
         let (analysis, ranks) = (&Analysis::of(system)?, system.matrix.ranks());
-        let choice = &Choice::new(analysis, config, kept)?;
-        let mut build = |methods| ranks.attempt(|| self.build(analysis, choice, methods, config));
-        let (mut installed, reason) = match build(choice.methods.clone())? {
-            Ok(installed) => (installed, choice.reason.clone()),
-            Err(cause) => match Fallbacks::after_setup(&choice.methods, &cause) {
-                Some(last) if kept.is_none() => {
-                    let reason = format!("{} failed: {cause}", choice.methods[0]);
-                    (build(vec![last])?.map_err(|other| least_need(cause, other))?, Some(reason))
-                }
-                _ => return Err(cause),
-            },
-        };
-        let Summary { method, notes, .. } = &mut installed.summary;
-        notes.splice(..0, reason.map(|reason| format!("auto chose {method}, because {reason}")));
+        let (on_gpu, budget) = (ranks.any(self.gpu.is_some())?, self.budget(config)?);
+        let resources =
+            Resources { on_gpu, bytes: budget.map(|budget| budget.bytes).or(config.memory_limit) };
+        let choice = Choice::new(analysis, config, kept)?;
+        let choice =
+            &choice.with_scheme(scheme, (analysis, config), resources, &trial::iterations)?;
+        let mut build =
+            |candidates| ranks.attempt(|| self.build(analysis, choice, candidates, config));
+        let (first, mut reason) = (choice.candidates[0], choice.reason.clone());
+        let mut outcome = build(choice.candidates.clone())?;
+        if let (Err(cause), None, None) = (&outcome, kept, scheme) {
+            reason = Some(format!("{first} failed: {cause}"));
+            for next in Fallbacks::after_setup(&choice.candidates, cause) {
+                let Err(cause) = outcome else { break };
+                outcome = build(vec![next])?.map_err(|other| least_need(cause, other));
+            }
+        }
+        let mut installed = outcome?;
+        let (chosen, notes) = (installed.fallbacks.candidates[0], &mut installed.summary.notes);
+        let how = chosen
+            .scheme
+            .filter(|scheme| !scheme.is_basic())
+            .map(|scheme| format!("vertex uses {scheme}"));
+        let why = reason.map(|reason| format!("auto chose {}, because {reason}", chosen.method));
+        notes.splice(..0, why.into_iter().chain(how));
         Ok(installed)
     }
 
-    /// Sets up with the first of `methods`.
+    /// Sets up with the first of `candidates`.
     fn build(
         &mut self,
         analysis: &Analysis,
         choice: &Choice,
-        methods: Vec<Method>,
+        candidates: Vec<Candidate>,
         config: &Config,
     ) -> Result<Installed> {
         let (system, on_gpu) = (analysis.system, self.ranks.any(self.gpu.is_some())?);
         // The entries of an operator are never on the device.
         let budget = self.budget(config)?.filter(|_| system.callback.is_none());
         let bytes = budget.as_ref().map_or(0, |budget| budget.bytes);
-        let plan = Plan::new(analysis, (choice, methods[0]), config, on_gpu, budget)?;
+        let plan = Plan::new(analysis, (choice, candidates[0]), config, on_gpu, budget)?;
         let builder = Builder::new(analysis, plan);
         let matrix = builder.system().clone();
         let (finest, (hierarchy, spaces)) = self.preload(bytes, &matrix, || builder.build())?;
@@ -77,7 +89,7 @@ impl Machine {
             aggregates: aggregates(&hierarchy),
             system: System { matrix, ..system.clone() },
             spaces: spaces.are_reusable.then_some(spaces),
-            fallbacks: Fallbacks { methods, is_near_singular, keeps_gmres: false },
+            fallbacks: Fallbacks { candidates, is_near_singular, keeps_gmres: false },
         })
     }
 }

@@ -128,7 +128,7 @@ impl Solver {
                 config.check()?;
                 kept = saved.spaces(&system.matrix, asked)?;
             }
-            machine.install(&system, &config, kept)
+            machine.install(&system, &config, (kept, None))
         })?;
         installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(Self { machine, installed, config })

@@ -121,7 +121,8 @@ impl Solver {
         config.interrupt.watch(&self.machine.threads, self.ranks(), || {
             let analysis = Analysis::of(system)?;
             let choice = Choice::new(&analysis, settled, kept)?;
-            let plan = Plan::new(&analysis, (&choice, choice.methods[0]), settled, false, None)?;
+            let plan =
+                Plan::new(&analysis, (&choice, fallbacks.candidates[0]), settled, false, None)?;
             let (hierarchy, spaces) = Builder::new(&analysis, plan).build()?;
             file.write(|file| saved::write(file, &hierarchy, &spaces, config))
         })
@@ -156,7 +157,7 @@ impl Solver {
         } else if reuse != Reuse::Nothing && summary.levels.len() > 1 {
             notes.push("all was built anew: nair has no spaces that could be kept".into());
         }
-        let mut installed = self.machine.install(&system, &self.config, kept)?;
+        let mut installed = self.machine.install(&system, &self.config, (kept, None))?;
         installed.summary.notes.extend(notes);
         installed.summary.blocks_detected = summary.blocks_detected;
         self.installed = installed;
@@ -183,7 +184,7 @@ impl Solver {
             summary.notes.push(NOTE.into());
         }
         // A stall now tells of the preconditioner's age, and not of its method.
-        self.installed.fallbacks.methods.truncate(1);
+        self.installed.fallbacks.candidates.truncate(1);
         self.installed.system = System { matrix, ..system.clone() };
         Ok(true)
     }

@@ -4,6 +4,7 @@ mod candidates;
 mod exchange;
 mod kernels;
 mod panel;
+mod patches;
 mod storage;
 mod vectors;
 mod view;
@@ -13,10 +14,11 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use self::kernels::{Pass, Schedule};
+use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::error::refuse;
-use crate::matrix::{Jagged, Matrix, places};
+use crate::matrix::{Jagged, Matrix, Patches, places};
 use crate::operator::Callback;
 use crate::parallel::Threads;
 use crate::real::{Real, magnitude};
@@ -63,6 +65,7 @@ impl Storage for Cpu {
     type Vector<T: Real> = Vec<T>;
     type Matrix<T: Real> = CpuMatrix<T>;
     type Schedule = Arc<Schedule>;
+    type Patches<T: Real> = CpuPatches<T>;
     type Permutation = [Vec<u32>; 2];
     type Recording = ();
 
@@ -88,6 +91,15 @@ impl Storage for Cpu {
         Ok(Arc::new(Schedule::new(host, runs)))
     }
 
+    fn patches<T: Real>(
+        &self,
+        patches: &Patches,
+        host: &Matrix,
+        matrix: &CpuMatrix<T>,
+    ) -> Result<CpuPatches<T>> {
+        Ok(CpuPatches::new(patches, host, matrix))
+    }
+
     fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {
         Ok([order.to_vec(), places(order)])
     }
@@ -102,6 +114,10 @@ impl Backend for Cpu {
 
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
         CpuMatrix::<T>::transpose_bytes(host)
+    }
+
+    fn patches_bytes<T: Real>(patches: &Patches, _: &Matrix) -> usize {
+        CpuPatches::<T>::bytes(patches)
     }
 
     fn free_bytes(&self) -> Result<Option<u64>> {
@@ -188,6 +204,16 @@ impl Backend for Cpu {
         let pass = Pass { addend: Addend::Zero, weight: T::from_f64(-1.0), inverse, b: Some(b) };
         // SAFETY: a `Triangular` holds the schedule of its matrix.
         self.run(|| unsafe { a.matrix.substitute(self.arch, &pass, &a.schedule, x) })
+    }
+
+    fn relax<T: Real>(
+        &self,
+        patches: &CpuPatches<T>,
+        is_backward: bool,
+        b: &Vec<T>,
+        x: &mut Vec<T>,
+    ) -> Result<()> {
+        self.run(|| patches.relax(self.arch, is_backward, b, x))
     }
 
     fn combine<'a, T: Real>(

@@ -46,11 +46,10 @@ pub enum Heading {
 
 impl<T: Real> CpuMatrix<T> {
     pub fn new(host: &Matrix) -> Self {
-        let (pattern, values) = (host.pattern.clone(), T::share(&host.values));
         let Some(columns) = host.columns.clone() else {
-            return Self::Panels(Arc::new(Panels { runs: pattern.runs(), pattern, values }));
+            return Self::Panels(Arc::new(Panels::new(host)));
         };
-        let rows = pattern.rows.clone();
+        let (rows, values) = (host.pattern.rows.clone(), T::share(&host.values));
         let starts = rows.starts().iter().map(|&row| columns.starts[row as usize]);
         let work = (!host.has_points()).then(|| starts.collect());
         Self::Scalar(Arc::new(Scalar { rows, columns, values, work }))
@@ -162,6 +161,15 @@ impl<T: Real> BlockRows<T> for Panels<T> {
 }
 
 impl<T: Real> Panels<T> {
+    pub fn new(Matrix { pattern, values, .. }: &Matrix) -> Self {
+        Self { runs: pattern.runs(), pattern: pattern.clone(), values: T::share(values) }
+    }
+
+    #[inline]
+    pub fn has_blocks(&self, row: usize) -> bool {
+        !self.runs.range(row).is_empty()
+    }
+
     /// A panel is read from its front either way, so on the way up all of it must be skipped.
     #[inline(always)]
     fn ahead(&self, row: usize, heading: Heading) -> isize {

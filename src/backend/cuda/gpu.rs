@@ -8,11 +8,12 @@ use super::launch::Launcher;
 use super::memory::Buffer;
 use super::module::Module;
 use super::nvrtc::OLDEST_ARCH;
+use super::patches::CudaPatches;
 use super::storage::{CudaMatrix, Schedule};
 use super::vectors::Reducer;
 use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::config::ContextHandle;
-use crate::matrix::{Jagged, Matrix, places};
+use crate::matrix::{Jagged, Matrix, Patches, places};
 use crate::operator::Callback;
 use crate::parallel::lock;
 use crate::real::Real;
@@ -89,6 +90,7 @@ impl Storage for Cuda {
     type Vector<T: Real> = Buffer<T>;
     type Matrix<T: Real> = CudaMatrix<T>;
     type Schedule = Arc<Schedule>;
+    type Patches<T: Real> = CudaPatches<T>;
     type Permutation = Permutation;
     type Recording = Graph;
 
@@ -120,6 +122,15 @@ impl Storage for Cuda {
         Schedule::new(&self.context, host, runs).map(Arc::new)
     }
 
+    fn patches<T: Real>(
+        &self,
+        patches: &Patches,
+        host: &Matrix,
+        matrix: &CudaMatrix<T>,
+    ) -> Result<CudaPatches<T>> {
+        CudaPatches::new(&self.context, patches, host, matrix)
+    }
+
     fn permutation(&self, order: &[u32]) -> Result<Permutation> {
         let upload = |order| Buffer::from_host(&self.context, order);
         Ok(Permutation([upload(order)?, upload(&places(order))?]))
@@ -135,6 +146,10 @@ impl Backend for Cuda {
 
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
         CudaMatrix::<T>::transpose_bytes(host)
+    }
+
+    fn patches_bytes<T: Real>(patches: &Patches, host: &Matrix) -> usize {
+        CudaPatches::<T>::bytes(patches, host)
     }
 
     fn free_bytes(&self) -> Result<Option<u64>> {
@@ -226,6 +241,16 @@ impl Backend for Cuda {
     ) -> Result<()> {
         // SAFETY: a `Triangular` holds the schedule of its matrix.
         unsafe { self.launcher.substitute((&a.matrix, &a.schedule), inverse, b, x) }
+    }
+
+    fn relax<T: Real>(
+        &self,
+        patches: &CudaPatches<T>,
+        is_backward: bool,
+        b: &Buffer<T>,
+        x: &mut Buffer<T>,
+    ) -> Result<()> {
+        patches.relax(&self.launcher, is_backward, b, x)
     }
 
     fn combine<'a, T: Real>(

@@ -11,6 +11,7 @@ mod launch;
 mod memory;
 mod module;
 mod nvrtc;
+mod patches;
 mod products;
 mod storage;
 mod strips;

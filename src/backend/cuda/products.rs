@@ -103,6 +103,22 @@ impl Launcher {
         })
     }
 
+    /// `r = b - A x` in a list of rows: block rows if `a` is in panels, and otherwise scalar ones.
+    ///
+    /// # Safety
+    ///
+    /// The vectors and the rows must be those of `a`.
+    pub unsafe fn residual<T: Real>(
+        &self,
+        a: &CudaMatrix<T>,
+        (rows, count): (Address, usize),
+        [b, x, r]: [Address; 3],
+    ) -> Result<()> {
+        let (count, weight) = (count as u32, T::from_f64(1.0));
+        // SAFETY: by the caller's promise.
+        unsafe { self.sweep(a, None, Sweep { x, b, start: 0, y: r, rows, count, weight }) }
+    }
+
     /// # Safety
     ///
     /// The vectors and the block rows of `sweep` must be those of `a`.
@@ -132,7 +148,7 @@ impl Launcher {
                     let arguments = Arguments(a.view, inverse, sweep, ());
                     self.launch(kernels.csr_jacobi[a.team as usize], shape, arguments)
                 }
-                (CudaMatrix::Scalar(a), None) if a.has_points => {
+                (CudaMatrix::Scalar(a), None) => {
                     let arguments = Arguments(a.view, 0 as Address, sweep, ());
                     self.launch(kernels.point_jacobi, a.view.shape(count), arguments)
                 }

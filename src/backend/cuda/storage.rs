@@ -196,7 +196,7 @@ impl<T: Real> CudaMatrix<T> {
 }
 
 impl<T: Real> Blocks<T> {
-    fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
+    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
         let pattern = &*host.pattern;
         let (rows, run_width) = (&pattern.rows, pattern.run_width());
         // The limit also holds for the division by the run width. A strip has at most 32 rows.

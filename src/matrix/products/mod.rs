@@ -5,6 +5,7 @@ mod blockwise;
 mod few_vectors;
 mod inverse;
 mod jacobi_step;
+mod projection;
 mod scalar;
 mod tile;
 
@@ -12,4 +13,5 @@ pub(super) use blocks::sum_of_products;
 pub use few_vectors::{Products, SplitView, add_scaled};
 pub use inverse::{SingularBlock, invert};
 pub use jacobi_step::JacobiStep;
+pub use projection::Projector;
 pub use scalar::{Accumulator, Row};

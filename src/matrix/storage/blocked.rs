@@ -228,7 +228,7 @@ impl Matrix {
     }
 
     /// Takes the values of all panels, followed by the padding.
-    pub(super) fn from_padded<T: Real>(pattern: Arc<Pattern>, values: Vec<T>) -> Self {
+    pub fn from_padded<T: Real>(pattern: Arc<Pattern>, values: Vec<T>) -> Self {
         Self { pattern, columns: None, values: T::wrap(values), off_diagonal: None }
     }
 
@@ -260,6 +260,14 @@ impl Matrix {
     /// The number of stored entries in this rank's own columns.
     pub fn nonzeros(&self) -> usize {
         self.columns.as_ref().map_or(self.pattern.entries(), |columns| columns.items.len())
+    }
+
+    /// The number of stored entries in a block row.
+    pub fn entries_in(&self, block_row: usize) -> usize {
+        let rows = self.pattern.rows.range(block_row);
+        let of_rows =
+            |columns: &Arc<Jagged<u32>>| columns.starts[rows.end] - columns.starts[rows.start];
+        self.columns.as_ref().map_or(self.pattern.panel_range(block_row).len(), of_rows)
     }
 
     /// The panel of a block row, followed by at least the padding. Scalar or rounded entries are

@@ -159,6 +159,11 @@ impl Jagged<u32> {
         order
     }
 
+    /// The lists from last to first, each from back to front.
+    pub fn reversed(&self) -> Self {
+        (0..self.count()).rev().map(|list| self[list].iter().rev().copied()).collect()
+    }
+
     /// For each number below `count`, the lists that hold it, ascending.
     pub fn transposed(&self, count: usize) -> Self {
         let pairs = (0..self.count())

@@ -6,6 +6,7 @@ mod csr;
 mod jagged;
 mod multivector;
 mod partition;
+mod patches;
 mod pattern;
 mod splitting;
 
@@ -15,5 +16,6 @@ pub use csr::{CsrMatrix, MAX_ROWS};
 pub use jagged::Jagged;
 pub use multivector::{CACHE_LINE, MultiVector};
 pub use partition::{MAX_BLOCK_SIZE, Partition};
+pub use patches::Patches;
 pub use pattern::{BlockPlace, Pattern};
 pub use splitting::Splitting;

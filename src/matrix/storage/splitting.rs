@@ -58,11 +58,6 @@ fn part_of(row: u32, column: u32) -> usize {
 }
 
 impl Splitting {
-    /// The runs of a backward sweep.
-    pub fn backward_runs(&self) -> Jagged<u32> {
-        (0..self.runs.count()).rev().map(|run| self.runs[run].iter().rev().copied()).collect()
-    }
-
     /// Splits the arranged matrix, into panels if it suits those. `runs` hold the new numbers of
     /// the block rows, while the error names a block by its old number.
     pub fn new<T: Real>(

@@ -59,16 +59,20 @@ impl Layout {
         good.map(|(_, layout)| layout).min_by_key(|layout| Reverse(layout.fields))
     }
 
+    /// The positions of a field's unknowns in an element of this size.
+    pub fn unknowns(self, field: usize, size: usize) -> impl Iterator<Item = usize> {
+        let each = size / self.fields;
+        let (first, step) = if self.interleaved { (field, self.fields) } else { (field * each, 1) };
+        (first..).step_by(step).take(each)
+    }
+
     /// The function that is one in this field, and zero in the others.
     pub fn constant<T: Real>(self, field: usize, blocks: &Partition) -> Vec<T> {
         let mut values = vec![T::ZERO; blocks.unknowns()];
         for block in 0..blocks.count() {
-            let each = blocks.size(block) / self.fields;
-            let (first, step) =
-                if self.interleaved { (field, self.fields) } else { (field * each, 1) };
-            let unknowns = blocks.range(block).skip(first).step_by(step);
-            for unknown in unknowns.take(if self.modal { 1 } else { each }) {
-                values[unknown] = T::from_f64(1.0);
+            let unknowns = self.unknowns(field, blocks.size(block));
+            for unknown in unknowns.take(if self.modal { 1 } else { usize::MAX }) {
+                values[blocks.start(block) + unknown] = T::from_f64(1.0);
             }
         }
         values

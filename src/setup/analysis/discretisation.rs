@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::Sample;
+use super::basis::Basis;
 use super::constants::Layout;
 use super::mesh::{CELLS, Cell, Mesh, couplings};
 use crate::matrix::SplitView;
@@ -22,15 +23,21 @@ const INTERIOR_ONE_IN: usize = 16;
 pub struct Discretisation {
     pub layout: Layout,
     pub cell: &'static Cell,
+    /// `None` if it is none of those that are known.
+    pub basis: Option<Basis>,
 }
 
 impl Discretisation {
     /// Tries the shapes of this `dimension`, or all. The error says in words what was not found.
     pub fn of(sample: &Sample, dimension: Option<usize>) -> Result<Self, &'static str> {
         let (count, scaling) = (sample.split.pattern.rows.count(), &sample.scaling);
-        let sample = SplitView::<f64>::of(&sample.split);
+        let (matrix, sample) = (&sample.matrix, SplitView::<f64>::of(&sample.split));
         let layout =
             Layout::find(&sample, scaling).ok_or("no constant function was found in its basis")?;
+        if let Some((cell, basis)) = Basis::find(matrix, layout, dimension) {
+            log::debug!("the basis is {basis:?} of the known ones");
+            return Ok(Self { layout, cell, basis: Some(basis) });
+        }
         let constant = layout.constant(0, &sample.pattern.rows);
         let couplings = couplings(&sample, &constant);
         let mut best: Option<(f64, &Cell)> = None;
@@ -54,20 +61,26 @@ impl Discretisation {
             }
         }
         let (_, cell) = best.ok_or("its elements do not form a mesh of simplices or boxes")?;
-        Ok(Self { layout, cell })
+        Ok(Self { layout, cell, basis: None })
     }
 
     /// Encodes it, to be sent to another rank.
-    pub fn to_bytes(self) -> [u8; 4] {
+    pub fn to_bytes(self) -> [u8; 5] {
         let (Layout { fields, interleaved, modal }, cell) = (self.layout, self.cell);
         let cell = CELLS.iter().take_while(|&other| !std::ptr::eq(other, cell)).count();
-        [fields as u8, interleaved.into(), modal.into(), cell as u8]
+        [
+            fields as u8,
+            interleaved.into(),
+            modal.into(),
+            cell as u8,
+            self.basis.map_or(0, |basis| basis.0 + 1),
+        ]
     }
 
-    pub fn from_bytes([fields, interleaved, modal, cell]: [u8; 4]) -> Self {
+    pub fn from_bytes([fields, interleaved, modal, cell, basis]: [u8; 5]) -> Self {
         let layout =
             Layout { fields: fields.into(), interleaved: interleaved > 0, modal: modal > 0 };
-        Self { layout, cell: &CELLS[usize::from(cell)] }
+        Self { layout, cell: &CELLS[usize::from(cell)], basis: basis.checked_sub(1).map(Basis) }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Facts about a matrix. The cheap ones are always found, and the others when the plan asks.
 
+pub mod basis;
 mod constants;
 mod discretisation;
 mod flow;
@@ -7,6 +8,7 @@ pub mod mesh;
 pub mod null_space;
 mod preconditioning;
 mod sample;
+pub mod stretching;
 mod symmetry;
 
 pub use self::discretisation::Discretisation;

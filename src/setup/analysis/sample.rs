@@ -16,28 +16,50 @@ const ONE_IN: usize = 32;
 /// It needs this many elements to have an interior, and gains nothing beyond the second number.
 const SIZES: (usize, usize) = (160, 640);
 
+/// A sample of large elements is cut down to about this many entries where that will do, but keeps
+/// enough elements for a few to have all their neighbours.
+const SMALL: (usize, usize) = (1 << 20, 32);
+
 /// The principal submatrix of a ball of elements, from its centre outwards.
 pub struct Sample {
+    pub matrix: Matrix,
     pub split: Splitting,
     /// See [`Matrix::diagonal_scaling`].
     pub scaling: Vec<f64>,
 }
 
 impl Sample {
-    pub fn of(matrix: &Matrix, scaling: &[f64]) -> Result<Self> {
-        let blocks = &matrix.pattern.blocks;
-        let count = blocks.count();
-        let fullest = (count / 2..count).take(CANDIDATES).max_by_key(|&row| blocks[row].len());
+    /// The elements of a small sample of `matrix`, and of one that shows the shape of its mesh.
+    pub fn sizes(matrix: &Matrix) -> [usize; 2] {
+        let count = matrix.pattern.rows.count();
         let size = (count / ONE_IN).clamp(SIZES.0, SIZES.1);
-        let ball = blocks.breadth_first(fullest.unwrap_or(0), size);
-        let in_order = std::iter::once(0..ball.len() as u32).collect();
-        // Its scale is that of the centre, so that what is kept in `f32` stays in range.
-        let centre = scaling[matrix.pattern.rows.start(ball[0] as usize)];
-        let ball = Arrangement::new(&matrix.pattern, ball, centre * centre);
-        let split = Splitting::new::<f64>(&ball.apply(matrix), None, in_order)
+        [size.min((SMALL.0 * count / matrix.pattern.entries().max(1)).max(SMALL.1)), size]
+    }
+
+    /// An element from the middle of the numbering that is not on the boundary.
+    pub fn centre(matrix: &Matrix) -> usize {
+        let (blocks, count) = (&matrix.pattern.blocks, matrix.pattern.blocks.count());
+        (count / 2..count).take(CANDIDATES).max_by_key(|&row| blocks[row].len()).unwrap_or(0)
+    }
+
+    /// So many elements around `centre`. They have its scale, so that `f32` can hold them.
+    pub fn ball(matrix: &Matrix, scaling: &[f64], centre: usize, size: usize) -> Arrangement {
+        let (ball, scale) = (
+            matrix.pattern.blocks.breadth_first(centre, size),
+            scaling[matrix.pattern.rows.start(centre)],
+        );
+        Arrangement::new(&matrix.pattern, ball, scale * scale)
+    }
+
+    pub fn of(matrix: &Matrix, scaling: &[f64], size: usize) -> Result<Self> {
+        let ball = Self::ball(matrix, scaling, Self::centre(matrix), size);
+        let (matrix, in_order) =
+            (ball.apply(matrix), std::iter::once(0..ball.order.len() as u32).collect());
+        let split = Splitting::new::<f64>(&matrix, None, in_order)
             .map_err(|SingularBlock(block)| Error::singular_block(ball.order[block] as usize))?;
-        let scaling = ball.unknowns.iter().map(|&row| scaling[row as usize] / centre).collect();
-        Ok(Self { split, scaling })
+        let scaling =
+            ball.unknowns.iter().map(|&row| scaling[row as usize] / ball.factor.sqrt()).collect();
+        Ok(Self { matrix, split, scaling })
     }
 
     /// Whether sweeps of block Jacobi leave less than `rate` of the error each, in the long run.

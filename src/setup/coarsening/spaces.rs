@@ -4,11 +4,14 @@
 use super::galerkin::Coarse;
 use crate::Method;
 use crate::matrix::Matrix;
+use crate::setup::Scheme;
 use crate::setup::smoothing::Relaxed;
 
 pub struct Spaces {
     /// The first method; never `Auto`.
     pub method: Method,
+    /// What the plan chose for `vertex`, to choose the same again.
+    pub scheme: Option<Scheme>,
     /// The dimension of the mesh, where a method has needed it.
     pub dimension: Option<usize>,
     /// The order of the elements in the first space, if not the user's.

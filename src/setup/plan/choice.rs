@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use super::COARSEST_ROWS;
+use super::fallbacks::Candidate;
 use super::methods::is_lean;
+use super::schemes::{self, Chosen, Resources, Trial};
 use crate::error::refuse;
 use crate::matrix::{Arrangement, local_order};
+use crate::setup::Scheme;
 use crate::setup::analysis::{Analysis, Discretisation, Flow, Sample};
 use crate::setup::coarsening::Spaces;
 use crate::{Config, Method, Ranks, Result, parallel};
@@ -31,8 +34,8 @@ type Found = std::result::Result<Discretisation, String>;
 /// The method to start with, and what was learnt in choosing it.
 #[derive(Default)]
 pub struct Choice<'a> {
-    /// The first method, and the stronger ones to fall back on.
-    pub methods: Vec<Method>,
+    /// The first hierarchy, and the stronger ones to fall back on.
+    pub candidates: Vec<Candidate>,
     /// Why the first was chosen, unless the user named it.
     pub reason: Option<String>,
     /// The order and scale in which a lean method works.
@@ -52,14 +55,41 @@ impl<'a> Choice<'a> {
             None if asked == Method::Auto || is_lean(asked) => {
                 Self::examine(analysis, asked, config)?
             }
-            None => Self { methods: vec![asked], ..Self::default() },
+            None => Self { candidates: vec![Candidate::of(asked)], ..Self::default() },
         };
-        choice.methods.extend_from_slice(match choice.methods[0] {
+        let stronger: &[Method] = match choice.candidates[0].method {
             first if first == Method::Asa || asked != Method::Auto => &[],
             Method::GaussSeidel if analysis.has_blocks()? => &[Method::Vertex, Method::Asa],
             _ => &[Method::Asa],
-        });
+        };
+        choice.candidates.extend(stronger.iter().copied().map(Candidate::of));
         Ok(choice)
+    }
+
+    /// If the first method is `vertex` and has no scheme yet, gives it the `wanted` one, or else the
+    /// one that should be fastest.
+    pub fn with_scheme(
+        mut self,
+        wanted: Option<Scheme>,
+        (analysis, config): (&Analysis, &Config),
+        resources: Resources,
+        trial: Trial,
+    ) -> Result<Self> {
+        let first = self.candidates[0];
+        let Some(found) = self.discretisation.filter(|_| first.method == Method::Vertex) else {
+            return Ok(self);
+        };
+        // What limits a flow is its coarse level, and no sample shows that.
+        let trial = Some(trial).filter(|_| !self.has_flow);
+        let Chosen(scheme, stronger) = match wanted {
+            Some(scheme) => Chosen(scheme, None),
+            None => schemes::choose(analysis, found, config, resources, trial)?,
+        };
+        self.candidates[0].scheme = Some(scheme);
+        let stronger =
+            stronger.map(|(scheme, cost)| Candidate { scheme: Some(scheme), cost, ..first });
+        self.candidates.splice(1..1, stronger);
+        Ok(self)
     }
 
     fn as_before(analysis: &Analysis, kept: &'a Spaces, asked: Method) -> Result<Self> {
@@ -68,7 +98,7 @@ impl<'a> Choice<'a> {
         // The levels of a file have had their artificial diffusion.
         let is_saved = kept.formed.is_some();
         Ok(Self {
-            methods: vec![kept.method],
+            candidates: vec![Candidate { scheme: kept.scheme, ..Candidate::of(kept.method) }],
             reason: (is_saved && asked == Method::Auto).then(|| "the saved setup has it".into()),
             arrangement: kept.order.clone().map(arrange),
             discretisation: None,
@@ -96,10 +126,17 @@ impl<'a> Choice<'a> {
             if judge != ranks.rank() || !needs_sample {
                 return Ok((false, Err("its elements have one unknown each")));
             }
-            let sample = Sample::of(matrix, scaling)?;
-            Ok(match automatic && sample.relaxes_faster_than(DOMINANT) {
-                true => (true, Err("the diagonal blocks dominate")),
-                false => (false, Discretisation::of(&sample, config.dim)),
+            let [small, large] = Sample::sizes(matrix);
+            let sample = Sample::of(matrix, scaling, small)?;
+            if automatic && sample.relaxes_faster_than(DOMINANT) {
+                return Ok((true, Err("the diagonal blocks dominate")));
+            }
+            let found = Discretisation::of(&sample, config.dim);
+            Ok(match small == large || found.is_ok_and(|found| found.basis.is_some()) {
+                true => (false, found),
+                false => {
+                    (false, Discretisation::of(&Sample::of(matrix, scaling, large)?, config.dim))
+                }
             })
         };
         let (arrangement, tried) = parallel::join(arrange, try_sample);
@@ -123,7 +160,7 @@ impl<'a> Choice<'a> {
             Err(cause) => (if takes_sa { Method::Sa } else { Method::Asa }, cause.clone()),
         };
         Ok(Self {
-            methods: vec![first],
+            candidates: vec![Candidate::of(first)],
             reason: automatic.then_some(reason),
             arrangement: Some(Arc::new(arrangement)),
             discretisation: found.ok(),
@@ -155,7 +192,7 @@ fn from_rank(
     let bytes =
         ranks.broadcast(rank, &[&[dominant.into(), found.is_ok().into()], &rest[..]].concat())?;
     let found = match bytes[1..] {
-        [1, a, b, c, d] => Ok(Discretisation::from_bytes([a, b, c, d])),
+        [1, a, b, c, d, e] => Ok(Discretisation::from_bytes([a, b, c, d, e])),
         _ => Err(String::from_utf8_lossy(&bytes[2..]).into()),
     };
     Ok((bytes[0] > 0, found))

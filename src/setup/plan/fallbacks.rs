@@ -1,5 +1,6 @@
 //! What to try when a setup or a solve fails.
 
+use crate::setup::Scheme;
 use crate::{Config, Error, Krylov, Method, Status};
 
 /// A solve that runs out of fewer iterations than this has not shown that anything is wrong.
@@ -15,15 +16,40 @@ pub enum Fallback {
     NullSpace,
     /// Replace CG by GMRES.
     Gmres,
-    /// Build the hierarchy of the next method.
+    /// Build the next hierarchy.
     NextMethod,
+}
+
+/// A hierarchy that may be built.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Candidate {
+    pub method: Method,
+    /// The scheme of `vertex`, once it is chosen.
+    pub scheme: Option<Scheme>,
+    /// About what it costs to set it up and solve, in iterations of the candidate before it.
+    pub cost: usize,
+}
+
+impl Candidate {
+    pub fn of(method: Method) -> Self {
+        Self { method, scheme: None, cost: COSTS[usize::from(method != Method::Asa)] }
+    }
+}
+
+impl std::fmt::Display for Candidate {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.scheme.filter(|scheme| !scheme.is_basic()) {
+            Some(scheme) => write!(f, "{} with {scheme}", self.method),
+            None => self.method.fmt(f),
+        }
+    }
 }
 
 /// What is left to try with one matrix.
 #[derive(Clone)]
 pub struct Fallbacks {
-    /// The method in use, and the stronger ones after it.
-    pub methods: Vec<Method>,
+    /// The hierarchy in use, and the stronger ones after it.
+    pub candidates: Vec<Candidate>,
     /// Whether the hierarchy in use suggests a null space.
     pub is_near_singular: bool,
     /// Whether GMRES has taken over from CG. It then stays for the later methods.
@@ -31,16 +57,21 @@ pub struct Fallbacks {
 }
 
 impl Fallbacks {
-    /// The method to try once the setup of the first of `methods` has failed. The last one assumes
-    /// least, and can leave its largest levels matrix-free.
-    pub fn after_setup(methods: &[Method], cause: &Error) -> Option<Method> {
-        let may_help = matches!(cause, Error::Memory { .. } | Error::Input(_));
-        methods[1..].last().copied().filter(|_| may_help)
+    /// What to try in turn once the setup of the first of `candidates` has failed. The basic scheme
+    /// needs less memory than any other. The last method assumes least, and can leave its largest
+    /// levels matrix-free.
+    pub fn after_setup(candidates: &[Candidate], cause: &Error) -> Vec<Candidate> {
+        let (first, may_help) =
+            (candidates[0], matches!(cause, Error::Memory { .. } | Error::Input(_)));
+        let basic = first.scheme.filter(|&scheme| scheme != Scheme::default());
+        let basic = basic.map(|_| Candidate { scheme: Some(Scheme::default()), ..first });
+        let last = candidates.last().copied().filter(|last| last.method != first.method);
+        basic.into_iter().chain(last).filter(|_| may_help).collect()
     }
 
     /// A solve gives up once its rate predicts more than so many further iterations.
     pub fn patience(&self) -> Option<usize> {
-        self.methods.get(1).map(|&next| COSTS[usize::from(next != Method::Asa)])
+        self.candidates.get(1).map(|next| next.cost)
     }
 
     /// What may help, in the order to try it, when a solve ends with `status` after so many of its
@@ -63,14 +94,14 @@ impl Fallbacks {
         let all = [
             (may_be_singular, Fallback::NullSpace),
             (may_go_on && chose_cg && status == Some(Status::Breakdown), Fallback::Gmres),
-            (may_go_on && self.methods.len() > 1, Fallback::NextMethod),
+            (may_go_on && self.candidates.len() > 1, Fallback::NextMethod),
         ];
         all.into_iter().filter_map(|(may_help, fallback)| may_help.then_some(fallback))
     }
 
     /// The user's parameters, settled on one of the methods.
     pub fn config(&self, position: usize, config: &Config) -> Config {
-        let config = config.clone().method(self.methods[position]);
+        let config = config.clone().method(self.candidates[position].method);
         if self.keeps_gmres { config.krylov(Krylov::Gmres) } else { config }
     }
 }

@@ -1,6 +1,6 @@
 //! The methods: what each is good for, which may follow which, and how each is started.
 
-use super::choice::Choice;
+use super::{Candidate, Choice};
 use crate::error::{refuse, require};
 use crate::matrix::{Hints, Matrix};
 use crate::setup::analysis::Analysis;
@@ -32,13 +32,13 @@ const WIDE_STENCIL_DAMPING: f64 = 1.75;
 /// and keeps the first threshold.
 const LATER_THRESHOLD: f64 = 0.035;
 
-/// The coarsening of a method, if it has one. The method in `facts` is the first of the hierarchy.
+/// The coarsening of a method, if it has one. The candidate in `facts` is the whole hierarchy.
 /// Without `facts`, the result serves only to check the levels of a file.
 pub fn coarsening<'a>(
     method: Method,
     config: &'a Config,
     hints: &'a Hints,
-    facts: Option<(&Analysis, &Choice, Method)>,
+    facts: Option<(&Analysis, &Choice, Candidate)>,
 ) -> Option<Box<dyn Coarsening + 'a>> {
     let discretisation = facts.and_then(|(_, choice, _)| choice.discretisation);
     Some(match (method, facts) {
@@ -46,9 +46,10 @@ pub fn coarsening<'a>(
             let has_fields = discretisation.is_some_and(|found| found.layout.fields > 1);
             let sweeps = HAT_SWEEPS[usize::from(has_many_solves(config) || has_fields)];
             let splits_pinches = config.split_pinches.unwrap_or(true);
-            Box::new(Vertex { discretisation, sweeps, splits_pinches })
+            let degree = facts.and_then(|(.., whole)| whole.scheme).unwrap_or_default().degree;
+            Box::new(Vertex { discretisation, degree, sweeps, splits_pinches })
         }
-        (Method::Sa, Some((_, choice, Method::Vertex))) => {
+        (Method::Sa, Some((_, choice, Candidate { method: Method::Vertex, .. }))) => {
             let mut sa = Sa::new(hints, config);
             sa.one_norm_damping = WIDE_STENCIL_DAMPING;
             sa.later_threshold =

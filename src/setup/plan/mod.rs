@@ -2,25 +2,28 @@
 //! parameters, and [`Fallbacks`] says what to try when a solve fails.
 
 mod choice;
+mod costs;
 mod fallbacks;
 mod iteration;
 mod methods;
 mod restrictions;
+mod schemes;
 mod smoothers;
 
 use std::sync::{Arc, LazyLock, OnceLock};
 
 pub use self::choice::{Choice, asked_method};
-pub use self::fallbacks::{Fallback, Fallbacks};
+pub use self::fallbacks::{Candidate, Fallback, Fallbacks};
 #[cfg(feature = "cli")]
 pub use self::methods::stack;
 pub use self::methods::{coarsening, is_for_finest, is_lean};
 pub use self::restrictions::{check_for_ranks, for_operator};
-use super::MAX_DIRECT_ROWS;
+pub use self::schemes::Resources;
 use super::analysis::Analysis;
 use super::coarsening::{Coarsening, Restriction, Spaces};
 use super::fine::Settings;
 use super::smoothing::Smoothing;
+use super::{MAX_DIRECT_ROWS, Scheme};
 use crate::backend::Budget;
 use crate::error::{refuse, require};
 use crate::hierarchy::Iteration;
@@ -54,6 +57,7 @@ const F32_SCALING: std::ops::Range<f64> = 1e-13..1e13;
 pub struct Plan<'a> {
     /// The first method; never `Auto`.
     pub method: Method,
+    pub scheme: Option<Scheme>,
     /// The methods that coarsen, from the top down.
     pub stages: Vec<Stage<'a>>,
     pub last: Last,
@@ -92,28 +96,33 @@ pub enum Last {
     /// It is multiplied by the inverses of its diagonal blocks.
     Diagonal,
     Smoothed(Smoothing),
-    /// It is inverted if it has at most `direct_rows`, and otherwise swept so often each way.
+    /// It gets sparse factors if it has at most `factorised_rows` and is too large for an inverse to
+    /// be faster. Otherwise it is inverted if it has at most `direct_rows`, or swept so often each way.
     Solved {
+        factorised_rows: usize,
         direct_rows: Option<usize>,
         sweeps: usize,
     },
 }
 
 impl<'a> Plan<'a> {
-    /// The plan for one `method` of the `choice`. `on_gpu` tells whether any rank solves on a GPU,
+    /// The plan for one `candidate` of the `choice`. `on_gpu` tells whether any rank solves on a GPU,
     /// and `budget` is what this rank's has to spare for the setup.
     pub fn new(
         analysis: &'a Analysis,
-        (choice, method): (&Choice<'a>, Method),
+        (choice, candidate): (&Choice<'a>, Candidate),
         config: &'a Config,
         on_gpu: bool,
         budget: Option<Budget>,
     ) -> Result<Self> {
         static NO_HINTS: LazyLock<Hints> = LazyLock::new(Hints::default);
         let (hints, symmetric) = (&*analysis.system.hints, analysis.symmetric);
+        let (method, scheme) = (candidate.method, candidate.scheme.unwrap_or_default());
+        let factorised_rows = if symmetric { scheme.factorised_rows } else { 0 };
         let methods = methods::of_choice(choice, method, config)?;
         let direct_rows = MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
         let mut last = Last::Solved {
+            factorised_rows,
             direct_rows: config.coarsest_sweeps.is_none().then_some(direct_rows),
             sweeps: config.coarsest_sweeps.unwrap_or(SOLVER_SWEEPS),
         };
@@ -128,8 +137,9 @@ impl<'a> Plan<'a> {
             }
             let is_lean_below = position >= hinted;
             let hints = if is_lean_below { &NO_HINTS } else { hints };
-            let coarsening = coarsening(next, config, hints, Some((analysis, choice, method)));
-            let smoothing = smoothers::smoothing([method, next], config, symmetric, on_gpu)?;
+            let coarsening = coarsening(next, config, hints, Some((analysis, choice, candidate)));
+            let smoothing =
+                smoothers::smoothing([method, next], scheme, config, symmetric, on_gpu)?;
             require!(
                 smoothing.smoother != Smoother::FJacobi
                     || coarsening.as_ref().is_some_and(|made| made.has_fine_points()),
@@ -146,8 +156,10 @@ impl<'a> Plan<'a> {
             };
             let coarsest_rows = match is_lean_below {
                 _ if next == Method::Asa && config.preset == Some(Preset::Paper) => 0,
-                true if on_gpu && methods::has_many_solves(config) => GPU_COARSEST_ROWS,
-                true => LEAN_COARSEST_ROWS,
+                true if on_gpu && methods::has_many_solves(config) => {
+                    GPU_COARSEST_ROWS.max(factorised_rows)
+                }
+                true => LEAN_COARSEST_ROWS.max(factorised_rows),
                 false => COARSEST_ROWS,
             };
             stages.push(Stage {
@@ -169,12 +181,19 @@ impl<'a> Plan<'a> {
         }
         notes.extend(analysis.notes.iter().cloned());
         let (least, most) = analysis.extremes;
-        let suits_f32 = is_lean(method) && (most / least).powi(2) <= F32_CONTRAST;
+        let arrangement = choice.arrangement.clone().filter(|_| needs_only_splitting);
+        let in_range = || {
+            check_range(&analysis.scaling, arrangement.as_ref().map_or(1.0, |order| order.factor))
+        };
+        let suits_f32 = is_lean(method)
+            && !scheme.is_double
+            && (most / least).powi(2) <= F32_CONTRAST
+            && (arrangement.is_some()
+                || [least, most].iter().all(|scale| F32_SCALING.contains(scale)));
         let precision =
             config.precision.unwrap_or(if suits_f32 { Precision::F32 } else { Precision::F64 });
         let iteration = iteration::iteration(analysis, config, precision, asymmetry, &mut notes)?;
 
-        let arrangement = choice.arrangement.clone().filter(|_| needs_only_splitting);
         require!(
             choice.kept.is_none() || arrangement.is_some() == choice.arrangement.is_some(),
             "the setup was made for the smoother gauss-seidel with a pre-sweep, and takes no other"
@@ -182,7 +201,7 @@ impl<'a> Plan<'a> {
         let host_bytes = methods::host_bytes(method, &analysis.matrix);
         crate::memory::require(host_bytes, || format!("the setup of {method}"))?;
         if precision == Precision::F32 {
-            check_range(&analysis.scaling, arrangement.as_ref().map_or(1.0, |order| order.factor))?;
+            in_range()?;
         }
         let settings = Settings {
             precision,
@@ -199,6 +218,7 @@ impl<'a> Plan<'a> {
         };
         Ok(Self {
             method,
+            scheme: candidate.scheme,
             stages,
             last,
             max_levels: config.max_levels.unwrap_or(MAX_LEVELS),
@@ -216,20 +236,22 @@ impl<'a> Plan<'a> {
 }
 
 impl Stage<'_> {
-    /// Schwarz's subdomains are for the finest level alone.
+    /// Patches are for the finest level alone.
     pub fn smoothing_at(&self, depth: usize) -> Smoothing {
         match self.smoothing.smoother {
-            Smoother::Schwarz if depth > 0 => {
+            smoother if smoother.has_patches() && depth > 0 => {
                 Smoothing { smoother: Smoother::GaussSeidel, ..self.smoothing }
             }
             _ => self.smoothing,
         }
     }
 
-    /// The smoothing of a last level, which has no fine points, in place of a direct solve.
+    /// The smoothing of a last level, which has no fine points and no mesh, in place of a direct solve.
     pub fn as_solver(&self, depth: usize, sweeps: usize) -> Smoothing {
         let smoother = match self.smoothing_at(depth).smoother {
-            Smoother::FJacobi => Smoother::GaussSeidel,
+            Smoother::FJacobi | Smoother::EdgePatches | Smoother::VertexPatches => {
+                Smoother::GaussSeidel
+            }
             other => other,
         };
         Smoothing { smoother, pre: sweeps, post: sweeps, ..self.smoothing }

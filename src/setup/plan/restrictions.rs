@@ -18,8 +18,9 @@ pub fn check_for_ranks(config: &Config) -> Result<()> {
     );
     let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
     require!(
-        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel),
-        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi or chebyshev"
+        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel)
+            || smoother.has_patches() && smoother != Smoother::Schwarz,
+        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi, chebyshev, lines or patches"
     );
     Ok(())
 }

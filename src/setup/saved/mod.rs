@@ -12,15 +12,16 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::coarsening::{Coarse, Restriction, Space, Spaces};
-use super::plan;
 use super::smoothing::Relaxed;
+use super::{Scheme, plan};
 use crate::hierarchy::{Factors, Hierarchy, Transfer};
 use crate::io::arrays::{Reader, Writer};
 use crate::io::{Parsed, fault};
 use crate::matrix::{Hints, Matrix, Partition};
 use crate::{Config, Error, Method, Result, parallel};
 
-const VERSION: u32 = 1;
+/// Version 2 has added the scheme, and functions of degree 2.
+const VERSION: u32 = 2;
 
 /// The first array, as TOML.
 #[derive(Deserialize, Serialize)]
@@ -32,6 +33,7 @@ struct Header {
     /// The factor by which the levels are scaled, if the elements are reordered.
     factor: Option<f64>,
     config: Config,
+    scheme: Option<Scheme>,
     levels: Vec<LevelHeader>,
 }
 
@@ -93,6 +95,7 @@ pub fn write(
         dimension: spaces.dimension,
         factor: arrangement.map(|arranged| arranged.factor),
         config: config.of_hierarchy(),
+        scheme: spaces.scheme,
         levels: levels().map(describe).collect(),
     };
     let (mut file, hints) = (Writer::new(file, VERSION)?, Hints::default());
@@ -146,12 +149,17 @@ impl Saved {
 
     fn parse(path: &Path) -> Parsed<Self> {
         let mut file = Reader::new(File::open(path)?)?;
-        if file.version != VERSION {
+        if !(1..=VERSION).contains(&file.version) {
             fault!("its format has version {}, which needs a later dgmg", file.version);
         }
-        let Header { matrix, method, dimension, factor, config, levels: headers } =
+        let Header { matrix, method, dimension, factor, config, scheme, levels: headers } =
             toml::from_slice(&file.array::<u8>()?)?;
         config.check()?;
+        if scheme
+            .is_some_and(|scheme| method != Method::Vertex || !(1..=2).contains(&scheme.sweeps))
+        {
+            fault!("its scheme is not valid");
+        }
         let sizes: Vec<u32> = file.array()?;
         let (blocks, order) = (matrices::partition(&sizes)?, file.array::<u32>()?);
         let order = (!order.is_empty()).then_some(order);
@@ -185,7 +193,8 @@ impl Saved {
             formed.push(coarse);
         }
         let formed = Some((formed, factor.unwrap_or(1.0)));
-        let spaces = Spaces { method, dimension, order, levels, are_reusable: false, formed };
+        let spaces =
+            Spaces { method, scheme, dimension, order, levels, are_reusable: false, formed };
         Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces })
     }
 }

@@ -3,6 +3,7 @@
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
+use super::cholesky;
 use crate::error::refuse;
 use crate::hierarchy::{Level, Relaxation};
 use crate::matrix::Matrix;
@@ -21,6 +22,20 @@ const SHIFT_FOR_F32: f64 = 1e-6;
 /// A last level that is solved roughly, by its diagonal blocks.
 pub fn by_diagonal(Fine { operator, .. }: Fine) -> Level {
     Level::unswept(Relaxation::Diagonal(operator.block_diagonal()), operator)
+}
+
+/// A symmetric last level that is solved by sparse factors, and whether it is singular or nearly so.
+/// One rank must hold it all. There is none if the level is indefinite.
+pub fn by_factors(Fine { operator, scaling, .. }: &Fine) -> Result<Option<(Level, bool)>> {
+    let found = match operator.rows() {
+        0 => Some((Relaxation::Inverse(operator.block_diagonal()), false)),
+        _ => cholesky::factorise(operator, scaling)
+            .map(|(factors, is_near_singular)| (Relaxation::Cholesky(factors), is_near_singular)),
+    };
+    let has_failed = operator.ranks().any(found.is_none())?;
+    let is_near_singular = operator.ranks().any(found.as_ref().is_some_and(|found| found.1))?;
+    let level = |(relaxation, _)| (Level::unswept(relaxation, operator.clone()), is_near_singular);
+    Ok(found.filter(|_| !has_failed).map(level))
 }
 
 /// A last level that is solved by its inverse, and whether it is singular or nearly so.

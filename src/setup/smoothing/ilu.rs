@@ -3,52 +3,87 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use crate::matrix::{Jagged, Matrix, SingularBlock, Splitting, invert, places};
+use faer::linalg::matmul::matmul;
+use faer::{Accum, MatRef, Par};
+
+use crate::matrix::{
+    Jagged, Matrix, Pattern, SingularBlock, Splitting, as_dense_mut, invert, places,
+};
+
+/// Below this height, plain loops are done before a general product has chosen its kernel.
+const SMALL: usize = 6;
 
 /// Eliminates the block rows in the order of `runs`.
 pub fn factorise(matrix: &Matrix, runs: Jagged<u32>) -> Result<Splitting, SingularBlock> {
     let (pattern, ranks) = (&matrix.pattern, places(&runs.items));
-    let blocks_of = |row: usize| {
-        let (first, height) = (pattern.panel_starts[row], pattern.rows.size(row));
-        let entries =
-            move |within: Range<usize>| first + within.start * height..first + within.end * height;
-        pattern.blocks_in(row).map(move |(column, within)| (column, entries(within)))
-    };
     let mut values = matrix.expanded();
-    // The inverse of each finished pivot takes that block's place; `pivots` says where.
-    let mut pivots = vec![0..0; ranks.len()];
-    // Where each block of the current row starts, and the row for which that holds.
-    let mut places = vec![(0, usize::MAX); ranks.len()];
-    let (mut earlier, mut factor, mut product) = (Vec::new(), Vec::new(), Vec::new());
-    for row in runs.items.iter().map(|&row| row as usize) {
-        let height = pattern.rows.size(row);
-        blocks_of(row).for_each(|(column, entries)| places[column] = (entries.start, row));
-        earlier.extend(blocks_of(row).filter(|block| ranks[block.0] < ranks[row]));
-        earlier.sort_unstable_by_key(|block| ranks[block.0]);
-        for (inner, entries) in earlier.drain(..) {
-            multiply(&values[entries.clone()], &values[pivots[inner].clone()], height, &mut factor);
-            values[entries].copy_from_slice(&factor);
-            for (column, entries) in blocks_of(inner) {
-                if let (first, owner) = places[column]
-                    && owner == row
-                    && ranks[column] > ranks[inner]
-                {
-                    multiply(&factor, &values[entries], height, &mut product);
-                    let target = values[first..].iter_mut();
-                    target.zip(&product).for_each(|(value, part)| *value -= part);
-                }
-            }
-        }
-        let (first, owner) = places[row];
-        pivots[row] = first..first + height * height;
-        if owner != row || !invert(&mut values[pivots[row].clone()], height) {
-            return Err(SingularBlock(row));
-        }
-    }
+    let rows = runs.items.iter().map(|&row| row as usize);
+    Elimination::new(pattern).run(rows, |row| ranks[row], &mut values, 0)?;
     let factors = matrix.with_values(values);
     let part = |side| factors.filtered(|row, column, _| ranks[column].cmp(&ranks[row]) == side);
     let [lower, inverse, upper] = [Ordering::Less, Ordering::Equal, Ordering::Greater].map(part);
     Ok(Splitting { pattern: pattern.clone(), lower, diagonal: None, upper, inverse, runs })
+}
+
+/// Gaussian elimination that keeps to a pattern. It is exact if the pattern has room for the fill.
+pub struct Elimination<'a> {
+    pattern: &'a Pattern,
+    /// Where each block of the current row starts, and the row for which that holds.
+    places: Vec<(usize, usize)>,
+    factor: Vec<f64>,
+    product: Vec<f64>,
+}
+
+impl<'a> Elimination<'a> {
+    pub fn new(pattern: &'a Pattern) -> Self {
+        let places = vec![(0, usize::MAX); pattern.rows.count()];
+        Self { pattern, places, factor: Vec::new(), product: Vec::new() }
+    }
+
+    /// Turns the panels of `rows` into `L`, `D⁻¹` and `U` in place. `rank` gives the position of a
+    /// row in the order of elimination, and `values` start at the entry `offset` of the pattern.
+    pub fn run(
+        &mut self,
+        rows: impl Iterator<Item = usize>,
+        rank: impl Fn(usize) -> u32,
+        values: &mut [f64],
+        offset: usize,
+    ) -> Result<(), SingularBlock> {
+        let Self { pattern, places, factor, product } = self;
+        let blocks_of = |row: usize| {
+            let (first, height) = (pattern.panel_starts[row] - offset, pattern.rows.size(row));
+            let entries = move |within: Range<usize>| {
+                first + within.start * height..first + within.end * height
+            };
+            pattern.blocks_in(row).map(move |(column, within)| (column, entries(within)))
+        };
+        let pivot = |row| blocks_of(row).find(|block| block.0 == row).ok_or(SingularBlock(row));
+        let mut earlier = Vec::new();
+        for row in rows {
+            let height = pattern.rows.size(row);
+            blocks_of(row).for_each(|(column, entries)| places[column] = (entries.start, row));
+            earlier.extend(blocks_of(row).filter(|block| rank(block.0) < rank(row)));
+            earlier.sort_unstable_by_key(|block| rank(block.0));
+            for (inner, entries) in earlier.drain(..) {
+                multiply(&values[entries.clone()], &values[pivot(inner)?.1], height, factor);
+                values[entries].copy_from_slice(factor);
+                for (column, entries) in blocks_of(inner) {
+                    if let (first, owner) = places[column]
+                        && owner == row
+                        && rank(column) > rank(inner)
+                    {
+                        multiply(factor, &values[entries], height, product);
+                        let target = values[first..].iter_mut();
+                        target.zip(&*product).for_each(|(value, part)| *value -= part);
+                    }
+                }
+            }
+            if !invert(&mut values[pivot(row)?.1], height) {
+                return Err(SingularBlock(row));
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Column-major `left · right`, where `left` has this height.
@@ -56,6 +91,11 @@ fn multiply(left: &[f64], right: &[f64], height: usize, product: &mut Vec<f64>) 
     let depth = left.len() / height;
     product.clear();
     product.resize(height * (right.len() / depth), 0.0);
+    if height >= SMALL {
+        let left = MatRef::from_column_major_slice(left, height, depth);
+        let right = MatRef::from_column_major_slice(right, depth, right.len() / depth);
+        return matmul(as_dense_mut(product, height), Accum::Replace, left, right, 1.0, Par::Seq);
+    }
     for (sums, weights) in product.chunks_exact_mut(height).zip(right.chunks_exact(depth)) {
         for (column, weight) in left.chunks_exact(height).zip(weights) {
             sums.iter_mut().zip(column).for_each(|(sum, entry)| *sum += weight * entry);

@@ -1,8 +1,9 @@
 //! Gives a level its smoother, whichever method coarsened it.
 
+mod cholesky;
 pub mod direct;
 mod ilu;
-mod schwarz;
+mod patches;
 
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -42,8 +43,8 @@ pub struct Smoothing {
 impl Smoothing {
     /// Whether the sweeps after the coarse correction go the same way as those before.
     pub fn is_one_sided(&self) -> bool {
-        use Smoother::{GaussSeidel, PointGaussSeidel, Schwarz};
-        matches!(self.smoother, GaussSeidel | PointGaussSeidel | Schwarz)
+        use Smoother::{GaussSeidel, PointGaussSeidel};
+        (matches!(self.smoother, GaussSeidel | PointGaussSeidel) || self.smoother.has_patches())
             && matches!(self.direction, SweepDirection::Forward | SweepDirection::Backward)
     }
 
@@ -52,7 +53,7 @@ impl Smoothing {
         if matches!(relaxed, Relaxed::Nothing) {
             return Ok(Level { transfer, ..Level::unswept(Relaxation::None, fine.operator) });
         }
-        let (relaxation, [pre, post]) = self.relaxation(&fine, relaxed)?;
+        let (relaxation, [pre, post]) = self.relaxation(&fine, transfer.as_ref(), relaxed)?;
         let operator = match &relaxation {
             Relaxation::Jacobi { inverse, .. } => fine.operator.relaxed_by(inverse),
             _ => fine.operator,
@@ -61,17 +62,16 @@ impl Smoothing {
         Ok(Level { operator, relaxation, pre, post, transfer, coarsening: None, smoother })
     }
 
-    fn relaxation(&self, fine: &Fine, relaxed: Relaxed) -> Result<(Relaxation, [Vec<Sweep>; 2])> {
+    fn relaxation(
+        &self,
+        fine: &Fine,
+        transfer: Option<&Transfer>,
+        relaxed: Relaxed,
+    ) -> Result<(Relaxation, [Vec<Sweep>; 2])> {
         log::info!("level {}: preparing the smoother", fine.depth);
         let (operator, counts) = (&fine.operator, [self.pre, self.post]);
         let weighted = |weight| counts.map(|count| vec![Sweep::Weighted(weight); count]);
         let jacobi = |rows| fine.inverse().map(|inverse| Relaxation::Jacobi { inverse, rows });
-        let broken = |SingularBlock(block)| {
-            Error::Input(format!(
-                "ILU(0) meets a singular pivot at block {block} of level {}; try another smoother",
-                fine.depth
-            ))
-        };
         Ok(match (self.smoother, relaxed) {
             (Smoother::Jacobi, _) => {
                 let sweeps = weighted(fine.jacobi()?.damping);
@@ -108,12 +108,14 @@ impl Smoothing {
             }
             (Smoother::Ilu, _) => {
                 let runs = fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros());
-                (Relaxation::Ilu(ilu::factorise(operator, runs).map_err(broken)?), weighted(1.0))
+                let factors =
+                    ilu::factorise(operator, runs).map_err(|row| fine.singular_pivot(row))?;
+                (Relaxation::Ilu(factors), weighted(1.0))
             }
-            (Smoother::Schwarz, _) => (
-                Relaxation::Schwarz(schwarz::colours(operator, self.symmetric, broken)?),
-                self.directed(),
-            ),
+            (patches, _) => {
+                let hats = transfer.map(|transfer| &transfer.prolongation);
+                (patches::relaxation(fine, patches, hats, self.symmetric)?, self.directed())
+            }
         })
     }
 

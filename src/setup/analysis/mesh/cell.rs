@@ -15,6 +15,8 @@ pub struct Cell {
     /// How many joins of two vertices a large mesh repeats, for each element: those that close a
     /// ring of elements.
     pub rings: f64,
+    /// How many elements meet at a vertex of a large mesh.
+    pub around_vertex: f64,
 }
 
 /// Of two that fit a mesh equally, the earlier is right: quadrilaterals pass for tetrahedra too.
@@ -25,6 +27,7 @@ pub static CELLS: [Cell; 4] = [
         faces: 6,
         vertices: &[0b010101, 0b010110, 0b011001, 0b011010, 0b100101, 0b100110, 0b101001, 0b101010],
         rings: 5.0,
+        around_vertex: 8.0,
     },
     Cell {
         plural: "quadrilaterals",
@@ -32,6 +35,7 @@ pub static CELLS: [Cell; 4] = [
         faces: 4,
         vertices: &[0b0101, 0b0110, 0b1001, 0b1010],
         rings: 1.0,
+        around_vertex: 4.0,
     },
     Cell {
         plural: "tetrahedra",
@@ -39,6 +43,7 @@ pub static CELLS: [Cell; 4] = [
         faces: 4,
         vertices: &[0b1110, 0b1101, 0b1011, 0b0111],
         rings: 2.2,
+        around_vertex: 21.0,
     },
     Cell {
         plural: "triangles",
@@ -46,6 +51,7 @@ pub static CELLS: [Cell; 4] = [
         faces: 3,
         vertices: &[0b110, 0b101, 0b011],
         rings: 0.5,
+        around_vertex: 6.0,
     },
 ];
 

@@ -2,14 +2,16 @@
 
 mod cell;
 mod faces;
+mod matching;
 mod orientations;
 
 use std::cmp::Reverse;
 
 use rayon::prelude::*;
 
-pub use self::cell::{CELLS, Cell, MAX_VERTICES};
+pub use self::cell::{CELLS, Cell};
 pub use self::faces::couplings;
+pub use self::matching::Matcher;
 use self::orientations::Orientation;
 use crate::matrix::{Jagged, SplitView};
 use crate::parallel::{self, coarse_grain, for_each_chunk};
@@ -24,7 +26,7 @@ pub const WEAK: f32 = 0.03;
 pub struct Mesh {
     /// The number of vertices of an element.
     pub corners: usize,
-    /// The vertices of each element, ascending and distinct.
+    /// The vertices of each element, which are distinct.
     pub vertices: Vec<u32>,
     pub count: usize,
     /// The joins that agreed with earlier ones, by closing a ring of elements.
@@ -36,6 +38,7 @@ pub struct Mesh {
 impl Mesh {
     /// The mesh of these cells that fits `matrix` best, from its constant and the
     /// [`couplings`] of that. With `part`, a vertex is split among stiff regions that meet there.
+    /// The vertices of each element ascend.
     pub fn recover<T: Real>(
         cell: &Cell,
         matrix: &SplitView<T>,
@@ -44,13 +47,29 @@ impl Mesh {
     ) -> Self {
         let blocks = &*matrix.pattern.blocks;
         let neighbours = faces::find(blocks, couplings, cell);
-        let mut orientations = match cell.is_simplex() {
+        let orientations = match cell.is_simplex() {
             true => orientations::of_simplices(&neighbours, cell, matrix, constant),
             false => orientations::of_boxes(&neighbours, cell),
         };
+        let mut mesh = Self::of_faces(cell, orientations, (blocks, couplings), part);
+        for_each_chunk(
+            &mut mesh.vertices,
+            mesh.corners * coarse_grain(blocks.count()),
+            &|_, chunk| chunk.chunks_mut(mesh.corners).for_each(<[u32]>::sort_unstable),
+        );
+        mesh
+    }
+
+    /// Glues the corners of the elements along their faces. The `blocks` have these `couplings`.
+    fn of_faces(
+        cell: &Cell,
+        mut orientations: Vec<Orientation>,
+        (blocks, couplings): (&Jagged<u32>, &Jagged<f32>),
+        part: bool,
+    ) -> Self {
         let weak = if part { WEAK } else { 0.0 };
         let least = |row: usize| weak * couplings[row].iter().copied().fold(0.0, f32::max);
-        let least = parallel::tabulate(neighbours.len(), least);
+        let least = parallel::tabulate(blocks.count(), least);
         let weigh = |Orientation { element, other, coupling, .. }: &mut Orientation| {
             let (element, other) = (*element as usize, *other as usize);
             let position = blocks[element].partition_point(|&block| (block as usize) < other);
@@ -110,9 +129,6 @@ impl Mesh {
             }
             *vertex = *number;
         }
-        for_each_chunk(&mut vertices, corners * coarse_grain(least.len()), &|_, chunk| {
-            chunk.chunks_mut(corners).for_each(<[u32]>::sort_unstable)
-        });
         Self { corners, vertices, count: count as usize, closed, refused }
     }
 }

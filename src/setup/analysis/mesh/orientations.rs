@@ -119,6 +119,14 @@ fn responses<T: Real>(
     })
 }
 
+/// The numbers of the symmetries that take the face `a` to `b`, at `a * MAX_FACES + b`.
+pub fn fitting(cell: &Cell, symmetries: &[Symmetry]) -> Jagged<u8> {
+    let moves = (0..).zip(symmetries).flat_map(|(number, Symmetry { faces, .. })| {
+        (0..cell.faces).map(move |face| (face * MAX_FACES + faces[face] as usize, number))
+    });
+    Jagged::group(MAX_FACES * MAX_FACES, moves)
+}
+
 /// The best symmetry of every shared face. `prepare` runs on each element before `score`.
 fn decide<W: Send>(
     neighbours: &[Neighbours],
@@ -128,10 +136,7 @@ fn decide<W: Send>(
     score: impl Fn(&mut W, usize, usize) -> Scores + Sync,
 ) -> Vec<Orientation> {
     let symmetries = cell.symmetries();
-    let moves = (0..).zip(&symmetries).flat_map(|(number, Symmetry { faces, .. })| {
-        (0..cell.faces).map(move |face| (face * MAX_FACES + faces[face] as usize, number))
-    });
-    let fitting: Jagged<u8> = Jagged::group(MAX_FACES * MAX_FACES, moves);
+    let fitting = fitting(cell, &symmetries);
     let of_element = |workspace: &mut W, element: usize, orientations: &mut Vec<Orientation>| {
         prepare(workspace, element);
         for (face, &other) in neighbours[element].iter().enumerate() {

@@ -1,7 +1,7 @@
 //! The vertex level of a mesh that is distributed over ranks.
 //!
-//! Each rank finds hats as one process would, on its elements and one layer of ghosts for each
-//! sweep, so that the end of the overlap does not affect its own elements. The ranks must then
+//! Each rank finds hats as one process would, on its elements and enough layers of ghosts
+//! that the end of the overlap does not affect its own elements. The ranks must then
 //! agree on which of their hats are the same: a vertex belongs to the lowest rank among the
 //! elements around it, and is matched to a hat of that rank by its shape on one of those elements.
 
@@ -28,29 +28,29 @@ const HANDOVERS: usize = 3;
 type Name = [u32; 2];
 
 /// The hats of the rank's elements, in the user's order of those. `find` gives those of one
-/// process, by so many `sweeps` and for so many `fields`.
+/// process, for so many `fields`, and needs so many `layers`. It may find none on some rank.
 pub fn hats(
     fine: &Fine,
-    sweeps: usize,
+    layers: usize,
     fields: usize,
-    find: impl Fn(&Fine) -> Result<Matrix>,
-) -> Result<Matrix> {
-    // The owner of a singular block must report it, so that the error has the right number.
-    fine.splitting()?;
-    log::info!("level 0: fetching {sweeps} layers of the neighbours' elements");
-    let Overlap { matrix, halo, layers } = Overlap::new(&fine.operator, sweeps)?;
+    find: &dyn Fn(&Fine) -> Result<Option<Matrix>>,
+) -> Result<Option<Matrix>> {
+    log::info!("level 0: fetching {layers} layers of the neighbours' elements");
+    let Overlap { matrix, halo, layers } = Overlap::new(&fine.operator, layers)?;
     let (blocks, scaling) = (&fine.operator.pattern.rows, matrix.diagonal_scaling());
     let found = match matrix.rows() {
-        0 => matrix,
+        0 => Some(matrix),
         _ => {
             let mut wider = Fine::new(matrix, scaling.clone(), 0, fine.settings.clone());
             let order = (0..wider.operator.pattern.rows.count() as u32).collect();
             let factor = fine.arrangement.as_ref().map_or(1.0, |arranged| arranged.factor);
             wider.arrangement =
                 Some(Arc::new(Arrangement::new(&wider.operator.pattern, order, factor)));
-            find(&wider)?.widened()
+            find(&wider)?.map(|hats| hats.widened())
         }
     };
+    let has_failed = halo.ranks.any(found.is_none())?;
+    let Some(found) = found.filter(|_| !has_failed) else { return Ok(None) };
     let anchors = anchors(&found, blocks.count(), (&halo, &layers), &scaling);
     let names = names(&found, &halo, &anchors, &scaling)?;
 
@@ -68,7 +68,7 @@ pub fn hats(
     };
     let own = part(&vertices, &|id| is_own(id).then_some(id.number));
     let outer = part(&halo.columns, &|id| (!is_own(id)).then(|| halo.column(id)));
-    Ok(own.with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
+    Ok(Some(own.with_off_diagonal(Some(OffDiagonal::new(outer, halo)))))
 }
 
 /// The Galerkin level of distributed `hats`.

@@ -2,9 +2,11 @@
 //!
 //! What block relaxation leaves of the error is nearly continuous, so this small space serves
 //! whatever the degree and the penalty. The matrix gives the constant function, the constant gives
-//! the mesh, and the two give the hats.
+//! the mesh, and the two give the hats. In a basis that is known they are [exact], and the functions
+//! of degree 2 can be had as well. In any other they are [approximate](hats).
 
 mod distributed;
+mod exact;
 mod galerkin;
 mod hats;
 #[cfg(all(test, feature = "cli"))]
@@ -17,15 +19,23 @@ use crate::hierarchy::Transfer;
 use crate::matrix::{Matrix, Partition, Pattern, SplitView};
 use crate::real::Real;
 use crate::setup::analysis::Discretisation;
-use crate::setup::analysis::mesh::{MAX_VERTICES, Mesh, couplings};
+use crate::setup::analysis::mesh::{Mesh, couplings};
 use crate::setup::fine::Fine;
 use crate::setup::smoothing::Relaxed;
 use crate::{Precision, Result};
 
+/// The most functions on an element: those of degree 2 on a hexahedron.
+const MAX_FUNCTIONS: usize = 27;
+
+/// On several ranks, this many layers of ghosts complete the vertices of a rank's elements.
+const LAYERS: usize = 4;
+
 pub struct Vertex {
     /// Needed to find the hats, but not to reuse those of an earlier setup.
     pub discretisation: Option<Discretisation>,
-    /// The sweeps of block Jacobi that shape the hats.
+    /// The degree of the functions, if they can be exact.
+    pub degree: usize,
+    /// The sweeps of block Jacobi that shape approximate hats.
     pub sweeps: usize,
     /// Whether stiff regions that meet at a vertex each get a hat there.
     pub splits_pinches: bool,
@@ -35,22 +45,37 @@ impl Coarsening for Vertex {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         let Some(found) = self.discretisation.filter(|_| fine.depth == 0) else { return Ok(None) };
         fine.dimension(|| Ok(found.cell.dimension))?;
-        let find = |fine: &Fine| match (fine.settings.precision, found.cell.vertices.len()) {
-            (Precision::F32, ..=4) => self.hats::<f32, 4>(fine, found),
-            (Precision::F32, _) => self.hats::<f32, 8>(fine, found),
-            (Precision::F64, ..=4) => self.hats::<f64, 4>(fine, found),
-            (Precision::F64, _) => self.hats::<f64, 8>(fine, found),
+        let exact =
+            |fine: &Fine| Ok(exact::prolongation(fine, found, self.degree, self.splits_pinches));
+        let approximate = |fine: &Fine| {
+            match (fine.settings.precision, found.cell.vertices.len()) {
+                (Precision::F32, ..=4) => self.hats::<f32, 4>(fine, found),
+                (Precision::F32, _) => self.hats::<f32, 8>(fine, found),
+                (Precision::F64, ..=4) => self.hats::<f64, 4>(fine, found),
+                (Precision::F64, _) => self.hats::<f64, 8>(fine, found),
+            }
+            .map(Some)
         };
-        if fine.operator.off_diagonal.is_none() {
-            return level(fine, find(fine)?).map(Some);
+        let is_alone = fine.operator.off_diagonal.is_none();
+        let find = |layers, find: &dyn Fn(&Fine) -> Result<Option<Matrix>>| match is_alone {
+            true => find(fine),
+            false => distributed::hats(fine, layers, found.layout.fields, find),
+        };
+        let mut hats = if found.basis.is_some() { find(LAYERS, &exact)? } else { None };
+        if hats.is_none() {
+            // The owner of a singular block must report it, so that the error has the right number.
+            fine.splitting()?;
+            hats = find(self.sweeps, &approximate)?;
         }
-        let hats = distributed::hats(fine, self.sweeps, found.layout.fields, find)?;
-        distributed::level(fine, hats).map(Some)
+        hats.map(
+            |hats| if is_alone { Ok(level(fine, hats)) } else { distributed::level(fine, hats) },
+        )
+        .transpose()
     }
 
     fn reform(&self, fine: &Fine, Space { basis, .. }: &Space) -> Result<Coarse> {
         match (&basis.off_diagonal, &fine.arrangement) {
-            (None, _) => level(fine, basis.clone()),
+            (None, _) => Ok(level(fine, basis.clone())),
             (_, None) => distributed::level(fine, basis.clone()),
             (_, Some(arranged)) => distributed::level(fine, basis.with_rows(&arranged.numbers)),
         }
@@ -64,29 +89,25 @@ impl Coarsening for Vertex {
             && factors.is_none()
             && prolongation.columns.is_none()
             && matches!(coarse.relaxed, Relaxed::All)
-            && corners <= MAX_VERTICES
+            && (1..=MAX_FUNCTIONS).contains(&corners)
+            && prolongation.pattern.columns.uniform_size().is_some()
             && vertices.iter().all(|list| list.len() == corners)
     }
 
     fn restriction(&self) -> Restriction {
         Restriction::Implicit
     }
-
-    /// The product is formed in the precision of the cycle.
-    fn keeps_symmetry(&self) -> bool {
-        false
-    }
 }
 
 impl Vertex {
-    /// The prolongation. An element has at most `WIDTH` vertices.
+    /// The approximate hats. An element has at most `WIDTH` vertices.
     fn hats<T: Real, const WIDTH: usize>(
         &self,
         fine: &Fine,
         found: Discretisation,
     ) -> Result<Matrix> {
         log::info!("level 0: splitting the matrix");
-        let (Discretisation { layout, cell }, matrix) =
+        let (Discretisation { layout, cell, .. }, matrix) =
             (found, &SplitView::<T>::of(fine.splitting()?));
         let blocks = &matrix.pattern.rows;
         log::info!("recovering the mesh");
@@ -115,18 +136,9 @@ impl Vertex {
 }
 
 /// The Galerkin level of `hats`, on one rank.
-fn level(fine: &Fine, hats: Matrix) -> Result<Coarse> {
+fn level(fine: &Fine, hats: Matrix) -> Coarse {
     log::info!("level 0: forming the coarse operator");
-    let operator = match (fine.settings.precision, hats.pattern.blocks[0].len()) {
-        _ if hats.pattern.columns.max_size() > 1 => {
-            let arranged = fine.arrangement.as_ref().map(|order| order.apply(&fine.operator));
-            Coarse::galerkin(arranged.as_ref().unwrap_or(&fine.operator), hats.widened())?.operator
-        }
-        (Precision::F32, ..=4) => galerkin::product::<f32, 4>(fine, &hats)?,
-        (Precision::F32, _) => galerkin::product::<f32, 8>(fine, &hats)?,
-        (Precision::F64, ..=4) => galerkin::product::<f64, 4>(fine, &hats)?,
-        (Precision::F64, _) => galerkin::product::<f64, 8>(fine, &hats)?,
-    };
+    let operator = galerkin::product(fine, &hats);
     let transfer = Transfer { prolongation: hats, restriction: None, factors: None };
-    Ok(Coarse { operator, transfer, relaxed: Relaxed::All })
+    Coarse { operator, transfer, relaxed: Relaxed::All }
 }

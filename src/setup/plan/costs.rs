@@ -1,0 +1,120 @@
+//! A model of the time and the memory that each scheme takes, from the sizes of the matrix alone.
+//!
+//! Times are in seconds of a two-core CPU, but only their ratios matter. The model is the same on
+//! every CPU, so that the choice, and with it the result, does not depend on the machine.
+
+use crate::setup::Scheme;
+use crate::setup::analysis::{Analysis, Discretisation};
+use crate::{Result, Smoother};
+
+/// The time to read a byte in a cycle, and to do an operation in a small factorisation.
+const BYTE: f64 = 1.0 / 14e9;
+const FLOP: f64 = 1.0 / 20e9;
+
+/// How many times faster a GPU is taken to run the cycle, from its bandwidth. Setup stays on the CPU.
+const GPU_SPEED: f64 = 20.0;
+
+/// The setup time for each stored entry: of the matrix, of a patch, and of a sparse factor.
+const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
+
+/// The bytes that an iteration moves for each unknown, apart from the matrices of the finest level.
+const ROW_BYTES: f64 = 250.0;
+
+/// The sizes of a system, over all ranks.
+pub struct Sizes {
+    pub discretisation: Discretisation,
+    pub elements: f64,
+    pub rows: f64,
+    pub nonzeros: f64,
+    /// The words that the matrix is stored in: one for an entry of a panel, and two for any other.
+    words: f64,
+    /// The sums of the squares and of the cubes of the sizes of the blocks.
+    squares: f64,
+    cubes: f64,
+    on_gpu: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cost {
+    pub setup: f64,
+    pub iteration: f64,
+    /// The bytes of its patches and its sparse factors.
+    pub bytes: f64,
+}
+
+impl Sizes {
+    pub fn of(
+        Analysis { matrix, .. }: &Analysis,
+        discretisation: Discretisation,
+        on_gpu: bool,
+    ) -> Result<Self> {
+        let blocks = &matrix.pattern.rows;
+        let powers =
+            |power| (0..blocks.count()).map(|block| (blocks.size(block) as f64).powi(power)).sum();
+        let words = matrix.pattern.entries().min(2 * matrix.nonzeros()) as f64;
+        let own = [powers(0), powers(1), powers(2), powers(3), matrix.nonzeros() as f64, words];
+        let [elements, rows, squares, cubes, nonzeros, words] = matrix.ranks().sums(own)?;
+        Ok(Self { discretisation, elements, rows, nonzeros, words, squares, cubes, on_gpu })
+    }
+
+    /// The unknowns of the continuous space of degree 1.
+    pub fn vertex_rows(&self) -> f64 {
+        let Discretisation { cell, layout, .. } = self.discretisation;
+        self.elements * cell.vertices.len() as f64 / cell.around_vertex * layout.fields as f64
+    }
+
+    pub fn cost(&self, scheme: Scheme) -> Cost {
+        let (cell, sweeps) = (self.discretisation.cell, scheme.sweeps as f64);
+        // The patches that an element is in, and the blocks in its row of each patch's factors.
+        let (cover, width) = match scheme.smoother {
+            Smoother::FacePatches => (cell.faces as f64, 2.0),
+            Smoother::EdgePatches if cell.is_simplex() => (6.0, 5.1),
+            Smoother::EdgePatches => (12.0, 4.0),
+            Smoother::VertexPatches => (cell.vertices.len() as f64, cell.around_vertex),
+            Smoother::Lines => (1.0, 2.0),
+            _ => (0.0, 0.0),
+        };
+        let (entries, word) =
+            (cover * width * self.squares, if scheme.is_double { 8.0 } else { 4.0 });
+        // Gauss-Seidel's triangles give the residual and the product as well. Patches need both in
+        // full, the product in f64, and read a row from the cache when they come back to it.
+        let bytes = match scheme.smoother.has_patches() {
+            false => word * (2.0 * sweeps * self.words + self.squares),
+            true => {
+                word * (2.0 * sweeps * (entries + (0.4 + 0.6 * cover) * self.words) + self.words)
+                    + 8.0 * self.words
+            }
+        };
+        let factor = match scheme.degree {
+            1 => Cost::default(),
+            _ => self.factors(self.vertex_rows(), scheme.degree),
+        };
+        let flops = 2.0 * (cover * width * width).max(1.0) * self.cubes;
+        Cost {
+            setup: SETUP[0] * self.words + SETUP[1] * entries + FLOP * flops + factor.setup,
+            iteration: self.time(bytes + ROW_BYTES * self.rows) + factor.iteration,
+            bytes: word * entries + factor.bytes,
+        }
+    }
+
+    /// The sparse factors of a level of some `degree`, on a mesh whose level of degree 1 has so many
+    /// `rows`. The orders are those of nested dissection.
+    pub fn factors(&self, rows: f64, degree: usize) -> Cost {
+        let Discretisation { cell, layout, .. } = self.discretisation;
+        let vertices = (rows / layout.fields as f64).max(2.0);
+        // The unknowns of a separator for each of its vertices.
+        let width = (layout.fields * degree.pow(cell.dimension as u32 - 1)) as f64;
+        let (entries, flops) = match cell.dimension {
+            2 => (3.5 * vertices * vertices.log2(), 30.0 * vertices.powf(1.5)),
+            _ => (9.0 * vertices.powf(4.0 / 3.0), 25.0 * vertices * vertices),
+        };
+        // Both triangles are stored with their indices, and setup holds them in f64 too.
+        let entries = entries * width * width;
+        let setup = SETUP[2] * entries + FLOP * flops * width.powi(3);
+        Cost { setup, iteration: self.time(24.0 * entries), bytes: 32.0 * entries }
+    }
+
+    fn time(&self, bytes: f64) -> f64 {
+        BYTE * bytes / if self.on_gpu { GPU_SPEED } else { 1.0 }
+    }
+}
