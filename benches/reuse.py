@@ -16,13 +16,14 @@ import ngsolve as ng
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parent / "yardstick"))
+import meshes  # noqa: E402
 import modal  # noqa: E402
 
 SYSTEMS = {
-    "hex-p1": (modal.hexes, 24, 1),
-    "hex-p2": (modal.hexes, 12, 2),
-    "tet-p2": (modal.tets, 11, 2),
-    "tri-p2": (modal.triangles, 70, 2),
+    "hex-p1": (meshes.hexes, 24, 1),
+    "hex-p2": (meshes.hexes, 12, 2),
+    "tet-p2": (meshes.tets, 11, 2),
+    "tri-p2": (meshes.triangles, 70, 2),
 }
 
 

@@ -47,8 +47,10 @@ pub struct Iteration {
 pub struct Original {
     pub matrix: Matrix,
     pub symmetric: bool,
-    /// The diagonal matrix by which its rows were multiplied.
+    /// The block-diagonal matrix by which it was multiplied from the left.
     pub row_scale: Option<Matrix>,
+    /// Whether that weights some neighbouring rows very differently.
+    pub is_steep: bool,
 }
 
 /// A level, with its smoother and its transfer to the next.
@@ -126,12 +128,14 @@ pub struct Interface<M = Matrix, P = Patches> {
     pub patches: P,
 }
 
-/// The sparse Cholesky factors `(I + L) D (I + Lᵀ)` of a level. The unknowns fall into supernodes:
-/// `D` has a dense block for each, and `L` has no entry within one.
+/// The sparse Cholesky factors `G A Gᵀ = (I + L) D (I + Lᵀ)` of a level. The unknowns fall into
+/// supernodes: `D` has a dense block for each, and `L` has no entry within one.
 pub struct Cholesky {
+    /// `G` and `Gᵀ`. `G` scales the unknowns, and puts them in the order of elimination.
+    pub reordering: [Matrix; 2],
     /// `L`, `D⁻¹` and `Lᵀ`, as points.
     pub factors: [Matrix; 3],
-    /// The rows in the order of elimination, cut into runs that are each a task for a thread.
+    /// The rows of the factors, in runs that are each a task for a thread.
     pub runs: Jagged<u32>,
 }
 

@@ -18,6 +18,7 @@ fn methods() -> impl Iterator<Item = Config> {
         on_cpu().preset(Preset::Paper).matrix_free_levels(1),
         on_cpu().method(Vertex).smoother(Smoother::Chebyshev),
         on_cpu().method(Vertex).coarse_method(Asa).precision(Precision::F64),
+        on_cpu().method(Vertex).smoother(Smoother::VertexPatches),
         on_cpu().method(Classical).smoother(Smoother::FJacobi),
         on_cpu().method(Nair).coarsen_blocks(true).seed(u64::MAX),
     ];
@@ -172,8 +173,8 @@ fn damage_is_refused_and_even_under_a_right_checksum_is_no_panic() {
             }
         }
         let mut later = whole;
-        later[8] = 2;
-        assert_refused(open(&sealed(&later)), "version 2, which needs a later dgmg");
+        later[8] = 3;
+        assert_refused(open(&sealed(&later)), "version 3, which needs a later dgmg");
     }
 }
 

@@ -6,45 +6,14 @@ from typing import Any
 import ngsolve as ng
 import numpy as np
 import scipy.sparse as sp
-from netgen.occ import Box, OCCGeometry, Rectangle, Sphere
+from assembly import Field, Sparse, System, assemble, by_element
+from meshes import Mesh, cellwise, centres
 from ngsolve import CF, IfPos, ds, dx, grad
-from ngsolve.meshes import MakeStructured3DMesh
 
-# NGSolve and SciPy's sparse matrices have no types.
-Mesh = Any
-Field = Any
-Sparse = Any
 Operator = Callable[["Space"], Sparse]
 
 WIND = CF((1, 2, 3)) / 14**0.5
 VORTEX = 2 * CF((ng.y * (1 - ng.x**2), -ng.x * (1 - ng.y**2), 0))
-
-
-def hexes(n: int) -> Mesh:
-    return MakeStructured3DMesh(
-        hexes=True, nx=n, ny=n, nz=n, mapping=lambda *p: tuple(2 * c - 1 for c in p)
-    )
-
-
-def warped_hexes(n: int) -> Mesh:
-    def warp(x: float, y: float, z: float) -> tuple[float, float, float]:
-        return x + np.sin(5 * y) / 10, y + np.sin(4 * z + x) / 10, (z + 0.2) ** 2
-
-    return MakeStructured3DMesh(hexes=True, nx=n, ny=n, nz=n, mapping=warp)
-
-
-def tets(n: int) -> Mesh:
-    return ng.Mesh(OCCGeometry(Box((-1, -1, -1), (1, 1, 1))).GenerateMesh(maxh=2 / n))
-
-
-def curved_ball(n: int) -> Mesh:
-    mesh = ng.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=2 / n))
-    mesh.Curve(2)
-    return mesh
-
-
-def triangles(n: int) -> Mesh:
-    return ng.Mesh(OCCGeometry(Rectangle(1, 1).Face(), dim=2).GenerateMesh(maxh=1 / n))
 
 
 class Space:
@@ -58,9 +27,7 @@ class Space:
         self.inverse_h = 1 / ng.specialcf.mesh_size
 
     def assemble(self, form: Any) -> Sparse:
-        matrix = ng.BilinearForm(form).Assemble().mat
-        values, columns, starts = (np.array(a) for a in matrix.CSR())
-        return sp.csr_matrix((values, columns, starts), shape=(self.fes.ndof,) * 2)
+        return assemble(self.fes, form)
 
     def load(self) -> Any:
         return np.array(ng.LinearForm(ng.exp(ng.x + ng.y / 2) * self.v * dx).Assemble().vec)
@@ -83,11 +50,8 @@ class Space:
 
     def checkerboard(self) -> Sparse:
         k = np.array([20, 0.002, 0.2, 2000, 1000, 0.001, 0.1, 10])
-        corners = [[self.mesh[v].point for v in cell.vertices] for cell in self.mesh.Elements()]
-        parity = np.floor((np.mean(corners, axis=1) + 1) * 4).astype(int) % 2
-        field = ng.GridFunction(ng.L2(self.mesh, order=0))
-        field.vec.FV().NumPy()[:] = k[parity @ [1, 2, 4]]
-        return self.interior_penalty(field)
+        parity = np.floor((centres(self.mesh) + 1) * 4).astype(int) % 2
+        return self.interior_penalty(cellwise(self.mesh, k[parity @ [1, 2, 4]]))
 
     def orthonormal(self) -> Sparse:
         """The interior penalty, with each basis function scaled to unit mass."""
@@ -124,11 +88,7 @@ def peclet(number: float, wind: Field = WIND) -> Operator:
     return lambda space: 2 / number * space.local_dg() + space.upwind(wind)
 
 
-def system(mesh: Mesh, order: int, operator: Operator) -> tuple[Sparse, Any, int]:
-    """The matrix, the right-hand side and the block size."""
+def system(mesh: Mesh, order: int, operator: Operator) -> System:
     space = Space(mesh, order)
-    with ng.TaskManager():
-        matrix, rhs = operator(space), space.load()
-    by_element = np.concatenate([space.fes.GetDofNrs(cell) for cell in mesh.Elements()])
-    matrix = sp.csr_matrix(matrix)[by_element][:, by_element]
-    return matrix, rhs[by_element], space.fes.ndof // mesh.ne
+    unknowns = np.concatenate([space.fes.GetDofNrs(cell) for cell in mesh.Elements()])
+    return by_element(space.fes, operator(space))._replace(rhs=space.load()[unknowns])

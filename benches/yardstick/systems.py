@@ -1,10 +1,10 @@
-"""Write DG systems that NGSolve and MFEM assemble, each as a folder: A.npz, b.npy, meta.json.
+"""Write DG systems that NGSolve and MFEM assemble, each as a folder.
 
-Without names, the 13 of the comparison; `others` stands for all the rest.
+A name is that of a system, or of a set: mild, others, hard, flow or cases.
 """
 
 import argparse
-import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from typing import Any
 import modal
 import numpy as np
 import scipy.sparse as sp
-from modal import VORTEX, Space, curved_ball, hexes, peclet, tets, triangles, warped_hexes
+from assembly import System, noise
+from folders import save
+from hard import CASES, FLOW, HARD, Recipe
+from meshes import curved_ball, hexes, tets, triangles, warped_hexes
+from modal import VORTEX, Space, peclet
 from nodal import box, diffusion, elasticity, with_hanging_nodes
-
-System = tuple[Any, Any, int]
-# The cells along each axis, and the system for that many.
-Recipe = tuple[int, Callable[[int], System]]
 
 HEX, TET, QUAD, TRI = "HEXAHEDRON", "TETRAHEDRON", "QUADRILATERAL", "TRIANGLE"
 PENALTY = Space.interior_penalty
@@ -29,17 +29,17 @@ def in_modes(mesh: Callable[[int], Any], cells: int, order: int, form: modal.Ope
 
 def changed(system: System, shuffle: bool = False, rotate: bool = False) -> System:
     """With the elements in a random order, or each in a random basis."""
-    (matrix, rhs, size), generator = system, np.random.default_rng(0)
-    count = len(rhs) // size
-    blocks = np.tile(np.eye(size), (count, 1, 1))
+    (matrix, sizes, rhs), generator = system, np.random.default_rng(0)
+    count = len(sizes)
+    blocks = np.tile(np.eye(sizes[0]), (count, 1, 1))
     if rotate:
         blocks = np.linalg.qr(generator.standard_normal(blocks.shape))[0]
     order = generator.permutation(count) if shuffle else np.arange(count)
     change = sp.bsr_matrix((blocks, order, np.arange(count + 1))).tocsr()
-    return change @ matrix @ change.T, change @ rhs, size
+    return System(change @ matrix @ change.T, sizes, change @ rhs)
 
 
-COMPARED: dict[str, Recipe] = {
+MILD: dict[str, Recipe] = {
     "ip-hex-p1": in_modes(hexes, 32, 1, PENALTY),
     "ip-hex-p3": in_modes(hexes, 12, 3, PENALTY),
     "ip-tet-p2": in_modes(tets, 16, 2, PENALTY),
@@ -77,30 +77,24 @@ OTHERS: dict[str, Recipe] = {
 }
 
 
-def save(folder: Path, system: System, scale: float) -> None:
-    """Entries that are round-off of the assembly go, so that scalar solvers don't pay for them."""
-    matrix, rhs, size = sp.coo_matrix(system[0]), system[1], system[2]
-    units = np.sqrt(abs(matrix.diagonal()))
-    keep = abs(matrix.data) > 1e-13 * units[matrix.row] * units[matrix.col]
-    matrix = sp.csr_matrix((matrix.data[keep], (matrix.row[keep], matrix.col[keep])), matrix.shape)
-    folder.mkdir(parents=True, exist_ok=True)
-    sp.save_npz(folder / "A.npz", matrix, compressed=False)
-    np.save(folder / "b.npy", rhs)
-    symmetric = bool(abs(matrix - matrix.T).max() <= 1e-10 * units.max() ** 2)
-    meta = {"block_size": size, "symmetric": symmetric, "scale": scale, "rows": len(rhs)}
-    (folder / "meta.json").write_text(json.dumps(meta))
-    print(folder.name, meta, flush=True)
+SETS = {"mild": MILD, "others": OTHERS, "hard": HARD, "flow": FLOW, "cases": CASES}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path)
-    parser.add_argument("names", nargs="*", default=COMPARED)
+    parser.add_argument("names", nargs="*", default=["mild"])
     parser.add_argument("--scale", type=float, default=1, help="times the cells along each axis")
     arguments = parser.parse_args()
-    for name in OTHERS if arguments.names == ["others"] else arguments.names:
-        cells, build = (COMPARED | OTHERS)[name]
-        save(arguments.out / name, build(round(cells * arguments.scale)), arguments.scale)
+    recipes = {name: recipe for members in SETS.values() for name, recipe in members.items()}
+    for name in (name for given in arguments.names for name in SETS.get(given, [given])):
+        if name not in recipes:
+            parser.error(f"no system or set is named {name}")
+        cells, build = recipes[name]
+        matrix, sizes, rhs = build(max(2, round(cells * arguments.scale)))
+        rhs = noise(sum(sizes)) if rhs is None else rhs
+        save(arguments.out / name, matrix, sizes, rhs, arguments.scale)
+        print(f"{name}: {len(rhs):,} rows", file=sys.stderr)
 
 
 if __name__ == "__main__":

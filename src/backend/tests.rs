@@ -1,13 +1,15 @@
 //! Every operation of every backend against dense arithmetic, on ragged sizes and in both precisions.
 
 use faer::Mat;
+use faer::linalg::solvers::DenseSolveCore;
 
 use super::cpu::Cpu;
 use super::cuda::Cuda;
 use super::{Addend, Backend, Candidates, CgStep, Device, Passage, Triangular};
-use crate::matrix::{CsrMatrix, Matrix, MultiVector, Pattern};
+use crate::matrix::{Colouring, CsrMatrix, Jagged, Matrix, MultiVector, Pattern};
 use crate::random::Seed;
 use crate::real::Real;
+use crate::setup::tests::exact_patches;
 use crate::testing::*;
 
 const SEED: Seed = Seed(7);
@@ -176,6 +178,45 @@ fn substitutions<B: Backend, T: Real>(backend: &B) {
                 let x = download(backend, &x, rows);
                 let expected = inverse * (&b - &dense * &x);
                 assert_close(x.as_ref(), expected.as_ref(), 10.0 * tolerance::<T>(), &sizes);
+            }
+        }
+    }
+}
+
+/// Overlapping pairs get dense inverses, and a chain through all blocks gets banded factors.
+fn patch_sweeps<B: Backend, T: Real>(backend: &B) {
+    for sizes in block_sizes().into_iter().filter(|sizes| sizes.iter().sum::<usize>() < 400) {
+        let (count, rows) = (sizes.len() as u32, sizes.iter().sum());
+        let pairs = (1..count).map(|k| vec![k, (3 * k + 1) % k]);
+        let sets: Jagged<u32> = pairs.chain([Vec::from_iter(0..count)]).collect();
+        let shift = CsrMatrix::from_diagonal(vec![50.0; rows]);
+        for plain in [random_blocks(&sizes, &sizes, 1, SEED), random_scalar(&sizes, 4, SEED)] {
+            let near = plain.filtered(|row, column, _| row.abs_diff(column) <= 2);
+            let host =
+                Matrix::from_csr(&near.to_csr().plus(1.0, &shift), &plain.pattern.rows).densified();
+            let colouring = Colouring::new(&host.pattern.blocks, &sets, 1).into();
+            let patches = exact_patches(&host, colouring);
+            // The chain would solve the whole system, so the sweep is checked with another matrix.
+            let other = host.scaled(1.5);
+            let uploaded =
+                backend.patches::<T>(&patches, &other, &backend.matrix(&other).unwrap()).unwrap();
+            let (dense, b) = (host.to_dense(), random_dense(rows, 1, Seed(2)));
+            for is_backward in [false, true] {
+                let mut expected = random_dense(rows, 1, Seed(1));
+                let mut x = upload(backend, &expected);
+                backend.relax(&uploaded, is_backward, &upload(backend, &b), &mut x).unwrap();
+                let mut order = Vec::from_iter(patches.colouring.patches().iter());
+                if is_backward {
+                    order.reverse();
+                }
+                for members in order {
+                    let pick = Matrix::picking(&host.pattern.rows, members).to_dense();
+                    let local = (&pick * &dense * pick.transpose()).partial_piv_lu().inverse();
+                    expected +=
+                        pick.transpose() * (local * (&pick * (&b - 1.5 * (&dense * &expected))));
+                }
+                let found = download(backend, &x, rows);
+                assert_close(found.as_ref(), expected.as_ref(), 100.0 * tolerance::<T>(), &sizes);
             }
         }
     }
@@ -390,6 +431,7 @@ on_every_backend!(
     transposed_products,
     sweeps,
     substitutions,
+    patch_sweeps,
     inversion,
     combinations,
     inner_products,

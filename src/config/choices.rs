@@ -141,7 +141,7 @@ choices! {
 choices! {
     /// The iteration around the preconditioner.
     Krylov {
-        /// CG where the matrix and the cycle are symmetric, BiCGStab where rows are rescaled, and
+        /// CG where the matrix and the cycle are symmetric, BiCGStab where rows are rescaled steeply, and
         /// GMRES otherwise
         Auto = "auto",
         /// Conjugate gradients

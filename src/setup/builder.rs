@@ -7,9 +7,9 @@ use super::coarsening::{Coarse, Restriction, Space, Spaces, gathering, upwinding
 use super::fine::Fine;
 use super::plan::{Last, Plan, Stage};
 use super::smoothing::{Relaxed, direct};
-use crate::Result;
 use crate::hierarchy::{Hierarchy, Level, Relaxation};
 use crate::matrix::Matrix;
+use crate::{Result, parallel};
 
 /// A level with no more rows than this is solved faster by its inverse than by sparse factors.
 const FEWEST_FACTORISED: usize = 250;
@@ -21,6 +21,8 @@ pub struct Builder<'a> {
     levels: Vec<Level>,
     spaces: Vec<Space>,
     fine: Fine,
+    /// What [`direct::by_factors`] has made of that level, if it has been tried.
+    factorised: Option<Option<(Level, bool)>>,
 }
 
 impl<'a> Builder<'a> {
@@ -31,7 +33,7 @@ impl<'a> Builder<'a> {
         let operator = if plan.arrangement.is_some() { matrix } else { matrix.densified() };
         let mut fine = Fine::new(operator, analysis.scaling.clone(), 0, Arc::clone(&plan.settings));
         (fine.arrangement, fine.symmetric) = (plan.arrangement.clone(), analysis.symmetric);
-        Self { analysis, plan, levels: Vec::new(), spaces: Vec::new(), fine }
+        Self { analysis, plan, levels: Vec::new(), spaces: Vec::new(), fine, factorised: None }
     }
 
     /// The user's matrix, as the hierarchy will hold it.
@@ -52,17 +54,19 @@ impl<'a> Builder<'a> {
             (Last::Smoothed(smoothing), _) => {
                 (smoothing.level(self.fine, None, Relaxed::All)?, false)
             }
-            (Last::Solved { factorised_rows, direct_rows, sweeps }, stage) => {
+            (Last::Solved { direct_rows, sweeps, .. }, stage) => {
                 let (rows, stage) = (self.rows()?, stage.expect("a method has coarsened"));
-                let may_factorise = self.fine.depth > 0
-                    && (FEWEST_FACTORISED + 1..=factorised_rows).contains(&rows);
-                let may_invert = Some(rows) <= direct_rows;
+                let (may_factorise, may_invert) =
+                    (self.may_factorise()?, Some(rows) <= direct_rows);
                 if (may_factorise || may_invert)
                     && let Some(gathered) = gathering::onto_one(&self.fine.operator)?
                 {
                     self.push(gathered, stage)?;
                 }
-                match if may_factorise { direct::by_factors(&self.fine)? } else { None } {
+                if may_factorise && self.factorised.is_none() {
+                    self.factorised = Some(direct::by_factors(&self.fine)?);
+                }
+                match self.factorised.take().flatten() {
                     Some(factorised) => factorised,
                     None if may_invert => direct::by_inverse(self.fine)?,
                     None => (
@@ -113,6 +117,12 @@ impl<'a> Builder<'a> {
         self.fine.operator.ranks().total(self.fine.operator.rows())
     }
 
+    /// Whether the present level gets sparse factors if it is the last.
+    fn may_factorise(&self) -> Result<bool> {
+        let Last::Solved { factorised_rows, .. } = self.plan.last else { return Ok(false) };
+        Ok(self.fine.depth > 0 && (FEWEST_FACTORISED + 1..=factorised_rows).contains(&self.rows()?))
+    }
+
     /// The number of coarse levels, without those that only move a level to other ranks.
     fn depth(&self) -> usize {
         self.levels.iter().filter(|level| !level.is_gathered()).count()
@@ -149,7 +159,7 @@ impl<'a> Builder<'a> {
             log::info!("level {depth}: forming the coarse operator");
             let (stage, fine) = (stage_of(space, stages), &self.fine);
             let coarse = match (&kept.formed, &space.relaxed) {
-                (Some((levels, _)), _) => levels[depth].clone(),
+                (Some(formed), _) => formed.levels[depth].clone(),
                 (_, Relaxed::Nothing) => Coarse::galerkin(&fine.operator, space.basis.clone())?,
                 _ => stage.coarsening.reform(fine, space)?,
             };
@@ -177,8 +187,16 @@ impl<'a> Builder<'a> {
         let mut next = Fine::new(operator, scaling, depth + 1, Arc::clone(&self.plan.settings));
         next.symmetric = self.fine.symmetric && stage.coarsening.keeps_symmetry();
         let finer = std::mem::replace(&mut self.fine, next);
-        let level = stage.smoothing_at(depth).level(finer, Some(transfer), relaxed)?;
-        self.levels.push(Level { coarsening: Some(stage.method), ..level });
+        let smoothing = stage.smoothing_at(depth);
+        let smooth = move || smoothing.level(finer, Some(transfer), relaxed);
+        // The factorisation is serial, so the other threads prepare the smoother meanwhile.
+        let (factorised, level) =
+            match self.fine.operator.ranks().is_alone() && self.may_factorise()? {
+                true => parallel::join(|| Some(direct::by_factors(&self.fine)), smooth),
+                false => (None, smooth()),
+            };
+        self.levels.push(Level { coarsening: Some(stage.method), ..level? });
+        self.factorised = factorised.transpose()?;
         Ok(())
     }
 }

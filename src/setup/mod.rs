@@ -14,7 +14,7 @@ pub mod saved;
 mod scheme;
 mod smoothing;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 pub mod trial;
 
 pub use self::builder::Builder;

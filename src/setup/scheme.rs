@@ -33,6 +33,13 @@ impl Default for Scheme {
 }
 
 impl Scheme {
+    pub const MOST_SWEEPS: usize = 4;
+
+    /// Whether the two have the same smoother and the same functions.
+    pub fn is_like(&self, other: Self) -> bool {
+        (self.smoother, self.degree) == (other.smoother, other.degree)
+    }
+
     /// Whether it is one sweep of Gauss-Seidel over the hats.
     pub fn is_basic(&self) -> bool {
         (self.smoother, self.sweeps, self.degree) == (Smoother::GaussSeidel, 1, 1)
@@ -41,7 +48,9 @@ impl Scheme {
 
 impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let sweeps = if self.sweeps > 1 { "two sweeps of " } else { "" };
-        write!(f, "{sweeps}{} over continuous functions of degree {}", self.smoother, self.degree)
+        if self.sweeps > 1 {
+            write!(f, "{} sweeps of ", self.sweeps)?;
+        }
+        write!(f, "{} over continuous functions of degree {}", self.smoother, self.degree)
     }
 }

@@ -1,8 +1,11 @@
 //! What the tests of the methods share.
 
+use std::sync::Arc;
+
 use super::fine::{Fine, Settings};
+use super::smoothing::patches::factors::{Fill, factorise};
 use crate::Precision;
-use crate::matrix::{Matrix, Order};
+use crate::matrix::{Colouring, Matrix, Order, Patches};
 use crate::random::Seed;
 
 /// A finest level in its natural order.
@@ -19,4 +22,8 @@ pub fn fine(matrix: &Matrix, precision: Precision) -> Fine {
         interrupt: Default::default(),
     };
     Fine::new(matrix.clone(), matrix.diagonal_scaling(), 0, settings.into())
+}
+
+pub fn exact_patches(matrix: &Matrix, colouring: Arc<Colouring>) -> Patches {
+    factorise(matrix, colouring, |_| Fill::Complete, Precision::F64).unwrap()
 }

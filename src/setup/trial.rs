@@ -15,15 +15,16 @@ use crate::{Config, Method, Result};
 const STEPS: usize = 12;
 
 /// The iterations that two levels of this scheme need for the default tolerance, or infinity if
-/// they fail.
-pub fn iterations(sample: &Matrix, found: Discretisation, scheme: Scheme) -> f64 {
+/// they fail. The sample comes with whether it is symmetric.
+pub fn iterations(sample: (&Matrix, bool), found: Discretisation, scheme: Scheme) -> f64 {
     run(sample, found, scheme).ok().filter(|count| *count > 0.0).unwrap_or(f64::INFINITY)
 }
 
-fn run(sample: &Matrix, found: Discretisation, scheme: Scheme) -> Result<f64> {
+fn run((sample, symmetric): (&Matrix, bool), found: Discretisation, scheme: Scheme) -> Result<f64> {
     let (matrix, nonzeros) = (sample.clone(), sample.nonzeros());
     let system = System { matrix, nonzeros, hints: Default::default(), callback: None };
-    let (analysis, config) = (Analysis::of(&system)?, Config::new().max_levels(2).coarsest_rows(1));
+    let analysis = Analysis::taken_as(&system, sample.clone(), symmetric)?;
+    let config = Config::new().max_levels(2).coarsest_rows(1);
     let choice = Choice { discretisation: Some(found), ..Choice::default() };
     let scheme = Some(Scheme { factorised_rows: MAX_ROWS, ..scheme });
     let candidate = Candidate { scheme, ..Candidate::of(Method::Vertex) };

@@ -130,12 +130,12 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             unreachable!("each level has its vectors");
         };
         match smoother {
-            Smoother::Direct(_) | Smoother::Cholesky(_) if !zero => return Ok(()),
+            Smoother::Direct(_) | Smoother::Cholesky(..) if !zero => return Ok(()),
             Smoother::Direct(inverse) => {
                 return self.backend.multiply(1.0, inverse, b, Addend::Zero, x);
             }
-            Smoother::Cholesky(parts) => {
-                return parts.solve_cholesky(self.backend, b, [x, &mut extra[0]]);
+            Smoother::Cholesky(parts, reordering) => {
+                return parts.solve_cholesky(self.backend, reordering, b, [x, &mut extra[0]]);
             }
             _ => {}
         }

@@ -11,7 +11,7 @@ use crate::real::Real;
 pub enum Smoother<B: Storage, T: Real> {
     None,
     Direct(B::Matrix<T>),
-    Cholesky(Parts<B, T>),
+    Cholesky(Parts<B, T>, [B::Matrix<T>; 2]),
     Jacobi { inverse: B::Matrix<T>, rows: Option<B::Matrix<T>> },
     GaussSeidel(Parts<B, T>),
     Ilu(Parts<B, T>),
@@ -40,9 +40,10 @@ impl<B: Storage, T: Real> Smoother<B, T> {
         let smoother = match &level.relaxation {
             Relaxation::None => Self::None,
             Relaxation::Inverse(inverse) => Self::Direct(storage.matrix(inverse)?),
-            Relaxation::Cholesky(Cholesky { factors, runs }) => {
+            Relaxation::Cholesky(Cholesky { reordering: [gather, scatter], factors, runs }) => {
                 vectors.push(storage.vector(level.operator.rows())?);
-                Self::Cholesky(Parts::of(storage, factors.each_ref(), runs)?)
+                let reordering = [storage.matrix(gather)?, storage.matrix(scatter)?];
+                Self::Cholesky(Parts::of(storage, factors.each_ref(), runs)?, reordering)
             }
             Relaxation::Diagonal(blocks) => Self::Direct(storage.inverse(blocks)?),
             Relaxation::Jacobi { inverse, rows } => Self::Jacobi {
@@ -111,15 +112,18 @@ impl<B: Backend, T: Real> Parts<B, T> {
         backend.substitute(&self.upper, Some(&self.inverse), spare, r)
     }
 
-    /// `x = (I + U)⁻¹ D⁻¹ (I + L)⁻¹ b`.
+    /// `x = Gᵀ (I + U)⁻¹ D⁻¹ (I + L)⁻¹ G b`.
     pub fn solve_cholesky(
         &self,
         backend: &B,
+        [gather, scatter]: &[B::Matrix<T>; 2],
         b: &B::Vector<T>,
         [x, spare]: [&mut B::Vector<T>; 2],
     ) -> Result<()> {
-        backend.substitute(&self.lower, None, b, x)?;
-        backend.multiply(1.0, &self.inverse, x, Addend::Zero, spare)?;
-        backend.substitute(&self.upper, None, spare, x)
+        backend.multiply(1.0, gather, b, Addend::Zero, x)?;
+        backend.substitute(&self.lower, None, x, spare)?;
+        backend.multiply(1.0, &self.inverse, spare, Addend::Zero, x)?;
+        backend.substitute(&self.upper, None, x, spare)?;
+        backend.multiply(1.0, scatter, spare, Addend::Zero, x)
     }
 }

@@ -3,8 +3,8 @@
 use super::machine::Machine;
 use super::summary::{aggregates, summary};
 use crate::matrix::System;
-use crate::setup::analysis::Analysis;
-use crate::setup::plan::{Candidate, Choice, Fallbacks, Plan, Resources};
+use crate::setup::analysis::{Analysis, Balancing};
+use crate::setup::plan::{Candidate, Choice, Fallbacks, Plan};
 use crate::setup::{Builder, Scheme, Spaces, trial};
 use crate::{Config, Error, Result, Summary};
 
@@ -30,13 +30,12 @@ impl Machine {
         config: &Config,
         (kept, scheme): (Option<&Spaces>, Option<Scheme>),
     ) -> Result<Installed> {
-        let (analysis, ranks) = (&Analysis::of(system)?, system.matrix.ranks());
-        let (on_gpu, budget) = (ranks.any(self.gpu.is_some())?, self.budget(config)?);
-        let resources =
-            Resources { on_gpu, bytes: budget.map(|budget| budget.bytes).or(config.memory_limit) };
+        let formed = kept.and_then(|kept| kept.formed.as_ref());
+        let balancing = formed.map_or(Balancing::All, |formed| formed.balancing);
+        let (analysis, ranks) = (&Analysis::of(system, balancing)?, system.matrix.ranks());
+        let memory = self.budget(config)?.map(|budget| budget.bytes).or(config.memory_limit);
         let choice = Choice::new(analysis, config, kept)?;
-        let choice =
-            &choice.with_scheme(scheme, (analysis, config), resources, &trial::iterations)?;
+        let choice = &choice.with_scheme(scheme, (analysis, config), memory, &trial::iterations)?;
         let mut build =
             |candidates| ranks.attempt(|| self.build(analysis, choice, candidates, config));
         let (first, mut reason) = (choice.candidates[0], choice.reason.clone());

@@ -19,13 +19,15 @@ pub const MIXED: &str = "tests/data/mixed.npz";
 pub const MIXED_BLOCKS: &str = "tests/data/mixed-blocks.txt";
 
 /// Those that serve every method.
-pub const SMOOTHERS: [Smoother; 6] = [
+pub const SMOOTHERS: [Smoother; 8] = [
     Smoother::Jacobi,
     Smoother::Chebyshev,
     Smoother::GaussSeidel,
     Smoother::PointGaussSeidel,
     Smoother::Ilu,
     Smoother::Schwarz,
+    Smoother::Lines,
+    Smoother::FacePatches,
 ];
 
 pub fn load(path: &str) -> (CsrMatrix, Elements) {

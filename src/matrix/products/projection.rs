@@ -111,3 +111,29 @@ fn combination<const WIDTH: usize>(weights: &[f64], rows: &[[f64; WIDTH]]) -> [f
     }
     sum
 }
+
+#[test]
+fn projected_blocks_match_dense_ones() {
+    use crate::random::Seed;
+    use crate::testing::*;
+
+    let sizes = [3, 11, 1, 6];
+    for matrix in [random_blocks(&sizes, &sizes, 2, Seed(1)), random_scalar(&sizes, 5, Seed(1))] {
+        let (blocks, dense) = (&matrix.pattern.rows, matrix.to_dense());
+        for count in [3, 8, 13] {
+            let values = sizes.map(|size| Seed(size as u64).gaussian(size * count));
+            let functions =
+                |i: usize| faer::MatRef::from_column_major_slice(&values[i], sizes[i], count);
+            for row in 0..sizes.len() {
+                let mut projector = Projector::new(&matrix);
+                let found = projector.project(row, count, &|i| &values[i]);
+                for (found, (column, _)) in found.zip(matrix.pattern.blocks_in(row)) {
+                    let block = dense.get(blocks.range(row), blocks.range(column));
+                    let expected = functions(row).transpose() * block * functions(column);
+                    let found = faer::MatRef::from_column_major_slice(found, count, count);
+                    assert_close(found, expected.as_ref(), 1e-13, (row, column));
+                }
+            }
+        }
+    }
+}

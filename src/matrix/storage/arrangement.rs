@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Matrix, Partition, Pattern};
+use crate::matrix::{CsrMatrix, Matrix, Partition, Pattern, Row};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -36,8 +36,27 @@ impl Arrangement {
         Self { order, numbers, factor, pattern, unknowns }
     }
 
-    /// The arranged matrix, in dense panels.
+    /// The arranged matrix, in dense panels if it suits those.
     pub fn apply(&self, matrix: &Matrix) -> Matrix {
+        if let Some(entries) = matrix.entries().filter(|_| !matrix.suits_panels()) {
+            let (old_rows, rows) = (&matrix.pattern.rows, &self.pattern.rows);
+            let copy = |(): &mut (), row: usize, new: &mut Row| {
+                let old = self.unknowns[row] as usize;
+                let (columns, values) =
+                    (&entries.columns[old], &entries.values[entries.columns.range(old)]);
+                for &block in &self.pattern.blocks[rows.block_of(row as u32)] {
+                    let from = old_rows.range(self.order[block as usize] as usize);
+                    let [first, end] = [from.start, from.end]
+                        .map(|bound| columns.partition_point(|&j| (j as usize) < bound));
+                    let moved = |j: u32| j - from.start as u32 + rows.starts()[block as usize];
+                    new.extend(
+                        (first..end).map(|at| (moved(columns[at]), self.factor * values[at])),
+                    );
+                }
+            };
+            let entries = CsrMatrix::build((rows.unknowns(), rows.unknowns()), || (), copy);
+            return Matrix::of_entries(self.pattern.clone(), entries);
+        }
         Matrix::build(self.pattern.clone(), Vec::new, |scratch, row, panel| {
             let old = self.order[row] as usize;
             let (source, height) = (matrix.padded_panel(old, scratch), self.pattern.rows.size(row));

@@ -1,5 +1,6 @@
 //! Facts about a matrix. The cheap ones are always found, and the others when the plan asks.
 
+mod balancing;
 pub mod basis;
 mod constants;
 mod discretisation;
@@ -11,6 +12,7 @@ mod sample;
 pub mod stretching;
 mod symmetry;
 
+pub use self::balancing::Balancing;
 pub use self::discretisation::Discretisation;
 pub use self::flow::Flow;
 pub use self::sample::Sample;
@@ -39,21 +41,32 @@ pub struct Analysis<'a> {
 }
 
 impl<'a> Analysis<'a> {
-    pub fn of(system: &'a System) -> Result<Self> {
+    pub fn of(system: &'a System, balancing: Balancing) -> Result<Self> {
         log::info!("reading the structure of the matrix");
-        let (mut matrix, mut original, mut notes) = (system.matrix.clone(), None, Vec::new());
-        let null_space = null_space::checked(&system.hints.null_space, &matrix)?;
-        let mut scaling = matrix.diagonal_scaling();
-        let mut symmetric = is_symmetric(&matrix, &scaling)?;
-        // An operator must stay the finest level, and one rank sees too few rows to replace them.
+        let mut plain = Self::taken_as(system, system.matrix.clone(), false)?;
+        plain.symmetric = is_symmetric(&plain.matrix, &plain.scaling)?;
+        plain.null_space = null_space::checked(&system.hints.null_space, &plain.matrix)?;
+        let (facts, mut notes) = ((&plain.matrix, &plain.scaling[..], plain.symmetric), Vec::new());
+        // An operator must stay the finest level.
         if system.callback.is_none()
-            && matrix.off_diagonal.is_none()
-            && let Some((better, back)) =
-                preconditioning::find(&matrix, &scaling, symmetric, &mut notes)
+            && let Some((better, symmetric, original)) =
+                preconditioning::find(facts, balancing, &mut notes)?
         {
-            (scaling, original, matrix) = (better.diagonal_scaling(), Some(back), better);
-            symmetric = is_symmetric(&matrix, &scaling)?;
+            let (original, null_space) = (Some(original), plain.null_space);
+            return Ok(Self {
+                original,
+                notes,
+                null_space,
+                ..Self::taken_as(system, better, symmetric)?
+            });
         }
+        Ok(plain)
+    }
+
+    /// Takes `matrix` for the system's as it is, and on trust whether it is `symmetric`.
+    pub fn taken_as(system: &'a System, matrix: Matrix, symmetric: bool) -> Result<Self> {
+        let (scaling, (original, notes, null_space)) =
+            (matrix.diagonal_scaling(), Default::default());
         let extremes = extremes(&scaling, matrix.ranks())?;
         Ok(Self { system, matrix, original, notes, null_space, scaling, extremes, symmetric })
     }

@@ -1,8 +1,8 @@
 //! A better-behaved matrix to build the cycle on. The Krylov method keeps the user's.
 
-use std::collections::VecDeque;
-
+use super::balancing::{self, Balanced, Balancing, STEEP};
 use super::symmetry::is_symmetric;
+use crate::Result;
 use crate::hierarchy::Original;
 use crate::matrix::{CsrMatrix, Jagged, Matrix};
 
@@ -10,42 +10,50 @@ use crate::matrix::{CsrMatrix, Jagged, Matrix};
 const DENSE_FACTOR: usize = 16;
 const DENSE_MARGIN: usize = 64;
 
-/// Rows are scaled if that changes one against its neighbour by more than this. Less does no harm.
-const IMBALANCE: f64 = 100.0;
-
-/// The widest ratio of two factors. Transport too can be scaled into symmetry, but exponentially.
-const RANGE: f64 = 1e30;
-
-/// A pair with a scaled `|a_ij a_ji|` above this is strong: its ratio is more than round-off.
-const STRONG: f64 = 1e-6;
-
-/// Two paths to a row must give it the same factor within this, or no scaling gives symmetry.
-const MISMATCH: f64 = 1e-6;
-
-/// The preconditioning matrix, if one is needed, and the original. `notes` get the differences.
+/// The preconditioning matrix, whether that is symmetric, and the original; if one is needed.
+/// `notes` get the differences.
 pub fn find(
-    matrix: &Matrix,
-    scaling: &[f64],
-    symmetric: bool,
+    (matrix, scaling, symmetric): (&Matrix, &[f64], bool),
+    wanted: Balancing,
     notes: &mut Vec<String>,
-) -> Option<(Matrix, Original)> {
-    let entries = &matrix.entries()?;
-    let (mut changed, mut row_scale) = (None, None);
-    if let Some(dense) = dense_unknowns(matrix, entries) {
+) -> Result<Option<(Matrix, bool, Original)>> {
+    // One of several ranks sees too few rows to judge or replace single ones.
+    let entries = |of: &Matrix| of.entries().filter(|_| of.off_diagonal.is_none());
+    let mut original =
+        Original { matrix: matrix.clone(), symmetric, row_scale: None, is_steep: false };
+    let mut changed = None;
+    if let Some(entries) = entries(matrix)
+        && let Some(dense) = dense_unknowns(matrix, &entries)
+    {
         let (blocks, count) = (&matrix.pattern.rows, dense.iter().filter(|&&is| is).count());
         let together = |i: usize, j: usize| blocks.block_of(i as u32) == blocks.block_of(j as u32);
-        changed = Some(entries.filtered(|i, j, _| !(dense[i] || dense[j]) || together(i, j)));
+        let kept = entries.filtered(|i, j, _| !(dense[i] || dense[j]) || together(i, j));
+        changed = Some(Matrix::from_csr(&kept, blocks));
         notes.push(format!("the cycle leaves out the dense rows or columns of {count} unknowns"));
     }
-    let present = changed.as_ref().unwrap_or(entries);
-    let factors = || balancing(present, scaling).or_else(|| for_fixed_unknowns(present));
-    if let Some(factors) = (!symmetric).then(factors).flatten() {
-        changed = Some(scaled(present, &factors));
-        row_scale = Some(Matrix::of_points(CsrMatrix::from_diagonal(factors)));
-        notes.push("the cycle works on rescaled rows, since their scales differ widely".into());
+    if !symmetric {
+        let present = changed.as_ref().unwrap_or(matrix);
+        let balanced = balancing::find(present, scaling, wanted)?;
+        let is_balanced = balanced.is_some();
+        let fixed =
+            || Some(Balanced::by_rows(present, for_fixed_unknowns(&entries(present)?)?, true));
+        if let Some(Balanced { matrix, factor, is_steep }) = balanced.or_else(fixed) {
+            let reason = if is_balanced {
+                "which makes it symmetric"
+            } else {
+                "since their scales differ widely"
+            };
+            notes.push(format!("the cycle works on rescaled rows of the matrix, {reason}"));
+            (original.row_scale, original.is_steep) = (Some(factor), is_steep);
+            if is_balanced {
+                return Ok(Some((matrix, true, original)));
+            }
+            changed = Some(matrix);
+        }
     }
-    let original = Original { matrix: matrix.clone(), symmetric, row_scale };
-    Some((Matrix::from_csr(&changed?, &matrix.pattern.rows), original))
+    let Some(changed) = changed else { return Ok(None) };
+    let symmetric = is_symmetric(&changed, &changed.diagonal_scaling())?;
+    Ok(Some((changed, symmetric, original)))
 }
 
 /// One dense row would make every coarse level dense; leaving it out costs an iteration or two.
@@ -59,44 +67,6 @@ fn dense_unknowns(matrix: &Matrix, entries: &CsrMatrix) -> Option<Vec<bool>> {
     };
     // The blocks are checked first, since they show at little cost that nothing is dense.
     outliers(&matrix.pattern.blocks).and_then(|_| outliers(&entries.columns))
-}
-
-/// The factors on the rows that make the matrix symmetric, as after its unknowns or its equations
-/// alone have been scaled: `s_i a_ij = s_j a_ji`, along a tree of the strongest pairs.
-fn balancing(matrix: &CsrMatrix, scaling: &[f64]) -> Option<Vec<f64>> {
-    let (mut factors, mut steepest) = (vec![0.0; matrix.rows()], 1.0f64);
-    let (mut queue, mut weak) = (VecDeque::new(), Vec::new());
-    let differs = |a: f64, b: f64| (a / b - 1.0).abs() > MISMATCH;
-    for root in 0..matrix.rows() {
-        queue.push_back((root, 1.0));
-        while let Some((row, factor)) = queue.pop_front().or_else(|| weak.pop()) {
-            if factors[row] != 0.0 {
-                continue;
-            }
-            factors[row] = factor;
-            for (column, value) in matrix.entries(row) {
-                let (column, back) = (column as usize, matrix.get(column as usize, row));
-                let (size, ratio) = (scaling[row] * scaling[column], value / back);
-                let strength = (value * size) * (back * size);
-                match factors[column] {
-                    0.0 if strength > STRONG => queue.push_back((column, factor * ratio)),
-                    0.0 if strength > STRONG.powi(3) => weak.push((column, factor * ratio)),
-                    known if strength.abs() > STRONG && differs(factor * ratio, known) => {
-                        return None;
-                    }
-                    _ => {}
-                }
-                if strength > STRONG {
-                    steepest = steepest.max(ratio).max(ratio.recip());
-                }
-            }
-            if !(RANGE.recip()..RANGE).contains(&factor) {
-                return None;
-            }
-        }
-    }
-    let balanced = (steepest > IMBALANCE).then(|| Matrix::of_points(scaled(matrix, &factors)))?;
-    is_symmetric(&balanced, &balanced.diagonal_scaling()).ok()?.then_some(factors)
 }
 
 /// A row that only fixes its unknown has a scale of its own, often one. Far below its column, it
@@ -113,9 +83,5 @@ fn for_fixed_unknowns(matrix: &CsrMatrix) -> Option<Vec<f64>> {
     for row in fixed.into_iter().filter(|&row| matrix.get(row, row) != 0.0) {
         factors[row] = largest[row] / matrix.get(row, row).abs();
     }
-    factors.iter().any(|&factor| factor > IMBALANCE).then_some(factors)
-}
-
-fn scaled(matrix: &CsrMatrix, factors: &[f64]) -> CsrMatrix {
-    matrix.filter_map(|row, _, position| Some(factors[row] * matrix.values[position]))
+    factors.iter().any(|&factor| factor > STEEP).then_some(factors)
 }

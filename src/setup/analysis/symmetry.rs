@@ -5,12 +5,18 @@ use crate::matrix::{Matrix, add_scaled};
 use crate::parallel::{self, sum_stretches};
 use crate::random::Seed;
 
-/// The largest `‖A - Aᵀ‖ / ‖A‖`, roughly, once the diagonal is scaled to one.
+/// The largest [`asymmetry`] of a symmetric matrix.
 const TOLERANCE: f64 = 1e-10;
 
+pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
+    Ok(asymmetry(matrix, scaling)? <= TOLERANCE)
+}
+
+/// `‖A - Aᵀ‖ / ‖A‖`, roughly, once the diagonal is scaled to one.
+///
 /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
-pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
+pub fn asymmetry(matrix: &Matrix, scaling: &[f64]) -> Result<f64> {
     let both = matrix.ranks().seed(Seed(1)).gaussian(2 * scaling.len());
     let probes: Vec<[f64; 2]> = parallel::tabulate(scaling.len(), |i| {
         [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]
@@ -36,5 +42,5 @@ pub fn is_symmetric(matrix: &Matrix, scaling: &[f64]) -> Result<bool> {
         terms.fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b])
     });
     let [skew, squares] = matrix.ranks().sums(sums)?;
-    Ok(skew.abs() <= TOLERANCE * squares.sqrt())
+    Ok(if skew == 0.0 { 0.0 } else { skew.abs() / squares.sqrt() })
 }

@@ -15,7 +15,7 @@ pub mod upwinding;
 pub mod vertex;
 
 pub use self::galerkin::Coarse;
-pub use self::spaces::{Space, Spaces};
+pub use self::spaces::{Formed, Space, Spaces};
 use super::smoothing::Relaxed;
 use crate::Result;
 use crate::matrix::Partition;

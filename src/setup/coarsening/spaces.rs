@@ -5,6 +5,7 @@ use super::galerkin::Coarse;
 use crate::Method;
 use crate::matrix::Matrix;
 use crate::setup::Scheme;
+use crate::setup::analysis::Balancing;
 use crate::setup::smoothing::Relaxed;
 
 pub struct Spaces {
@@ -20,8 +21,16 @@ pub struct Spaces {
     pub levels: Vec<Space>,
     /// Whether there are levels, and each can be formed again from its space.
     pub are_reusable: bool,
-    /// The finished levels and the factor by which they are scaled, if they come from a file.
-    pub formed: Option<(Vec<Coarse>, f64)>,
+    pub formed: Option<Formed>,
+}
+
+/// The finished levels of a setup that comes from a file.
+pub struct Formed {
+    pub levels: Vec<Coarse>,
+    /// The factor by which they are scaled.
+    pub factor: f64,
+    /// The rule that gave the matrix which they belong to.
+    pub balancing: Balancing,
 }
 
 /// The functions of one coarse level.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::COARSEST_ROWS;
 use super::fallbacks::Candidate;
 use super::methods::is_lean;
-use super::schemes::{self, Chosen, Resources, Trial};
+use super::schemes::{self, Chosen, Trial};
 use crate::error::refuse;
 use crate::matrix::{Arrangement, local_order};
 use crate::setup::Scheme;
@@ -67,12 +67,12 @@ impl<'a> Choice<'a> {
     }
 
     /// If the first method is `vertex` and has no scheme yet, gives it the `wanted` one, or else the
-    /// one that should be fastest.
+    /// one that should be fastest within this much `memory`.
     pub fn with_scheme(
         mut self,
         wanted: Option<Scheme>,
         (analysis, config): (&Analysis, &Config),
-        resources: Resources,
+        memory: Option<u64>,
         trial: Trial,
     ) -> Result<Self> {
         let first = self.candidates[0];
@@ -83,7 +83,7 @@ impl<'a> Choice<'a> {
         let trial = Some(trial).filter(|_| !self.has_flow);
         let Chosen(scheme, stronger) = match wanted {
             Some(scheme) => Chosen(scheme, None),
-            None => schemes::choose(analysis, found, config, resources, trial)?,
+            None => schemes::choose(analysis, found, config, memory, trial)?,
         };
         self.candidates[0].scheme = Some(scheme);
         let stronger =
@@ -93,7 +93,7 @@ impl<'a> Choice<'a> {
     }
 
     fn as_before(analysis: &Analysis, kept: &'a Spaces, asked: Method) -> Result<Self> {
-        let factor = kept.formed.as_ref().map_or(factor(analysis), |formed| formed.1);
+        let factor = kept.formed.as_ref().map_or(factor(analysis), |formed| formed.factor);
         let arrange = |order| Arc::new(Arrangement::new(&analysis.matrix.pattern, order, factor));
         // The levels of a file have had their artificial diffusion.
         let is_saved = kept.formed.is_some();
@@ -192,7 +192,7 @@ fn from_rank(
     let bytes =
         ranks.broadcast(rank, &[&[dominant.into(), found.is_ok().into()], &rest[..]].concat())?;
     let found = match bytes[1..] {
-        [1, a, b, c, d, e] => Ok(Discretisation::from_bytes([a, b, c, d, e])),
+        [1, a, b, c, d, e, f] => Ok(Discretisation::from_bytes([a, b, c, d, e, f])),
         _ => Err(String::from_utf8_lossy(&bytes[2..]).into()),
     };
     Ok((bytes[0] > 0, found))

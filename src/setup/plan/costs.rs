@@ -1,7 +1,7 @@
 //! A model of the time and the memory that each scheme takes, from the sizes of the matrix alone.
 //!
 //! Times are in seconds of a two-core CPU, but only their ratios matter. The model is the same on
-//! every CPU, so that the choice, and with it the result, does not depend on the machine.
+//! every CPU and GPU, so that the choice, and with it the result, does not depend on the machine.
 
 use crate::setup::Scheme;
 use crate::setup::analysis::{Analysis, Discretisation};
@@ -10,9 +10,6 @@ use crate::{Result, Smoother};
 /// The time to read a byte in a cycle, and to do an operation in a small factorisation.
 const BYTE: f64 = 1.0 / 14e9;
 const FLOP: f64 = 1.0 / 20e9;
-
-/// How many times faster a GPU is taken to run the cycle, from its bandwidth. Setup stays on the CPU.
-const GPU_SPEED: f64 = 20.0;
 
 /// The setup time for each stored entry: of the matrix, of a patch, and of a sparse factor.
 const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
@@ -31,7 +28,6 @@ pub struct Sizes {
     /// The sums of the squares and of the cubes of the sizes of the blocks.
     squares: f64,
     cubes: f64,
-    on_gpu: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,34 +39,36 @@ pub struct Cost {
 }
 
 impl Sizes {
-    pub fn of(
-        Analysis { matrix, .. }: &Analysis,
-        discretisation: Discretisation,
-        on_gpu: bool,
-    ) -> Result<Self> {
+    pub fn of(Analysis { matrix, .. }: &Analysis, discretisation: Discretisation) -> Result<Self> {
         let blocks = &matrix.pattern.rows;
         let powers =
             |power| (0..blocks.count()).map(|block| (blocks.size(block) as f64).powi(power)).sum();
         let words = matrix.pattern.entries().min(2 * matrix.nonzeros()) as f64;
         let own = [powers(0), powers(1), powers(2), powers(3), matrix.nonzeros() as f64, words];
         let [elements, rows, squares, cubes, nonzeros, words] = matrix.ranks().sums(own)?;
-        Ok(Self { discretisation, elements, rows, nonzeros, words, squares, cubes, on_gpu })
+        Ok(Self { discretisation, elements, rows, nonzeros, words, squares, cubes })
     }
 
     /// The unknowns of the continuous space of degree 1.
     pub fn vertex_rows(&self) -> f64 {
         let Discretisation { cell, layout, .. } = self.discretisation;
-        self.elements * cell.vertices.len() as f64 / cell.around_vertex * layout.fields as f64
+        let cells = self.elements * self.discretisation.cells_per_block();
+        cells * cell.vertices.len() as f64 / cell.around_vertex * layout.fields as f64
     }
 
     pub fn cost(&self, scheme: Scheme) -> Cost {
-        let (cell, sweeps) = (self.discretisation.cell, scheme.sweeps as f64);
+        let (found, sweeps) = (self.discretisation, scheme.sweeps as f64);
+        let (cell, corners) = (found.cell, found.corners() as f64);
         // The patches that an element is in, and the blocks in its row of each patch's factors.
         let (cover, width) = match scheme.smoother {
-            Smoother::FacePatches => (cell.faces as f64, 2.0),
-            Smoother::EdgePatches if cell.is_simplex() => (6.0, 5.1),
-            Smoother::EdgePatches => (12.0, 4.0),
-            Smoother::VertexPatches => (cell.vertices.len() as f64, cell.around_vertex),
+            Smoother::FacePatches => (found.neighbours() as f64, 2.0),
+            Smoother::EdgePatches => {
+                let edges = if found.is_trace { corners } else { 1.5 * corners };
+                (edges, if cell.is_simplex() { 5.1 } else { 4.0 })
+            }
+            Smoother::VertexPatches => {
+                (corners, corners * self.elements * found.layout.fields as f64 / self.vertex_rows())
+            }
             Smoother::Lines => (1.0, 2.0),
             _ => (0.0, 0.0),
         };
@@ -92,7 +90,7 @@ impl Sizes {
         let flops = 2.0 * (cover * width * width).max(1.0) * self.cubes;
         Cost {
             setup: SETUP[0] * self.words + SETUP[1] * entries + FLOP * flops + factor.setup,
-            iteration: self.time(bytes + ROW_BYTES * self.rows) + factor.iteration,
+            iteration: BYTE * (bytes + ROW_BYTES * self.rows) + factor.iteration,
             bytes: word * entries + factor.bytes,
         }
     }
@@ -111,10 +109,6 @@ impl Sizes {
         // Both triangles are stored with their indices, and setup holds them in f64 too.
         let entries = entries * width * width;
         let setup = SETUP[2] * entries + FLOP * flops * width.powi(3);
-        Cost { setup, iteration: self.time(24.0 * entries), bytes: 32.0 * entries }
-    }
-
-    fn time(&self, bytes: f64) -> f64 {
-        BYTE * bytes / if self.on_gpu { GPU_SPEED } else { 1.0 }
+        Cost { setup, iteration: BYTE * 24.0 * entries, bytes: 32.0 * entries }
     }
 }

@@ -38,10 +38,12 @@ impl Candidate {
 
 impl std::fmt::Display for Candidate {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        match self.scheme.filter(|scheme| !scheme.is_basic()) {
-            Some(scheme) => write!(f, "{} with {scheme}", self.method),
-            None => self.method.fmt(f),
+        self.method.fmt(f)?;
+        if self.scheme.is_some_and(|scheme| scheme.is_double) {
+            write!(f, " in f64")?;
         }
+        let scheme = self.scheme.filter(|scheme| !scheme.is_basic());
+        scheme.map_or(Ok(()), |scheme| write!(f, " with {scheme}"))
     }
 }
 

@@ -35,9 +35,7 @@ pub fn iteration(
             Krylov::Gmres
         }
         // GMRES would refuse the steps that the light rows need, for their residual in the heavy.
-        (Krylov::Auto, ..) if original.iter().any(|original| original.row_scale.is_some()) => {
-            Krylov::Bicgstab
-        }
+        (Krylov::Auto, ..) if original.iter().any(|original| original.is_steep) => Krylov::Bicgstab,
         (Krylov::Auto, ..) => Krylov::Gmres,
         (named, ..) => named,
     };

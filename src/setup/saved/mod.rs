@@ -11,7 +11,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::coarsening::{Coarse, Restriction, Space, Spaces};
+use super::analysis::Balancing;
+use super::coarsening::{Coarse, Formed, Restriction, Space, Spaces};
 use super::smoothing::Relaxed;
 use super::{Scheme, plan};
 use crate::hierarchy::{Factors, Hierarchy, Transfer};
@@ -20,7 +21,7 @@ use crate::io::{Parsed, fault};
 use crate::matrix::{Hints, Matrix, Partition};
 use crate::{Config, Error, Method, Result, parallel};
 
-/// Version 2 has added the scheme, and functions of degree 2.
+/// Version 2 has added the scheme, functions of degree 2, and the balancing of strong forms.
 const VERSION: u32 = 2;
 
 /// The first array, as TOML.
@@ -155,9 +156,9 @@ impl Saved {
         let Header { matrix, method, dimension, factor, config, scheme, levels: headers } =
             toml::from_slice(&file.array::<u8>()?)?;
         config.check()?;
-        if scheme
-            .is_some_and(|scheme| method != Method::Vertex || !(1..=2).contains(&scheme.sweeps))
-        {
+        if scheme.is_some_and(|scheme| {
+            method != Method::Vertex || !(1..=Scheme::MOST_SWEEPS).contains(&scheme.sweeps)
+        }) {
             fault!("its scheme is not valid");
         }
         let sizes: Vec<u32> = file.array()?;
@@ -192,7 +193,8 @@ impl Saved {
             levels.push(Space::of(header.method, &coarse));
             formed.push(coarse);
         }
-        let formed = Some((formed, factor.unwrap_or(1.0)));
+        let balancing = if file.version == 1 { Balancing::Steep } else { Balancing::All };
+        let formed = Some(Formed { levels: formed, factor: factor.unwrap_or(1.0), balancing });
         let spaces =
             Spaces { method, scheme, dimension, order, levels, are_reusable: false, formed };
         Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces })

@@ -10,21 +10,23 @@ use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::LltRegularization;
 use faer::linalg::triangular_inverse::invert_lower_triangular;
 use faer::sparse::linalg::SupernodalThreshold;
-use faer::sparse::linalg::cholesky::supernodal::SupernodalLltRef;
+use faer::sparse::linalg::cholesky::supernodal::{SupernodalLltRef, SymbolicSupernodalCholesky};
 use faer::sparse::linalg::cholesky::{
     CholeskySymbolicParams, SymbolicCholeskyRaw, factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
-use faer::{Mat, MatRef, Par, Side};
+use faer::{Conj, Mat, Par, Side};
 
 use crate::hierarchy::Cholesky;
-use crate::matrix::{CsrMatrix, Jagged, Matrix, Row, places};
-use crate::parallel;
+use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row};
+use crate::real::{Real, Values};
+use crate::{Precision, parallel};
 
 /// An entry of the equilibrated matrix below this is round-off, left where face terms cancel.
 const NEGLIGIBLE: f64 = 1e-12;
 
-/// A pivot below this is that of a null vector. It is replaced, which pins that unknown.
+/// A vector with less energy than this, for its length, is a null vector. Its pivot is replaced,
+/// which pins that unknown.
 const SINGULAR: f64 = 1e-11;
 
 /// The replacement. No true pivot of an equilibrated matrix exceeds one, so it can be told apart.
@@ -34,7 +36,7 @@ const PINNED: f64 = 4.0;
 const MOST_PINNED: usize = 12;
 
 /// A pivot below this shows that the matrix is nearly singular.
-const SMALL_PIVOT: f64 = 1e-5;
+const SMALL_PIVOT: f64 = 1e-4;
 
 /// Supernodes are cut to this width, since a dense inverse loses accuracy as it grows.
 const WIDEST: usize = 128;
@@ -48,12 +50,18 @@ struct Supernode<'a> {
     /// The rows below: first these, and then the `later` ones.
     next: Range<usize>,
     later: &'a [u32],
-    values: MatRef<'a, f64>,
+    /// Its parts of `D⁻¹` and of `L`.
+    inverse: Mat<f64>,
+    lower: Mat<f64>,
 }
 
 /// The factors of a symmetric definite `operator`, and whether it is singular or nearly so. There
 /// are none if it is indefinite.
-pub fn factorise(operator: &Matrix, scaling: &[f64]) -> Option<(Cholesky, bool)> {
+pub fn factorise(
+    operator: &Matrix,
+    scaling: &[f64],
+    precision: Precision,
+) -> Option<(Cholesky, bool)> {
     let (rows, entries) = (operator.rows(), operator.to_csr());
     log::info!("factorising the coarsest level, of {rows} rows");
     let sign = entries.get(0, 0).signum();
@@ -94,93 +102,141 @@ pub fn factorise(operator: &Matrix, scaling: &[f64]) -> Option<(Cholesky, bool)>
         )
         .ok()?;
 
+    drop((scratch, entries));
+
     let factor = SupernodalLltRef::new(structure, &values);
-    let pieces = (0..structure.n_supernodes()).flat_map(|number| {
-        let whole = factor.supernode(number);
-        let (start, width) = (whole.start(), whole.val().ncols());
-        (0..width).step_by(WIDEST).map(move |first| {
-            let end = width.min(first + WIDEST);
-            let (columns, next) = (start + first..start + end, start + end..start + width);
-            Supernode {
-                columns,
-                next,
-                later: whole.pattern(),
-                values: whole.val().get(first.., first..end),
-            }
-        })
-    });
-    let supernodes = Vec::from_iter(pieces);
-    let pivots = supernodes.iter().flat_map(|node| node.values.diagonal().column_vector().iter());
-    let pivots = Vec::from_iter(pivots.map(|root| root * root));
+    let diagonals =
+        (0..structure.n_supernodes()).map(|number| factor.supernode(number).val().diagonal());
+    let pivots =
+        Vec::from_iter(diagonals.flat_map(|of| of.column_vector().iter().map(|root| root * root)));
     let pinned = pivots.iter().filter(|&&pivot| pivot > PINNED / 2.0).count();
     if pinned > MOST_PINNED || !values.iter().all(|value| value.is_finite()) {
         return None;
     }
-    let order = symbolic.perm()?.arrays().0;
-    let (factors, runs) = (as_points(&supernodes, order, scaling, sign), runs(&supernodes, order));
+    let supernodes = supernodes(structure, &values, &null_columns(factor, &pivots));
+    drop(values);
+    let (factors, order) = (as_points(&supernodes, sign, precision), symbolic.perm()?.arrays().0);
+    let picks = Jagged { starts: (0..=rows).collect(), items: order.to_vec() };
+    let scales = Vec::from_iter(order.iter().map(|&row| scaling[row as usize]));
+    let gather = CsrMatrix::from_parts(rows, picks, scales);
+    let reordering = [gather.clone(), gather.transposed()].map(Matrix::of_points);
     log::debug!("its factor has {} entries", factors[0].nonzeros());
     Some((
-        Cholesky { factors, runs },
+        Cholesky { reordering, factors, runs: runs(&supernodes) },
         pinned > 0 || pivots.iter().any(|&pivot| pivot < SMALL_PIVOT),
     ))
 }
 
+/// The columns whose pivots are only round-off. A pivot is the energy of a vector that is one in its
+/// column and may be long, so its size alone does not tell. Scaled to unit energy, that vector is
+/// `L⁻ᵀe`.
+fn null_columns(factor: SupernodalLltRef<u32, f64>, pivots: &[f64]) -> Vec<usize> {
+    let mut small =
+        Vec::from_iter((0..pivots.len()).filter(|&column| pivots[column] < SMALL_PIVOT));
+    if small.is_empty() {
+        return small;
+    }
+    small.sort_by(|&a, &b| pivots[a].total_cmp(&pivots[b]));
+    small.truncate(MOST_PINNED);
+    let mut vectors = Mat::from_fn(pivots.len(), small.len(), |i, k| f64::from(i == small[k]));
+    let scratch = factor.symbolic().solve_in_place_scratch::<f64>(small.len(), Par::Seq);
+    let scratch = &mut MemBuffer::new(scratch);
+    factor.l_transpose_solve_with_conj(
+        Conj::No,
+        vectors.as_mut(),
+        Par::Seq,
+        MemStack::new(scratch),
+    );
+    let lengths = small.into_iter().zip(vectors.col_iter().map(|vector| vector.squared_norm_l2()));
+    lengths.filter(|&(_, squares)| SINGULAR * squares > 1.0).map(|(column, _)| column).collect()
+}
+
 impl Supernode<'_> {
-    fn below(&self) -> impl Iterator<Item = usize> {
+    fn below(&self) -> impl Iterator<Item = usize> + Clone {
         self.next.clone().chain(self.later.iter().map(|&row| row as usize))
     }
 }
 
-/// `L`, `D⁻¹` and `Lᵀ` in the level's own order and scale. `order` has the unknown of each column.
-fn as_points(supernodes: &[Supernode], order: &[u32], scaling: &[f64], sign: f64) -> [Matrix; 3] {
-    // With the blocks C on the diagonal and B below it, D⁻¹ = C⁻ᵀC⁻¹ and L = B C⁻¹.
-    let blocks = parallel::map(supernodes.len(), |number| {
-        let (values, width) = (supernodes[number].values, supernodes[number].columns.len());
-        let mut inverse = Mat::zeros(width, width);
-        invert_lower_triangular(inverse.as_mut(), values.get(..width, ..), Par::Seq);
-        [inverse.transpose() * &inverse, values.get(width.., ..) * &inverse]
+/// Cuts up faer's factor, and pins its `null` columns.
+fn supernodes<'a>(
+    structure: &'a SymbolicSupernodalCholesky<u32>,
+    values: &[f64],
+    null: &[usize],
+) -> Vec<Supernode<'a>> {
+    let factor = SupernodalLltRef::new(structure, values);
+    let pieces = Vec::from_iter((0..structure.n_supernodes()).flat_map(|number| {
+        (0..factor.supernode(number).val().ncols())
+            .step_by(WIDEST)
+            .map(move |first| (number, first))
+    }));
+    parallel::map(pieces.len(), |piece| {
+        let (number, first) = pieces[piece];
+        let (start, whole) = (factor.supernode(number).start(), factor.supernode(number).val());
+        let end = whole.ncols().min(first + WIDEST);
+        let (columns, next) = (start + first..start + end, start + end..start + whole.ncols());
+        // With the block C on the diagonal and B below it, D⁻¹ = C⁻ᵀC⁻¹ and L = B C⁻¹.
+        let mut block = whole.get(first..end, first..end).to_owned();
+        for k in null.iter().filter(|k| columns.contains(k)).map(|k| k - columns.start) {
+            block[(k, k)] = PINNED.sqrt();
+        }
+        let mut root = Mat::zeros(columns.len(), columns.len());
+        invert_lower_triangular(root.as_mut(), block.as_ref(), Par::Seq);
+        let (inverse, lower) = (root.transpose() * &root, whole.get(end.., first..end) * &root);
+        Supernode { columns, next, later: structure.supernode(number).pattern(), inverse, lower }
+    })
+}
+
+/// `L`, `D⁻¹` and `Lᵀ`.
+fn as_points(supernodes: &[Supernode], sign: f64, precision: Precision) -> [Matrix; 3] {
+    let owners = Partition::from_sizes(supernodes.iter().map(|node| node.columns.len())).owners();
+    let places = (0..).zip(supernodes).flat_map(|(number, node)| {
+        node.below().zip(0..).map(move |(row, within): (_, u32)| (row, [number, within]))
     });
-    let (positions, shape) = (places(order), (order.len(), order.len()));
-    let locate = |row: usize| {
-        let position = positions[row] as usize;
-        let number = supernodes.partition_point(|node| node.columns.end <= position);
-        (&supernodes[number], &blocks[number], position - supernodes[number].columns.start)
+    // For each row, the supernodes that it lies below, and its place there.
+    let above = Jagged::group(owners.len(), places);
+    let build = |fill: &(dyn Fn(usize, usize, &mut Row) + Sync)| {
+        let row = |(): &mut (), row: usize, entries: &mut Row| {
+            fill(row, owners[row] as usize, entries);
+            entries.retain(|entry| entry.1 != 0.0);
+        };
+        let part = Matrix::of_points(CsrMatrix::build((owners.len(), owners.len()), || (), row));
+        match precision {
+            Precision::F32 => Matrix { values: Values::Single(f32::share(&part.values)), ..part },
+            Precision::F64 => part,
+        }
     };
-    let inverse = CsrMatrix::build(
-        shape,
-        || (),
-        |(), row, entries: &mut Row| {
-            let (node, [inverse, _], column) = locate(row);
-            let pairs = order[node.columns.clone()].iter().zip(inverse.col_as_slice(column));
-            let scaled =
-                |(&j, value): (&u32, &f64)| (j, sign * scaling[row] * value * scaling[j as usize]);
-            entries.extend(pairs.map(scaled).filter(|entry| entry.1 != 0.0));
-        },
-    );
-    let upper = CsrMatrix::build(
-        shape,
-        || (),
-        |(), row, entries: &mut Row| {
-            let (node, [_, below], column) = locate(row);
-            let pairs =
-                node.below().map(|position| order[position]).zip(below.col_as_slice(column));
-            let scaled = |(j, value): (u32, &f64)| (j, scaling[row] * value / scaling[j as usize]);
-            entries.extend(pairs.filter(|pair| *pair.1 != 0.0).map(scaled));
-        },
-    );
-    drop(blocks);
-    [upper.transposed(), inverse, upper].map(Matrix::of_points)
+    let lower = build(&|row, _, entries| {
+        for [number, within] in above[row].iter().map(|place| place.map(|k| k as usize)) {
+            let values = supernodes[number].lower.row(within).iter().copied();
+            entries.extend((supernodes[number].columns.start as u32..).zip(values));
+        }
+    });
+    let inverse = build(&|row, number, entries| {
+        let first = supernodes[number].columns.start;
+        let values =
+            supernodes[number].inverse.col_as_slice(row - first).iter().map(|value| sign * value);
+        entries.extend((first as u32..).zip(values));
+    });
+    let upper = build(&|row, number, entries| {
+        let node = &supernodes[number];
+        let values = node.lower.col_as_slice(row - node.columns.start).iter().copied();
+        entries.extend(node.below().map(|column| column as u32).zip(values));
+    });
+    [lower, inverse, upper]
 }
 
 /// The rows in the order of elimination. Each small subtree is one run, and so is each supernode
 /// above those.
-fn runs(supernodes: &[Supernode], order: &[u32]) -> Jagged<u32> {
+fn runs(supernodes: &[Supernode]) -> Jagged<u32> {
     let parent = |node: &Supernode| {
         node.below().next().map(|row| supernodes.partition_point(|other| other.columns.end <= row))
     };
     let parents = Vec::from_iter(supernodes.iter().map(parent));
-    let mut entries =
-        Vec::from_iter(supernodes.iter().map(|node| node.values.nrows() * node.values.ncols()));
+    let mut entries = Vec::from_iter(
+        supernodes
+            .iter()
+            .map(|node| (node.lower.nrows() + node.columns.len()) * node.columns.len()),
+    );
     for (child, parent) in parents.iter().enumerate() {
         parent.iter().for_each(|&parent| entries[parent] += entries[child]);
     }
@@ -193,7 +249,40 @@ fn runs(supernodes: &[Supernode], order: &[u32]) -> Jagged<u32> {
     let rows = supernodes
         .iter()
         .zip(&roots)
-        .flat_map(|(node, &root)| order[node.columns.clone()].iter().map(move |&row| (root, row)));
+        .flat_map(|(node, &root)| node.columns.clone().map(move |row| (root, row as u32)));
     let runs = Jagged::group(supernodes.len(), rows);
     runs.iter().filter(|run| !run.is_empty()).map(|run| run.iter().copied()).collect()
+}
+
+#[test]
+fn the_factors_solve_definite_and_singular_systems_and_refuse_indefinite_ones() {
+    use crate::random::Seed;
+    use crate::testing::*;
+
+    // The weights span eight decades, and round-off gives the constant some energy of either sign.
+    let laplacian = grid_laplacian(18, |a, _| 10f64.powf(-f64::from(a) / 40.0));
+    let shifted = |shift: f64| {
+        let diagonal = CsrMatrix::from_diagonal(laplacian.diagonal());
+        Matrix::of_points(laplacian.plus(shift, &diagonal))
+    };
+    for (shift, sign) in [(1e-2, 1.0), (1e-2, -1.0), (1e-12, 1.0), (-1e-13, 1.0)] {
+        let matrix = shifted(shift).scaled(sign);
+        let (Cholesky { reordering, factors, .. }, is_near_singular) =
+            factorise(&matrix, &matrix.diagonal_scaling(), Precision::F64).unwrap();
+        assert_eq!(is_near_singular, shift < 1e-6);
+        let (dense, [lower, inverse, upper]) =
+            (matrix.to_dense(), factors.each_ref().map(Matrix::to_dense));
+        let unit = |part: Mat<f64>| {
+            faer::linalg::solvers::DenseSolveCore::inverse(
+                &(part + Mat::<f64>::identity(324, 324)).partial_piv_lu(),
+            )
+        };
+        let b = &dense * random_dense(324, 1, Seed(1));
+        let [gather, scatter] = reordering.map(|matrix| matrix.to_dense());
+        let x = scatter * (unit(upper) * (inverse * (unit(lower) * (gather * &b))));
+        assert_close((dense * &x).as_ref(), b.as_ref(), 1e-9, shift);
+        assert!(x.norm_max() < 100.0, "{shift}");
+    }
+    let indefinite = shifted(-0.5);
+    assert!(factorise(&indefinite, &indefinite.diagonal_scaling(), Precision::F64).is_none());
 }

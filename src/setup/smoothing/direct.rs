@@ -26,10 +26,12 @@ pub fn by_diagonal(Fine { operator, .. }: Fine) -> Level {
 
 /// A symmetric last level that is solved by sparse factors, and whether it is singular or nearly so.
 /// One rank must hold it all. There is none if the level is indefinite.
-pub fn by_factors(Fine { operator, scaling, .. }: &Fine) -> Result<Option<(Level, bool)>> {
+pub fn by_factors(
+    Fine { operator, scaling, settings, .. }: &Fine,
+) -> Result<Option<(Level, bool)>> {
     let found = match operator.rows() {
         0 => Some((Relaxation::Inverse(operator.block_diagonal()), false)),
-        _ => cholesky::factorise(operator, scaling)
+        _ => cholesky::factorise(operator, scaling, settings.precision)
             .map(|(factors, is_near_singular)| (Relaxation::Cholesky(factors), is_near_singular)),
     };
     let has_failed = operator.ranks().any(found.is_none())?;

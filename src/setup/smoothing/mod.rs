@@ -3,7 +3,7 @@
 mod cholesky;
 pub mod direct;
 mod ilu;
-mod patches;
+pub(super) mod patches;
 
 use std::f64::consts::PI;
 use std::sync::Arc;

@@ -67,6 +67,10 @@ impl Cell {
         self.faces == self.dimension + 1
     }
 
+    pub fn face_corners(&self) -> usize {
+        if self.is_simplex() { self.dimension } else { self.vertices.len() / 2 }
+    }
+
     /// The permutations of the faces that take vertices to vertices.
     pub fn symmetries(&self) -> Vec<Symmetry> {
         let symmetry = |faces: [u8; MAX_FACES]| {

@@ -34,7 +34,11 @@ pub fn find(blocks: &Jagged<u32>, couplings: &Jagged<f32>, cell: &Cell) -> Vec<N
         neighbours
     };
     let neighbours = parallel::tabulate(blocks.count(), mutual);
-    if cell.is_simplex() { neighbours } else { in_opposite_pairs(&neighbours, cell) }
+    if cell.is_simplex() {
+        return neighbours;
+    }
+    let orders = opposite_pairs(&neighbours, cell);
+    parallel::tabulate(orders.len(), |i| orders[i].map(|face| neighbours[i][usize::from(face)]))
 }
 
 /// How strongly each block couples the constants of two elements: `-cᵀ A_ij c`, times the sign of
@@ -77,8 +81,9 @@ pub fn has(list: &Neighbours, element: u32) -> bool {
     list.iter().fold(false, |found, &other| found | (other == element))
 }
 
-/// Two faces of a box meet if their neighbours lie on a ring of three or four elements.
-fn in_opposite_pairs(neighbours: &[Neighbours], cell: &Cell) -> Vec<Neighbours> {
+/// For each box, the order of its faces that puts opposite ones in pairs. Two faces meet if their
+/// neighbours lie on a ring of three or four elements. Faces on the boundary must come last.
+pub fn opposite_pairs(neighbours: &[Neighbours], cell: &Cell) -> Vec<[u8; MAX_FACES]> {
     let pairings = cell.pairings();
     parallel::tabulate(neighbours.len(), |element| {
         let (around, mut merits) = (&neighbours[element], [[0; MAX_FACES]; MAX_FACES]);
@@ -93,7 +98,6 @@ fn in_opposite_pairs(neighbours: &[Neighbours], cell: &Cell) -> Vec<Neighbours> 
             let pairs = order[..cell.faces].as_chunks::<2>().0;
             pairs.iter().map(|&[a, b]| merits[a as usize][b as usize]).sum()
         };
-        let best = pairings.iter().max_by_key(merit);
-        best.map_or(*around, |order| order.map(|face| around[face as usize]))
+        *pairings.iter().max_by_key(merit).expect("a box has a pairing")
     })
 }

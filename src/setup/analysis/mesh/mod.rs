@@ -4,6 +4,7 @@ mod cell;
 mod faces;
 mod matching;
 mod orientations;
+mod traces;
 
 use std::cmp::Reverse;
 
@@ -13,6 +14,7 @@ pub use self::cell::{CELLS, Cell};
 pub use self::faces::couplings;
 pub use self::matching::Matcher;
 use self::orientations::Orientation;
+pub use self::traces::sides;
 use crate::matrix::{Jagged, SplitView};
 use crate::parallel::{self, coarse_grain, for_each_chunk};
 use crate::real::Real;
@@ -51,13 +53,15 @@ impl Mesh {
             true => orientations::of_simplices(&neighbours, cell, matrix, constant),
             false => orientations::of_boxes(&neighbours, cell),
         };
-        let mut mesh = Self::of_faces(cell, orientations, (blocks, couplings), part);
-        for_each_chunk(
-            &mut mesh.vertices,
-            mesh.corners * coarse_grain(blocks.count()),
-            &|_, chunk| chunk.chunks_mut(mesh.corners).for_each(<[u32]>::sort_unstable),
-        );
-        mesh
+        Self::of_faces(cell, orientations, (blocks, couplings), part).sorted()
+    }
+
+    fn sorted(mut self) -> Self {
+        let (corners, grain) = (self.corners, coarse_grain(self.vertices.len() / self.corners));
+        for_each_chunk(&mut self.vertices, corners * grain, &|_, chunk| {
+            chunk.chunks_mut(corners).for_each(<[u32]>::sort_unstable)
+        });
+        self
     }
 
     /// Glues the corners of the elements along their faces. The `blocks` have these `couplings`.
@@ -79,12 +83,7 @@ impl Mesh {
         };
         let grain = coarse_grain(orientations.len());
         for_each_chunk(&mut orientations, grain, &|_, faces| faces.iter_mut().for_each(weigh));
-        // The surest go first, so that it is the doubtful ones that are refused. Only the exponent
-        // of a margin counts, which keeps long runs in the order of the elements.
-        orientations.par_sort_by_key(|face| {
-            Reverse((face.coupling.to_bits(), face.margin.max(0.0).to_bits() >> 23))
-        });
-        Self::glue(cell, &orientations, &least)
+        Self::glue(cell, orientations, &least)
     }
 
     #[inline]
@@ -100,11 +99,16 @@ impl Mesh {
     }
 
     /// `least` is the weakest coupling that each element follows.
-    fn glue(cell: &Cell, orientations: &[Orientation], least: &[f32]) -> Self {
+    fn glue(cell: &Cell, mut orientations: Vec<Orientation>, least: &[f32]) -> Self {
+        // The surest go first, so that it is the doubtful ones that are refused. Only the exponent
+        // of a margin counts, which keeps long runs in the order of the elements.
+        orientations.par_sort_by_key(|face| {
+            Reverse((face.coupling.to_bits(), face.margin.max(0.0).to_bits() >> 23))
+        });
         let (symmetries, corners) = (cell.symmetries(), cell.vertices.len());
         let mut sets = Sets::new(least, corners);
         let (mut closed, mut refused) = (0, 0);
-        for &Orientation { element, other, face, symmetry, coupling, .. } in orientations {
+        for Orientation { element, other, face, symmetry, coupling, .. } in orientations {
             let images = cell.vertices.iter().zip(symmetries[symmetry as usize].vertices);
             let on_face = images.enumerate().filter(|(_, (mask, _))| *mask >> face & 1 == 1);
             for (corner, (_, image)) in on_face {
@@ -119,18 +123,24 @@ impl Mesh {
             }
         }
 
-        let (mut vertices, mut count) = (sets.labels, 0);
-        let mut numbers = sets.sizes;
-        numbers.fill(u32::MAX);
-        for vertex in &mut vertices {
-            let number = &mut numbers[*vertex as usize];
-            if *number == u32::MAX {
-                (*number, count) = (count, count + 1);
-            }
-            *vertex = *number;
-        }
-        Self { corners, vertices, count: count as usize, closed, refused }
+        let count = renumber(&mut sets.labels, sets.sizes);
+        Self { corners, vertices: sets.labels, count, closed, refused }
     }
+}
+
+/// Numbers the `vertices` in the order of their first use, and counts them. `numbers` is a workspace
+/// with an entry for each old number.
+fn renumber(vertices: &mut [u32], mut numbers: Vec<u32>) -> usize {
+    let mut count = 0;
+    numbers.fill(u32::MAX);
+    for vertex in vertices {
+        let number = &mut numbers[*vertex as usize];
+        if *number == u32::MAX {
+            (*number, count) = (count, count + 1);
+        }
+        *vertex = *number;
+    }
+    count as usize
 }
 
 /// Disjoint sets of corners, each a circular list under the label of one member.

@@ -22,7 +22,7 @@ pub struct Orientation {
     pub coupling: f32,
 }
 
-type Scores = [[f64; MAX_FACES]; MAX_FACES];
+pub type Scores = [[f64; MAX_FACES]; MAX_FACES];
 
 /// A row of [`responses`] has a lane for each face of a simplex, and then one for the constant.
 const LANES: usize = 8;
@@ -128,7 +128,7 @@ pub fn fitting(cell: &Cell, symmetries: &[Symmetry]) -> Jagged<u8> {
 }
 
 /// The best symmetry of every shared face. `prepare` runs on each element before `score`.
-fn decide<W: Send>(
+pub fn decide<W: Send>(
     neighbours: &[Neighbours],
     cell: &Cell,
     workspace: impl Fn() -> W + Sync,

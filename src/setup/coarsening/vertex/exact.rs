@@ -18,7 +18,7 @@ pub fn prolongation(
     degree: usize,
     splits_pinches: bool,
 ) -> Option<Matrix> {
-    let (Discretisation { layout, cell, basis }, arrangement) =
+    let (Discretisation { layout, cell, basis, .. }, arrangement) =
         (found, fine.arrangement.as_deref());
     let (basis, blocks) =
         (basis?, &arrangement.map_or(&fine.operator.pattern, |new| &new.pattern).rows);

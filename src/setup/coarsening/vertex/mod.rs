@@ -48,7 +48,7 @@ impl Coarsening for Vertex {
         let exact =
             |fine: &Fine| Ok(exact::prolongation(fine, found, self.degree, self.splits_pinches));
         let approximate = |fine: &Fine| {
-            match (fine.settings.precision, found.cell.vertices.len()) {
+            match (fine.settings.precision, found.corners()) {
                 (Precision::F32, ..=4) => self.hats::<f32, 4>(fine, found),
                 (Precision::F32, _) => self.hats::<f32, 8>(fine, found),
                 (Precision::F64, ..=4) => self.hats::<f64, 4>(fine, found),
@@ -113,8 +113,16 @@ impl Vertex {
         log::info!("recovering the mesh");
         let constants: Vec<_> =
             (0..layout.fields).map(|field| layout.constant(field, blocks)).collect();
-        let couplings = couplings(matrix, &constants[0]);
-        let mesh = Mesh::recover(cell, matrix, (&constants[0], &couplings), self.splits_pinches);
+        let constant = &constants[0][..];
+        let mesh = match found.is_trace {
+            true => Mesh::of_traces(cell, matrix, constant),
+            false => Mesh::recover(
+                cell,
+                matrix,
+                (constant, &couplings(matrix, constant)),
+                self.splits_pinches,
+            ),
+        };
         log::debug!("{} joins closed a ring, and {} were refused", mesh.closed, mesh.refused);
         log::info!("shaping the functions of {} vertices", mesh.count);
         let shape =

@@ -10,8 +10,9 @@ use crate::setup::analysis::stretching::crosswise;
 /// of its elements. So lines reach well into the part of the mesh that is not stretched.
 const STRONG: f64 = 1.5;
 
-/// A line is cut where an element is coupled to one more than this many places back, as at the end
-/// of a ring. That keeps its matrix banded, even with a flux that reaches two faces far.
+/// Where an element is coupled to one more than this many places back, as in a ring or after a
+/// U-turn, the weakest link between them is cut. That keeps the matrix of a line banded, even with a
+/// flux that reaches two faces far.
 const BANDWIDTH: usize = 3;
 
 const NONE: u32 = u32::MAX;
@@ -49,12 +50,18 @@ pub fn find(matrix: &Matrix) -> Jagged<u32> {
         let (mut previous, mut element) = (NONE, start as u32);
         while element != NONE {
             let (here, first) = (lines.items.len(), lines.starts[lines.count()]);
-            let mut others = couplings(element as usize).filter_map(|(j, _)| positions[j as usize]);
-            if others.any(|there| there >= first && there + BANDWIDTH < here) {
-                lines.push([]);
-            }
             lines.items.push(element);
             positions[element as usize] = Some(here);
+            let others = couplings(element as usize).filter_map(|(j, _)| positions[j as usize]);
+            if let Some(there) =
+                others.filter(|&there| there >= first && there + BANDWIDTH < here).max()
+            {
+                let link = |at: usize| {
+                    norms.get(lines.items[at] as usize, lines.items[at - 1] as usize).abs()
+                };
+                let weakest = (there + 1..=here).rev().min_by(|&a, &b| link(a).total_cmp(&link(b)));
+                lines.starts.extend(weakest);
+            }
             let [a, b] = links[element as usize];
             (previous, element) = (element, if a == previous { b } else { a });
         }

@@ -4,7 +4,7 @@
 //! that this would leave are penalised. A patch holds such functions whole. All kinds of patch share
 //! one sweep, and differ only in their [sets] of elements and in the [factors] of their systems.
 
-mod factors;
+pub mod factors;
 mod interface;
 mod lines;
 mod sets;
@@ -16,9 +16,9 @@ use crate::matrix::{Colouring, Jagged, Matrix, Order, Patches};
 use crate::setup::fine::Fine;
 use crate::{Result, Smoother};
 
-/// The entries of the matrix in a run of patches: few enough to stay in the cache, and enough that
-/// most of its patches overlap each other and not those of other runs.
-const RUN_ENTRIES: usize = 1 << 18;
+/// The distinct entries of the matrix in a run of patches: few enough to stay in the cache, and
+/// enough that most of its patches overlap each other and not those of other runs.
+const RUN_ENTRIES: usize = 1 << 16;
 
 /// The patches of a `smoother`. Those around edges and vertices are read from the `prolongation`,
 /// whose coarse functions live on them.
@@ -44,8 +44,7 @@ fn exact(fine: &Fine, matrix: &Matrix, sets: &Jagged<u32>) -> Result<Patches> {
     let blocks = &matrix.pattern.blocks;
     let length = match fine.settings.order {
         Order::ColouredRuns => {
-            let entries = matrix.nonzeros() / blocks.count().max(1) * sets.items.len();
-            (RUN_ENTRIES * sets.count()).div_ceil(entries.max(1)).max(1)
+            (RUN_ENTRIES * sets.count()).div_ceil(matrix.nonzeros().max(1)).max(1)
         }
         Order::Natural | Order::Multicolour => 1,
     };
