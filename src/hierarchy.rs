@@ -107,21 +107,22 @@ pub enum Relaxation {
         rows: Option<Matrix>,
     },
     /// With `A = L + D + U`, `x = (D + L)⁻¹(b - U x)` forward and `(D + U)⁻¹(b - L x)` backward.
-    GaussSeidel(Splitting),
+    /// The interfaces complete those two substitutions with the new values of other ranks.
+    GaussSeidel(Splitting, Option<Box<[Interface; 2]>>),
     /// `x += M⁻¹(b - A x)` with `M = (I + L)(D + U)`.
     Ilu(Splitting),
-    /// Multiplicative Schwarz on the patches within a rank, and then on those that cross ranks.
+    /// Multiplicative Schwarz on the patches within a rank, and then on those at its interface.
     Patches(Box<Patches>, Option<Box<Interface>>),
 }
 
-/// The patches that cross from one rank into others. Their owner fetches the residual of their
-/// elements, relaxes them as a system of their own, and sends the correction back.
+/// The patches that must wait for other ranks. Their owner fetches the residual of their elements,
+/// relaxes them as a system of their own, and sends the correction back.
 pub struct Interface<M = Matrix, P = Patches> {
-    /// `G`, which picks their unknowns from all ranks.
-    pub gather: M,
+    /// `G`, which picks their unknowns from all ranks. Gauss-Seidel has used `b` already.
+    pub gather: Option<M>,
     /// `Gᵀ`.
     pub scatter: M,
-    /// `G A`.
+    /// `G A`; for Gauss-Seidel, only the couplings that its substitution has left out.
     pub rows: M,
     /// `G A Gᵀ`, of which `patches` are the patches.
     pub matrix: M,

@@ -99,8 +99,8 @@ pub struct ModelOptions {
     /// it)
     #[arg(long)]
     scheme: Option<Scheme>,
-    /// The degree of the polynomials, 1 to 6 (default: 1)
-    #[arg(long, value_name = "P", value_parser = clap::value_parser!(u8).range(1..=6))]
+    /// The degree of the polynomials, 1 to 8 (default: 1)
+    #[arg(long, value_name = "P", value_parser = clap::value_parser!(u8).range(1..=8))]
     pub(super) degree: Option<u8>,
     /// The polynomials on quadrilaterals and hexahedra (default: tensor)
     #[arg(long)]

@@ -112,7 +112,7 @@ fn both_bases_span_one_space_that_improves_with_each_degree() {
         (Shape::Hexahedron, "total"),
     ] {
         let mut previous = f64::INFINITY;
-        for degree in 1..=6 {
+        for degree in 1..=8 {
             let with = |basis| {
                 error(
                     &format!("poisson --degree {degree} --space {space} --basis {basis}"),

@@ -8,7 +8,7 @@ use super::fine::Fine;
 use super::plan::{Last, Plan, Stage};
 use super::smoothing::{Relaxed, direct};
 use crate::hierarchy::{Hierarchy, Level, Relaxation};
-use crate::matrix::Matrix;
+use crate::matrix::{Cut, Matrix};
 use crate::{Result, parallel};
 
 /// A level with no more rows than this is solved faster by its inverse than by sparse factors.
@@ -42,6 +42,15 @@ impl<'a> Builder<'a> {
     }
 
     pub fn build(mut self) -> Result<(Hierarchy, Spaces)> {
+        if let Some(arranged) = self.plan.arrangement.as_ref().filter(|_| self.plan.crosses_ranks) {
+            let operator = &self.fine.operator;
+            let length = self
+                .plan
+                .settings
+                .order
+                .run_length(operator.pattern.rows.count(), operator.nonzeros());
+            self.fine.cut = Cut::of(operator, arranged.factor, length)?;
+        }
         let mut stages = std::mem::take(&mut self.plan.stages);
         match self.plan.kept {
             None => stages.iter_mut().try_for_each(|stage| self.coarsen(stage))?,
@@ -96,7 +105,7 @@ impl<'a> Builder<'a> {
             levels: spaces,
             formed: None,
         };
-        let is_split = matches!(levels[0].relaxation, Relaxation::GaussSeidel(_));
+        let is_split = matches!(levels[0].relaxation, Relaxation::GaussSeidel(..));
         let hierarchy = Hierarchy {
             levels,
             symmetric: analysis.symmetric,

@@ -7,7 +7,7 @@ use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Budget, Storage};
 use crate::error::refuse;
 use crate::interrupt::Interrupt;
-use crate::matrix::{Arrangement, Graph, Hints, Matrix, Order, SingularBlock, Splitting};
+use crate::matrix::{Arrangement, Cut, Graph, Hints, Matrix, Order, SingularBlock, Splitting};
 use crate::parallel::sum_stretches;
 use crate::random::Seed;
 use crate::{Error, Precision, Result};
@@ -43,6 +43,8 @@ pub struct Fine {
     pub scaling: Vec<f64>,
     /// The order and scale of the splitting and the transfer, if they are not the operator's.
     pub arrangement: Option<Arc<Arrangement>>,
+    /// The elements that Gauss-Seidel takes first and last, if it is to cross ranks.
+    pub cut: Option<Cut>,
     /// Whether the operator is known to be symmetric, up to the round-off of `f64`.
     pub symmetric: bool,
     pub settings: Arc<Settings>,
@@ -62,8 +64,8 @@ pub struct Jacobi {
 
 impl Fine {
     pub fn new(operator: Matrix, scaling: Vec<f64>, depth: usize, settings: Arc<Settings>) -> Self {
-        let (arrangement, symmetric, splitting, jacobi) = Default::default();
-        Self { operator, depth, scaling, arrangement, symmetric, settings, splitting, jacobi }
+        let (arrangement, cut, symmetric, splitting, jacobi) = Default::default();
+        Self { operator, depth, scaling, arrangement, cut, symmetric, settings, splitting, jacobi }
     }
 
     /// The dimension of the mesh. The first method that asks settles it, by its `estimate` unless
@@ -102,7 +104,10 @@ impl Fine {
     pub fn split(&self, matrix: &Matrix) -> std::result::Result<Splitting, SingularBlock> {
         let arrangement = self.arrangement.as_deref();
         let pattern = arrangement.map_or(&matrix.pattern, |arranged| &arranged.pattern);
-        let runs = self.settings.order.runs(&pattern.blocks, matrix.nonzeros());
+        let mut runs = self.settings.order.runs(&pattern.blocks, matrix.nonzeros());
+        if let Some((cut, arranged)) = self.cut.as_ref().zip(arrangement) {
+            runs = cut.reorder(&runs, &arranged.numbers);
+        }
         match self.settings.precision {
             Precision::F32 => Splitting::new::<f32>(matrix, arrangement, runs),
             Precision::F64 => Splitting::new::<f64>(matrix, arrangement, runs),

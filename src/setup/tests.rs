@@ -25,5 +25,5 @@ pub fn fine(matrix: &Matrix, precision: Precision) -> Fine {
 }
 
 pub fn exact_patches(matrix: &Matrix, colouring: Arc<Colouring>) -> Patches {
-    factorise(matrix, colouring, |_| Fill::Complete, Precision::F64).unwrap()
+    factorise(matrix, colouring, |_| Fill::Complete, &|_| 1.0, Precision::F64).unwrap()
 }

@@ -20,7 +20,7 @@ pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {
         + transfer.restriction.as_ref().unwrap_or(&transfer.prolongation).row_entries();
     entries += match (&level.relaxation, level.pre.last()) {
         _ if is_zero => 0,
-        (Relaxation::GaussSeidel(parts), Some(&sweep)) => ahead(parts, sweep),
+        (Relaxation::GaussSeidel(parts, _), Some(&sweep)) => ahead(parts, sweep),
         _ => level.operator.row_entries(),
     };
     let again = cycle.second_visit().filter(|_| !matches!(level.relaxation, Relaxation::None));
@@ -38,11 +38,13 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
         Relaxation::Jacobi { inverse, rows } => {
             (inverse.nonzeros(), rows.as_ref().unwrap_or(&level.operator).row_entries())
         }
-        Relaxation::GaussSeidel(parts) => (whole(parts) - ahead(parts, sweep), ahead(parts, sweep)),
+        Relaxation::GaussSeidel(parts, _) => {
+            (whole(parts) - ahead(parts, sweep), ahead(parts, sweep))
+        }
         Relaxation::Ilu(parts) => (whole(parts), level.operator.row_entries()),
         Relaxation::Patches(patches, interface) => {
             let between = |Interface { gather, scatter, rows, matrix, patches }: &Interface| {
-                [gather, scatter, rows].map(Matrix::row_entries).iter().sum::<usize>()
+                gather.iter().chain([scatter, rows]).map(Matrix::row_entries).sum::<usize>()
                     + patch_entries(patches, matrix)
             };
             (patch_entries(patches, &level.operator) + interface.as_deref().map_or(0, between), 0)

@@ -97,7 +97,7 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
     /// Whether [`Multigrid::product`] may follow a cycle.
     pub fn has_product(&self) -> bool {
         let Level { smoother, pre, post, .. } = &self.levels[0];
-        matches!(smoother, Smoother::GaussSeidel(_))
+        matches!(smoother, Smoother::GaussSeidel(..))
             && (!post.is_empty() || self.levels.len() == 1 && !pre.is_empty())
     }
 
@@ -105,7 +105,7 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
     /// the same with `L`, so only the other triangle is read.
     pub fn product(&self, backend: &B, x: &B::Vector<T>, b: &mut B::Vector<T>) -> Result<()> {
         let Level { smoother, pre, post, .. } = &self.levels[0];
-        let Smoother::GaussSeidel(parts) = smoother else { unreachable!("see `has_product`") };
+        let Smoother::GaussSeidel(parts, _) = smoother else { unreachable!("see `has_product`") };
         let last = *post.last().or(pre.last()).expect("a cycle has a sweep");
         let from_zero = self.levels.len() == 1 && pre.len() + post.len() == 1;
         let solved =

@@ -115,7 +115,7 @@ fn needs_operator(level: &hierarchy::Level, iteration: &Iteration) -> bool {
         Relaxation::Jacobi { rows: None, .. } | Relaxation::Ilu(_) | Relaxation::Patches(..) => {
             true
         }
-        Relaxation::GaussSeidel(_) => residual && level.pre.is_empty(),
+        Relaxation::GaussSeidel(..) => residual && level.pre.is_empty(),
         _ => residual,
     }
 }

@@ -13,7 +13,7 @@ pub enum Smoother<B: Storage, T: Real> {
     Direct(B::Matrix<T>),
     Cholesky(Parts<B, T>, [B::Matrix<T>; 2]),
     Jacobi { inverse: B::Matrix<T>, rows: Option<B::Matrix<T>> },
-    GaussSeidel(Parts<B, T>),
+    GaussSeidel(Parts<B, T>, Option<Box<[UploadedInterface<B, T>; 2]>>),
     Ilu(Parts<B, T>),
     Patches(B::Patches<T>, Option<UploadedInterface<B, T>>),
 }
@@ -50,7 +50,12 @@ impl<B: Storage, T: Real> Smoother<B, T> {
                 inverse: storage.matrix(inverse)?,
                 rows: rows.as_ref().map(|rows| storage.matrix(rows)).transpose()?,
             },
-            Relaxation::GaussSeidel(host) => Self::GaussSeidel(parts(host)?),
+            Relaxation::GaussSeidel(host, None) => Self::GaussSeidel(parts(host)?, None),
+            Relaxation::GaussSeidel(host, Some(both)) => {
+                let [forward, backward] =
+                    both.each_ref().map(|host| host.upload(storage, &mut vectors));
+                Self::GaussSeidel(parts(host)?, Some(Box::new([forward?, backward?])))
+            }
             Relaxation::Ilu(host) => {
                 vectors.push(storage.vector(host.inverse.rows())?);
                 Self::Ilu(parts(host)?)
@@ -59,22 +64,33 @@ impl<B: Storage, T: Real> Smoother<B, T> {
                 let Some(Linear::Stored(operator)) = operator else {
                     unreachable!("the plan gives patches only to a stored matrix");
                 };
-                let upload = |host: &Interface| -> Result<_> {
-                    let (rows, matrix) = (host.matrix.rows(), storage.matrix(&host.matrix)?);
-                    vectors.extend([storage.vector(rows)?, storage.vector(rows)?]);
-                    Ok(Interface {
-                        gather: storage.matrix(&host.gather)?,
-                        scatter: storage.matrix(&host.scatter)?,
-                        rows: storage.matrix(&host.rows)?,
-                        patches: storage.patches(&host.patches, &host.matrix, &matrix)?,
-                        matrix,
-                    })
-                };
-                let interface = interface.as_deref().map(upload).transpose()?;
+                let interface = interface
+                    .as_ref()
+                    .map(|host| host.upload(storage, &mut vectors))
+                    .transpose()?;
                 Self::Patches(storage.patches(patches, &level.operator, operator)?, interface)
             }
         };
         Ok((smoother, vectors))
+    }
+}
+
+impl Interface {
+    /// Also adds the two `vectors` that it works in.
+    fn upload<B: Storage, T: Real>(
+        &self,
+        storage: &B,
+        vectors: &mut Vec<B::Vector<T>>,
+    ) -> Result<UploadedInterface<B, T>> {
+        let (rows, matrix) = (self.matrix.rows(), storage.matrix(&self.matrix)?);
+        vectors.extend([storage.vector(rows)?, storage.vector(rows)?]);
+        Ok(Interface {
+            gather: self.gather.as_ref().map(|gather| storage.matrix(gather)).transpose()?,
+            scatter: storage.matrix(&self.scatter)?,
+            rows: storage.matrix(&self.rows)?,
+            patches: storage.patches(&self.patches, &self.matrix, &matrix)?,
+            matrix,
+        })
     }
 }
 

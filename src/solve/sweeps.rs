@@ -13,7 +13,7 @@ use crate::real::Real;
 pub struct Iterate<'a, V> {
     pub x: &'a mut V,
     pub spare: &'a mut V,
-    /// The further vectors that ILU and the patches between ranks work in.
+    /// The further vectors that ILU and the interfaces between ranks work in.
     pub extra: &'a mut [V],
     /// Whether `x` stands for zero, whatever it holds.
     pub zero: bool,
@@ -74,7 +74,7 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
         let Iterate { x, spare: r, zero, last, .. } = iterate;
         match (&self.level().smoother, *last) {
             _ if *zero => return Ok(b),
-            (Smoother::GaussSeidel(parts), Some((sweep, from_zero))) => {
+            (Smoother::GaussSeidel(parts, _), Some((sweep, from_zero))) => {
                 let mut addend = Addend::Zero;
                 if !from_zero {
                     self.backend.combine(-1.0, *r, [(1.0, b)])?;
@@ -109,13 +109,19 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 iterate.swap();
                 Ok(())
             }
-            (Smoother::GaussSeidel(parts), _) => {
+            (Smoother::GaussSeidel(parts, interfaces), _) => {
                 let [behind, ahead] = parts.halves(sweep);
                 if !from_zero {
                     backend.multiply(-1.0, ahead.matrix(), x, Addend::Vector(b), spare)?;
                 }
                 let right_side = if from_zero { b } else { &**spare };
-                backend.substitute(behind, Some(&parts.inverse), right_side, x)
+                backend.substitute(behind, Some(&parts.inverse), right_side, x)?;
+                let (Some(both), is_backward) = (interfaces, sweep == Sweep::Backward) else {
+                    return Ok(());
+                };
+                let way = usize::from(is_backward);
+                let [residual, correction] = &mut extra.as_chunks_mut().0[way];
+                relax_interface(backend, &both[way], is_backward, b, [x, residual, correction])
             }
             (Smoother::Ilu(parts), _) if from_zero => {
                 backend.substitute(&parts.lower, None, b, spare)?;
@@ -151,8 +157,10 @@ fn relax_interface<B: Backend, T: Real>(
     b: &B::Vector<T>,
     [x, residual, correction]: [&mut B::Vector<T>; 3],
 ) -> Result<()> {
-    backend.multiply(1.0, &interface.gather, b, Addend::Zero, residual)?;
-    backend.multiply(-1.0, &interface.rows, x, Addend::Output, residual)?;
+    backend.multiply(-1.0, &interface.rows, x, Addend::Zero, residual)?;
+    if let Some(gather) = &interface.gather {
+        backend.multiply(1.0, gather, b, Addend::Output, residual)?;
+    }
     backend.combine(0.0, correction, [])?;
     backend.relax(&interface.patches, is_backward, residual, correction)?;
     backend.multiply(1.0, &interface.scatter, correction, Addend::Output, x)

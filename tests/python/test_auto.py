@@ -77,7 +77,7 @@ def test_vertices_are_split_where_stiff_regions_touch(dgmg):
 
 def test_many_solves_buy_fewer_iterations(dgmg):
     one, many = (
-        dgmg(f"model poisson {box('tri')} --degree 4 --solves {count}") for count in (1, 100)
+        dgmg(f"model poisson {box('tri')} --degree 6 --solves {count}") for count in (1, 100)
     )
     assert many["iterations"] < one["iterations"]
 

@@ -162,7 +162,7 @@ def test_the_plot_has_a_point_for_each_residual(dgmg, tmp_path):
         ("transport --flow vortex", "needs diffusion"),
         ("stretched-cube --stretch 1,0", "--stretch is 0"),
         ("perturbed-cube --cells 1", "every vertex"),
-        ("poisson --degree 7", "1..=6"),
+        ("poisson --degree 9", "1..=8"),
         ("poisson --cells 60000", "at most"),
         ("poisson --vtu u.png", "must be .vtu"),
         ("lognormal --neumann left --neumann right", "whole boundary is Neumann"),

@@ -21,9 +21,17 @@ pub enum Order {
 }
 
 impl Order {
+    /// How many of `count` patches are coloured as one, if together they cover so many `entries`.
+    pub fn run_length(self, count: usize, entries: usize) -> usize {
+        match self {
+            Self::ColouredRuns => (RUN_ENTRIES * count).div_ceil(entries.max(1)).max(1),
+            Self::Natural | Self::Multicolour => 1,
+        }
+    }
+
     /// Orders the block rows of a matrix with these `blocks` and `entries`, cut into runs.
     pub fn runs(self, blocks: &Jagged<u32>, entries: usize) -> Jagged<u32> {
-        let length = (RUN_ENTRIES * blocks.count()).div_ceil(entries.max(1)).max(1);
+        let length = Self::ColouredRuns.run_length(blocks.count(), entries);
         let all: Vec<u32> = (0..blocks.count() as u32).collect();
         let cut = |rows: &[u32], runs: &mut Jagged<u32>| {
             rows.chunks(length).for_each(|run| runs.push(run.iter().copied()));

@@ -36,6 +36,11 @@ impl Arrangement {
         Self { order, numbers, factor, pattern, unknowns }
     }
 
+    /// Whether it picks this element.
+    pub fn has(&self, element: usize) -> bool {
+        self.numbers[element] != ABSENT
+    }
+
     /// The arranged matrix, in dense panels if it suits those.
     pub fn apply(&self, matrix: &Matrix) -> Matrix {
         if let Some(entries) = matrix.entries().filter(|_| !matrix.suits_panels()) {

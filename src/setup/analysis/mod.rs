@@ -12,14 +12,19 @@ mod sample;
 pub mod stretching;
 mod symmetry;
 
+use std::sync::OnceLock;
+
 pub use self::balancing::Balancing;
 pub use self::discretisation::Discretisation;
 pub use self::flow::Flow;
 pub use self::sample::Sample;
 pub use self::symmetry::is_symmetric;
 use crate::hierarchy::Original;
-use crate::matrix::{Matrix, System};
+use crate::matrix::{Matrix, Overlap, System};
 use crate::{Ranks, Result};
+
+/// The layers of ghosts that give a small part of the mesh an interior.
+const SAMPLED_LAYERS: usize = 3;
 
 /// What is known of a system before any choice is made.
 pub struct Analysis<'a> {
@@ -38,6 +43,8 @@ pub struct Analysis<'a> {
     /// The least and the largest of those factors, over all ranks.
     pub extremes: (f64, f64),
     pub symmetric: bool,
+    /// See [`Analysis::sampled`].
+    overlap: OnceLock<Option<(Matrix, Vec<f64>)>>,
 }
 
 impl<'a> Analysis<'a> {
@@ -65,10 +72,36 @@ impl<'a> Analysis<'a> {
 
     /// Takes `matrix` for the system's as it is, and on trust whether it is `symmetric`.
     pub fn taken_as(system: &'a System, matrix: Matrix, symmetric: bool) -> Result<Self> {
-        let (scaling, (original, notes, null_space)) =
+        let (scaling, (original, notes, null_space, overlap)) =
             (matrix.diagonal_scaling(), Default::default());
         let extremes = extremes(&scaling, matrix.ranks())?;
-        Ok(Self { system, matrix, original, notes, null_space, scaling, extremes, symmetric })
+        Ok(Self {
+            system,
+            matrix,
+            original,
+            notes,
+            null_space,
+            scaling,
+            extremes,
+            symmetric,
+            overlap,
+        })
+    }
+
+    /// The matrix that this rank takes samples from, and its diagonal scaling. If no rank has enough
+    /// elements for a sample, it includes some of the neighbours'. All ranks must make the first call.
+    pub fn sampled(&self) -> Result<(&Matrix, &[f64])> {
+        if self.overlap.get().is_none() {
+            let Self { matrix, .. } = self;
+            let is_short = matrix.off_diagonal.is_some()
+                && matrix.ranks().most(matrix.pattern.rows.count())? < Sample::MOST_ELEMENTS;
+            let wider = is_short.then(|| Overlap::new(matrix, SAMPLED_LAYERS)).transpose()?;
+            _ = self
+                .overlap
+                .set(wider.map(|wider| (wider.matrix.clone(), wider.matrix.diagonal_scaling())));
+        }
+        let wider = self.overlap.get().and_then(Option::as_ref);
+        Ok(wider.map_or((&self.matrix, &self.scaling), |(matrix, scaling)| (matrix, scaling)))
     }
 
     /// Whether an element has more than one unknown, on any rank.

@@ -13,8 +13,8 @@ const CANDIDATES: usize = 64;
 /// A sample takes one element in this many, so that it costs little beside the setup.
 const ONE_IN: usize = 32;
 
-/// It needs this many elements to have an interior, and gains nothing beyond the second number.
-const SIZES: (usize, usize) = (160, 640);
+/// It needs this many elements to have an interior.
+const FEWEST_ELEMENTS: usize = 160;
 
 /// A sample of large elements is cut down to about this many entries where that will do, but keeps
 /// enough elements for a few to have all their neighbours.
@@ -29,11 +29,18 @@ pub struct Sample {
 }
 
 impl Sample {
+    /// A larger sample would show no more.
+    pub const MOST_ELEMENTS: usize = 640;
+
     /// The elements of a small sample of `matrix`, and of one that shows the shape of its mesh.
     pub fn sizes(matrix: &Matrix) -> [usize; 2] {
-        let count = matrix.pattern.rows.count();
-        let size = (count / ONE_IN).clamp(SIZES.0, SIZES.1);
-        [size.min((SMALL.0 * count / matrix.pattern.entries().max(1)).max(SMALL.1)), size]
+        Self::sizes_for(matrix.pattern.rows.count(), matrix.pattern.entries())
+    }
+
+    /// The same for so many elements, with so many `entries` in their blocks.
+    pub fn sizes_for(count: usize, entries: usize) -> [usize; 2] {
+        let size = (count / ONE_IN).clamp(FEWEST_ELEMENTS, Self::MOST_ELEMENTS);
+        [size.min((SMALL.0 * count / entries.max(1)).max(SMALL.1)), size]
     }
 
     /// An element from the middle of the numbering that is not on the boundary.

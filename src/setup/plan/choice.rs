@@ -109,7 +109,7 @@ impl<'a> Choice<'a> {
 
     /// Takes the cheapest method that should work, judged by the flow and a sample of the matrix.
     fn examine(analysis: &Analysis, asked: Method, config: &Config) -> Result<Self> {
-        let Analysis { matrix, scaling, system, .. } = analysis;
+        let Analysis { matrix, system, .. } = analysis;
         let (flow, ranks) = (flow(analysis)?, matrix.ranks());
         let (has_flow, automatic) = (flow.is_some(), asked == Method::Auto);
         let triangular = flow.as_ref().is_some_and(|flow| flow.against <= TRIANGULAR);
@@ -118,14 +118,16 @@ impl<'a> Choice<'a> {
         let judge = (0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0);
         let needs_sample = asked == Method::Vertex || automatic && has_blocks && !triangular;
 
+        let sampled = needs_sample.then(|| analysis.sampled()).transpose()?;
+
         let arrange = || {
             let order = flow.map_or_else(|| local_order(&matrix.pattern.blocks), |flow| flow.order);
             Arrangement::new(&matrix.pattern, order, factor(analysis))
         };
         let try_sample = || -> Result<_> {
-            if judge != ranks.rank() || !needs_sample {
+            let Some((matrix, scaling)) = sampled.filter(|_| judge == ranks.rank()) else {
                 return Ok((false, Err("its elements have one unknown each")));
-            }
+            };
             let [small, large] = Sample::sizes(matrix);
             let sample = Sample::of(matrix, scaling, small)?;
             if automatic && sample.relaxes_faster_than(DOMINANT) {

@@ -67,6 +67,8 @@ pub struct Plan<'a> {
     pub kept: Option<&'a Spaces>,
     /// The order and scale in which the cycle works, if not the user's.
     pub arrangement: Option<Arc<Arrangement>>,
+    /// Whether Gauss-Seidel on the finest level sees the new values of other ranks.
+    pub crosses_ranks: bool,
     /// Whether coarse levels get artificial diffusion.
     pub upwinds: bool,
     /// Whether implicit restrictions are stored after all.
@@ -224,6 +226,8 @@ impl<'a> Plan<'a> {
             max_levels: config.max_levels.unwrap_or(MAX_LEVELS),
             kept: choice.kept,
             arrangement,
+            // That moves elements out of the order of a flow.
+            crosses_ranks: method == Method::Vertex && !choice.has_flow,
             // Continuous functions lose the upwinding of the fluxes.
             upwinds: method == Method::Vertex && choice.has_flow,
             // A column of a prolongation is too short for the threads of a GPU to read it whole.

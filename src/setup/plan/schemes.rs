@@ -24,6 +24,9 @@ const WORTH_TRYING: f64 = 4.0;
 /// All trials together may take this share of the time.
 const TRIAL_SHARE: f64 = 0.2;
 
+/// So many seconds of a trial are not counted.
+const UNNOTICED: f64 = 0.003;
+
 /// `n` sweeps divide the iterations by `n` to this power at best.
 const SWEEP_GAIN: f64 = 0.65;
 
@@ -51,7 +54,7 @@ pub fn choose(
     memory: Option<u64>,
     trial: Option<Trial>,
 ) -> Result<Chosen> {
-    let (matrix, ranks) = (&analysis.matrix, analysis.matrix.ranks());
+    let ((matrix, scaling), ranks) = (analysis.sampled()?, analysis.matrix.ranks());
     let (sizes, stretching) = (Sizes::of(analysis, found)?, Stretching::of(matrix));
     // Positive floats are ordered as their bits are.
     let ratio = f64::from_bits(ranks.most(stretching.ratio.to_bits() as usize)? as u64);
@@ -61,23 +64,26 @@ pub fn choose(
     };
 
     // Every rank judges its own part, and a scheme is as slow as on the worst of them.
-    let (size, solves) =
-        (Sample::sizes(matrix)[0].min(TRIAL_ELEMENTS), config.solves.unwrap_or(1) as f64);
+    let entries = ranks.total(analysis.matrix.pattern.entries())?;
+    let size = Sample::sizes_for(sizes.elements as usize, entries)[0].min(TRIAL_ELEMENTS);
+    let solves = config.solves.unwrap_or(1) as f64;
     let centres = [
         Some(Sample::centre(matrix)),
         (stretching.ratio > STRETCHED).then_some(stretching.element),
     ];
     let samples = std::cell::LazyCell::new(|| {
         let balls = centres.iter().flatten().filter(|_| matrix.rows() > 0);
-        let balls = balls.map(|&centre| Sample::ball(matrix, &analysis.scaling, centre, size));
+        let balls = balls.map(|&centre| Sample::ball(matrix, scaling, centre, size));
         Vec::from_iter(balls.map(|ball| ball.apply(matrix)))
     });
     let time = |cost: Cost, iterations: f64| {
         cost.setup + solves * cost.iteration * iterations * (iterations / TRUSTED).max(1.0)
     };
-    let share = (ranks.most(size)? * ranks.size()) as f64 / sizes.elements;
-    let trial_time =
-        |scheme| share * (sizes.cost(scheme).setup + FEWEST * sizes.cost(scheme).iteration);
+    // Trials are priced as for one rank, so that the choice hardly depends on the number of ranks.
+    let trial_time = |scheme| {
+        let Cost { setup, iteration, .. } = sizes.cost(scheme);
+        (size as f64 / sizes.elements * (setup + FEWEST * iteration) - UNNOTICED).max(0.0)
+    };
     // The schemes that have been measured, with their iterations.
     let mut tried: Vec<(Scheme, f64)> = Vec::new();
     let could_beat = |scheme: Scheme, best: f64, spent: f64, tried: &[(Scheme, f64)]| {

@@ -2,15 +2,15 @@
 
 mod cholesky;
 pub mod direct;
+mod gauss_seidel;
 mod ilu;
 pub(super) mod patches;
 
 use std::f64::consts::PI;
-use std::sync::Arc;
 
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Sweep, Transfer};
-use crate::matrix::{OffDiagonal, SingularBlock, Splitting};
+use crate::matrix::SingularBlock;
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -92,10 +92,7 @@ impl Smoothing {
             }
             (Smoother::FJacobi, _) => unreachable!("the plan has checked the method"),
             (Smoother::GaussSeidel, _) => {
-                let off_diagonal = operator.off_diagonal.as_ref().map(|block| {
-                    fine.arrangement.as_ref().map_or(block.clone(), |order| block.arranged(order))
-                });
-                (gauss_seidel(fine.splitting()?, off_diagonal), self.directed())
+                (gauss_seidel::relaxation(fine, fine.splitting()?)?, self.directed())
             }
             (Smoother::PointGaussSeidel, _) => {
                 let split = fine.split(&operator.to_points()).map_err(|SingularBlock(row)| {
@@ -104,7 +101,7 @@ impl Smoothing {
                         fine.depth
                     ))
                 })?;
-                (gauss_seidel(&split, None), self.directed())
+                (gauss_seidel::relaxation(fine, &split)?, self.directed())
             }
             (Smoother::Ilu, _) => {
                 let runs = fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros());
@@ -129,14 +126,6 @@ impl Smoothing {
         };
         [before.repeat(self.pre), after.repeat(self.post)]
     }
-}
-
-/// Other ranks sweep at the same time, so their unknowns always lie ahead: the off-diagonal block
-/// takes part in the products of both triangles, and in neither's substitution.
-fn gauss_seidel(splitting: &Splitting, off_diagonal: Option<Arc<OffDiagonal>>) -> Relaxation {
-    let mut parts = Splitting { diagonal: None, ..splitting.clone() };
-    (parts.lower.off_diagonal, parts.upper.off_diagonal) = (off_diagonal.clone(), off_diagonal);
-    Relaxation::GaussSeidel(parts)
 }
 
 /// The polynomial as one Jacobi sweep for each of its roots, so that it needs no kernel and no

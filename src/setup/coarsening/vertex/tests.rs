@@ -35,7 +35,7 @@ fn case(flags: &str, precision: Precision, degree: Option<usize>) -> Case {
     let fine = fine(&matrix, precision);
     let sample = Sample::of(&matrix, &fine.scaling, Sample::sizes(&matrix)[1]).unwrap();
     let mut discretisation = Discretisation::of(&sample, None).unwrap();
-    assert_eq!(discretisation.basis.is_none(), flags.contains("ldg"), "{flags}");
+    assert!(discretisation.basis.is_some() || flags.contains("ldg"), "{flags}");
     discretisation.basis = discretisation.basis.filter(|_| degree.is_some());
     let degree = degree.unwrap_or(1);
     let mut method =

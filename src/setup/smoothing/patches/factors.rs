@@ -32,17 +32,21 @@ pub struct LocalSystems<'a> {
     pub first_blocks: Vec<u32>,
 }
 
+/// The weight of the correction on a patch with these elements.
+pub type Damping<'a> = &'a (dyn Fn(&[u32]) -> f64 + Sync);
+
 /// Factorises each patch with its `fill`. The error names an element of a patch that is singular.
 pub fn factorise(
     matrix: &Matrix,
     colouring: Arc<Colouring>,
     fill: impl Fn(usize) -> Fill,
+    damping: Damping,
     precision: Precision,
 ) -> Result<Patches, SingularBlock> {
     let systems = LocalSystems::new(matrix, colouring.patches(), &fill);
     let factors = match precision {
-        Precision::F32 => systems.factors::<f32>()?,
-        Precision::F64 => systems.factors::<f64>()?,
+        Precision::F32 => systems.factors::<f32>(damping)?,
+        Precision::F64 => systems.factors::<f64>(damping)?,
     };
     Ok(Patches { first_blocks: systems.first_blocks, colouring, factors })
 }
@@ -136,7 +140,7 @@ impl<'a> LocalSystems<'a> {
     }
 
     /// `L`, `D⁻¹` and `U`. They are computed in `f64`, a patch at a time, and then rounded.
-    pub fn factors<T: Real>(&self) -> Result<[Matrix; 3], SingularBlock> {
+    pub fn factors<T: Real>(&self, damping: Damping) -> Result<[Matrix; 3], SingularBlock> {
         const SIDES: [Ordering; 3] = [Ordering::Less, Ordering::Equal, Ordering::Greater];
         let local = &*self.pattern;
         let parts = SIDES.map(|side| {
@@ -164,6 +168,10 @@ impl<'a> LocalSystems<'a> {
             *outcome = patches.try_for_each(|patch| {
                 values.clear();
                 self.extract(patch, &mut places, &mut scratch, &mut values);
+                let weight = damping(&self.patches[patch]);
+                if weight != 1.0 {
+                    values.iter_mut().for_each(|value| *value /= weight);
+                }
                 let singular = |_| SingularBlock(self.patches[patch][0] as usize);
                 elimination
                     .run(self.blocks(patch), |row| row as u32, &mut values, work[patch])

@@ -1,7 +1,8 @@
-//! The patches that cross from one rank into others.
+//! The patches that must wait for other ranks.
 //!
-//! Each rank finds the patches of its elements and a few layers of ghosts, as one process would. A
-//! patch with elements of several ranks belongs to the lowest of those.
+//! Each rank finds the patches of its elements and a few layers of ghosts, as one process would. An
+//! element is *late* if it is coupled to a lower rank. A patch with a late element is relaxed after
+//! all others, by the highest rank that has a part of it.
 
 use std::sync::Arc;
 
@@ -14,7 +15,17 @@ use crate::{Result, Smoother};
 /// This many layers of ghosts complete nearly every ring of elements around an edge or a vertex.
 const LAYERS: usize = 3;
 
-pub fn of(fine: &Fine, smoother: Smoother, prolongation: Option<&Matrix>) -> Result<Interface> {
+/// Where three ranks meet, two of them relax overlapping or coupled patches at once. Each then takes
+/// this share of its correction, which keeps the sum of even three below two.
+const SHARED: f64 = 0.65;
+
+/// Takes the patches that it replaces out of `inner`.
+pub fn of(
+    fine: &Fine,
+    smoother: Smoother,
+    prolongation: Option<&Matrix>,
+    inner: &mut Jagged<u32>,
+) -> Result<Interface> {
     let (operator, blocks) = (&fine.operator, &fine.operator.pattern.rows);
     let Overlap { matrix, halo, .. } = Overlap::new(operator, LAYERS)?;
     let corners = prolongation.map(|hats| corners(hats, &halo)).transpose()?;
@@ -22,24 +33,31 @@ pub fn of(fine: &Fine, smoother: Smoother, prolongation: Option<&Matrix>) -> Res
     let ghost =
         |element: u32| (element as usize).checked_sub(blocks.count()).map(|at| halo.ghosts[at]);
     let rank_of = |element: &u32| ghost(*element).map_or(rank, |id| id.rank);
-    let crossing =
-        all.iter().filter(|set| set.iter().any(|element| rank_of(element) != rank_of(&set[0])));
-
-    // Two ranks must not correct one element at once, so the lower one claims it. That costs the
-    // higher one a few patches where three ranks meet.
-    let mut claims = vec![u32::MAX; matrix.pattern.rows.count()];
-    for set in crossing.clone() {
-        let owner = set.iter().map(rank_of).fold(u32::MAX, u32::min);
-        set.iter()
-            .for_each(|&element| claims[element as usize] = claims[element as usize].min(owner));
-    }
-    let kept = crossing.filter(|set| set.iter().all(|&element| claims[element as usize] == rank));
-    let mut members = Vec::from_iter(kept.clone().flatten().copied());
+    let coupled = |&element: &u32| &matrix.pattern.blocks[element as usize];
+    let is_late =
+        |element: &u32| coupled(element).iter().any(|other| rank_of(other) < rank_of(element));
+    let late = all.iter().filter(|set| set.iter().any(is_late));
+    let (kept, theirs): (Vec<_>, Vec<_>) =
+        late.partition(|set| set.iter().map(rank_of).max() == Some(rank));
+    let mut is_theirs = vec![false; matrix.pattern.rows.count()];
+    theirs.into_iter().flatten().for_each(|&element| is_theirs[element as usize] = true);
+    let mut members = kept.concat();
     members.sort_unstable();
     members.dedup();
     let picked = Arrangement::new(&matrix.pattern, members, 1.0);
-    let sets =
-        kept.map(|set| set.iter().map(|&element| picked.numbers[element as usize])).collect();
+    let is_replaced = |set: &[u32]| {
+        set.iter().any(is_late) && set.iter().all(|&element| picked.has(element as usize))
+    };
+    *inner = inner.iter().filter(|set| !is_replaced(set)).map(|set| set.iter().copied()).collect();
+    let sets = kept
+        .iter()
+        .map(|set| set.iter().map(|&element| picked.numbers[element as usize]))
+        .collect();
+    let is_shared = |element: &u32| coupled(element).iter().any(|&other| is_theirs[other as usize]);
+    let is_shared = Vec::from_iter(picked.order.iter().map(is_shared));
+    let damping = |set: &[u32]| {
+        if set.iter().any(|&member| is_shared[member as usize]) { SHARED } else { 1.0 }
+    };
     let matrix = picked.apply(&matrix);
 
     let (members, rows) = (&picked.order, &picked.pattern.rows);
@@ -54,8 +72,8 @@ pub fn of(fine: &Fine, smoother: Smoother, prolongation: Option<&Matrix>) -> Res
     Ok(Interface {
         rows: gather.multiply(operator)?,
         scatter: gather.transposed()?.in_entries(),
-        gather: gather.in_entries(),
-        patches: exact(fine, &matrix, &sets)?,
+        gather: Some(gather.in_entries()),
+        patches: exact(fine, &matrix, &sets, &damping)?,
         matrix,
     })
 }

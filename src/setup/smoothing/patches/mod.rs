@@ -10,15 +10,11 @@ mod lines;
 mod sets;
 mod subdomains;
 
-use self::factors::Fill;
+use self::factors::{Damping, Fill};
 use crate::hierarchy::Relaxation;
-use crate::matrix::{Colouring, Jagged, Matrix, Order, Patches};
+use crate::matrix::{Colouring, Jagged, Matrix, Patches};
 use crate::setup::fine::Fine;
 use crate::{Result, Smoother};
-
-/// The distinct entries of the matrix in a run of patches: few enough to stay in the cache, and
-/// enough that most of its patches overlap each other and not those of other runs.
-const RUN_ENTRIES: usize = 1 << 16;
 
 /// The patches of a `smoother`. Those around edges and vertices are read from the `prolongation`,
 /// whose coarse functions live on them.
@@ -33,23 +29,20 @@ pub fn relaxation(
     }
     let operator = &fine.operator;
     let corners = prolongation.map(|hats| &*hats.pattern.blocks);
-    let patches = exact(fine, operator, &sets::of(operator, smoother, corners))?;
-    let interface =
-        operator.off_diagonal.as_ref().map(|_| interface::of(fine, smoother, prolongation));
-    Ok(Relaxation::Patches(patches.into(), interface.transpose()?.map(Box::new)))
+    let mut sets = sets::of(operator, smoother, corners);
+    let interface = operator
+        .off_diagonal
+        .as_ref()
+        .map(|_| interface::of(fine, smoother, prolongation, &mut sets));
+    let interface = interface.transpose()?.map(Box::new);
+    Ok(Relaxation::Patches(exact(fine, operator, &sets, &|_| 1.0)?.into(), interface))
 }
 
 /// Colours these `sets` of the elements of `matrix`, and factorises each with no entry dropped.
-fn exact(fine: &Fine, matrix: &Matrix, sets: &Jagged<u32>) -> Result<Patches> {
-    let blocks = &matrix.pattern.blocks;
-    let length = match fine.settings.order {
-        Order::ColouredRuns => {
-            (RUN_ENTRIES * sets.count()).div_ceil(matrix.nonzeros().max(1)).max(1)
-        }
-        Order::Natural | Order::Multicolour => 1,
-    };
-    let colouring = Colouring::new(blocks, sets, length).into();
+fn exact(fine: &Fine, matrix: &Matrix, sets: &Jagged<u32>, damping: Damping) -> Result<Patches> {
+    let length = fine.settings.order.run_length(sets.count(), matrix.nonzeros());
+    let colouring = Colouring::new(&matrix.pattern.blocks, sets, length).into();
     let patches =
-        factors::factorise(matrix, colouring, |_| Fill::Complete, fine.settings.precision);
+        factors::factorise(matrix, colouring, |_| Fill::Complete, damping, fine.settings.precision);
     patches.map_err(|element| fine.singular_patch(element))
 }

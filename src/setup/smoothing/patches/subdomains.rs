@@ -44,14 +44,14 @@ pub fn patches(fine: &Fine, symmetric: bool) -> Result<Patches> {
     let colouring =
         Arc::new(Colouring::new(blocks, &Jagged::build(aggregates.count(), || (), widen), 1));
     let systems = LocalSystems::new(operator, colouring.patches(), &|_| Fill::None);
-    let factors = systems.factors::<f64>().map_err(broken)?;
+    let factors = systems.factors::<f64>(&|_| 1.0).map_err(broken)?;
     let is_slow = slower_than(slowest_rate(symmetric), &systems, &factors, blocks.count())?;
     if !is_slow.contains(&true) {
         return Ok(Patches { first_blocks: systems.first_blocks, colouring, factors });
     }
     log::debug!("{} subdomains get complete factors", is_slow.iter().filter(|&&is| is).count());
     let fill = |patch: usize| if is_slow[patch] { Fill::Complete } else { Fill::None };
-    factorise(operator, colouring.clone(), fill, fine.settings.precision).map_err(broken)
+    factorise(operator, colouring.clone(), fill, &|_| 1.0, fine.settings.precision).map_err(broken)
 }
 
 /// For each subdomain, whether a step with its factors leaves more than this share of the error.
