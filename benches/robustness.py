@@ -4,7 +4,10 @@ Each entry has those of one solve and then those under `--solves 100`, which sho
 """
 
 import sys
+from itertools import accumulate
 from math import comb
+from pathlib import Path
+from typing import Any
 
 from reproduce import Bench, table
 
@@ -14,40 +17,63 @@ UNKNOWNS = 60_000
 MOST_ITERATIONS = 30
 
 
-def mesh(shape: str, degree: int, unknowns: int) -> str:
-    """The flags for a box with about so many unknowns, and at least four cells along each side."""
-    dim, pieces = SHAPES[shape]
+def cells(bench: Bench, shape: str, degree: int) -> int:
+    """Along each side of a box with about the usual number of unknowns."""
+    (dim, pieces), unknowns = SHAPES[shape], UNKNOWNS / (10 if bench.smallest else 1)
     size = comb(degree + dim, dim) if pieces > 1 else (degree + 1) ** dim
-    cells = max(4, round((unknowns / size / pieces) ** (1 / dim)))
-    return f"--shape {shape} --degree {degree} --cells {cells}"
+    return max(4, round(float((unknowns / size / pieces) ** (1 / dim))))
 
 
-def sweep(bench: Bench, title: str, columns: dict[int, tuple[int, str]]) -> None:
-    """Each column has a degree and a model."""
+def entry(bench: Bench, line: str, *more: str | Path) -> str:
+    one, many = (bench.run(f"model --solves {count} {line}", *more) for count in (1, 100))
+    return f"{bench.count(one, sys.maxsize)}, {bench.count(many, MOST_ITERATIONS)}"
 
-    def entry(shape: str, degree: int, model: str) -> str:
-        line = f"model {model} {mesh(shape, degree, UNKNOWNS // (10 if bench.smallest else 1))}"
-        one, many = bench.run(line), bench.run(f"{line} --solves 100")
-        return f"{bench.count(one, sys.maxsize)}, {bench.count(many, MOST_ITERATIONS)}"
 
-    shown = bench.rows(columns)
-    shapes = [shape for shape in SHAPES if "Aspect" not in title or SHAPES[shape][0] == 3]
-    rows = ([shape, *(entry(shape, *columns[key]) for key in shown)] for shape in shapes)
-    table(title, [title, *map(str, shown)], rows)
+def on_box(bench: Bench, shape: str, degree: int, model: str) -> str:
+    count = cells(bench, shape, degree)
+    return entry(bench, f"{model} --shape {shape} --degree {degree} --cells {count}")
+
+
+def on_layers(bench: Bench, shape: str, ratio: int) -> str:
+    """The layers thicken geometrically, from cells of this aspect ratio to square ones."""
+    (dim, pieces), count = SHAPES[shape], cells(bench, shape, 2)
+    tops = list(accumulate(ratio ** (layer / (count - 1) - 1) / count for layer in range(count)))
+
+    def geometry(gmsh: Any) -> None:
+        geo = gmsh.model.geo
+        body = [(0, geo.addPoint(0, 0, 0))]
+        for axis in range(dim):
+            length, layers = 1.0, ([count], [1.0])
+            if axis == dim - 1:
+                length, layers = tops[-1], ([1] * count, [top / tops[-1] for top in tops])
+            step = (length * (k == axis) for k in range(3))
+            body = [geo.extrude(body, *step, *layers, recombine=pieces == 1)[1]]
+        geo.synchronize()
+
+    path = bench.mesh(f"layers-{shape}-{count}-{ratio}", geometry)
+    return entry(bench, "poisson --degree 2 --mesh", path)
 
 
 def degrees(bench: Bench) -> None:
-    sweep(bench, "Degree", {degree: (degree, "poisson") for degree in range(1, 9)})
+    shown = bench.rows(range(1, 9))
+    rows = ([shape, *(on_box(bench, shape, p, "poisson") for p in shown)] for shape in SHAPES)
+    table("By degree", ["Degree", *map(str, shown)], rows)
 
 
 def penalties(bench: Bench) -> None:
-    factors = 2, 10, 100, 1000
-    sweep(bench, "Penalty", {factor: (2, f"poisson --penalty {factor}") for factor in factors})
+    shown = bench.rows([2, 10, 100, 1000])
+    models = [f"poisson --penalty {factor}" for factor in shown]
+    rows = ([shape, *(on_box(bench, shape, 2, model) for model in models)] for shape in SHAPES)
+    table("By penalty", ["Penalty", *map(str, shown)], rows)
 
 
 def aspect_ratios(bench: Bench) -> None:
-    model = "stretched-cube --scheme dg --stretch 1,1,"
-    sweep(bench, "Aspect ratio", {ratio: (2, f"{model}{ratio}") for ratio in (1, 10, 100, 1000)})
+    shown = bench.rows([1, 10, 100, 1000])
+    rows = [[shape, *(on_layers(bench, shape, ratio) for ratio in shown)] for shape in SHAPES]
+    models = [f"stretched-cube --scheme dg --stretch 1,1,{ratio}" for ratio in shown]
+    for shape in "tet", "hex":
+        rows.append([f"{shape}, needles", *(on_box(bench, shape, 2, model) for model in models)])
+    table("By aspect ratio", ["Aspect ratio", *map(str, shown)], rows)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,13 @@ def run_dgmg(program: Path, system: Stored, flags: Sequence[str]) -> Result | No
     with tempfile.TemporaryDirectory() as scratch:
         # A child of this process would start with the peak of its parent.
         command = ["timeout", TIME_LIMIT, "time", "--format=%M", f"--output={scratch}/peak"]
-        command += [program.resolve(), "solve", system.folder / "A.npz", "--rhs", system.folder / "b.npy"]
+        command += [
+            program.resolve(),
+            "solve",
+            system.folder / "A.npz",
+            "--rhs",
+            system.folder / "b.npy",
+        ]
         command += ["--blocks", system.folder / "blocks.npy", "--tol", TOLERANCE, "--json", *flags]
         command += ["--output", f"{scratch}/x.npy"]
         run = subprocess.run(list(map(str, command)), capture_output=True, text=True)

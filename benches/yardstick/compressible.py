@@ -36,7 +36,9 @@ class State:
     def absolute(self, normal: Field) -> Field:
         """The absolute value of that Jacobian, as the parabola through its three eigenvalues."""
         speed, sound = normal * self.velocity, ng.sqrt((GAMMA - 1) * (self.enthalpy - self.kinetic))
-        slow, middle, fast = (ng.sqrt((speed + k * sound) ** 2 + ENTROPY_FIX**2) for k in (-1, 0, 1))
+        slow, middle, fast = (
+            ng.sqrt((speed + k * sound) ** 2 + ENTROPY_FIX**2) for k in (-1, 0, 1)
+        )
         shifted = self.jacobian(normal) - speed * self.identity
         slope, bend = (fast - slow) / (2 * sound), (fast + slow - 2 * middle) / (2 * sound**2)
         return middle * self.identity + slope * shifted + bend * shifted * shifted

@@ -43,7 +43,9 @@ def face_terms(
         return [part.Other() for part in function] if type(function) is list else function.Other()
 
     def terms(of_trace: Map, of_flux: Map) -> Field:
-        return weight(of_trace(u), of_trace(v)) - of_flux(u) * of_trace(v) - of_flux(v) * of_trace(u)
+        return (
+            weight(of_trace(u), of_trace(v)) - of_flux(u) * of_trace(v) - of_flux(v) * of_trace(u)
+        )
 
     inner = terms(lambda w: trace(w) - trace(other(w)), lambda w: (flux(w) + flux(other(w))) / 2)
     return inner * INNER + terms(trace, flux) * ds(walls, skeleton=True)
@@ -122,7 +124,10 @@ def stokes(mesh: Mesh, order: int) -> System:
     space, n = vectors(mesh, order) * scalars(mesh, order - 1), ng.specialcf.normal(mesh.dim)
     (u, p), (v, q) = space.TnT()
     faces = face_terms(
-        space, lambda w: w[0], lambda w: grad(w[0]) * n - w[1] * n, lambda a, b: penalty(order) * a * b
+        space,
+        lambda w: w[0],
+        lambda w: grad(w[0]) * n - w[1] * n,
+        lambda a, b: penalty(order) * a * b,
     )
     volume = InnerProduct(grad(u), grad(v)) - p * ng.Trace(grad(v)) - q * ng.Trace(grad(u))
     return system_of(space, volume * dx + faces).consistent()
@@ -132,7 +137,9 @@ def first_order(mesh: Mesh, order: int) -> System:
     """Diffusion with the gradient as an unknown, and central fluxes."""
     space, n = vectors(mesh, order) * scalars(mesh, order), ng.specialcf.normal(mesh.dim)
     (s, u), (t, v) = space.TnT()
-    faces = face_terms(space, lambda w: w[1], lambda w: w[0] * n, lambda a, b: penalty(0, 1) * a * b)
+    faces = face_terms(
+        space, lambda w: w[1], lambda w: w[0] * n, lambda a, b: penalty(0, 1) * a * b
+    )
     return system_of(space, (grad(u) * t + grad(v) * s - s * t) * dx + faces)
 
 

@@ -65,7 +65,9 @@ def reservoir(n: int, order: int) -> System:
     smooth = scipy.ndimage.gaussian_filter(rough, (2, 2, 0.4))
     places = tuple((centres(mesh) / lengths * n).astype(int).T)
     k = cellwise(mesh, np.exp(2.3 * smooth / smooth.std())[places])
-    return diffusion(mesh, order, CF((k, 0, 0, 0, k, 0, 0, 0, k / 10), dims=(3, 3)), 3, "front|back")
+    return diffusion(
+        mesh, order, CF((k, 0, 0, 0, k, 0, 0, 0, k / 10), dims=(3, 3)), 3, "front|back"
+    )
 
 
 def beam(n: int, order: int, boxes: bool = False) -> System:
@@ -104,7 +106,10 @@ HARD: dict[str, Recipe] = {
 FLOW: dict[str, Recipe] = {
     "cavity-tri-p3": (75, lambda n: cavity(n, 3, 1e-4)),
     "euler-tri-p3": (40, lambda n: jacobian(half_annulus(n, False, 0.5), 3, 0.3, 100)),
-    "euler-tet-p1": (12, lambda n: jacobian(half_annulus(n, False, 0.5, 10, 2 * n // 3), 1, 0.3, 100)),
+    "euler-tet-p1": (
+        12,
+        lambda n: jacobian(half_annulus(n, False, 0.5, 10, 2 * n // 3), 1, 0.3, 100),
+    ),
     "viscous-quad-p3": (45, lambda n: jacobian(half_annulus(n, True, 1e-2), 3, 0.2, 1, 1000)),
     "stokes-tri-p2": (60, lambda n: stokes(triangles(n), 2)),
     "stokes-tet-p2": (8, lambda n: stokes(tets(n), 2)),

@@ -50,7 +50,12 @@ def sizes(space: Any) -> list[int]:
 
 
 def diffusion(
-    mesh: Mesh, order: int, basis: str = "GaussLobatto", sign: float = -1, mass: float = 0, dirichlet: bool = True
+    mesh: Mesh,
+    order: int,
+    basis: str = "GaussLobatto",
+    sign: float = -1,
+    mass: float = 0,
+    dirichlet: bool = True,
 ) -> System:
     """`sign` 1 makes it nonsymmetric, and `mass` is the factor of a mass term."""
     collection = mfem.DG_FECollection(order, mesh.Dimension(), getattr(mfem.BasisType, basis))

@@ -123,7 +123,7 @@ def test_an_update_keeps_the_scheme(name):
     matrix, size = SYSTEMS[name]()
     solver = dgmg_package.Solver(matrix, block_size=size, solves=100, backend="cpu")
     rhs = np.sin(np.arange(matrix.shape[0]) ** 2.0)
-    
+
     def shape():
         return [(level["rows"], level["smoother"]) for level in solver.summary["levels"]]
 
