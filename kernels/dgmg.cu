@@ -6,4 +6,5 @@
 #include "krylov.cu"
 #include "patches.cu"
 #include "product.cu"
+#include "substitute.cu"
 #include "transposed.cu"

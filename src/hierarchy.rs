@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Arrangement, Grouping, Jagged, Matrix, Patches, Splitting};
+use crate::matrix::{Arrangement, CsrMatrix, Grouping, Jagged, Lu, Matrix, Patches, Splitting};
 use crate::operator::Callback;
 use crate::{Cycle, Krylov, Method, Precision, Smoother};
 
@@ -47,10 +47,40 @@ pub struct Iteration {
 pub struct Original {
     pub matrix: Matrix,
     pub symmetric: bool,
-    /// The block-diagonal matrix by which it was multiplied from the left.
+    /// How it was reduced to one class of its unknowns, if it is a saddle point.
+    pub reduction: Option<Reduction>,
+    /// The block-diagonal matrix by which it was then multiplied from the left.
     pub row_scale: Option<Matrix>,
     /// Whether that weights some neighbouring rows very differently.
     pub is_steep: bool,
+    /// Whether the finest level differs from it only by being rounded to `f32`.
+    pub is_rounded: bool,
+}
+
+/// How a cycle `M` on the *kept* unknowns `K` of a saddle point serves the *eliminated* ones `E` too:
+///
+/// ```text
+/// t = W r_E,    z_K = M (r_K - A_KE t),    z_E = t - W A_EK z_K
+/// ```
+#[derive(Clone)]
+pub struct Reduction<M = Matrix> {
+    /// The matrices that pick `K` and `E` from all unknowns, and their transposes.
+    pub picks: [M; 2],
+    pub places: [M; 2],
+    /// `W`, which is block-diagonal.
+    pub inverse: M,
+    /// `A_KE`.
+    pub coupling: M,
+    /// `W A_EK`. Without it, `z_E = t`.
+    pub back: Option<M>,
+}
+
+impl Original {
+    /// The user's `matrix`, with no difference yet.
+    pub fn of(matrix: &Matrix, symmetric: bool) -> Self {
+        let (reduction, row_scale, is_steep, is_rounded) = Default::default();
+        Self { matrix: matrix.clone(), symmetric, reduction, row_scale, is_steep, is_rounded }
+    }
 }
 
 /// A level, with its smoother and its transfer to the next.
@@ -95,7 +125,9 @@ pub enum Relaxation {
     /// two triangular solves.
     Inverse(Matrix),
     /// No sweeps, but an exact solve by sparse factors.
-    Cholesky(Cholesky),
+    Factorised(SparseFactors),
+    /// No sweeps, but an exact solve on the host.
+    Lu(Arc<Lu>),
     /// No sweeps, but a rough solve by these diagonal blocks, which the backend inverts.
     Diagonal(Matrix),
     /// `x += ωD⁻¹(b - A x)`. Chebyshev's polynomials are such sweeps with several `ω`.
@@ -109,8 +141,8 @@ pub enum Relaxation {
     /// With `A = L + D + U`, `x = (D + L)⁻¹(b - U x)` forward and `(D + U)⁻¹(b - L x)` backward.
     /// The interfaces complete those two substitutions with the new values of other ranks.
     GaussSeidel(Splitting, Option<Box<[Interface; 2]>>),
-    /// `x += M⁻¹(b - A x)` with `M = (I + L)(D + U)`.
-    Ilu(Splitting),
+    /// `x += M⁻¹(b - A x)`, where `M` is the product of incomplete factors.
+    Ilu(SparseFactors),
     /// Multiplicative Schwarz on the patches within a rank, and then on those at its interface.
     Patches(Box<Patches>, Option<Box<Interface>>),
 }
@@ -129,14 +161,14 @@ pub struct Interface<M = Matrix, P = Patches> {
     pub patches: P,
 }
 
-/// The sparse Cholesky factors `G A Gᵀ = (I + L) D (I + Lᵀ)` of a level. The unknowns fall into
-/// supernodes: `D` has a dense block for each, and `L` has no entry within one.
-pub struct Cholesky {
-    /// `G` and `Gᵀ`. `G` scales the unknowns, and puts them in the order of elimination.
+/// The factors of `G A Gᵀ`. Incomplete ones are `(I + L)(D + U)`. Exact ones are `(I + L) D (I + U)`,
+/// where `D` has a dense block for each supernode, and `L` and `U` have no entry within one.
+pub struct SparseFactors {
+    /// `G` and `Gᵀ`. `G` puts the unknowns in the order of elimination, and may scale them.
     pub reordering: [Matrix; 2],
-    /// `L`, `D⁻¹` and `Lᵀ`, as points.
+    /// `L`, `D⁻¹` and `U`.
     pub factors: [Matrix; 3],
-    /// The rows of the factors, in runs that are each a task for a thread.
+    /// The block rows of the factors, in runs that are each a task for a thread.
     pub runs: Jagged<u32>,
 }
 
@@ -156,14 +188,34 @@ impl Transfer {
     }
 }
 
+impl SparseFactors {
+    /// The matrix that picks these `unknowns` in turn, each times its `scale`; and its transpose.
+    pub fn reordering(unknowns: &[u32], scale: impl Fn(usize) -> f64) -> [Matrix; 2] {
+        let gather = CsrMatrix::picking(unknowns.len(), unknowns, scale);
+        [gather.clone(), gather.transposed()].map(Matrix::of_points)
+    }
+}
+
 impl Hierarchy {
     /// The user's matrix.
     pub fn system(&self) -> &Matrix {
         self.original.as_ref().map_or(self.finest(), |original| &original.matrix)
     }
 
+    pub fn reduction(&self) -> Option<&Reduction> {
+        self.original.as_ref()?.reduction.as_ref()
+    }
+
     pub fn is_system_symmetric(&self) -> bool {
         self.original.as_ref().map_or(self.symmetric, |original| original.symmetric)
+    }
+
+    /// The bytes of the factors that stay on the host.
+    pub fn host_bytes(&self) -> u64 {
+        match self.levels.last().map(|last| &last.relaxation) {
+            Some(Relaxation::Lu(factors)) => factors.bytes,
+            _ => 0,
+        }
     }
 
     pub fn finest(&self) -> &Matrix {
@@ -207,7 +259,10 @@ impl Level {
     pub fn is_direct(&self) -> bool {
         matches!(
             self.relaxation,
-            Relaxation::Inverse(_) | Relaxation::Cholesky(_) | Relaxation::Diagonal(_)
+            Relaxation::Inverse(_)
+                | Relaxation::Factorised(_)
+                | Relaxation::Lu(_)
+                | Relaxation::Diagonal(_)
         )
     }
 }

@@ -323,7 +323,7 @@ impl<B: Backend> Storage for Tally<B> {
     }
 
     fn schedule(&self, _: &Matrix, runs: &Jagged<u32>) -> Result<()> {
-        self.add(size_of_val(&runs.items[..]))
+        self.add((runs.items.len() + 1) * size_of::<u32>())
     }
 
     fn patches<T: Real>(&self, patches: &Patches, host: &Matrix, (): &()) -> Result<()> {

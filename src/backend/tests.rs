@@ -183,6 +183,30 @@ fn substitutions<B: Backend, T: Real>(backend: &B) {
     }
 }
 
+/// Each block row needs the two before it, so there are as many stages as rows.
+fn chained_substitutions<B: Backend, T: Real>(backend: &B) {
+    let sizes = [vec![1; 300], vec![4; 30], (1..=33).collect(), [vec![2; 14], vec![300]].concat()];
+    for sizes in sizes {
+        let (rows, order) = (sizes.iter().sum(), Vec::from_iter(0..sizes.len() as u32));
+        let full = random_blocks(&sizes, &sizes, 1, SEED).scaled(0.02);
+        let matrix = full.filtered(|row, column, _| column < row && row <= column + 2);
+        let inverse = random_diagonal(&sizes, Seed(3)).scaled(0.1);
+        let (b, runs) =
+            (random_dense(rows, 1, Seed(2)), order.chunks(1).map(<[u32]>::to_vec).collect());
+        let triangular = Triangular::<B, T>::upload(backend, &matrix, &runs).unwrap();
+        let device_inverse = backend.matrix(&inverse).unwrap();
+        for (uploaded, inverse) in
+            [(None, Mat::identity(rows, rows)), (Some(&device_inverse), inverse.to_dense())]
+        {
+            let mut x = poisoned(backend, rows);
+            backend.substitute(&triangular, uploaded, &upload(backend, &b), &mut x).unwrap();
+            let x = download(backend, &x, rows);
+            let expected = inverse * (&b - matrix.to_dense() * &x);
+            assert_close(x.as_ref(), expected.as_ref(), 10.0 * tolerance::<T>(), &sizes);
+        }
+    }
+}
+
 /// Overlapping pairs get dense inverses, and a chain through all blocks gets banded factors.
 fn patch_sweeps<B: Backend, T: Real>(backend: &B) {
     for sizes in block_sizes().into_iter().filter(|sizes| sizes.iter().sum::<usize>() < 400) {
@@ -431,6 +455,7 @@ on_every_backend!(
     transposed_products,
     sweeps,
     substitutions,
+    chained_substitutions,
     patch_sweeps,
     inversion,
     combinations,

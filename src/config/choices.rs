@@ -53,6 +53,10 @@ choices! {
         GaussSeidel = "gauss-seidel",
         /// The inverses of the diagonal blocks alone, as a baseline
         BlockJacobi = "block-jacobi",
+        /// Discontinuous functions of low degree under block ILU(0), for the Jacobians of flows
+        Discontinuous = "discontinuous",
+        /// A sparse LU factorisation with pivoting, on the host; the last resort
+        Direct = "direct",
     }
 }
 
@@ -117,7 +121,8 @@ choices! {
 choices! {
     /// The order in which Gauss-Seidel and ILU take the blocks.
     SweepOrder {
-        /// Multicolour on a GPU; on the CPU, long runs of the natural order, in colours
+        /// Multicolour on a GPU; on the CPU, long runs of the natural order, in colours; under the
+        /// method discontinuous, ILU takes the order that discards the least fill
         Auto = "auto",
         /// As the matrix has them, which leaves little to do in parallel
         Natural = "natural",

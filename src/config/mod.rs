@@ -111,8 +111,8 @@ parameters! {
     /// Hand MPI device pointers, and do not copy halos through the host (default: false)
     [help_heading = MACHINE, num_args = 0..=1, require_equals = true, default_missing_value = "true"]
     cuda_aware_mpi: bool,
-    /// The precision of the preconditioner (default: f32 under vertex and gauss-seidel, where the
-    /// contrast allows, and otherwise f64)
+    /// The precision of the preconditioner (default: f32 under vertex, gauss-seidel and
+    /// discontinuous, where the entries allow, and otherwise f64)
     [help_heading = MACHINE] precision: Precision,
     /// Apply the first K coarse operators and their transfers without storing them (default: the
     /// fewest that fit)
@@ -124,6 +124,9 @@ parameters! {
 
     /// The dimension of the mesh, 2 or 3 (default: estimated from the element graph)
     [help_heading = MULTIGRID, value_name = "2|3"] dim: usize,
+    /// The number of fields of equal degree in an element, for the methods vertex and discontinuous
+    /// (default: found from the matrix)
+    [help_heading = MULTIGRID, value_name = "N"] fields: usize,
     /// The method that goes on below the levels of the first
     [help_heading = MULTIGRID, value_name = "METHOD"] coarse_method: Method,
     /// The most coarse levels that the first method builds
@@ -309,6 +312,7 @@ impl Config {
         }
         for (name, value, most) in [
             ("method-levels", self.method_levels, 100),
+            ("fields", self.fields, 64),
             ("max-levels", self.max_levels, 100),
             ("coarsest-sweeps", self.coarsest_sweeps, 1000),
             ("threads", self.threads, 4096),

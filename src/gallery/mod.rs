@@ -20,7 +20,7 @@ mod vtu;
 use std::fmt;
 use std::time::Instant;
 
-use self::dg::{BasisKind, Flux, Polynomials, Space};
+use self::dg::{BasisKind, Euler, Flux, Polynomials, Space, stokes};
 use self::domain::Domain;
 use self::equation::{Equation, Field};
 pub use self::mesh::Mesh;
@@ -54,6 +54,8 @@ pub struct Problem {
 
 enum Unknowns {
     Dg(Space),
+    /// Several DG fields, of which the first has this space.
+    Fields(Space),
     /// Continuous elements. The vector holds `u` at the Dirichlet vertices, which have no unknown.
     Vertices(Vec<f64>),
     Cells,
@@ -74,7 +76,7 @@ impl Problem {
     fn on(domain: Domain, options: &ModelOptions, threads: Threads) -> Result<Self> {
         let (mesh, model) = (&domain.mesh, options.model);
         log::info!("assembling on {} elements", mesh.cells.len());
-        let (equation, solution) = models::equation(options, mesh)?;
+        let (mut equation, solution) = models::equation(options, mesh)?;
         let flux = options.flux.unwrap_or(match model {
             Model::ConvectionDiffusion => Flux::Ldg,
             _ => Flux::Sipg,
@@ -87,15 +89,34 @@ impl Problem {
 
         let (unknowns, matrix, rhs) = match options.scheme() {
             Scheme::Dg => {
+                let basis = options.basis.unwrap_or(BasisKind::Nodal);
                 let space = Space::new(
                     mesh.clone(),
-                    options.degree.map_or(1, usize::from),
+                    options.degree.map_or(if model == Model::Stokes { 2 } else { 1 }, usize::from),
                     options.space.unwrap_or(Polynomials::Tensor),
-                    options.basis.unwrap_or(BasisKind::Nodal),
+                    basis,
                 )?;
                 let alpha = options.penalty.unwrap_or(if flux == Flux::Ldg { 0.5 } else { 2.0 });
-                let (matrix, rhs) = dg::assemble(&space, &equation, flux, alpha);
-                (Unknowns::Dg(space), matrix, rhs)
+                let dimension = mesh.dimension();
+                let exact: Field<_> = Box::new(move |point| {
+                    let (value, gradient, _) = models::manufactured(point, dimension);
+                    (value, gradient)
+                });
+                let (kind, (matrix, rhs)): (fn(_) -> _, _) = match (model, &equation.velocity) {
+                    (Model::Euler, Some(velocity)) => {
+                        let mach = options.mach.unwrap_or(0.3);
+                        (
+                            Unknowns::Fields,
+                            Euler { space: &space, velocity, mach, exact: &exact }.assemble(),
+                        )
+                    }
+                    (Model::Stokes, _) => (
+                        Unknowns::Fields,
+                        stokes::assemble(&space, &space.lowered(basis)?, &mut equation, alpha),
+                    ),
+                    _ => (Unknowns::Dg, dg::assemble(&space, &equation, flux, alpha)),
+                };
+                (kind(space), matrix, rhs)
             }
             Scheme::Continuous => {
                 require!(!vertices.free.is_empty(), "every vertex is on the Dirichlet boundary");
@@ -145,7 +166,7 @@ impl Problem {
     fn hints(&self, methods: &[Method]) -> Hints {
         let (mesh, uses) = (&self.domain.mesh, |method| methods.contains(&method));
         let mut hints = Hints::default();
-        if uses(Method::Hyga) && !matches!(self.unknowns, Unknowns::Cells) {
+        if uses(Method::Hyga) && matches!(self.unknowns, Unknowns::Dg(_) | Unknowns::Vertices(_)) {
             hints.levels = self.geometric_levels();
         }
         match &self.unknowns {
@@ -193,6 +214,7 @@ impl Problem {
     }
 
     /// Calls `visit` with `x` as a function in a DG space, which can hold any scheme's solution.
+    /// Of several fields, it gets the first.
     fn with_field<R>(&self, x: &[f64], visit: impl FnOnce(&Space, &[f64]) -> R) -> Result<R> {
         let mesh = &self.domain.mesh;
         let corners = mesh.cells.iter().enumerate().flat_map(|(number, cell)| {
@@ -200,6 +222,14 @@ impl Problem {
         });
         let values: Vec<f64> = match &self.unknowns {
             Unknowns::Dg(space) => return Ok(visit(space, x)),
+            Unknowns::Fields(space) => {
+                let first =
+                    |cell| &x[self.matrix.pattern.rows.start(cell)..][..space.partition.size(cell)];
+                return Ok(visit(
+                    space,
+                    &Vec::from_iter((0..mesh.cells.len()).flat_map(first).copied()),
+                ));
+            }
             Unknowns::Vertices(known) => {
                 let at = |vertex: usize| {
                     self.vertices.numbers[vertex].map_or(known[vertex], |row| x[row as usize])
@@ -233,7 +263,9 @@ impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "model    {} ", self.domain.mesh.cells.len())?;
         match &self.unknowns {
-            Unknowns::Dg(space) => write!(f, "DG elements of degree {}", space.degree),
+            Unknowns::Dg(space) | Unknowns::Fields(space) => {
+                write!(f, "DG elements of degree {}", space.degree)
+            }
             Unknowns::Vertices(_) => write!(f, "continuous elements"),
             Unknowns::Cells => write!(f, "finite volumes"),
         }?;

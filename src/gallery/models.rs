@@ -4,6 +4,7 @@ use std::f64::consts::PI;
 
 use glam::DVec3;
 
+use super::dg::stokes;
 use super::equation::{Boundary, Condition, Equation, Field};
 use super::mesh::Mesh;
 use super::options::{Flow, Model, ModelOptions, Setting};
@@ -73,6 +74,16 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
                 Some(centres().map(|centre| if in_inset(centre) { 1e4 } else { 1e-4 }).collect());
             equation.boundary_value = Box::new(|_| 1.0);
         }
+        Model::Euler => {
+            let direction =
+                DVec3::new(1.0, 2.0, if dimension == 3 { 3.0 } else { 0.0 }).normalize();
+            equation.velocity = Some(Box::new(velocity(direction)));
+            solution = Some(Box::new(move |point| manufactured(point, dimension).0) as Field);
+        }
+        Model::Stokes => {
+            equation.diffusion = Some(vec![1.0; mesh.cells.len()]);
+            solution = Some(Box::new(move |point| stokes::velocity(point, dimension).x) as Field);
+        }
         Model::Checkerboard => {
             let tile = |centre: DVec3| -> usize {
                 (0..dimension).map(|axis| ((8.0 * centre[axis]) as usize % 2) << axis).sum()
@@ -129,7 +140,7 @@ fn curved(flow: Flow, point: DVec3, size: DVec3) -> DVec3 {
 }
 
 /// `exp(Π sin πxᵢ) - 1`, its gradient and its Laplacian.
-fn manufactured(point: DVec3, dimension: usize) -> (f64, DVec3, f64) {
+pub fn manufactured(point: DVec3, dimension: usize) -> (f64, DVec3, f64) {
     let [x, y, z] = point.to_array().map(|x| (PI * x).sin_cos());
     let z = if dimension == 3 { z } else { (1.0, 0.0) };
     let product = x.0 * y.0 * z.0;

@@ -32,6 +32,10 @@ pub enum Model {
     Disc,
     /// Diffusion in a ball with a slot
     SlottedSphere,
+    /// The Jacobian of an implicit step of compressible flow
+    Euler,
+    /// Stokes flow, with a pressure of one degree less
+    Stokes,
 }
 
 impl Model {
@@ -95,11 +99,10 @@ pub struct ModelOptions {
     /// for disc, 2 for slotted-sphere)
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(..=14))]
     pub(super) refine: Option<u8>,
-    /// The discretisation (default: dg; finite-volume for layered, continuous for the models after
-    /// it)
+    /// The discretisation (default: dg; finite-volume for layered, continuous for the two cubes, disc and slotted-sphere)
     #[arg(long)]
     scheme: Option<Scheme>,
-    /// The degree of the polynomials, 1 to 8 (default: 1)
+    /// The degree of the polynomials, 1 to 8 (default: 1, and 2 for stokes)
     #[arg(long, value_name = "P", value_parser = clap::value_parser!(u8).range(1..=8))]
     pub(super) degree: Option<u8>,
     /// The polynomials on quadrilaterals and hexahedra (default: tensor)
@@ -120,10 +123,13 @@ pub struct ModelOptions {
     /// convection-diffusion: the Péclet number, from 0 to inf (default: 100)
     #[arg(long, value_name = "PE")]
     pub(super) peclet: Option<f64>,
+    /// euler: the Mach number, from 0.001 to 2 (default: 0.3)
+    #[arg(long, value_name = "M")]
+    pub(super) mach: Option<f64>,
     /// transport: the angle of the flow, in radians (default: 3π/16)
     #[arg(long, value_name = "X")]
     pub(super) angle: Option<f64>,
-    /// transport and convection-diffusion: the velocity (default: straight)
+    /// transport, convection-diffusion and euler: the velocity (default: straight)
     #[arg(long)]
     pub(super) flow: Option<Flow>,
     /// stretched-cube: the widest cell over the narrowest, along each axis (default: 1,5,10)
@@ -192,15 +198,16 @@ impl ModelOptions {
         let random = matches!(self.model, Model::Lognormal | Model::ClippedLognormal);
         let transport = self.model == Model::Transport;
         let seeded = random || matches!(self.model, Model::Layered | Model::PerturbedCube);
-        let diffusive = !transport && self.peclet != Some(f64::INFINITY);
+        let (euler, stokes) = (self.model == Model::Euler, self.model == Model::Stokes);
+        let diffusive = !(transport || euler || stokes) && self.peclet != Some(f64::INFINITY);
         let flowing = matches!(self.model, Model::Transport | Model::ConvectionDiffusion)
             && self.peclet != Some(0.0);
         let dg = self.scheme() == Scheme::Dg;
-        let has_flux = dg && !transport;
+        let has_flux = dg && !(transport || euler || stokes);
         let round = self.model.is_round();
         let stretched = self.model == Model::StretchedCube;
         let straight = self.flow.is_none_or(|flow| flow == Flow::Straight);
-        require!(dg || !flowing, "a flow needs --scheme dg");
+        require!(dg || !(flowing || euler || stokes), "a flow needs --scheme dg");
         for (flag, given, applies) in [
             ("mesh", self.mesh.is_some(), !round),
             ("shape", self.shape.is_some(), !round),
@@ -208,8 +215,9 @@ impl ModelOptions {
             ("degree", self.degree.is_some(), dg),
             ("space", self.space.is_some(), dg),
             ("basis", self.basis.is_some(), dg),
-            ("conforming-boundary", self.conforming_boundary.is_some(), dg),
-            ("flow", self.flow.is_some(), flowing),
+            ("conforming-boundary", self.conforming_boundary.is_some(), dg && !euler && !stokes),
+            ("flow", self.flow.is_some(), flowing || euler),
+            ("mach", self.mach.is_some(), euler),
             ("stretch", !self.stretch.is_empty(), stretched && self.mesh.is_none()),
             ("reaction", self.reaction.is_some(), stretched),
             ("peclet", self.peclet.is_some(), self.model == Model::ConvectionDiffusion),
@@ -218,7 +226,11 @@ impl ModelOptions {
             ("correlation-length", self.correlation_length.is_some(), random),
             ("field-seed", self.field_seed.is_some(), seeded),
             ("flux", self.flux.is_some(), has_flux),
-            ("penalty", self.penalty.is_some(), has_flux && self.flux != Some(Flux::BaumannOden)),
+            (
+                "penalty",
+                self.penalty.is_some(),
+                stokes || has_flux && self.flux != Some(Flux::BaumannOden),
+            ),
             ("dirichlet", !self.dirichlet.is_empty(), diffusive),
             ("neumann", !self.neumann.is_empty(), diffusive),
             ("inflow", !self.inflow.is_empty(), flowing),
@@ -228,6 +240,7 @@ impl ModelOptions {
         }
         let ranges = [
             ("peclet", self.peclet, 0.0, f64::INFINITY),
+            ("mach", self.mach, 1e-3, 2.0),
             ("angle", self.angle, -7.0, 7.0),
             ("variance", self.variance, 0.0, 100.0),
             ("correlation-length", self.correlation_length, 1e-9, 1.0),
@@ -242,7 +255,7 @@ impl ModelOptions {
         }
         require!(self.stretch.len() <= 3, "--stretch takes one number for each axis");
         require!(
-            self.flow != Some(Flow::Vortex) || diffusive,
+            self.flow != Some(Flow::Vortex) || diffusive || euler,
             "the lines of --flow vortex are closed, so it needs diffusion"
         );
         for (flag, settings) in [("inflow", &self.inflow), ("coefficient", &self.coefficient)] {
@@ -254,6 +267,7 @@ impl ModelOptions {
             self.flux != Some(Flux::BaumannOden) || self.degree >= Some(2),
             "the Baumann-Oden method is unstable at degree 1; use --degree 2 or more"
         );
+        require!(!stokes || self.degree != Some(1), "stokes needs --degree 2 or more");
         Ok(())
     }
 }

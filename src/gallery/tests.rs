@@ -28,6 +28,8 @@ fn error(line: &str, mesh: Mesh) -> f64 {
     // Block Jacobi is no smoother for the Baumann-Oden method.
     let config = Config::new().backend(Backend::Cpu).tol(1e-11).smoother(Smoother::Schwarz);
     let config = config.method(Method::Aggregation).max_levels(1).coarsest_sweeps(1);
+    let has_fields = matches!(problem.unknowns, Unknowns::Fields(_));
+    let config = if has_fields { Config::new().backend(Backend::Cpu).tol(1e-11) } else { config };
     let mut x = vec![0.0; problem.rhs.len()];
     let driver = MpiDriver::default();
     let report =
@@ -82,6 +84,20 @@ fn orders_on_tetrahedra() {
 #[test]
 fn orders_on_hexahedra() {
     check_orders(Shape::Hexahedron, [3, 5]);
+}
+
+#[test]
+fn orders_of_the_systems() {
+    for (shape, counts) in
+        [(Shape::Triangle, [4, 8]), (Shape::Quadrilateral, [4, 8]), (Shape::Tetrahedron, [2, 3])]
+    {
+        // Upwinding is sure only of half an order less.
+        for (line, theory) in [("euler --degree 2 --flow wave", 2.5), ("stokes", 3.0)] {
+            let [coarse, fine] = counts.map(|count| error(line, small_box(shape, count)));
+            let order = (coarse / fine).ln() / (counts[1] as f64 / counts[0] as f64).ln();
+            assert!((theory - 0.3..4.5).contains(&order), "{line} on {shape:?}: order {order}");
+        }
+    }
 }
 
 #[test]

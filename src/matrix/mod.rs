@@ -3,7 +3,8 @@
 mod distributed;
 mod graph;
 mod input;
+mod lu;
 mod products;
 mod storage;
 
-pub use {distributed::*, graph::*, input::*, products::*, storage::*};
+pub use {distributed::*, graph::*, input::*, lu::*, products::*, storage::*};

@@ -2,9 +2,10 @@
 
 use crate::error::refuse;
 use crate::matrix::partitioning::partition;
-use crate::matrix::{Graph, Hints, Jagged, Matrix, places};
+use crate::matrix::{Graph, Hints, Jagged, Matrix, SingularBlock, places};
 use crate::ranks::Messages;
-use crate::{Config, Error, Result};
+use crate::setup::plan::asked_method;
+use crate::{Config, Error, Method, Result};
 
 /// What rank 0 sends for a setup.
 #[derive(Default)]
@@ -30,8 +31,20 @@ impl Scatter {
         parts: usize,
     ) -> Result<(Self, [Jagged<u32>; 2])> {
         log::info!("partitioning the elements among {parts} ranks");
-        // Check the blocks here, where an error can still name the user's number of the element.
-        matrix.inverse_diagonal().map_err(|block| Error::singular_block(block.0))?;
+        // Check the blocks here, where an error can still name the user's number of the element. The
+        // direct solver takes singular ones, unless a row is zero.
+        let has_direct = matches!(asked_method(config), Method::Auto | Method::Direct);
+        if let Err(SingularBlock(block)) = matrix.inverse_diagonal()
+            && !(has_direct
+                && matrix
+                    .to_csr()
+                    .filtered(|_, _, value| value != 0.0)
+                    .columns
+                    .iter()
+                    .all(|row| !row.is_empty()))
+        {
+            return Err(Error::singular_block(block));
+        }
         let (blocks, rows) = (&matrix.pattern.rows, matrix.rows());
         if let Some(length) = hints.near_null.iter().map(Vec::len).find(|&length| length != rows) {
             refuse!("a near-null vector has {length} entries, but the matrix has {rows} rows");

@@ -7,7 +7,7 @@ use super::coarsening::{Coarse, Restriction, Space, Spaces, gathering, upwinding
 use super::fine::Fine;
 use super::plan::{Last, Plan, Stage};
 use super::smoothing::{Relaxed, direct};
-use crate::hierarchy::{Hierarchy, Level, Relaxation};
+use crate::hierarchy::{Hierarchy, Level, Original, Relaxation};
 use crate::matrix::{Cut, Matrix};
 use crate::{Result, parallel};
 
@@ -17,6 +17,8 @@ const FEWEST_FACTORISED: usize = 250;
 /// A hierarchy under construction: the finished levels, and the one to be coarsened next.
 pub struct Builder<'a> {
     analysis: &'a Analysis<'a>,
+    /// The user's matrix, if the finest level differs from it.
+    original: Option<Original>,
     plan: Plan<'a>,
     levels: Vec<Level>,
     spaces: Vec<Space>,
@@ -29,16 +31,33 @@ impl<'a> Builder<'a> {
     pub fn new(analysis: &'a Analysis, plan: Plan<'a>) -> Self {
         // An arranged cycle needs only the splitting. That leaves the operator to the Krylov
         // method, whose products do not repay a copy in panels.
-        let matrix = analysis.matrix.clone();
-        let operator = if plan.arrangement.is_some() { matrix } else { matrix.densified() };
+        let (matrix, mut original) = (analysis.matrix.clone(), analysis.original.clone());
+        let operator = if plan.rounds_finest {
+            let user =
+                || Original { is_rounded: true, ..Original::of(&matrix, analysis.symmetric) };
+            original.get_or_insert_with(user);
+            matrix.rounded()
+        } else if plan.arrangement.is_some() {
+            matrix
+        } else {
+            matrix.densified()
+        };
         let mut fine = Fine::new(operator, analysis.scaling.clone(), 0, Arc::clone(&plan.settings));
         (fine.arrangement, fine.symmetric) = (plan.arrangement.clone(), analysis.symmetric);
-        Self { analysis, plan, levels: Vec::new(), spaces: Vec::new(), fine, factorised: None }
+        Self {
+            analysis,
+            original,
+            plan,
+            levels: Vec::new(),
+            spaces: Vec::new(),
+            fine,
+            factorised: None,
+        }
     }
 
     /// The user's matrix, as the hierarchy will hold it.
     pub fn system(&self) -> &Matrix {
-        self.analysis.original.as_ref().map_or(&self.fine.operator, |original| &original.matrix)
+        self.original.as_ref().map_or(&self.fine.operator, |original| &original.matrix)
     }
 
     pub fn build(mut self) -> Result<(Hierarchy, Spaces)> {
@@ -62,6 +81,12 @@ impl<'a> Builder<'a> {
             (Last::Diagonal, _) => (direct::by_diagonal(self.fine), false),
             (Last::Smoothed(smoothing), _) => {
                 (smoothing.level(self.fine, None, Relaxed::All)?, false)
+            }
+            (Last::Pivoted { limit }, stage) => {
+                if let Some(gathered) = gathering::onto_one(&self.fine.operator)? {
+                    self.push(gathered, stage.expect("the method has a stage"))?;
+                }
+                (direct::by_pivoting(self.fine, limit)?, true)
             }
             (Last::Solved { direct_rows, sweeps, .. }, stage) => {
                 let (rows, stage) = (self.rows()?, stage.expect("a method has coarsened"));
@@ -89,7 +114,7 @@ impl<'a> Builder<'a> {
                 }
             }
         };
-        let Self { analysis, plan, mut levels, spaces, .. } = self;
+        let Self { analysis, original, plan, mut levels, spaces, .. } = self;
         levels.push(last);
 
         let is_reusable =
@@ -99,6 +124,7 @@ impl<'a> Builder<'a> {
         let spaces = Spaces {
             method: plan.method,
             scheme: plan.scheme,
+            preconditioning: analysis.allowed,
             dimension: plan.kept.map_or(dimension, |kept| kept.dimension),
             order: arranged.map(|arrangement| arrangement.order.clone()),
             are_reusable: !spaces.is_empty() && spaces.iter().all(is_reusable),
@@ -109,12 +135,13 @@ impl<'a> Builder<'a> {
         let hierarchy = Hierarchy {
             levels,
             symmetric: analysis.symmetric,
-            is_near_singular,
+            // A constraint such as the pressure is often fixed only up to a constant.
+            is_near_singular: is_near_singular || analysis.reduction().is_some(),
             iteration: plan.iteration,
             notes: plan.notes,
             arrangement: plan.arrangement.filter(|_| is_split),
             callback: analysis.system.callback.clone(),
-            original: analysis.original.clone(),
+            original,
             grouping: analysis.system.hints.grouping.clone(),
             null_space: analysis.null_space.clone(),
         };

@@ -1,7 +1,7 @@
 //! The matrix entries that a cycle reads, with every level stored.
 
 use crate::Cycle;
-use crate::hierarchy::{Cholesky, Interface, Level, Relaxation, Sweep};
+use crate::hierarchy::{Interface, Level, Relaxation, SparseFactors, Sweep};
 use crate::matrix::{Matrix, Patches, Splitting};
 
 /// The entries that a cycle on the first of `levels` reads, from `zero` or from a guess.
@@ -33,6 +33,7 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
     let whole = |parts: &Splitting| {
         parts.lower.nonzeros() + parts.inverse.nonzeros() + parts.upper.nonzeros()
     };
+    let entries = |sparse: &SparseFactors| sparse.factors.iter().map(Matrix::nonzeros).sum();
     // What every sweep reads, and what one from zero spares.
     let (always, product) = match &level.relaxation {
         Relaxation::Jacobi { inverse, rows } => {
@@ -41,7 +42,7 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
         Relaxation::GaussSeidel(parts, _) => {
             (whole(parts) - ahead(parts, sweep), ahead(parts, sweep))
         }
-        Relaxation::Ilu(parts) => (whole(parts), level.operator.row_entries()),
+        Relaxation::Ilu(sparse) => (entries(sparse), level.operator.row_entries()),
         Relaxation::Patches(patches, interface) => {
             let between = |Interface { gather, scatter, rows, matrix, patches }: &Interface| {
                 gather.iter().chain([scatter, rows]).map(Matrix::row_entries).sum::<usize>()
@@ -50,9 +51,8 @@ fn sweep_entries(level: &Level, sweep: Sweep, from_zero: bool) -> usize {
             (patch_entries(patches, &level.operator) + interface.as_deref().map_or(0, between), 0)
         }
         Relaxation::Inverse(inverse) | Relaxation::Diagonal(inverse) => (inverse.nonzeros(), 0),
-        Relaxation::Cholesky(Cholesky { factors, .. }) => {
-            (factors.iter().map(Matrix::nonzeros).sum(), 0)
-        }
+        Relaxation::Factorised(sparse) => (entries(sparse), 0),
+        Relaxation::Lu(factors) => (factors.bytes as usize / size_of::<f64>(), 0),
         Relaxation::None => (0, 0),
     };
     always + if from_zero { 0 } else { product }

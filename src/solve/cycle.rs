@@ -94,18 +94,32 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
         }
     }
 
-    /// Whether [`Multigrid::product`] may follow a cycle.
-    pub fn has_product(&self) -> bool {
-        let Level { smoother, pre, post, .. } = &self.levels[0];
-        matches!(smoother, Smoother::GaussSeidel(..))
-            && (!post.is_empty() || self.levels.len() == 1 && !pre.is_empty())
+    /// Whether a cycle waits for the host, and so cannot be recorded.
+    pub fn visits_host(&self) -> bool {
+        self.levels.iter().any(|level| matches!(level.smoother, Smoother::Lu(..)))
     }
 
-    /// Turns the `b` of the last cycle into `A x`. Its last sweep has solved `(D + U) x = s`, or
-    /// the same with `L`, so only the other triangle is read.
-    pub fn product(&self, backend: &B, x: &B::Vector<T>, b: &mut B::Vector<T>) -> Result<()> {
+    /// Whether [`Multigrid::product`] may follow a cycle, which may be `arranged`.
+    pub fn has_product(&self, arranged: bool) -> bool {
         let Level { smoother, pre, post, .. } = &self.levels[0];
-        let Smoother::GaussSeidel(parts, _) = smoother else { unreachable!("see `has_product`") };
+        let ends_in_a_sweep = !post.is_empty() || self.levels.len() == 1 && !pre.is_empty();
+        matches!(smoother, Smoother::Ilu(..))
+            || matches!(smoother, Smoother::GaussSeidel(..)) && arranged && ends_in_a_sweep
+    }
+
+    /// Turns the `b` of the last cycle into `A x`. A last sweep of Gauss-Seidel has solved
+    /// `(D + U) x = s`, or the same with `L`, so only the other triangle is read.
+    pub fn product(&self, backend: &B, x: &B::Vector<T>, b: &mut B::Vector<T>) -> Result<()> {
+        let Level { operator, smoother, pre, post, .. } = &self.levels[0];
+        let Smoother::GaussSeidel(parts, _) = smoother else {
+            return operator.as_ref().expect("ILU needs it").multiply(
+                backend,
+                1.0,
+                x,
+                Addend::Zero,
+                b,
+            );
+        };
         let last = *post.last().or(pre.last()).expect("a cycle has a sweep");
         let from_zero = self.levels.len() == 1 && pre.len() + post.len() == 1;
         let solved =
@@ -130,12 +144,20 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
             unreachable!("each level has its vectors");
         };
         match smoother {
-            Smoother::Direct(_) | Smoother::Cholesky(..) if !zero => return Ok(()),
+            Smoother::Direct(_) | Smoother::Factorised(..) | Smoother::Lu(..) if !zero => {
+                return Ok(());
+            }
             Smoother::Direct(inverse) => {
                 return self.backend.multiply(1.0, inverse, b, Addend::Zero, x);
             }
-            Smoother::Cholesky(parts, reordering) => {
-                return parts.solve_cholesky(self.backend, reordering, b, [x, &mut extra[0]]);
+            Smoother::Factorised(parts, reordering) => {
+                return parts.solve_exactly(self.backend, reordering, b, [x, &mut extra[0]]);
+            }
+            Smoother::Lu(factors, host) => {
+                let (vector, workspace) = &mut *crate::parallel::lock(host);
+                self.backend.read(b, vector)?;
+                factors.solve(vector, workspace);
+                return self.backend.write(vector, x);
             }
             _ => {}
         }

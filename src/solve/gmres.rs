@@ -1,11 +1,12 @@
 //! Flexible GMRES (Saad, 1993), from one restart to the next.
 //!
 //! ```text
-//! z_j = M v_j,   w = A z_j,   twice: h = Vᵀw, w -= V h,   v_j+1 = w / ‖w‖
+//! z_j = M v_j,   w = A z_j,   h = Vᵀw,   w -= V h,   v_j+1 = w / ‖w‖
 //! ```
 //!
-//! Classical Gram-Schmidt applied twice is as accurate as the modified form, and needs two
-//! reductions a step whatever the length of the basis. It reads the basis four times.
+//! Classical Gram-Schmidt needs one reduction a step whatever the length of the basis, and reads the
+//! basis twice. It loses orthogonality as the square of the fall in the residual, so once that is
+//! large it is applied twice, which is as accurate as the modified form.
 
 use super::monitor::{Monitor, Pause};
 use super::system::{System, Vector};
@@ -14,6 +15,10 @@ use crate::backend::{Backend, Storage};
 
 /// Beyond this many columns, growing now and then costs nothing against the orthogonalisation.
 const MAX_RESERVED_COLUMNS: usize = 2000;
+
+/// One pass of Gram-Schmidt is enough while the share that is left of the residual, times that of the
+/// new vector, exceeds this.
+const ONE_PASS: f64 = 1e-4;
 
 /// The bases, and the small least-squares problem.
 pub struct Gmres<B: Storage> {
@@ -56,7 +61,7 @@ impl<B: Backend> Gmres<B> {
         let backend = system.backend;
         backend.combine(norm.recip(), r, [])?;
         self.problem.start(norm);
-        let mut pause = Pause::Restart;
+        let (mut pause, mut fall) = (Pause::Restart, 1.0);
         for (j, z) in self.directions.iter_mut().enumerate() {
             let (earlier, later) = self.basis.split_at_mut(j);
             let w = &mut later[0];
@@ -64,13 +69,19 @@ impl<B: Backend> Gmres<B> {
             system.step(earlier.last().unwrap_or(r), z, w)?;
 
             let [first, second] = &mut self.projections;
-            let (first, second) = (&mut first[..=j], &mut second[..j + 2]);
-            backend.dots(basis().map(|v| (v, &*w)), first)?;
-            backend.combine(1.0, w, first.iter().map(|h| -h).zip(basis()))?;
+            let (first, second) = (&mut first[..j + 2], &mut second[..j + 2]);
             backend.dots(basis().chain([&*w]).map(|v| (v, &*w)), second)?;
-            // The second pass removes so little that Pythagoras gives the final length accurately.
-            let (second, squares) = (&second[..=j], second[j + 1]);
-            let length = (squares - second.iter().map(|h| h * h).sum::<f64>()).max(0.0).sqrt();
+            // Pythagoras gives the length that the last pass will leave, unless that is very little.
+            let left = |parts: &[f64]| {
+                (parts[j + 1] - parts[..=j].iter().map(|h| h * h).sum::<f64>()).max(0.0).sqrt()
+            };
+            first.fill(0.0);
+            if fall * left(second) <= ONE_PASS * second[j + 1].sqrt() {
+                first.copy_from_slice(second);
+                backend.combine(1.0, w, first.iter().map(|h| -h).zip(basis()))?;
+                backend.dots(basis().chain([&*w]).map(|v| (v, &*w)), second)?;
+            }
+            let (length, second) = (left(second), &second[..=j]);
 
             let column = first.iter().zip(second).map(|(a, b)| a + b);
             let Some(estimate) = self.problem.extend(column, length) else {
@@ -81,7 +92,8 @@ impl<B: Backend> Gmres<B> {
                 pause = reason;
                 break;
             }
-            if system.has_drifted(estimate / norm) {
+            fall = estimate / norm;
+            if system.has_drifted(fall) {
                 break;
             }
             backend.combine(length.recip(), w, second.iter().map(|h| -h / length).zip(basis()))?;

@@ -19,7 +19,7 @@ use crate::{Cycle, Result};
 /// What a backend holds of one level, but for its vectors.
 pub struct Level<B: Storage, T: Real> {
     /// `None` where it is matrix-free, or never needed.
-    operator: Option<Linear<B, T>>,
+    pub operator: Option<Linear<B, T>>,
     pub smoother: Smoother<B, T>,
     pub pre: Vec<Sweep>,
     pub post: Vec<Sweep>,

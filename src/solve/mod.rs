@@ -9,6 +9,7 @@ mod gmres;
 mod levels;
 mod linear;
 mod monitor;
+mod reduced;
 mod singular;
 mod smoother;
 mod sweeps;
@@ -115,7 +116,7 @@ impl<B: Storage> Workspace<B> {
         iteration: &Iteration,
         matrix: Option<B::Matrix<f64>>,
     ) -> Result<Self> {
-        let rows = hierarchy.finest().rows();
+        let rows = hierarchy.system().rows();
         let grouping = hierarchy.grouping.as_ref();
         let new = || storage.vector(rows);
         Ok(Self {

@@ -1,20 +1,28 @@
 //! The matrices of a smoother on a backend.
 
+use std::sync::{Arc, Mutex};
+
 use super::linear::Linear;
 use crate::Result;
 use crate::backend::{Addend, Backend, Storage, Triangular};
-use crate::hierarchy::{Cholesky, Interface, Level, Relaxation, Sweep};
-use crate::matrix::{Jagged, Matrix, Splitting};
+use crate::hierarchy::{Interface, Level, Relaxation, SparseFactors, Sweep};
+use crate::matrix::{Jagged, Lu, LuWorkspace, Matrix, Splitting};
 use crate::real::Real;
 
 /// A [`Relaxation`] on a backend.
 pub enum Smoother<B: Storage, T: Real> {
     None,
     Direct(B::Matrix<T>),
-    Cholesky(Parts<B, T>, [B::Matrix<T>; 2]),
-    Jacobi { inverse: B::Matrix<T>, rows: Option<B::Matrix<T>> },
+    /// With the two matrices of the reordering, as for ILU.
+    Factorised(Parts<B, T>, [B::Matrix<T>; 2]),
+    /// With a vector on the host.
+    Lu(Arc<Lu>, Mutex<(Vec<T>, LuWorkspace)>),
+    Jacobi {
+        inverse: B::Matrix<T>,
+        rows: Option<B::Matrix<T>>,
+    },
     GaussSeidel(Parts<B, T>, Option<Box<[UploadedInterface<B, T>; 2]>>),
-    Ilu(Parts<B, T>),
+    Ilu(Parts<B, T>, [B::Matrix<T>; 2]),
     Patches(B::Patches<T>, Option<UploadedInterface<B, T>>),
 }
 
@@ -40,11 +48,17 @@ impl<B: Storage, T: Real> Smoother<B, T> {
         let smoother = match &level.relaxation {
             Relaxation::None => Self::None,
             Relaxation::Inverse(inverse) => Self::Direct(storage.matrix(inverse)?),
-            Relaxation::Cholesky(Cholesky { reordering: [gather, scatter], factors, runs }) => {
+            Relaxation::Factorised(host) | Relaxation::Ilu(host) => {
+                let SparseFactors { reordering: [gather, scatter], factors, runs } = host;
                 vectors.push(storage.vector(level.operator.rows())?);
                 let reordering = [storage.matrix(gather)?, storage.matrix(scatter)?];
-                Self::Cholesky(Parts::of(storage, factors.each_ref(), runs)?, reordering)
+                let kind = if level.is_direct() { Self::Factorised } else { Self::Ilu };
+                kind(Parts::of(storage, factors.each_ref(), runs)?, reordering)
             }
+            Relaxation::Lu(factors) => Self::Lu(
+                factors.clone(),
+                Mutex::new((vec![T::ZERO; level.operator.rows()], factors.workspace())),
+            ),
             Relaxation::Diagonal(blocks) => Self::Direct(storage.inverse(blocks)?),
             Relaxation::Jacobi { inverse, rows } => Self::Jacobi {
                 inverse: storage.matrix(inverse)?,
@@ -55,10 +69,6 @@ impl<B: Storage, T: Real> Smoother<B, T> {
                 let [forward, backward] =
                     both.each_ref().map(|host| host.upload(storage, &mut vectors));
                 Self::GaussSeidel(parts(host)?, Some(Box::new([forward?, backward?])))
-            }
-            Relaxation::Ilu(host) => {
-                vectors.push(storage.vector(host.inverse.rows())?);
-                Self::Ilu(parts(host)?)
             }
             Relaxation::Patches(patches, interface) => {
                 let Some(Linear::Stored(operator)) = operator else {
@@ -129,7 +139,7 @@ impl<B: Backend, T: Real> Parts<B, T> {
     }
 
     /// `x = Gᵀ (I + U)⁻¹ D⁻¹ (I + L)⁻¹ G b`.
-    pub fn solve_cholesky(
+    pub fn solve_exactly(
         &self,
         backend: &B,
         [gather, scatter]: &[B::Matrix<T>; 2],

@@ -123,14 +123,15 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 let [residual, correction] = &mut extra.as_chunks_mut().0[way];
                 relax_interface(backend, &both[way], is_backward, b, [x, residual, correction])
             }
-            (Smoother::Ilu(parts), _) if from_zero => {
-                backend.substitute(&parts.lower, None, b, spare)?;
-                backend.substitute(&parts.upper, Some(&parts.inverse), spare, x)
-            }
-            (Smoother::Ilu(parts), _) => {
-                self.subtract_product(work, b, x, spare)?;
-                parts.solve(backend, spare, &mut extra[0])?;
-                backend.combine(1.0, *x, [(1.0, &**spare)])
+            (Smoother::Ilu(parts, [gather, scatter]), _) => {
+                if !from_zero {
+                    self.subtract_product(work, b, x, spare)?;
+                }
+                let (residual, addend) =
+                    if from_zero { (b, Addend::Zero) } else { (&**spare, Addend::Output) };
+                backend.multiply(1.0, gather, residual, Addend::Zero, &mut extra[0])?;
+                parts.solve(backend, &mut extra[0], spare)?;
+                backend.multiply(1.0, scatter, &extra[0], addend, x)
             }
             (Smoother::Patches(patches, interface), _) => {
                 if from_zero {

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use super::cycle::{Application, Multigrid};
 use super::linear::Linear;
+use super::reduced::Reduced;
 use crate::backend::{Addend, Backend, Passage, Storage};
 use crate::hierarchy::{Hierarchy, Iteration};
 use crate::real::Real;
@@ -21,6 +22,7 @@ pub fn norm<B: Backend>(backend: &B, x: &Vector<B>) -> Result<f64> {
 pub struct Operators<B: Storage> {
     matrix: Linear<B, f64>,
     preconditioner: Preconditioner<B>,
+    reduced: Option<Reduced<B>>,
     /// The factors on the rows of the cycle's matrix, and a residual times those.
     row_scale: Option<(B::Matrix<f64>, Vector<B>)>,
     /// Whether the cycle holds `matrix` too.
@@ -37,7 +39,7 @@ enum Preconditioner<B: Storage> {
 /// A cycle with vectors of its own. They may have another precision, order and scale, and they are
 /// the same every time, so that the cycle can be replayed.
 struct Buffered<B: Storage, T: Real> {
-    /// A cycle that calls the user's product is not recorded.
+    /// A cycle that calls the user's product or visits the host is not recorded.
     recording: Option<B::Recording>,
     cycle: Multigrid<B, T>,
     b: B::Vector<T>,
@@ -60,7 +62,8 @@ impl<B: Storage> Operators<B> {
             Some(call) => Linear::Called(call, Arc::new(Mutex::new(storage.vector(host.rows())?))),
             None => Linear::Stored(finest.map_or_else(|| storage.matrix(hierarchy.system()), Ok)?),
         };
-        let (is_shared, is_current) = (Cell::new(false), hierarchy.original.is_none());
+        let is_shared = Cell::new(false);
+        let is_current = hierarchy.original.as_ref().is_none_or(|original| original.is_rounded);
         let separate = || storage.matrix(host).map(Linear::Stored);
         let preconditioner = match iteration.precision {
             Precision::F32 => {
@@ -79,7 +82,16 @@ impl<B: Storage> Operators<B> {
             Some(factors) => Some((storage.matrix(factors)?, storage.vector(host.rows())?)),
             None => None,
         };
-        Ok(Self { matrix, preconditioner, row_scale, is_shared: is_shared.get(), is_current })
+        let reduced =
+            hierarchy.reduction().map(|host| Reduced::upload(storage, host)).transpose()?;
+        Ok(Self {
+            matrix,
+            preconditioner,
+            reduced,
+            row_scale,
+            is_shared: is_shared.get(),
+            is_current,
+        })
     }
 
     /// Takes another matrix, and keeps the cycle. Says whether the old matrix has been freed.
@@ -108,15 +120,21 @@ impl<B: Backend> Operators<B> {
         (r, size): (&Vector<B>, Option<&Vector<B>>),
         z: &mut Vector<B>,
     ) -> Result<()> {
-        let r = match &mut self.row_scale {
-            Some((factors, scaled)) => {
-                backend.multiply(1.0, factors, r, Addend::Zero, scaled).map(|()| &*scaled)?
+        let mut cycle = |r: &Vector<B>, z: &mut Vector<B>| {
+            let r = match &mut self.row_scale {
+                Some((factors, scaled)) => {
+                    backend.multiply(1.0, factors, r, Addend::Zero, scaled).map(|()| &*scaled)?
+                }
+                None => r,
+            };
+            match &mut self.preconditioner {
+                Preconditioner::Double(cycle) => cycle.apply(backend, what, (r, size), z),
+                Preconditioner::Single(cycle) => cycle.apply(backend, what, (r, size), z),
             }
-            None => r,
         };
-        match &mut self.preconditioner {
-            Preconditioner::Double(cycle) => cycle.apply(backend, what, (r, size), z),
-            Preconditioner::Single(cycle) => cycle.apply(backend, what, (r, size), z),
+        match &mut self.reduced {
+            Some(reduced) => reduced.apply(backend, r, z, cycle),
+            None => cycle(r, z),
         }
     }
 }
@@ -143,6 +161,9 @@ impl<B: Storage, T: Real> Buffered<B, T> {
 
 impl<B: Backend, T: Real> Buffered<B, T> {
     fn record(&mut self, backend: &B) -> Result<()> {
+        if self.cycle.visits_host() {
+            return Ok(());
+        }
         let work = || self.cycle.apply(backend, Application::Cycle, &self.b, &mut self.x);
         backend.record(work).map(|recording| self.recording = Some(recording))
     }
@@ -174,7 +195,7 @@ pub struct System<'a, B: Backend> {
 }
 
 /// Where [`System::step`] takes its product from. A cycle that ends in a sweep of Gauss-Seidel can
-/// give it for a sixth of the bytes, but with the round-off of `f32`.
+/// give it for a sixth of the bytes, and one with ILU for a third, but with the round-off of `f32`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Products {
     Exact,
@@ -197,7 +218,7 @@ impl<'a, B: Backend> System<'a, B> {
     pub fn new(backend: &'a B, operators: &'a mut Operators<B>) -> Self {
         let products = match &operators.preconditioner {
             Preconditioner::Single(single)
-                if operators.is_current && single.order.is_some() && single.cycle.has_product() =>
+                if operators.is_current && single.cycle.has_product(single.order.is_some()) =>
             {
                 Products::Untried
             }

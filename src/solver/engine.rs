@@ -16,8 +16,8 @@ pub trait Engine: Send {
     /// changed.
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
 
-    /// Replaces CG by GMRES, and says if there was room for that.
-    fn take_gmres(&mut self, config: &Config) -> Result<bool>;
+    /// Replaces CG or GMRES by GMRES with this `restart`, and says if there was room for that.
+    fn take_gmres(&mut self, restart: usize, config: &Config) -> Result<bool>;
 
     /// See [`Workspace::find_null_space`].
     fn find_null_space(&mut self, patience: Option<usize>, observer: Observer) -> Result<bool>;
@@ -56,7 +56,7 @@ pub fn upload<B: Exchange + 'static>(
     let finest = finest.map(|own| backend.around(Some(own), system)).transpose()?;
     let mut workspace = Workspace::upload(&backend, hierarchy, &iteration, finest)?;
     workspace.prepare(&backend, hierarchy)?;
-    let vector_bytes = (hierarchy.finest().rows() * size_of::<f64>()) as u64;
+    let vector_bytes = (hierarchy.system().rows() * size_of::<f64>()) as u64;
     Ok(Box::new(Loaded { vector_bytes, workspace, backend, iteration, bytes, matrix_bytes }))
 }
 
@@ -95,15 +95,16 @@ impl<B: Exchange> Engine for Loaded<B> {
         Ok(())
     }
 
-    fn take_gmres(&mut self, config: &Config) -> Result<bool> {
-        let iteration = Iteration { krylov: Krylov::Gmres, ..self.iteration };
+    fn take_gmres(&mut self, restart: usize, config: &Config) -> Result<bool> {
+        let iteration = Iteration { krylov: Krylov::Gmres, restart, ..self.iteration };
         let more = 2 * iteration.restart as u64 * self.vector_bytes;
         if self.backend.ranks.any(self.require_room(more, config).is_err())? {
             return Ok(false);
         }
         self.workspace.change_method(&self.backend, &iteration)?;
-        // CG had four vectors.
-        (self.iteration, self.bytes) = (iteration, self.bytes + more - 4 * self.vector_bytes);
+        let freed =
+            if self.iteration.krylov == Krylov::Cg { 4 } else { 2 * self.iteration.restart as u64 };
+        (self.iteration, self.bytes) = (iteration, self.bytes + more - freed * self.vector_bytes);
         Ok(true)
     }
 

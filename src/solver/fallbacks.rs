@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use super::{Installed, Solver};
+use super::{Installed, Machine, Solver};
 use crate::setup::plan::Fallback;
 use crate::solve::{Goal, Observer, Outcome, Vectors};
 use crate::{Error, Krylov, Report, Result, Status, Summary};
@@ -19,26 +19,33 @@ impl Solver {
     ) -> Result<Report> {
         let (start, mut residuals, mut has_searched) = (Instant::now(), Vec::new(), false);
         let status = 'solve: loop {
-            let (done, patience) = (residuals.len(), self.installed.fallbacks.patience());
+            let done = residuals.len();
+            let patience = self.installed.fallbacks.patience(goal.max_iter - done);
             let rest = Goal { max_iter: goal.max_iter - done, patience, ..goal };
             let mut counting = |iteration, residual| observer(done + iteration, residual);
             let Outcome { status, history } =
                 self.machine.engine()?.solve(&mut vectors, rest, &mut counting)?;
             residuals.extend(history);
             let (iterations, projected) = (residuals.len() - 1, std::mem::take(&mut goal.project));
-            let (counts, krylov) = ([iterations, goal.max_iter], self.summary().krylov);
-            let mut fallbacks =
-                self.installed.fallbacks.after_solve(status, counts, krylov, &self.config);
+            let iteration = self.machine.engine()?.iteration();
+            let mut fallbacks = self.installed.fallbacks.after_solve(
+                (status, &residuals),
+                goal.max_iter,
+                iteration,
+                &self.config,
+            );
+            let gave_up =
+                if iterations < goal.max_iter { Status::Stagnated } else { Status::IterationLimit };
             loop {
                 match fallbacks.next() {
-                    None => break 'solve status.unwrap_or(Status::IterationLimit),
+                    None => break 'solve status.unwrap_or(gave_up),
                     Some(Fallback::NullSpace)
                         if !std::mem::replace(&mut has_searched, true)
                             && self.has_null_space(patience, check)? =>
                     {
                         goal.project = true
                     }
-                    Some(Fallback::Gmres) if self.take_gmres(iterations)? => {
+                    Some(Fallback::Gmres(restart)) if self.take_gmres(restart, iterations)? => {
                         goal.project = projected
                     }
                     Some(Fallback::NextMethod) => {
@@ -78,34 +85,50 @@ impl Solver {
         ended.and(found)
     }
 
-    /// Replaces CG by GMRES, and says if there was room for that.
-    fn take_gmres(&mut self, iterations: usize) -> Result<bool> {
-        if !self.machine.engine()?.take_gmres(&self.config)? {
+    /// Goes over to GMRES with this `restart`, and says if there was room for that.
+    fn take_gmres(&mut self, restart: usize, iterations: usize) -> Result<bool> {
+        if !self.machine.engine()?.take_gmres(restart, &self.config)? {
             return Ok(false);
         }
         let (bytes, summary) = (self.memory_bytes()?, &mut self.installed.summary);
-        (summary.krylov, summary.memory_bytes) = (Krylov::Gmres, bytes);
-        summary.notes.push(format!(
-            "CG broke down after {iterations} iterations, and GMRES took over: the matrix or its \
-             cycle is indefinite, as under too small a penalty"
-        ));
-        self.installed.fallbacks.keeps_gmres = true;
+        summary.memory_bytes = bytes.max(summary.memory_bytes);
+        let before = std::mem::replace(&mut summary.krylov, Krylov::Gmres);
+        summary.notes.push(match before {
+            Krylov::Gmres => format!("GMRES stalled after {iterations} iterations, and lengthened its restart to {restart}"),
+            _ => format!(
+                "CG broke down after {iterations} iterations, and GMRES took over: the matrix or its \
+                 cycle is indefinite, as under too small a penalty"
+            ),
+        });
+        if before == Krylov::Cg {
+            self.installed.fallbacks.after_breakdown();
+        }
         Ok(true)
     }
 
     /// Moves on to the next method that can be built. If there is none, the present one stays.
     fn strengthen(&mut self, iterations: usize) -> Result<()> {
         let Installed { system, fallbacks, summary, .. } = &self.installed;
-        let mut install = |position: usize| {
+        let (ranks, config) = (system.matrix.ranks(), &self.config);
+        let install = |machine: &mut Machine, position: usize| {
             let scheme = fallbacks.candidates[position].scheme;
-            self.machine.install(system, &fallbacks.config(position, &self.config), (None, scheme))
+            machine.install(system, &fallbacks.config(position, config), (None, scheme))
         };
         let (methods, mut notes, mut position) = (&fallbacks.candidates, summary.notes.clone(), 1);
         let mut installed = loop {
-            let Some(next) = methods.get(position) else { break install(0)? };
+            let Some(next) = methods.get(position) else {
+                // A setup that has failed may have freed the present hierarchy.
+                if ranks.any(self.machine.engine.is_none())? {
+                    install(&mut self.machine, 0)?;
+                }
+                let Installed { fallbacks, summary, .. } = &mut self.installed;
+                fallbacks.candidates.truncate(1);
+                (fallbacks.is_exhausted, summary.notes) = (true, notes);
+                return Ok(());
+            };
             log::info!("{} has stalled; setting up {next}", methods[0]);
             let story = format!("{} stalled after {iterations} iterations, and {next}", methods[0]);
-            match system.matrix.ranks().attempt(|| install(position))? {
+            match ranks.attempt(|| install(&mut self.machine, position))? {
                 Ok(mut installed) => {
                     notes.push(format!("{story} took over"));
                     installed.fallbacks.candidates.extend(&methods[position + 1..]);

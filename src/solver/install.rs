@@ -3,10 +3,10 @@
 use super::machine::Machine;
 use super::summary::{aggregates, summary};
 use crate::matrix::System;
-use crate::setup::analysis::{Analysis, Balancing};
-use crate::setup::plan::{Candidate, Choice, Fallbacks, Plan};
+use crate::setup::analysis::Analysis;
+use crate::setup::plan::{self, Candidate, Choice, Fallbacks, Plan};
 use crate::setup::{Builder, Scheme, Spaces, trial};
-use crate::{Config, Error, Result, Summary};
+use crate::{Config, Error, Method, Result, Summary};
 
 /// All that a solver knows of the hierarchy on its machine.
 pub struct Installed {
@@ -30,14 +30,35 @@ impl Machine {
         config: &Config,
         (kept, scheme): (Option<&Spaces>, Option<Scheme>),
     ) -> Result<Installed> {
-        let formed = kept.and_then(|kept| kept.formed.as_ref());
-        let balancing = formed.map_or(Balancing::All, |formed| formed.balancing);
-        let (analysis, ranks) = (&Analysis::of(system, balancing)?, system.matrix.ranks());
+        let allowed = |method| plan::preconditioning(method, config, &system.hints);
+        let wanted = kept.map_or(allowed(plan::asked_method(config)), |kept| kept.preconditioning);
+        let (analysis, ranks) = (&Analysis::of(system, wanted)?, system.matrix.ranks());
+        // New values may have changed which unknowns a saddle point keeps.
+        let is_stale =
+            ranks.any(kept.is_some_and(|kept| !kept.suit(&analysis.matrix.pattern.rows)))?;
+        let kept = kept.filter(|_| !is_stale);
         let memory = self.budget(config)?.map(|budget| budget.bytes).or(config.memory_limit);
         let choice = Choice::new(analysis, config, kept)?;
         let choice = &choice.with_scheme(scheme, (analysis, config), memory, &trial::iterations)?;
-        let mut build =
-            |candidates| ranks.attempt(|| self.build(analysis, choice, candidates, config));
+        let mut build = |candidates: Vec<Candidate>| {
+            let method = candidates[0].method;
+            // A method for the whole matrix starts again from that.
+            let is_changed = if method == Method::Direct {
+                analysis.original.is_some()
+            } else {
+                analysis.reduction().is_some()
+            };
+            if is_changed && allowed(method) < wanted && kept.is_none() {
+                let whole = ranks.attempt(|| {
+                    self.install(system, &config.clone().method(method), (None, None))
+                })?;
+                return Ok(whole.map(|whole| Installed {
+                    fallbacks: Fallbacks { candidates, ..whole.fallbacks },
+                    ..whole
+                }));
+            }
+            ranks.attempt(|| self.build(analysis, choice, candidates, config))
+        };
         let (first, mut reason) = (choice.candidates[0], choice.reason.clone());
         let mut outcome = build(choice.candidates.clone())?;
         if let (Err(cause), None, None) = (&outcome, kept, scheme) {
@@ -88,7 +109,12 @@ impl Machine {
             aggregates: aggregates(&hierarchy),
             system: System { matrix, ..system.clone() },
             spaces: spaces.are_reusable.then_some(spaces),
-            fallbacks: Fallbacks { candidates, is_near_singular, keeps_gmres: false },
+            fallbacks: Fallbacks {
+                candidates,
+                is_near_singular,
+                keeps_gmres: false,
+                is_exhausted: false,
+            },
         })
     }
 }

@@ -8,8 +8,8 @@ use super::{Installed, Solver};
 use crate::error::require;
 use crate::io::OutputFile;
 use crate::matrix::System;
-use crate::setup::analysis::{Analysis, Balancing, is_symmetric, null_space};
-use crate::setup::plan::{Choice, Plan};
+use crate::setup::analysis::{Analysis, is_symmetric, null_space};
+use crate::setup::plan::{self, Choice, Plan};
 use crate::setup::{Builder, saved};
 use crate::{CsrMatrix, Error, Krylov, Operator, Result};
 
@@ -119,7 +119,10 @@ impl Solver {
         let has_given_operators = system.hints.levels.iter().any(|level| level.operator.is_some());
         let (kept, config) = (spaces.as_ref().filter(|_| !has_given_operators), &self.config);
         config.interrupt.watch(&self.machine.threads, self.ranks(), || {
-            let analysis = Analysis::of(system, Balancing::All)?;
+            let allowed =
+                plan::preconditioning(fallbacks.candidates[0].method, settled, &system.hints);
+            let analysis = Analysis::of(system, allowed)?;
+            let kept = kept.filter(|kept| kept.suit(&analysis.matrix.pattern.rows));
             let choice = Choice::new(&analysis, settled, kept)?;
             let plan =
                 Plan::new(&analysis, (&choice, fallbacks.candidates[0]), settled, false, None)?;

@@ -1,7 +1,7 @@
 //! The description of a hierarchy, over all ranks.
 
 use super::machine::Machine;
-use crate::hierarchy::{Hierarchy, Level};
+use crate::hierarchy::{Hierarchy, Level, Relaxation};
 use crate::matrix::MAX_BLOCK_SIZE;
 use crate::setup::Spaces;
 use crate::solve::cycle_entries;
@@ -20,6 +20,9 @@ pub fn summary(
     // A level that only moves to other ranks is listed once, where it arrives.
     let levels = hierarchy.levels.iter().filter(|level| !level.is_gathered());
     let mut levels = levels.map(level).collect::<Result<Vec<_>>>()?;
+    if hierarchy.reduction().is_some() {
+        levels.insert(0, level(&Level::unswept(Relaxation::None, hierarchy.system().clone()))?);
+    }
     levels[0].nonzeros = ranks.total(nonzeros)?;
     let complexity = |size: fn(&LevelSummary) -> usize| {
         levels.iter().map(size).sum::<usize>() as f64 / size(&levels[0]).max(1) as f64
@@ -29,6 +32,7 @@ pub fn summary(
     if (1..ranks.size()).contains(&on_cpu) {
         notes.push(format!("{on_cpu} of the ranks have no GPU, and the others wait for them"));
     }
+    let on_host = if backend == Backend::Cpu { hierarchy.host_bytes() } else { 0 };
     Ok(Summary {
         method: spaces.method,
         krylov: iteration.krylov,
@@ -46,7 +50,7 @@ pub fn summary(
         cycle_complexity: entries / levels[0].nonzeros.max(1) as f64,
         levels,
         matrix_free_levels: iteration.matrix_free_levels,
-        memory_bytes: ranks.most(engine.bytes() as usize)? as u64,
+        memory_bytes: ranks.most((engine.bytes() + on_host) as usize)? as u64,
         setup_seconds: 0.0,
     })
 }
@@ -69,7 +73,10 @@ fn level(&Level { ref operator, coarsening, smoother, .. }: &Level) -> Result<Le
 }
 
 /// For each block of each level that aggregates whole blocks, its block on the next.
-pub fn aggregates(Hierarchy { levels, arrangement, .. }: &Hierarchy) -> Vec<Vec<u32>> {
+pub fn aggregates(hierarchy @ Hierarchy { levels, arrangement, .. }: &Hierarchy) -> Vec<Vec<u32>> {
+    if hierarchy.finest().pattern.rows.count() != hierarchy.system().pattern.rows.count() {
+        return Vec::new();
+    }
     // Where the first coarse functions overlap on whole elements, as hats do, the blocks of all
     // levels count to the last function that reaches them.
     let first = levels[0].transfer.as_ref().filter(|_| !levels[0].is_gathered());

@@ -15,7 +15,7 @@ use crate::real::Real;
 pub const THREADS: usize = 256;
 
 /// About this many warps keep a large GPU busy. With fewer block rows, long ones get more threads.
-const BUSY_WARPS: usize = 4096;
+pub const BUSY_WARPS: usize = 4096;
 /// A block row of this many entries has work for all threads of a block.
 const LONG_ROW: usize = 2048;
 /// A block row of at most this many entries would leave much of a warp idle.
@@ -83,6 +83,10 @@ pub struct Kernels {
     pub csr_jacobi: [CUfunction; 3],
     pub invert: [CUfunction; 3],
     pub solve_patch: [CUfunction; 3],
+    /// For a warp and for a thread block.
+    pub block_substitute: [CUfunction; 2],
+    pub point_substitute: CUfunction,
+    pub withhold: CUfunction,
     pub point_jacobi: CUfunction,
     pub csr_product: CUfunction,
     pub transposed_product: CUfunction,
@@ -107,6 +111,9 @@ impl Kernels {
             csr_jacobi: teams("csr_jacobi")?,
             invert: teams("invert")?,
             solve_patch: teams("solve_patch")?,
+            block_substitute: [one("block_substitute_32")?, one("block_substitute_256")?],
+            point_substitute: one("point_substitute")?,
+            withhold: one("withhold")?,
             point_jacobi: one("point_jacobi")?,
             csr_product: one("csr_product")?,
             transposed_product: one("transposed_product")?,

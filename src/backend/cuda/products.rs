@@ -1,6 +1,6 @@
 //! The launches that read a matrix.
 
-use super::launch::{Arguments, Launcher, Team};
+use super::launch::{Arguments, Launcher, Shape, Team};
 use super::memory::{Address, Buffer};
 use super::storage::{Blocks, BlocksView, CudaMatrix, Schedule};
 use crate::Result;
@@ -25,6 +25,15 @@ struct Sweep<T> {
     rows: Address,
     count: u32,
     weight: T,
+}
+
+/// `Substitution` of substitute.cu.
+#[repr(C)]
+struct Substitution {
+    b: Address,
+    x: Address,
+    rows_and_tickets: [Address; 2],
+    count: u32,
 }
 
 impl Launcher {
@@ -96,11 +105,62 @@ impl Launcher {
     ) -> Result<()> {
         let (length, weight) = (a.shape().0, T::from_f64(1.0));
         let (x, b) = (x.address_of(length), b.address_of(length));
+        let has_kernel = !matches!(a, CudaMatrix::Scalar(a) if !a.has_points);
+        if let Some(rows_and_tickets) = schedule.chained().filter(|_| has_kernel) {
+            let job = Substitution { b, x, rows_and_tickets, count: a.block_rows() as u32 };
+            // SAFETY: the vectors have the matrix's length, and the schedule is the matrix's.
+            return unsafe { self.substitute_at_once(a, inverse, job) };
+        }
         schedule.stages().try_for_each(|(rows, count)| {
             let sweep = Sweep { x, b, start: 0, y: x, rows, count: count as u32, weight };
             // SAFETY: the vectors have the matrix's length, and the stage lists its block rows.
             unsafe { self.sweep(a, inverse, sweep) }
         })
+    }
+
+    /// # Safety
+    ///
+    /// The vectors of `job` must be those of `a`, and its rows must each come after those they need.
+    unsafe fn substitute_at_once<T: Real>(
+        &self,
+        a: &CudaMatrix<T>,
+        inverse: Option<&CudaMatrix<T>>,
+        job: Substitution,
+    ) -> Result<()> {
+        assert!(inverse.is_none_or(|inverse| inverse.shape() == a.shape()));
+        let (kernels, length, count) = (self.kernels::<T>(), a.shape().0, job.count as usize);
+        // SAFETY: the arguments are those of substitute.cu, and an inverse has the form of its matrix.
+        unsafe {
+            let arguments = Arguments(job.x, length as u64, job.rows_and_tickets[1], ());
+            self.launch(kernels.withhold, Shape::vector(length), arguments)?;
+            match (a, inverse) {
+                (CudaMatrix::Blocks(a), _) => {
+                    let inverse =
+                        inverse.map_or(BlocksView::default(), |inverse| inverse.blocks().view);
+                    let is_large = a.team == Team::Block;
+                    let team = if is_large { Team::Block } else { Team::Warp };
+                    let shape = team.shape(count, inverse.max_height as usize * size_of::<T>());
+                    self.launch(
+                        kernels.block_substitute[usize::from(is_large)],
+                        shape,
+                        Arguments(a.view, inverse, job, ()),
+                    )
+                }
+                (CudaMatrix::Scalar(a), None | Some(CudaMatrix::Scalar(_))) => {
+                    let inverse = if let Some(CudaMatrix::Scalar(inverse)) = inverse {
+                        inverse.view.values
+                    } else {
+                        0
+                    };
+                    self.launch(
+                        kernels.point_substitute,
+                        Team::Warp.shape(count, 0),
+                        Arguments(a.view, inverse, job, ()),
+                    )
+                }
+                _ => unreachable!("no other pair is ever substituted"),
+            }
+        }
     }
 
     /// `r = b - A x` in a list of rows: block rows if `a` is in panels, and otherwise scalar ones.

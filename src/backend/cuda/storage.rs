@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::driver::Context;
-use super::launch::{Shape, THREADS, Team};
+use super::launch::{BUSY_WARPS, Shape, THREADS, Team};
 use super::memory::{Address, Buffer};
 use super::strips::{self, Panel};
 use crate::Result;
@@ -16,6 +16,9 @@ const WINDOW: usize = 128;
 
 /// Kernels count positions within a strip, or within the rows of one team, in 32 bits.
 const POSITION_LIMIT: usize = 1 << 31;
+
+/// Up to this many stages of a substitution, such as colours, get a launch each.
+const FEW_STAGES: usize = 12;
 
 /// A matrix in one of its forms.
 #[derive(Clone)]
@@ -93,8 +96,9 @@ impl CsrView {
     }
 }
 
-/// The block rows of a triangular matrix, in stages that are one launch each.
+/// The block rows of a triangular matrix, in stages whose rows do not need each other.
 pub struct Schedule {
+    /// The rows, and after them the counter of the tickets of substitute.cu.
     rows: Buffer<u32>,
     starts: Vec<usize>,
 }
@@ -103,8 +107,18 @@ impl Schedule {
     pub fn new(context: &Arc<Context>, host: &Matrix, runs: &Jagged<u32>) -> Result<Self> {
         let order = &runs.items;
         let stages = stages(&host.pattern.blocks, order.chunks(1));
-        let rows: Vec<u32> = stages.items.iter().map(|&run| order[run as usize]).collect();
+        let rows: Vec<u32> =
+            stages.items.iter().map(|&run| order[run as usize]).chain([0]).collect();
         Ok(Self { rows: Buffer::from_host(context, &rows)?, starts: stages.starts })
+    }
+
+    /// The addresses of all rows and of the counter of tickets, if the stages are too many and too
+    /// narrow for a launch each.
+    pub fn chained(&self) -> Option<[Address; 2]> {
+        let (stages, rows) = (self.starts.len() - 1, self.rows.len() - 1);
+        let tickets = self.rows.address() + (rows * size_of::<u32>()) as u64;
+        (stages > FEW_STAGES && rows < BUSY_WARPS * stages)
+            .then_some([self.rows.address(), tickets])
     }
 
     /// The address and the length of each stage's list.

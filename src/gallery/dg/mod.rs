@@ -2,10 +2,13 @@
 //! panel, so no two threads write to the same entries.
 
 mod basis;
+mod euler;
+mod fields;
 mod interior_penalty;
 mod local;
 mod polynomials;
 mod space;
+pub mod stokes;
 mod upwind;
 
 use std::sync::{Arc, Mutex};
@@ -13,6 +16,7 @@ use std::sync::{Arc, Mutex};
 use faer::{Mat, MatMut};
 
 pub use self::basis::{BasisKind, Polynomials};
+pub use self::euler::Euler;
 use self::interior_penalty::InteriorPenalty;
 use self::local::LocalDg;
 pub use self::polynomials::quadrature;

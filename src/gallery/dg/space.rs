@@ -61,6 +61,21 @@ impl Space {
         polynomials: Polynomials,
         kind: BasisKind,
     ) -> Result<Self> {
+        Self::sampled_as(mesh, [degree; 2], polynomials, kind)
+    }
+
+    /// The space of one degree less, at the same quadrature points.
+    pub fn lowered(&self, kind: BasisKind) -> Result<Self> {
+        Self::sampled_as(self.mesh.clone(), [self.degree - 1, self.degree], self.polynomials, kind)
+    }
+
+    /// The space of one degree, at the quadrature points that suit another.
+    fn sampled_as(
+        mesh: Arc<Mesh>,
+        [degree, integrated]: [usize; 2],
+        polynomials: Polynomials,
+        kind: BasisKind,
+    ) -> Result<Self> {
         let mut bases = HashMap::new();
         let size = |&Cell { shape, .. }: &Cell| {
             bases
@@ -76,9 +91,9 @@ impl Space {
 
         let mut rules = HashMap::new();
         let mut add = |key: (Shape, Corners)| {
-            rules
-                .entry(key)
-                .or_insert_with_key(|(shape, corners)| space.quadrature_rule(*shape, corners));
+            rules.entry(key).or_insert_with_key(|(shape, corners)| {
+                space.quadrature_rule(*shape, corners, integrated)
+            });
         };
         for (cell, links) in space.mesh.cells.iter().zip(space.mesh.links.iter()) {
             add((cell.shape, Corners::new()));
@@ -171,9 +186,9 @@ impl Space {
         }
     }
 
-    /// A rule exact for the product of two basis functions, with a point to spare for the data.
-    fn quadrature_rule(&self, shape: Shape, corners: &[u8]) -> Rule {
-        let points = |dimension| quadrature(dimension, shape.is_simplex(), self.degree + 2);
+    /// A rule exact for the product of two functions of this degree, with a point to spare for the data.
+    fn quadrature_rule(&self, shape: Shape, corners: &[u8], degree: usize) -> Rule {
+        let points = |dimension| quadrature(dimension, shape.is_simplex(), degree + 2);
         let corner = |k: usize| corners.get(k).map(|&vertex| shape.vertex(vertex as usize));
         let (Some(origin), Some(next)) = (corner(0), corner(1)) else {
             return self.rule(shape, points(shape.dimension()));

@@ -119,6 +119,16 @@ impl Matrix {
         Ok([a.with_off_diagonal(first), b.with_off_diagonal(second)])
     }
 
+    /// `self - other`, which has the same block rows and block columns.
+    pub fn minus(&self, other: &Self) -> Result<Self> {
+        let mut both = Self::with_one_halo([self.clone(), other.clone()])?;
+        let [left, right] = both.each_mut().map(|matrix| matrix.off_diagonal.take());
+        let outer = left.zip(right).map(|(left, right)| {
+            OffDiagonal::new(left.matrix.plus(-1.0, &right.matrix), left.halo.clone())
+        });
+        Ok(both[0].plus(-1.0, &both[1]).with_off_diagonal(outer))
+    }
+
     /// The number of entries in this rank's rows, with those of the off-diagonal block.
     pub fn row_entries(&self) -> usize {
         self.nonzeros() + self.off_diagonal.as_ref().map_or(0, |block| block.matrix.nonzeros())

@@ -2,12 +2,16 @@
 
 mod colouring;
 pub mod greedy;
+mod least_fill;
 mod ordering;
 pub mod partitioning;
 mod stages;
+mod supernodes;
 mod weighted;
 
 pub use colouring::Colouring;
+pub use least_fill::least_fill_runs;
 pub use ordering::{Order, colours, local_order};
 pub use stages::stages;
-pub use weighted::{Graph, block_norms};
+pub use supernodes::{Supernodes, subtree_runs};
+pub use weighted::{Graph, block_norms, relative_norms};

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::Result;
 use crate::error::refuse;
-use crate::matrix::{Jagged, Matrix};
+use crate::matrix::{Jagged, Matrix, as_dense_mut, invert};
 
 /// Balls that grow with a higher power of their radius than this are taken to be in 3 dimensions.
 const PLANAR_GROWTH: f64 = 2.3;
@@ -114,4 +114,22 @@ pub fn block_norms(matrix: &Matrix, scaling: &[f64]) -> Jagged<f32> {
         norms.iter_mut().for_each(|squares| *squares = squares.sqrt());
     };
     Jagged::build(matrix.pattern.rows.count(), || (), measure)
+}
+
+/// The Frobenius norm of `A_ii⁻¹ A_ij` for each block, in the order of the pattern. Where `A_ii` is
+/// singular, the block's own norm is taken relative to that of its block row.
+pub fn relative_norms(matrix: &Matrix) -> Jagged<f32> {
+    let measure = |[scratch, inverse]: &mut [Vec<f64>; 2], element, norms: &mut Vec<f32>| {
+        let (panel, mut scaled) = (matrix.panel(element, scratch), None);
+        if let Some(diagonal) = matrix.pattern.find(element, element) {
+            inverse.clear();
+            inverse.extend(panel.get(.., diagonal).col_iter().flat_map(|column| column.iter()));
+            scaled = invert(inverse, panel.nrows())
+                .then(|| as_dense_mut(inverse, panel.nrows()) * panel);
+        }
+        let scaled = scaled.unwrap_or_else(|| panel / panel.norm_l2().max(f64::MIN_POSITIVE));
+        let blocks = matrix.pattern.blocks_in(element);
+        norms.extend(blocks.map(|(_, within)| scaled.get(.., within).norm_l2() as f32));
+    };
+    Jagged::build(matrix.pattern.rows.count(), Default::default, measure)
 }

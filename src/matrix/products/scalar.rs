@@ -131,6 +131,16 @@ impl CsrMatrix {
         Self::from_parts(values.len(), columns, values)
     }
 
+    /// The matrix that picks these `entries` from a vector of this `length`, each times its `scale`.
+    pub(crate) fn picking(length: usize, entries: &[u32], scale: impl Fn(usize) -> f64) -> Self {
+        let columns = Jagged { starts: (0..=entries.len()).collect(), items: entries.to_vec() };
+        Self::from_parts(
+            length,
+            columns,
+            Vec::from_iter(entries.iter().map(|&entry| scale(entry as usize))),
+        )
+    }
+
     /// Where an entry stands among all, if it is stored.
     #[inline]
     pub(crate) fn position(&self, row: usize, column: usize) -> Option<usize> {

@@ -62,17 +62,28 @@ impl Arrangement {
             let entries = CsrMatrix::build((rows.unknowns(), rows.unknowns()), || (), copy);
             return Matrix::of_entries(self.pattern.clone(), entries);
         }
-        Matrix::build(self.pattern.clone(), Vec::new, |scratch, row, panel| {
-            let old = self.order[row] as usize;
-            let (source, height) = (matrix.padded_panel(old, scratch), self.pattern.rows.size(row));
-            for (column, from) in matrix.pattern.blocks_in(old) {
-                if let Some(to) = self.pattern.find(row, self.numbers[column] as usize) {
-                    let block = &source[from.start * height..from.end * height];
-                    let target = panel[to.start * height..].iter_mut();
-                    target.zip(block).for_each(|(to, from)| *to = self.factor * from);
-                }
+        let write =
+            |scratch: &mut _, row, panel: &mut [f64]| self.write_panel(matrix, row, scratch, panel);
+        Matrix::build(self.pattern.clone(), Vec::new, write)
+    }
+
+    /// Writes a block row of the arranged matrix into a panel of zeros.
+    pub fn write_panel(
+        &self,
+        matrix: &Matrix,
+        row: usize,
+        scratch: &mut Vec<f64>,
+        panel: &mut [f64],
+    ) {
+        let old = self.order[row] as usize;
+        let (source, height) = (matrix.padded_panel(old, scratch), self.pattern.rows.size(row));
+        for (column, from) in matrix.pattern.blocks_in(old) {
+            if let Some(to) = self.pattern.find(row, self.numbers[column] as usize) {
+                let block = &source[from.start * height..from.end * height];
+                let target = panel[to.start * height..].iter_mut();
+                target.zip(block).for_each(|(to, from)| *to = self.factor * from);
             }
-        })
+        }
     }
 }
 

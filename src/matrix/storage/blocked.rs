@@ -73,6 +73,16 @@ impl Matrix {
         Self::of_entries(self.pattern, entries).with_off_diagonal(self.off_diagonal)
     }
 
+    /// The same matrix in panels of `f32`.
+    pub fn rounded(&self) -> Self {
+        let round = |scratch: &mut Vec<f64>, row, panel: &mut [f32]| {
+            let source = self.padded_panel(row, scratch);
+            panel.iter_mut().zip(source).for_each(|(to, &from)| *to = from as f32);
+        };
+        Self::build_in(self.pattern.clone(), Vec::new, round)
+            .with_off_diagonal(self.off_diagonal.clone())
+    }
+
     /// The same matrix in `f64`, for work that reads it many times.
     pub fn widened(&self) -> Self {
         Self { values: Values::Double(f64::share(&self.values)), ..self.clone() }
@@ -136,6 +146,20 @@ impl Matrix {
                 visit(row, column as usize, value, position);
             }
         }
+    }
+
+    /// The entries on the diagonal.
+    pub fn diagonal(&self) -> Vec<f64> {
+        let (partition, entries) = (&self.pattern.rows, self.entries());
+        partition.fill(Vec::new, |scratch, block_row, diagonal: &mut [f64]| {
+            let targets = partition.range(block_row).zip(diagonal);
+            if let Some(entries) = &entries {
+                targets.for_each(|(row, entry)| *entry = entries.get(row, row));
+            } else if let Some(within) = self.pattern.find(block_row, block_row) {
+                let block = self.panel(block_row, scratch).get(.., within);
+                targets.enumerate().for_each(|(i, (_, entry))| *entry = block[(i, i)]);
+            }
+        })
     }
 
     /// For each unknown, `1 / √|a_ii|`: the factor that scales its row and column to a diagonal
@@ -230,6 +254,13 @@ impl Matrix {
     /// Takes the values of all panels, followed by the padding.
     pub fn from_padded<T: Real>(pattern: Arc<Pattern>, values: Vec<T>) -> Self {
         Self { pattern, columns: None, values: T::wrap(values), off_diagonal: None }
+    }
+
+    /// The same for a square matrix, which is one of points if all its blocks are single entries.
+    pub fn from_padded_or_points<T: Real>(pattern: Arc<Pattern>, mut values: Vec<T>) -> Self {
+        let columns = (pattern.rows.max_size() == 1).then(|| pattern.blocks.clone());
+        columns.iter().for_each(|columns| values.truncate(columns.items.len()));
+        Self { columns, ..Self::from_padded(pattern, values) }
     }
 
     /// Takes the values of all panels, without the padding.
@@ -378,8 +409,8 @@ impl Matrix {
     }
 }
 
-/// The values of all panels, as [`Matrix::build`] makes them.
-fn fill_panels<W: Send, T: Real>(
+/// The values of all panels and the padding, as [`Matrix::build`] makes them.
+pub fn fill_panels<W: Send, T: Real>(
     pattern: &Pattern,
     workspace: impl Fn() -> W + Sync,
     fill: impl Fn(&mut W, usize, &mut [T]) + Sync,

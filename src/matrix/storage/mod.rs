@@ -11,7 +11,7 @@ mod pattern;
 mod splitting;
 
 pub use arrangement::{Arrangement, places};
-pub use blocked::{Matrix, PADDING, as_dense_mut};
+pub use blocked::{Matrix, PADDING, as_dense_mut, fill_panels};
 pub use csr::{CsrMatrix, MAX_ROWS};
 pub use jagged::Jagged;
 pub use multivector::{CACHE_LINE, MultiVector};

@@ -10,7 +10,7 @@ use crate::matrix::{
 use crate::parallel::{self, zeros};
 use crate::real::Real;
 
-/// A square matrix in three parts, by an order of its block rows; or its incomplete factors.
+/// A square matrix in three parts, by an order of its block rows.
 #[derive(Clone)]
 pub struct Splitting {
     /// The blocks of all three parts.

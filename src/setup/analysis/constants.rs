@@ -18,8 +18,9 @@ const LEAK: f64 = 0.2;
 /// The leak of a matrix that was assembled or stored in single precision.
 const ROUND_OFF: f64 = 1e-6;
 
-/// A layout that leaks at most this many times as much as the best one fits about as well.
-const AS_GOOD: f64 = 3.0;
+/// A layout that leaks at most this many times as much as the best one fits about as well. Where a
+/// mass term couples the fields, as in the stages of a Runge-Kutta method, their leaks differ.
+const AS_GOOD: f64 = 10.0;
 
 /// The leak is measured on this many elements. A sample starts at its centre, so they lie inside.
 const CENTRAL_ELEMENTS: usize = 48;
@@ -37,26 +38,30 @@ pub struct Layout {
 impl Layout {
     /// The layout with the most fields whose constants `sample` maps to zero about as well as any.
     /// A looser test would not do: under a large penalty, every continuous function comes near.
-    pub fn find(sample: &SplitView<f64>, scaling: &[f64]) -> Option<Self> {
+    /// The user may have given the number of `fields`.
+    pub fn find(sample: &SplitView<f64>, scaling: &[f64], fields: Option<usize>) -> Option<Self> {
         let (blocks, mut found) = (&sample.pattern.rows, Vec::new());
         let divides =
             |&fields: &usize| (0..blocks.count()).all(|i| blocks.size(i).is_multiple_of(fields));
-        for fields in (1..=MAX_FIELDS).filter(divides) {
-            let kinds = [(false, false), (false, true), (true, false), (true, true)];
-            // One field has nothing to take turns with.
-            for (interleaved, modal) in kinds.into_iter().filter(|kind| fields > 1 || !kind.0) {
-                let layout = Self { fields, interleaved, modal };
-                let constants = (0..fields).map(|field| layout.constant(field, blocks));
-                let mut leaks = constants.map(|constant| leak(sample, scaling, &constant));
-                let worst =
-                    leaks.try_fold(0.0, |worst, leak| (leak < LEAK).then_some(leak.max(worst)));
-                found.extend(worst.map(|worst| (worst, layout)));
-            }
+        let counts = fields.map_or(1..=MAX_FIELDS, |given| given..=given);
+        for layout in counts.filter(divides).flat_map(Self::all) {
+            let constants = (0..layout.fields).map(|field| layout.constant(field, blocks));
+            let mut leaks = constants.map(|constant| leak(sample, scaling, &constant));
+            let worst = leaks.try_fold(0.0, |worst, leak| (leak < LEAK).then_some(leak.max(worst)));
+            found.extend(worst.map(|worst| (worst, layout)));
         }
         found.sort_by(|a, b| a.0.total_cmp(&b.0));
         let allowed = AS_GOOD * found.first()?.0 + ROUND_OFF;
         let good = found.into_iter().filter(|&(leak, _)| leak <= allowed);
         good.map(|(_, layout)| layout).min_by_key(|layout| Reverse(layout.fields))
+    }
+
+    /// The layouts of so many fields.
+    pub fn all(fields: usize) -> impl Iterator<Item = Self> {
+        let kinds = [(false, false), (false, true), (true, false), (true, true)].into_iter();
+        // One field has nothing to take turns with.
+        let kinds = kinds.filter(move |kind| fields > 1 || !kind.0);
+        kinds.map(move |(interleaved, modal)| Self { fields, interleaved, modal })
     }
 
     /// The positions of a field's unknowns in an element of this size.

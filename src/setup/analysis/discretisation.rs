@@ -30,12 +30,16 @@ pub struct Discretisation {
 }
 
 impl Discretisation {
-    /// Tries the shapes of this `dimension`, or all. The error says in words what was not found.
-    pub fn of(sample: &Sample, dimension: Option<usize>) -> Result<Self, &'static str> {
+    /// Tries the shapes of this `dimension` and this number of `fields`, or all. The error says in words what was not found.
+    pub fn of(
+        sample: &Sample,
+        dimension: Option<usize>,
+        fields: Option<usize>,
+    ) -> Result<Self, &'static str> {
         let (count, scaling) = (sample.split.pattern.rows.count(), &sample.scaling);
         let (matrix, sample) = (&sample.matrix, SplitView::<f64>::of(&sample.split));
-        let layout =
-            Layout::find(&sample, scaling).ok_or("no constant function was found in its basis")?;
+        let layout = Layout::find(&sample, scaling, fields)
+            .ok_or("no constant function was found in its basis")?;
         if let Some((cell, basis)) = Basis::find(matrix, layout, dimension) {
             log::debug!("the basis is {basis:?} of the known ones");
             return Ok(Self { layout, cell, basis: Some(basis), is_trace: false });

@@ -4,22 +4,25 @@ mod balancing;
 pub mod basis;
 mod constants;
 mod discretisation;
+mod fields;
 mod flow;
 pub mod mesh;
 pub mod null_space;
 mod preconditioning;
+mod saddle;
 mod sample;
 pub mod stretching;
 mod symmetry;
 
 use std::sync::OnceLock;
 
-pub use self::balancing::Balancing;
 pub use self::discretisation::Discretisation;
+pub use self::fields::Fields;
 pub use self::flow::Flow;
+pub use self::preconditioning::Preconditioning;
 pub use self::sample::Sample;
 pub use self::symmetry::is_symmetric;
-use crate::hierarchy::Original;
+use crate::hierarchy::{Original, Reduction};
 use crate::matrix::{Matrix, Overlap, System};
 use crate::{Ranks, Result};
 
@@ -32,6 +35,8 @@ pub struct Analysis<'a> {
     /// The matrix that the cycle is built on: the user's, or a preconditioning matrix in its place.
     /// The facts below are those of this matrix.
     pub matrix: Matrix,
+    /// How far it was allowed to differ.
+    pub allowed: Preconditioning,
     /// The user's matrix, if `matrix` is a preconditioning matrix that differs from it.
     pub original: Option<Original>,
     /// How the two differ, in words.
@@ -48,7 +53,7 @@ pub struct Analysis<'a> {
 }
 
 impl<'a> Analysis<'a> {
-    pub fn of(system: &'a System, balancing: Balancing) -> Result<Self> {
+    pub fn of(system: &'a System, allowed: Preconditioning) -> Result<Self> {
         log::info!("reading the structure of the matrix");
         let mut plain = Self::taken_as(system, system.matrix.clone(), false)?;
         plain.symmetric = is_symmetric(&plain.matrix, &plain.scaling)?;
@@ -57,17 +62,18 @@ impl<'a> Analysis<'a> {
         // An operator must stay the finest level.
         if system.callback.is_none()
             && let Some((better, symmetric, original)) =
-                preconditioning::find(facts, balancing, &mut notes)?
+                preconditioning::find(facts, allowed, &mut notes)?
         {
             let (original, null_space) = (Some(original), plain.null_space);
             return Ok(Self {
+                allowed,
                 original,
                 notes,
                 null_space,
                 ..Self::taken_as(system, better, symmetric)?
             });
         }
-        Ok(plain)
+        Ok(Self { allowed, ..plain })
     }
 
     /// Takes `matrix` for the system's as it is, and on trust whether it is `symmetric`.
@@ -78,6 +84,7 @@ impl<'a> Analysis<'a> {
         Ok(Self {
             system,
             matrix,
+            allowed: Preconditioning::Unchanged,
             original,
             notes,
             null_space,
@@ -107,6 +114,26 @@ impl<'a> Analysis<'a> {
     /// Whether an element has more than one unknown, on any rank.
     pub fn has_blocks(&self) -> Result<bool> {
         self.matrix.ranks().any(self.matrix.pattern.rows.max_size() > 1)
+    }
+
+    pub fn reduction(&self) -> Option<&Reduction> {
+        self.original.as_ref()?.reduction.as_ref()
+    }
+
+    /// The rank with the most rows, which has the best sample.
+    pub fn judge(&self) -> Result<usize> {
+        let rows = self.matrix.ranks().each(self.matrix.rows())?;
+        Ok((0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0))
+    }
+
+    /// The fields, of which the user may have given the `count`, on a mesh of some `dimension`.
+    pub fn fields(&self, count: Option<usize>, dimension: Option<usize>) -> Result<Option<Fields>> {
+        let (ranks, judge, sampled) = (self.matrix.ranks(), self.judge()?, self.sampled()?);
+        let found =
+            (judge == ranks.rank()).then(|| Fields::find(sampled, count, dimension)).flatten();
+        let words =
+            ranks.broadcast(judge, &found.map(|found| found.to_words()).unwrap_or_default())?;
+        Ok(Fields::from_words(&words))
     }
 
     /// The direction of transport, unless the matrix is symmetric. Each rank has its own order, and

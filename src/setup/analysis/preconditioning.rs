@@ -1,6 +1,7 @@
 //! A better-behaved matrix to build the cycle on. The Krylov method keeps the user's.
 
 use super::balancing::{self, Balanced, Balancing, STEEP};
+use super::saddle;
 use super::symmetry::is_symmetric;
 use crate::Result;
 use crate::hierarchy::Original;
@@ -10,17 +11,44 @@ use crate::matrix::{CsrMatrix, Jagged, Matrix};
 const DENSE_FACTOR: usize = 16;
 const DENSE_MARGIN: usize = 64;
 
+/// How far the preconditioning matrix may differ from the user's. Each allows what those before it do.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Preconditioning {
+    Unchanged,
+    /// Dense rows are left out, and rows of very different scales are [balanced](Balancing::Steep).
+    Steep,
+    Balanced,
+    /// A [saddle point](saddle) is reduced.
+    Reduced,
+}
+
 /// The preconditioning matrix, whether that is symmetric, and the original; if one is needed.
 /// `notes` get the differences.
 pub fn find(
     (matrix, scaling, symmetric): (&Matrix, &[f64], bool),
-    wanted: Balancing,
+    allowed: Preconditioning,
     notes: &mut Vec<String>,
 ) -> Result<Option<(Matrix, bool, Original)>> {
+    let wanted = match allowed {
+        Preconditioning::Unchanged => return Ok(None),
+        Preconditioning::Steep => Balancing::Steep,
+        _ => Balancing::All,
+    };
+    let mut original = Original::of(matrix, symmetric);
+    if allowed == Preconditioning::Reduced
+        && let Some((reduced, reduction, note)) = saddle::reduce(matrix, symmetric)?
+    {
+        notes.push(note);
+        let scaling = reduced.diagonal_scaling();
+        let symmetric = symmetric || is_symmetric(&reduced, &scaling)?;
+        let further = find((&reduced, &scaling, symmetric), Preconditioning::Balanced, notes)?;
+        let (reduced, symmetric, Original { row_scale, is_steep, .. }) =
+            further.unwrap_or((reduced, symmetric, original.clone()));
+        let original = Original { reduction: Some(reduction), row_scale, is_steep, ..original };
+        return Ok(Some((reduced, symmetric, original)));
+    }
     // One of several ranks sees too few rows to judge or replace single ones.
     let entries = |of: &Matrix| of.entries().filter(|_| of.off_diagonal.is_none());
-    let mut original =
-        Original { matrix: matrix.clone(), symmetric, row_scale: None, is_steep: false };
     let mut changed = None;
     if let Some(entries) = entries(matrix)
         && let Some(dense) = dense_unknowns(matrix, &entries)

@@ -4,6 +4,7 @@ pub mod aggregation;
 pub mod asa;
 pub mod classical;
 pub mod conforming;
+pub mod discontinuous;
 mod galerkin;
 pub mod gathering;
 pub mod geometric;
@@ -62,6 +63,19 @@ pub trait Coarsening: Send {
 
     /// Whether its levels mark their [fine points](Relaxed::FinePoints).
     fn has_fine_points(&self) -> bool {
+        false
+    }
+}
+
+/// Finds no level, and so leaves the present one to a direct solve.
+pub struct Uncoarsened;
+
+impl Coarsening for Uncoarsened {
+    fn coarsen(&mut self, _: &Fine) -> Result<Option<Coarse>> {
+        Ok(None)
+    }
+
+    fn accepts(&self, _: &Coarse, _: &Partition) -> bool {
         false
     }
 }

@@ -3,9 +3,9 @@
 
 use super::galerkin::Coarse;
 use crate::Method;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Partition};
 use crate::setup::Scheme;
-use crate::setup::analysis::Balancing;
+use crate::setup::analysis::Preconditioning;
 use crate::setup::smoothing::Relaxed;
 
 pub struct Spaces {
@@ -13,6 +13,8 @@ pub struct Spaces {
     pub method: Method,
     /// What the plan chose for `vertex`, to choose the same again.
     pub scheme: Option<Scheme>,
+    /// The rule that gave the matrix which they belong to.
+    pub preconditioning: Preconditioning,
     /// The dimension of the mesh, where a method has needed it.
     pub dimension: Option<usize>,
     /// The order of the elements in the first space, if not the user's.
@@ -29,8 +31,6 @@ pub struct Formed {
     pub levels: Vec<Coarse>,
     /// The factor by which they are scaled.
     pub factor: f64,
-    /// The rule that gave the matrix which they belong to.
-    pub balancing: Balancing,
 }
 
 /// The functions of one coarse level.
@@ -41,6 +41,14 @@ pub struct Space {
     /// Whether `basis` is still to be smoothed.
     pub is_tentative: bool,
     pub relaxed: Relaxed,
+}
+
+impl Spaces {
+    /// Whether the first space is one of a matrix with these blocks.
+    pub fn suit(&self, blocks: &Partition) -> bool {
+        self.levels.first().is_some_and(|first| first.basis.rows() == blocks.unknowns())
+            && self.order.as_ref().is_none_or(|order| order.len() == blocks.count())
+    }
 }
 
 impl Space {

@@ -2,22 +2,34 @@
 
 use std::sync::Arc;
 
-use super::COARSEST_ROWS;
 use super::fallbacks::Candidate;
 use super::methods::is_lean;
 use super::schemes::{self, Chosen, Trial};
+use super::{COARSEST_ROWS, costs};
 use crate::error::refuse;
 use crate::matrix::{Arrangement, local_order};
 use crate::setup::Scheme;
-use crate::setup::analysis::{Analysis, Discretisation, Flow, Sample};
+use crate::setup::analysis::{Analysis, Discretisation, Fields, Flow, Sample};
 use crate::setup::coarsening::Spaces;
 use crate::{Config, Method, Ranks, Result, parallel};
 
 /// With this share of the couplings one way, the order of the flow is worth more than locality.
 const DIRECTED: f64 = 0.05;
 
+/// Waves go both ways, so at a low Mach number little of the coupling is one way. A system of several
+/// fields counts as a flow from this share on.
+const DIRECTED_SYSTEM: f64 = 0.002;
+
+/// From this share on, one field is better served by discontinuous functions of degree 1 than by hats,
+/// if their level can be factorised.
+const CONVECTIVE: f64 = 0.2;
+
 /// With no more than this share of them against that order, sweeps alone beat a hierarchy.
-const TRIANGULAR: f64 = 0.25;
+/// The second share holds for several fields.
+const TRIANGULAR: [f64; 2] = [0.25, 0.02];
+
+/// The constraints of a saddle point about triple its iterations.
+const CONSTRAINED_SOLVES: usize = 3;
 
 /// Sweeps alone also win where block Jacobi converges at this rate, as in a short time step.
 const DOMINANT: f64 = 0.85;
@@ -41,6 +53,7 @@ pub struct Choice<'a> {
     /// The order and scale in which a lean method works.
     pub arrangement: Option<Arc<Arrangement>>,
     pub discretisation: Option<Discretisation>,
+    pub fields: Option<Fields>,
     /// Whether transport matters.
     pub has_flow: bool,
     pub kept: Option<&'a Spaces>,
@@ -55,14 +68,37 @@ impl<'a> Choice<'a> {
             None if asked == Method::Auto || is_lean(asked) => {
                 Self::examine(analysis, asked, config)?
             }
-            None => Self { candidates: vec![Candidate::of(asked)], ..Self::default() },
+            None => {
+                let fields = (asked == Method::Discontinuous)
+                    .then(|| analysis.fields(config.fields, config.dim));
+                Self {
+                    candidates: vec![Candidate::of(asked)],
+                    fields: fields.transpose()?.flatten(),
+                    ..Self::default()
+                }
+            }
         };
+        use Method::{Asa, Direct, Discontinuous, GaussSeidel, Vertex};
+        let has_fields = choice.fields.as_ref().is_some_and(|fields| fields.count() > 1);
+        let is_flow =
+            !analysis.symmetric && (choice.has_flow || has_fields) && analysis.has_blocks()?;
         let stronger: &[Method] = match choice.candidates[0].method {
-            first if first == Method::Asa || asked != Method::Auto => &[],
-            Method::GaussSeidel if analysis.has_blocks()? => &[Method::Vertex, Method::Asa],
-            _ => &[Method::Asa],
+            _ if asked != Method::Auto => &[],
+            Direct => &[],
+            Discontinuous => &[Direct],
+            Vertex | GaussSeidel if is_flow && !has_fields => &[Discontinuous, Asa, Direct],
+            _ if is_flow || analysis.reduction().is_some() => &[Discontinuous, Direct],
+            Asa => &[Direct],
+            GaussSeidel if analysis.has_blocks()? => &[Vertex, Asa, Direct],
+            _ => &[Asa, Direct],
         };
         choice.candidates.extend(stronger.iter().copied().map(Candidate::of));
+        // With constraints, even a sound cycle is slow, and the whole system is the last thing to try.
+        if analysis.reduction().is_some() {
+            choice.candidates[1..]
+                .iter_mut()
+                .for_each(|next| next.cost = Candidate::of(Direct).cost);
+        }
         Ok(choice)
     }
 
@@ -81,13 +117,23 @@ impl<'a> Choice<'a> {
         };
         // What limits a flow is its coarse level, and no sample shows that.
         let trial = Some(trial).filter(|_| !self.has_flow);
+        let is_constrained = analysis.reduction().is_some_and(|reduction| reduction.back.is_none());
+        let solves = config.solves.unwrap_or(1).saturating_mul(if is_constrained {
+            CONSTRAINED_SOLVES
+        } else {
+            1
+        });
+        let config = &config.clone().solves(solves);
         let Chosen(scheme, stronger) = match wanted {
             Some(scheme) => Chosen(scheme, None),
             None => schemes::choose(analysis, found, config, memory, trial)?,
         };
         self.candidates[0].scheme = Some(scheme);
-        let stronger =
-            stronger.map(|(scheme, cost)| Candidate { scheme: Some(scheme), cost, ..first });
+        let stronger = stronger.map(|(scheme, cost)| Candidate {
+            scheme: Some(scheme),
+            cost: if is_constrained { 2 * CONSTRAINED_SOLVES * cost } else { cost },
+            ..first
+        });
         self.candidates.splice(1..1, stronger);
         Ok(self)
     }
@@ -102,6 +148,7 @@ impl<'a> Choice<'a> {
             reason: (is_saved && asked == Method::Auto).then(|| "the saved setup has it".into()),
             arrangement: kept.order.clone().map(arrange),
             discretisation: None,
+            fields: None,
             has_flow: !is_saved && kept.method == Method::Vertex && flow(analysis)?.is_some(),
             kept: Some(kept),
         })
@@ -110,12 +157,29 @@ impl<'a> Choice<'a> {
     /// Takes the cheapest method that should work, judged by the flow and a sample of the matrix.
     fn examine(analysis: &Analysis, asked: Method, config: &Config) -> Result<Self> {
         let Analysis { matrix, system, .. } = analysis;
-        let (flow, ranks) = (flow(analysis)?, matrix.ranks());
-        let (has_flow, automatic) = (flow.is_some(), asked == Method::Auto);
-        let triangular = flow.as_ref().is_some_and(|flow| flow.against <= TRIANGULAR);
-        let (has_blocks, rows) = (analysis.has_blocks()?, ranks.each(matrix.rows())?);
-        // The rank with the most rows has the best sample.
-        let judge = (0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0);
+        let (flow, ranks, automatic) = (analysis.flow()?, matrix.ranks(), asked == Method::Auto);
+        let (has_blocks, judge) = (analysis.has_blocks()?, analysis.judge()?);
+        let one_way = flow.as_ref().map_or(0.0, |flow| flow.one_way);
+        let needs_fields = automatic && has_blocks && !analysis.symmetric;
+        let fields =
+            needs_fields.then(|| analysis.fields(config.fields, config.dim)).transpose()?.flatten();
+        let has_fields = fields.as_ref().is_some_and(|fields| fields.count() > 1);
+        if let Some(flow) = &flow {
+            log::debug!(
+                "{one_way:.3} of the coupling is one way, and {:.3} against the flow",
+                flow.against
+            );
+        }
+        let flow = flow.filter(|_| one_way >= DIRECTED);
+        let (has_flow, allowed) = (flow.is_some(), TRIANGULAR[usize::from(has_fields)]);
+        let triangular = flow.as_ref().is_some_and(|flow| flow.against <= allowed);
+        let is_discontinuous = match &fields {
+            Some(_) if has_fields => one_way >= DIRECTED_SYSTEM,
+            Some(fields) if one_way >= CONVECTIVE && !triangular => {
+                costs::factorises_degree_1(analysis, fields)?
+            }
+            _ => false,
+        };
         let needs_sample = asked == Method::Vertex || automatic && has_blocks && !triangular;
 
         let sampled = needs_sample.then(|| analysis.sampled()).transpose()?;
@@ -129,16 +193,24 @@ impl<'a> Choice<'a> {
                 return Ok((false, Err("its elements have one unknown each")));
             };
             let [small, large] = Sample::sizes(matrix);
-            let sample = Sample::of(matrix, scaling, small)?;
+            let sample = match Sample::of(matrix, scaling, small) {
+                // The setup of the next method names the block, and then falls back.
+                Err(_) if automatic => return Ok((false, Err("a diagonal block is singular"))),
+                sample => sample?,
+            };
             if automatic && sample.relaxes_faster_than(DOMINANT) {
                 return Ok((true, Err("the diagonal blocks dominate")));
             }
-            let found = Discretisation::of(&sample, config.dim);
+            if is_discontinuous {
+                return Ok((false, Err("it is a flow")));
+            }
+            let found = Discretisation::of(&sample, config.dim, config.fields);
             Ok(match small == large || found.is_ok_and(|found| found.basis.is_some()) {
                 true => (false, found),
-                false => {
-                    (false, Discretisation::of(&Sample::of(matrix, scaling, large)?, config.dim))
-                }
+                false => match Sample::of(matrix, scaling, large) {
+                    Ok(sample) => (false, Discretisation::of(&sample, config.dim, config.fields)),
+                    Err(_) => (false, found),
+                },
             })
         };
         let (arrangement, tried) = parallel::join(arrange, try_sample);
@@ -146,7 +218,7 @@ impl<'a> Choice<'a> {
         // On several ranks, smoothed aggregation knows only the constant.
         let has_hints = !system.hints.near_null.is_empty() || !system.hints.coordinates.is_empty();
         let takes_sa = !has_blocks && (ranks.is_alone() || !ranks.any(has_hints)?);
-        let is_small = rows.iter().sum::<usize>() <= config.coarsest_rows.unwrap_or(COARSEST_ROWS);
+        let is_small = ranks.total(matrix.rows())? <= config.coarsest_rows.unwrap_or(COARSEST_ROWS);
 
         let (first, reason) = match &found {
             Err(cause) if asked == Method::Vertex => {
@@ -159,6 +231,10 @@ impl<'a> Choice<'a> {
             }
             Err(cause) if dominant => (Method::GaussSeidel, cause.clone()),
             Ok(discretisation) => (Method::Vertex, format!("the matrix shows {discretisation}")),
+            Err(_) if is_discontinuous || has_flow && has_blocks => {
+                let of = fields.as_ref().map_or(String::new(), |fields| format!(" of {fields}"));
+                (Method::Discontinuous, format!("the matrix shows a flow{of}"))
+            }
             Err(cause) => (if takes_sa { Method::Sa } else { Method::Asa }, cause.clone()),
         };
         Ok(Self {
@@ -166,6 +242,7 @@ impl<'a> Choice<'a> {
             reason: automatic.then_some(reason),
             arrangement: Some(Arc::new(arrangement)),
             discretisation: found.ok(),
+            fields,
             has_flow,
             kept: None,
         })

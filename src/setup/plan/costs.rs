@@ -3,8 +3,9 @@
 //! Times are in seconds of a two-core CPU, but only their ratios matter. The model is the same on
 //! every CPU and GPU, so that the choice, and with it the result, does not depend on the machine.
 
+use crate::matrix::Supernodes;
 use crate::setup::Scheme;
-use crate::setup::analysis::{Analysis, Discretisation};
+use crate::setup::analysis::{Analysis, Discretisation, Fields};
 use crate::{Result, Smoother};
 
 /// The time to read a byte in a cycle, and to do an operation in a small factorisation.
@@ -16,6 +17,10 @@ const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
 
 /// The bytes that an iteration moves for each unknown, apart from the matrices of the finest level.
 const ROW_BYTES: f64 = 250.0;
+
+/// Under the method `discontinuous`, the sparse factors may have this many entries and take this many
+/// operations for each entry of the finest level. That is about an iteration, and about forty.
+const FACTORS_FOR_ENTRY: [f64; 2] = [2.5, 1000.0];
 
 /// The sizes of a system, over all ranks.
 pub struct Sizes {
@@ -111,4 +116,42 @@ impl Sizes {
         let setup = SETUP[2] * entries + FLOP * flops * width.powi(3);
         Cost { setup, iteration: BYTE * 24.0 * entries, bytes: 32.0 * entries }
     }
+}
+
+/// The most rows of a level of the method `discontinuous` that is worth its sparse factors. The levels
+/// of degree 1 and 0 have the graph of the elements, so that tells their cost.
+pub fn factorised_rows(Analysis { matrix, .. }: &Analysis, fields: &Fields) -> Result<usize> {
+    let (ranks, blocks) = (matrix.ranks(), &matrix.pattern.rows);
+    let tree = (matrix.rows() > 0).then(|| Supernodes::of(&matrix.pattern));
+    let [entries, operations] =
+        tree.map_or([0.0; 2], |tree| tree.map_or([f64::MAX.sqrt(); 2], |tree| tree.cost()));
+    let [entries, operations, elements, stored, rows] = ranks.sums([
+        entries,
+        operations,
+        blocks.count() as f64,
+        matrix.pattern.entries() as f64,
+        matrix.rows() as f64,
+    ])?;
+    // The parts of the ranks cost more together than apart, as those of a mesh in three dimensions do.
+    let parts = ranks.size() as f64;
+    let size = ranks.most(blocks.max_size())?;
+    let excess = |width: usize| {
+        let width = width as f64;
+        let memory = parts.cbrt() * entries * width.powi(2) / (FACTORS_FOR_ENTRY[0] * stored);
+        memory.max(
+            (parts * operations * width.powi(3) / (FACTORS_FOR_ENTRY[1] * stored)).powf(2.0 / 3.0),
+        )
+    };
+    let (linear, constant) = (fields.low_degrees(size).len() / size, fields.count());
+    let width = if excess(linear) <= 1.0 { linear } else { constant };
+    Ok((elements * width as f64 / excess(width).max(1.0)).min(rows - 1.0) as usize)
+}
+
+/// Whether that method has a level of degree 1, and factorises it.
+pub fn factorises_degree_1(analysis: &Analysis, fields: &Fields) -> Result<bool> {
+    let (ranks, blocks) = (analysis.matrix.ranks(), &analysis.matrix.pattern.rows);
+    let size = ranks.most(blocks.max_size())?;
+    let constants = ranks.total(blocks.count())? * fields.count();
+    Ok(fields.low_degrees(size).len() > size * fields.count()
+        && factorised_rows(analysis, fields)? > constants)
 }

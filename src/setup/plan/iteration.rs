@@ -7,8 +7,9 @@ use crate::setup::smoothing::Smoothing;
 use crate::solve::Goal;
 use crate::{Config, Cycle, Krylov, Method, Precision, Preset, Result};
 
-/// The iterations between restarts of GMRES.
-const RESTART: usize = 30;
+/// The iterations between restarts of GMRES: usually, and for saddle points and the Jacobians of
+/// flows, which lose more by a restart.
+const RESTARTS: [usize; 2] = [30, 60];
 
 /// The paper's GMRES never restarts, and never takes more than 25 iterations.
 const PAPER_RESTART: usize = 50;
@@ -16,12 +17,13 @@ const PAPER_RESTART: usize = 50;
 /// `asymmetry` is why the cycle is not symmetric, if it is not.
 pub fn iteration(
     Analysis { matrix, original, symmetric, .. }: &Analysis,
-    config: &Config,
+    (method, config): (Method, &Config),
     precision: Precision,
     asymmetry: Option<String>,
     notes: &mut Vec<String>,
 ) -> Result<Iteration> {
     let symmetric = original.as_ref().map_or(*symmetric, |original| original.symmetric);
+    let is_reduced = original.iter().any(|original| original.reduction.is_some());
     let krylov = match (config.krylov.unwrap_or(Krylov::Auto), symmetric, asymmetry) {
         (Krylov::Cg, false, _) => {
             refuse!("CG needs a symmetric matrix, and this one is not; use gmres or bicgstab")
@@ -29,6 +31,8 @@ pub fn iteration(
         (Krylov::Cg, _, Some(cause)) => {
             refuse!("CG needs a symmetric cycle, but {cause}; use gmres or bicgstab")
         }
+        // The matrix may be indefinite.
+        (Krylov::Auto, ..) if method == Method::Direct || is_reduced => Krylov::Gmres,
         (Krylov::Auto, true, None) => Krylov::Cg,
         (Krylov::Auto, true, Some(cause)) => {
             notes.push(format!("GMRES takes the place of CG, because {cause}"));
@@ -39,7 +43,10 @@ pub fn iteration(
         (Krylov::Auto, ..) => Krylov::Gmres,
         (named, ..) => named,
     };
-    let usual = if config.preset == Some(Preset::Paper) { PAPER_RESTART } else { RESTART };
+    let usual = match config.preset {
+        Some(Preset::Paper) => PAPER_RESTART,
+        _ => RESTARTS[usize::from(is_reduced || method == Method::Discontinuous)],
+    };
     let restart = config.restart.unwrap_or(usual).min(Goal::of(config).max_iter);
     Ok(Iteration {
         krylov,

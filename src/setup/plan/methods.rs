@@ -3,17 +3,18 @@
 use super::{Candidate, Choice};
 use crate::error::{refuse, require};
 use crate::matrix::{Hints, Matrix};
-use crate::setup::analysis::Analysis;
-use crate::setup::coarsening::Coarsening;
+use crate::setup::analysis::{Analysis, Preconditioning};
 use crate::setup::coarsening::aggregation::Aggregation;
 use crate::setup::coarsening::asa::Asa;
 use crate::setup::coarsening::classical::Classical;
 use crate::setup::coarsening::conforming::Conforming;
+use crate::setup::coarsening::discontinuous::Discontinuous;
 use crate::setup::coarsening::geometric::Geometric;
 use crate::setup::coarsening::nair::Nair;
 use crate::setup::coarsening::sa::Sa;
 use crate::setup::coarsening::vertex::Vertex;
-use crate::{Config, Method, Result};
+use crate::setup::coarsening::{Coarsening, Uncoarsened};
+use crate::{Config, Krylov, Method, Result};
 
 /// From this many solves on, a few iterations less repay twice the setup.
 const MANY_SOLVES: usize = 5;
@@ -65,6 +66,10 @@ pub fn coarsening<'a>(
         }
         (Method::Classical, _) => Box::new(Classical::new(config)),
         (Method::Nair, _) => Box::new(Nair::new(config)),
+        (Method::Discontinuous, _) => {
+            Box::new(Discontinuous(facts.and_then(|facts| facts.1.fields.clone())))
+        }
+        (Method::Direct, _) => Box::new(Uncoarsened),
         (Method::Auto | Method::BlockJacobi | Method::GaussSeidel, _) => return None,
     })
 }
@@ -78,6 +83,24 @@ pub fn is_for_finest(method: Method) -> bool {
 /// may then work in `f32`, and in another order of the elements.
 pub fn is_lean(method: Method) -> bool {
     matches!(method, Method::Vertex | Method::GaussSeidel)
+}
+
+/// How far the matrix that a method works on may differ from the user's. Hints that are given for each
+/// unknown, and a named CG, rule out a reduction.
+pub fn preconditioning(method: Method, config: &Config, hints: &Hints) -> Preconditioning {
+    let is_plain = config.krylov != Some(Krylov::Cg)
+        && hints.faces.is_none()
+        && hints.near_null.is_empty()
+        && hints.coordinates.is_empty();
+    match method {
+        Method::Direct => Preconditioning::Unchanged,
+        Method::Auto | Method::Vertex | Method::Asa | Method::Sa | Method::GaussSeidel
+            if is_plain =>
+        {
+            Preconditioning::Reduced
+        }
+        _ => Preconditioning::Balanced,
+    }
 }
 
 pub fn has_many_solves(config: &Config) -> bool {
@@ -98,10 +121,10 @@ pub fn host_bytes(method: Method, matrix: &Matrix) -> u64 {
 pub fn stack(first: Method, config: &Config) -> Result<Vec<Method>> {
     let mut methods = vec![first];
     match (first, config.coarse_method.filter(|&below| below != Method::Auto)) {
-        (Method::BlockJacobi | Method::GaussSeidel, Some(_)) => {
+        (Method::BlockJacobi | Method::GaussSeidel | Method::Direct, Some(_)) => {
             refuse!("{first} has no levels for a coarse-method")
         }
-        (_, Some(below)) if is_for_finest(below) => {
+        (_, Some(below)) if is_for_finest(below) || below == Method::Discontinuous => {
             refuse!("{below} is for the finest level, and cannot be the coarse-method")
         }
         (Method::Hyga, Some(Method::Hyga)) => {}

@@ -17,7 +17,7 @@ pub use self::choice::{Choice, asked_method};
 pub use self::fallbacks::{Candidate, Fallback, Fallbacks};
 #[cfg(feature = "cli")]
 pub use self::methods::stack;
-pub use self::methods::{coarsening, is_for_finest, is_lean};
+pub use self::methods::{coarsening, is_for_finest, is_lean, preconditioning};
 pub use self::restrictions::{check_for_ranks, for_operator};
 use super::analysis::Analysis;
 use super::coarsening::{Coarsening, Restriction, Spaces};
@@ -67,6 +67,8 @@ pub struct Plan<'a> {
     pub kept: Option<&'a Spaces>,
     /// The order and scale in which the cycle works, if not the user's.
     pub arrangement: Option<Arc<Arrangement>>,
+    /// Whether all of setup works on a copy of the finest level in `f32`, which the cycle then takes.
+    pub rounds_finest: bool,
     /// Whether Gauss-Seidel on the finest level sees the new values of other ranks.
     pub crosses_ranks: bool,
     /// Whether coarse levels get artificial diffusion.
@@ -98,6 +100,10 @@ pub enum Last {
     /// It is multiplied by the inverses of its diagonal blocks.
     Diagonal,
     Smoothed(Smoothing),
+    /// It gets pivoted factors on the host, which may take no more bytes than the `limit`.
+    Pivoted {
+        limit: Option<u64>,
+    },
     /// It gets sparse factors if it has at most `factorised_rows` and is too large for an inverse to
     /// be faster. Otherwise it is inverted if it has at most `direct_rows`, or swept so often each way.
     Solved {
@@ -120,7 +126,18 @@ impl<'a> Plan<'a> {
         static NO_HINTS: LazyLock<Hints> = LazyLock::new(Hints::default);
         let (hints, symmetric) = (&*analysis.system.hints, analysis.symmetric);
         let (method, scheme) = (candidate.method, candidate.scheme.unwrap_or_default());
-        let factorised_rows = if symmetric { scheme.factorised_rows } else { 0 };
+        let factorised_rows = match (method, choice.kept, &choice.fields) {
+            (Method::Discontinuous, Some(kept), _) => {
+                let last =
+                    kept.levels.last().map_or(0, |space| space.basis.pattern.columns.unknowns());
+                analysis.matrix.ranks().total(last)?
+            }
+            (Method::Discontinuous, _, Some(fields)) => {
+                config.coarsest_rows.map_or_else(|| costs::factorised_rows(analysis, fields), Ok)?
+            }
+            _ if symmetric => scheme.factorised_rows,
+            _ => 0,
+        };
         let methods = methods::of_choice(choice, method, config)?;
         let direct_rows = MAX_DIRECT_ROWS.max(config.coarsest_rows.unwrap_or(0));
         let mut last = Last::Solved {
@@ -128,6 +145,9 @@ impl<'a> Plan<'a> {
             direct_rows: config.coarsest_sweeps.is_none().then_some(direct_rows),
             sweeps: config.coarsest_sweeps.unwrap_or(SOLVER_SWEEPS),
         };
+        if method == Method::Direct || config.coarse_method == Some(Method::Direct) {
+            last = Last::Pivoted { limit: config.memory_limit.filter(|_| !on_gpu) };
+        }
         let (mut stages, mut asymmetry) = (Vec::new(), None);
         // The user cannot know how the vertices are numbered, so no hint applies below them.
         let hinted = if method == Method::Vertex { 1 } else { methods.len() };
@@ -152,7 +172,10 @@ impl<'a> Plan<'a> {
             let restriction = coarsening.as_ref().map(|made| made.restriction());
             let is_galerkin = restriction != Some(Restriction::Independent);
             asymmetry = asymmetry.or(iteration::asymmetry(next, is_galerkin, smoothing, config));
-            let Some(coarsening) = coarsening else {
+            // Without the fields, ILU is all that the method has.
+            let lacks_fields =
+                next == Method::Discontinuous && choice.fields.is_none() && choice.kept.is_none();
+            let Some(coarsening) = coarsening.filter(|_| !lacks_fields) else {
                 last = Last::Smoothed(smoothing);
                 continue;
             };
@@ -162,6 +185,7 @@ impl<'a> Plan<'a> {
                     GPU_COARSEST_ROWS.max(factorised_rows)
                 }
                 true => LEAN_COARSEST_ROWS.max(factorised_rows),
+                false if next == Method::Discontinuous => COARSEST_ROWS.max(factorised_rows),
                 false => COARSEST_ROWS,
             };
             stages.push(Stage {
@@ -187,14 +211,17 @@ impl<'a> Plan<'a> {
         let in_range = || {
             check_range(&analysis.scaling, arrangement.as_ref().map_or(1.0, |order| order.factor))
         };
-        let suits_f32 = is_lean(method)
+        // The fields of a flow differ in their units, which is no contrast in a coefficient.
+        let is_mild = method == Method::Discontinuous
+            || is_lean(method) && (most / least).powi(2) <= F32_CONTRAST;
+        let suits_f32 = is_mild
             && !scheme.is_double
-            && (most / least).powi(2) <= F32_CONTRAST
             && (arrangement.is_some()
                 || [least, most].iter().all(|scale| F32_SCALING.contains(scale)));
         let precision =
             config.precision.unwrap_or(if suits_f32 { Precision::F32 } else { Precision::F64 });
-        let iteration = iteration::iteration(analysis, config, precision, asymmetry, &mut notes)?;
+        let iteration =
+            iteration::iteration(analysis, (method, config), precision, asymmetry, &mut notes)?;
 
         require!(
             choice.kept.is_none() || arrangement.is_some() == choice.arrangement.is_some(),
@@ -226,6 +253,12 @@ impl<'a> Plan<'a> {
             max_levels: config.max_levels.unwrap_or(MAX_LEVELS),
             kept: choice.kept,
             arrangement,
+            rounds_finest: method == Method::Discontinuous
+                && precision == Precision::F32
+                && !analysis
+                    .matrix
+                    .ranks()
+                    .any(analysis.matrix.rows() > 0 && !analysis.matrix.suits_panels())?,
             // That moves elements out of the order of a flow.
             crosses_ranks: method == Method::Vertex && !choice.has_flow,
             // Continuous functions lose the upwinding of the fluxes.

@@ -5,22 +5,24 @@ use crate::{Backend, Config, Method, Precision, Result, Smoother};
 
 /// Refuses what runs on one rank only.
 pub fn check_for_ranks(config: &Config) -> Result<()> {
-    use Method::{Asa, Auto, BlockJacobi, GaussSeidel, Vertex};
+    use Method::{Asa, Auto, BlockJacobi, Direct, Discontinuous, GaussSeidel, Vertex};
     let method = config.method.unwrap_or(Auto);
     require!(
-        matches!(method, Auto | Asa | Vertex | GaussSeidel | BlockJacobi),
-        "the method {method} runs on one rank only; on several, take auto, vertex, asa, gauss-seidel or block-jacobi"
+        matches!(method, Auto | Asa | Vertex | Discontinuous | GaussSeidel | BlockJacobi | Direct),
+        "the method {method} runs on one rank only; on several, take auto, vertex, discontinuous, asa, gauss-seidel, block-jacobi or direct"
     );
     let method = config.coarse_method.unwrap_or(Auto);
     require!(
-        matches!(method, Auto | Asa),
-        "the coarse-method {method} runs on one rank only; on several, take auto or asa"
+        matches!(method, Auto | Asa | Direct),
+        "the coarse-method {method} runs on one rank only; on several, take auto, asa or direct"
     );
     let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
     require!(
-        matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel)
-            || smoother.has_patches() && smoother != Smoother::Schwarz,
-        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi, chebyshev, lines or patches"
+        matches!(
+            smoother,
+            Smoother::Jacobi | Smoother::Chebyshev | Smoother::GaussSeidel | Smoother::Ilu
+        ) || smoother.has_patches() && smoother != Smoother::Schwarz,
+        "the smoother {smoother} runs on one rank only; on several, take gauss-seidel, jacobi, chebyshev, ilu, lines or patches"
     );
     Ok(())
 }

@@ -32,6 +32,8 @@ pub fn smoothing(
         Method::GaussSeidel => (GaussSeidel, Alternating, 1, usize::from(symmetric)),
         // On a GPU, these small levels would spend their time on the launches of some 30 colours.
         Method::Sa if is_lean_on_gpu && symmetric => (Chebyshev, Alternating, 2, 2),
+        // A sweep before the coarse correction would cost twice as much, for few iterations less.
+        Method::Discontinuous => (Smoother::Ilu, Alternating, 0, 1),
         Method::Vertex => (scheme.smoother, Alternating, scheme.sweeps, scheme.sweeps),
         _ if first == Method::Vertex => (GaussSeidel, Alternating, 1, 1),
         Method::Conforming | Method::Aggregation => (GaussSeidel, Symmetric, 1, 1),
@@ -50,6 +52,8 @@ pub fn smoothing(
         pre: config.pre_sweeps.unwrap_or(pre),
         post: config.post_sweeps.unwrap_or(post),
         symmetric,
+        has_least_fill: method == Method::Discontinuous
+            && config.sweep_order.is_none_or(|order| order == SweepOrder::Auto),
     };
     require!(
         smoothing.pre + smoothing.post > 0,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::analysis::Balancing;
+use super::analysis::Preconditioning;
 use super::coarsening::{Coarse, Formed, Restriction, Space, Spaces};
 use super::smoothing::Relaxed;
 use super::{Scheme, plan};
@@ -75,7 +75,8 @@ fn fingerprint(matrix: &Matrix) -> String {
     format!("{:016x}", parts.into_iter().fold(0, u64::wrapping_add))
 }
 
-/// Writes a hierarchy that was built from the user's `config`.
+/// Writes a hierarchy that was built from the user's `config`. That of a saddle point is written with
+/// no levels, and so is built anew when it is loaded.
 pub fn write(
     file: &mut dyn Write,
     hierarchy: &Hierarchy,
@@ -83,13 +84,15 @@ pub fn write(
     config: &Config,
 ) -> io::Result<()> {
     let transfers = hierarchy.levels.iter().filter_map(|level| level.transfer.as_ref());
-    let levels = || spaces.levels.iter().zip(transfers.clone());
+    let is_whole = hierarchy.reduction().is_none();
+    let levels = || spaces.levels.iter().zip(transfers.clone()).filter(|_| is_whole);
+    let order = spaces.order.as_deref().filter(|_| is_whole);
     let describe = |(space, transfer): (&Space, &Transfer)| LevelHeader {
         method: space.method,
         damping: transfer.factors.as_ref().map(|factors| factors.damping),
         rescaled: matches!(space.relaxed, Relaxed::Nothing),
     };
-    let arrangement = spaces.order.as_ref().and(hierarchy.arrangement.as_ref());
+    let arrangement = order.and(hierarchy.arrangement.as_ref());
     let header = Header {
         matrix: fingerprint(hierarchy.system()),
         method: spaces.method,
@@ -101,8 +104,8 @@ pub fn write(
     };
     let (mut file, hints) = (Writer::new(file, VERSION)?, Hints::default());
     file.array(toml::to_string(&header).map_err(io::Error::other)?.as_bytes())?;
-    file.array(&matrices::sizes(&hierarchy.finest().pattern.rows))?;
-    file.array(spaces.order.as_deref().unwrap_or_default())?;
+    file.array(&matrices::sizes(&hierarchy.system().pattern.rows))?;
+    file.array(order.unwrap_or_default())?;
     for ((space, transfer), next) in levels().zip(&hierarchy.levels[1..]) {
         let fine_points = match &space.relaxed {
             Relaxed::FinePoints(marks) => marks.iter().map(|&mark| u8::from(mark)).collect(),
@@ -193,10 +196,19 @@ impl Saved {
             levels.push(Space::of(header.method, &coarse));
             formed.push(coarse);
         }
-        let balancing = if file.version == 1 { Balancing::Steep } else { Balancing::All };
-        let formed = Some(Formed { levels: formed, factor: factor.unwrap_or(1.0), balancing });
-        let spaces =
-            Spaces { method, scheme, dimension, order, levels, are_reusable: false, formed };
+        let preconditioning =
+            if file.version == 1 { Preconditioning::Steep } else { Preconditioning::Balanced };
+        let formed = Some(Formed { levels: formed, factor: factor.unwrap_or(1.0) });
+        let spaces = Spaces {
+            method,
+            scheme,
+            preconditioning,
+            dimension,
+            order,
+            levels,
+            are_reusable: false,
+            formed,
+        };
         Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces })
     }
 }

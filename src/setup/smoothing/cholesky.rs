@@ -17,8 +17,8 @@ use faer::sparse::linalg::cholesky::{
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, Mat, Par, Side};
 
-use crate::hierarchy::Cholesky;
-use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row};
+use crate::hierarchy::SparseFactors;
+use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row, subtree_runs};
 use crate::real::{Real, Values};
 use crate::{Precision, parallel};
 
@@ -41,9 +41,6 @@ const SMALL_PIVOT: f64 = 1e-4;
 /// Supernodes are cut to this width, since a dense inverse loses accuracy as it grows.
 const WIDEST: usize = 128;
 
-/// A subtree with no more entries than this is one task for a thread.
-const RUN_ENTRIES: usize = 1 << 15;
-
 /// Some adjacent columns of the factor, with the same rows below their diagonal block.
 struct Supernode<'a> {
     columns: Range<usize>,
@@ -61,7 +58,7 @@ pub fn factorise(
     operator: &Matrix,
     scaling: &[f64],
     precision: Precision,
-) -> Option<(Cholesky, bool)> {
+) -> Option<(SparseFactors, bool)> {
     let (rows, entries) = (operator.rows(), operator.to_csr());
     log::info!("factorising the coarsest level, of {rows} rows");
     let sign = entries.get(0, 0).signum();
@@ -116,13 +113,10 @@ pub fn factorise(
     let supernodes = supernodes(structure, &values, &null_columns(factor, &pivots));
     drop(values);
     let (factors, order) = (as_points(&supernodes, sign, precision), symbolic.perm()?.arrays().0);
-    let picks = Jagged { starts: (0..=rows).collect(), items: order.to_vec() };
-    let scales = Vec::from_iter(order.iter().map(|&row| scaling[row as usize]));
-    let gather = CsrMatrix::from_parts(rows, picks, scales);
-    let reordering = [gather.clone(), gather.transposed()].map(Matrix::of_points);
+    let reordering = SparseFactors::reordering(order, |row| scaling[row]);
     log::debug!("its factor has {} entries", factors[0].nonzeros());
     Some((
-        Cholesky { reordering, factors, runs: runs(&supernodes) },
+        SparseFactors { reordering, factors, runs: runs(&supernodes) },
         pinned > 0 || pivots.iter().any(|&pivot| pivot < SMALL_PIVOT),
     ))
 }
@@ -232,26 +226,10 @@ fn runs(supernodes: &[Supernode]) -> Jagged<u32> {
         node.below().next().map(|row| supernodes.partition_point(|other| other.columns.end <= row))
     };
     let parents = Vec::from_iter(supernodes.iter().map(parent));
-    let mut entries = Vec::from_iter(
-        supernodes
-            .iter()
-            .map(|node| (node.lower.nrows() + node.columns.len()) * node.columns.len()),
-    );
-    for (child, parent) in parents.iter().enumerate() {
-        parent.iter().for_each(|&parent| entries[parent] += entries[child]);
-    }
-    let mut roots = Vec::from_iter(0..supernodes.len());
-    for (child, parent) in parents.iter().enumerate().rev() {
-        roots[child] = parent
-            .filter(|&parent| entries[parent] <= RUN_ENTRIES)
-            .map_or(child, |parent| roots[parent]);
-    }
-    let rows = supernodes
-        .iter()
-        .zip(&roots)
-        .flat_map(|(node, &root)| node.columns.clone().map(move |row| (root, row as u32)));
-    let runs = Jagged::group(supernodes.len(), rows);
-    runs.iter().filter(|run| !run.is_empty()).map(|run| run.iter().copied()).collect()
+    let entries = |node: &Supernode| (node.lower.nrows() + node.columns.len()) * node.columns.len();
+    let runs = subtree_runs(&parents, supernodes.iter().map(entries).collect());
+    let rows = |&node: &u32| supernodes[node as usize].columns.clone().map(|row| row as u32);
+    runs.iter().map(|run| run.iter().flat_map(rows)).collect()
 }
 
 #[test]
@@ -267,7 +245,7 @@ fn the_factors_solve_definite_and_singular_systems_and_refuse_indefinite_ones() 
     };
     for (shift, sign) in [(1e-2, 1.0), (1e-2, -1.0), (1e-12, 1.0), (-1e-13, 1.0)] {
         let matrix = shifted(shift).scaled(sign);
-        let (Cholesky { reordering, factors, .. }, is_near_singular) =
+        let (SparseFactors { reordering, factors, .. }, is_near_singular) =
             factorise(&matrix, &matrix.diagonal_scaling(), Precision::F64).unwrap();
         assert_eq!(is_near_singular, shift < 1e-6);
         let (dense, [lower, inverse, upper]) =

@@ -3,12 +3,12 @@
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
-use super::cholesky;
+use super::{cholesky, multifrontal};
 use crate::error::refuse;
 use crate::hierarchy::{Level, Relaxation};
-use crate::matrix::Matrix;
+use crate::matrix::{Lu, Matrix};
 use crate::setup::fine::Fine;
-use crate::{Precision, Result};
+use crate::{Error, Precision, Result};
 
 /// An inverse of the equilibrated matrix with a larger entry than this is made of round-off.
 const SINGULAR: f64 = 1e12;
@@ -24,20 +24,37 @@ pub fn by_diagonal(Fine { operator, .. }: Fine) -> Level {
     Level::unswept(Relaxation::Diagonal(operator.block_diagonal()), operator)
 }
 
-/// A symmetric last level that is solved by sparse factors, and whether it is singular or nearly so.
-/// One rank must hold it all. There is none if the level is indefinite.
+/// A last level that is solved by sparse factors, and whether it is singular or nearly so.
+/// One rank must hold it all. There is none if the factorisation fails.
 pub fn by_factors(
-    Fine { operator, scaling, settings, .. }: &Fine,
+    Fine { operator, scaling, settings, symmetric, .. }: &Fine,
 ) -> Result<Option<(Level, bool)>> {
     let found = match operator.rows() {
         0 => Some((Relaxation::Inverse(operator.block_diagonal()), false)),
-        _ => cholesky::factorise(operator, scaling, settings.precision)
-            .map(|(factors, is_near_singular)| (Relaxation::Cholesky(factors), is_near_singular)),
+        _ => (symmetric
+            .then(|| cholesky::factorise(operator, scaling, settings.precision))
+            .flatten())
+        .or_else(|| multifrontal::factorise(operator, scaling, settings.precision))
+        .map(|(factors, is_near_singular)| (Relaxation::Factorised(factors), is_near_singular)),
     };
     let has_failed = operator.ranks().any(found.is_none())?;
     let is_near_singular = operator.ranks().any(found.as_ref().is_some_and(|found| found.1))?;
     let level = |(relaxation, _)| (Level::unswept(relaxation, operator.clone()), is_near_singular);
     Ok(found.filter(|_| !has_failed).map(level))
+}
+
+/// A last level that is solved by pivoted factors, if they fit the host's memory and any `limit`. One
+/// rank must hold it all.
+pub fn by_pivoting(Fine { operator, .. }: Fine, limit: Option<u64>) -> Result<Level> {
+    let allow = |needed| match limit.filter(|&available| available < needed) {
+        Some(available) => Err(Error::Memory { needed, available, matrix_free_levels: 0 }),
+        None => crate::memory::require(needed, || "the sparse factorisation".into()),
+    };
+    let relaxation = match operator.rows() {
+        0 => Relaxation::Inverse(operator.block_diagonal()),
+        _ => Relaxation::Lu(Lu::new(&operator, &allow)?.into()),
+    };
+    Ok(Level::unswept(relaxation, operator))
 }
 
 /// A last level that is solved by its inverse, and whether it is singular or nearly so.

@@ -1,106 +1,99 @@
-//! The incomplete block LU factorisation with no fill: `A ≈ (I + L)(D + U)`.
+//! The incomplete block LU factorisation with no fill, ILU(0), on all threads.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
-use faer::linalg::matmul::matmul;
-use faer::{Accum, MatRef, Par};
+use super::elimination::{self, Elimination};
+use crate::Precision;
+use crate::hierarchy::SparseFactors;
+use crate::matrix::{Arrangement, Jagged, Matrix, PADDING, SingularBlock, stages};
+use crate::parallel::{self, zeros};
+use crate::real::Real;
 
-use crate::matrix::{
-    Jagged, Matrix, Pattern, SingularBlock, Splitting, as_dense_mut, invert, places,
-};
-
-/// Below this height, plain loops are done before a general product has chosen its kernel.
-const SMALL: usize = 6;
-
-/// Eliminates the block rows in the order of `runs`.
-pub fn factorise(matrix: &Matrix, runs: Jagged<u32>) -> Result<Splitting, SingularBlock> {
-    let (pattern, ranks) = (&matrix.pattern, places(&runs.items));
-    let mut values = matrix.expanded();
-    let rows = runs.items.iter().map(|&row| row as usize);
-    Elimination::new(pattern).run(rows, |row| ranks[row], &mut values, 0)?;
-    let factors = matrix.with_values(values);
-    let part = |side| factors.filtered(|row, column, _| ranks[column].cmp(&ranks[row]) == side);
-    let [lower, inverse, upper] = [Ordering::Less, Ordering::Equal, Ordering::Greater].map(part);
-    Ok(Splitting { pattern: pattern.clone(), lower, diagonal: None, upper, inverse, runs })
+/// Eliminates the block rows in the order of `runs`. The factors are stored in that order, so that a
+/// substitution streams through them.
+pub fn factorise(
+    matrix: &Matrix,
+    runs: &Jagged<u32>,
+    precision: Precision,
+) -> Result<SparseFactors, SingularBlock> {
+    // Runs that do not wait for each other are put side by side, which changes no result.
+    let places = crate::matrix::places(&runs.items);
+    let lower = matrix.pattern.blocks.filtered(|row, column| places[column as usize] < places[row]);
+    let stages = stages(&lower, runs.iter());
+    let sorted = stages.items.iter().map(|&run| runs[run as usize].iter().copied());
+    let Jagged { starts, items: order } = sorted.collect();
+    let (count, arranged) = (order.len() as u32, Arrangement::new(&matrix.pattern, order, 1.0));
+    let stages = Vec::from_iter(stages.starts.windows(2).map(|ends| &starts[ends[0]..=ends[1]]));
+    let factors = match precision {
+        Precision::F32 => factors::<f32>(matrix, &arranged, &stages),
+        Precision::F64 => factors::<f64>(matrix, &arranged, &stages),
+    };
+    let factors = factors.map_err(|row| SingularBlock(arranged.order[row.0] as usize))?;
+    let runs = Jagged { starts, items: (0..count).collect() };
+    Ok(SparseFactors {
+        reordering: SparseFactors::reordering(&arranged.unknowns, |_| 1.0),
+        factors,
+        runs,
+    })
 }
 
-/// Gaussian elimination that keeps to a pattern. It is exact if the pattern has room for the fill.
-pub struct Elimination<'a> {
-    pattern: &'a Pattern,
-    /// Where each block of the current row starts, and the row for which that holds.
-    places: Vec<(usize, usize)>,
-    factor: Vec<f64>,
-    product: Vec<f64>,
-}
-
-impl<'a> Elimination<'a> {
-    pub fn new(pattern: &'a Pattern) -> Self {
-        let places = vec![(0, usize::MAX); pattern.rows.count()];
-        Self { pattern, places, factor: Vec::new(), product: Vec::new() }
-    }
-
-    /// Turns the panels of `rows` into `L`, `D⁻¹` and `U` in place. `rank` gives the position of a
-    /// row in the order of elimination, and `values` start at the entry `offset` of the pattern.
-    pub fn run(
-        &mut self,
-        rows: impl Iterator<Item = usize>,
-        rank: impl Fn(usize) -> u32,
-        values: &mut [f64],
-        offset: usize,
-    ) -> Result<(), SingularBlock> {
-        let Self { pattern, places, factor, product } = self;
-        let blocks_of = |row: usize| {
-            let (first, height) = (pattern.panel_starts[row] - offset, pattern.rows.size(row));
-            let entries = move |within: Range<usize>| {
-                first + within.start * height..first + within.end * height
-            };
-            pattern.blocks_in(row).map(move |(column, within)| (column, entries(within)))
+/// `L`, `D⁻¹` and `U` of the `arranged` matrix. A stage lists where its runs start, and where it ends.
+fn factors<T: Real>(
+    matrix: &Matrix,
+    arranged: &Arrangement,
+    stages: &[&[usize]],
+) -> Result<[Matrix; 3], SingularBlock> {
+    let (pattern, parts) = (&*arranged.pattern, elimination::parts(&arranged.pattern));
+    let mut outputs = parts.each_ref().map(|part| zeros::<T>(part.entries() + PADDING));
+    let start = |side: usize, row: usize| parts[side].panel_starts[row];
+    for stage in stages {
+        let mut done: [&[T]; 3] = Default::default();
+        let mut rests: [&mut [T]; 3] = Default::default();
+        for (side, output) in outputs.iter_mut().enumerate() {
+            let (before, rest) = output.split_at_mut(start(side, stage[0]));
+            (done[side], rests[side]) = (before, rest);
+        }
+        let task = |ends: &[usize]| {
+            (ends[0]..ends[1], elimination::take(&mut rests, &parts, ends[0]..ends[1]), Ok(()))
         };
-        let pivot = |row| blocks_of(row).find(|block| block.0 == row).ok_or(SingularBlock(row));
-        let mut earlier = Vec::new();
-        for row in rows {
-            let height = pattern.rows.size(row);
-            blocks_of(row).for_each(|(column, entries)| places[column] = (entries.start, row));
-            earlier.extend(blocks_of(row).filter(|block| rank(block.0) < rank(row)));
-            earlier.sort_unstable_by_key(|block| rank(block.0));
-            for (inner, entries) in earlier.drain(..) {
-                multiply(&values[entries.clone()], &values[pivot(inner)?.1], height, factor);
-                values[entries].copy_from_slice(factor);
-                for (column, entries) in blocks_of(inner) {
-                    if let (first, owner) = places[column]
-                        && owner == row
-                        && rank(column) > rank(inner)
-                    {
-                        multiply(factor, &values[entries], height, product);
-                        let target = values[first..].iter_mut();
-                        target.zip(&*product).for_each(|(value, part)| *value -= part);
-                    }
-                }
-            }
-            if !invert(&mut values[pivot(row)?.1], height) {
-                return Err(SingularBlock(row));
-            }
-        }
-        Ok(())
+        let mut tasks = Vec::from_iter(stage.windows(2).map(task));
+        parallel::for_each(&mut tasks, &|_, (rows, own, outcome)| {
+            let (mut elimination, mut scratch, mut panel) = <(Elimination, _, Vec<f64>)>::default();
+            let within = |side: usize, row: usize| start(side, row) - start(side, rows.start);
+            *outcome = rows.clone().try_for_each(|row| {
+                panel.clear();
+                panel.resize(pattern.panel_range(row).len(), 0.0);
+                arranged.write_panel(matrix, row, &mut scratch, &mut panel);
+                let finished = |inner: usize, entries: Range<usize>, copy: &mut Vec<f64>| {
+                    let [lower, pivot] = [0, 1].map(|side| parts[side].panel_range(inner).len());
+                    let (side, first) = if entries.start == lower {
+                        (1, 0)
+                    } else {
+                        (2, entries.start - lower - pivot)
+                    };
+                    let source = match inner < rows.start {
+                        true => &done[side][start(side, inner)..],
+                        false => &own[side][within(side, inner)..],
+                    };
+                    copy.clear();
+                    copy.extend(
+                        source[first..][..entries.len()].iter().map(|entry| entry.to_f64()),
+                    );
+                };
+                elimination.row((pattern, row), &mut panel, &finished)?;
+                let [lower, pivot, upper] = own;
+                let mut rests = [(0, lower), (1, pivot), (2, upper)]
+                    .map(|(side, of)| &mut of[within(side, row)..]);
+                elimination::store(&panel, elimination::take(&mut rests, &parts, row..row + 1));
+                Ok(())
+            });
+        });
+        tasks.into_iter().try_for_each(|task| task.2)?;
     }
-}
-
-/// Column-major `left · right`, where `left` has this height.
-fn multiply(left: &[f64], right: &[f64], height: usize, product: &mut Vec<f64>) {
-    let depth = left.len() / height;
-    product.clear();
-    product.resize(height * (right.len() / depth), 0.0);
-    if height >= SMALL {
-        let left = MatRef::from_column_major_slice(left, height, depth);
-        let right = MatRef::from_column_major_slice(right, depth, right.len() / depth);
-        return matmul(as_dense_mut(product, height), Accum::Replace, left, right, 1.0, Par::Seq);
-    }
-    for (sums, weights) in product.chunks_exact_mut(height).zip(right.chunks_exact(depth)) {
-        for (column, weight) in left.chunks_exact(height).zip(weights) {
-            sums.iter_mut().zip(column).for_each(|(sum, entry)| *sum += weight * entry);
-        }
-    }
+    let mut parts = parts.into_iter();
+    Ok(outputs.map(|values| {
+        Matrix::from_padded_or_points(parts.next().expect("there are three"), values)
+    }))
 }
 
 #[test]
@@ -118,10 +111,15 @@ fn the_factors_multiply_to_the_matrix_on_its_pattern() {
         let blocks = &plain.pattern.rows;
         let matrix = plain.plus(9.0, &Matrix::selection(blocks, blocks, |row| Some(row as u32)));
         for order in [Order::Natural, Order::Multicolour] {
-            let Splitting { lower, inverse, upper, .. } =
-                factorise(&matrix, order.runs(&matrix.pattern.blocks, matrix.nonzeros())).unwrap();
-            let product = (Mat::<f64>::identity(matrix.rows(), matrix.rows()) + lower.to_dense())
-                * (inverse.to_dense().partial_piv_lu().inverse() + upper.to_dense());
+            let runs = order.runs(&matrix.pattern.blocks, matrix.nonzeros() << 14);
+            let SparseFactors { reordering, factors, .. } =
+                factorise(&matrix, &runs, Precision::F64).unwrap();
+            let ([gather, scatter], [lower, inverse, upper]) =
+                (reordering.map(|part| part.to_dense()), factors.map(|part| part.to_dense()));
+            let product = scatter
+                * (Mat::<f64>::identity(matrix.rows(), matrix.rows()) + lower)
+                * (inverse.partial_piv_lu().inverse() + upper)
+                * gather;
             assert!((&product - matrix.to_dense()).norm_max() > 1e-3, "the case has no fill");
             for row in 0..blocks.count() {
                 matrix.for_each_entry(row, |i, j, value, _| {

@@ -2,15 +2,17 @@
 
 mod cholesky;
 pub mod direct;
+mod elimination;
 mod gauss_seidel;
 mod ilu;
+mod multifrontal;
 pub(super) mod patches;
 
 use std::f64::consts::PI;
 
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Sweep, Transfer};
-use crate::matrix::SingularBlock;
+use crate::matrix::{Jagged, SingularBlock, least_fill_runs, relative_norms};
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -25,6 +27,8 @@ pub enum Relaxed {
     All,
     /// All may be smoothed, but the coarse level lacks only the blocks that are marked.
     FinePoints(Vec<bool>),
+    /// All is smoothed, and ILU discards the least fill in the order of these runs.
+    InOrder(Jagged<u32>),
     /// The coarse level is the same system in other variables.
     Nothing,
 }
@@ -38,6 +42,8 @@ pub struct Smoothing {
     pub post: usize,
     /// Whether the finest level is symmetric.
     pub symmetric: bool,
+    /// Whether ILU takes the order of minimum discarded fill, and not that of the sweeps.
+    pub has_least_fill: bool,
 }
 
 impl Smoothing {
@@ -103,10 +109,16 @@ impl Smoothing {
                 })?;
                 (gauss_seidel::relaxation(fine, &split)?, self.directed())
             }
-            (Smoother::Ilu, _) => {
-                let runs = fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros());
-                let factors =
-                    ilu::factorise(operator, runs).map_err(|row| fine.singular_pivot(row))?;
+            (Smoother::Ilu, relaxed) => {
+                let runs = match (self.has_least_fill, relaxed) {
+                    (true, Relaxed::InOrder(runs)) => runs,
+                    (true, _) => least_fill_runs(&operator.pattern, &relative_norms(operator)),
+                    (false, _) => {
+                        fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros())
+                    }
+                };
+                let factors = ilu::factorise(operator, &runs, fine.settings.precision)
+                    .map_err(|row| fine.singular_pivot(row))?;
                 (Relaxation::Ilu(factors), weighted(1.0))
             }
             (patches, _) => {

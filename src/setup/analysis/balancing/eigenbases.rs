@@ -16,6 +16,9 @@ use crate::setup::analysis::Sample;
 /// Two traces are equal if they differ by less than this. Each matrix has about unit norm.
 const EQUAL: f64 = 1e-10;
 
+/// An eigenvalue with less than this imaginary part is real, though perhaps repeated.
+const REAL: f64 = 1e-6;
+
 /// A quick test on one element. Its couplings must go both ways, and the trace of a product of
 /// self-adjoint matrices does not change when their order is reversed.
 pub fn may_be_self_adjoint(matrix: &Matrix) -> bool {
@@ -31,12 +34,14 @@ pub fn may_be_self_adjoint(matrix: &Matrix) -> bool {
 /// take that of one, which suits those whose mass matrices differ only by a factor.
 pub fn find(matrix: &Matrix, is_shared: bool) -> Option<[Matrix; 2]> {
     let blocks = &matrix.pattern.rows;
-    let shared = match is_shared && matrix.rows() > 0 {
-        true => {
-            Some(blocks.uniform_size().and_then(|_| eigenvectors(matrix, Sample::centre(matrix)))?)
-        }
-        false => None,
+    let central = match matrix.rows() {
+        0 => None,
+        _ => Some(eigenvectors(matrix, Sample::centre(matrix))?),
     };
+    let shared = central.filter(|_| is_shared);
+    if shared.is_some() {
+        blocks.uniform_size()?;
+    }
     // A block that stays zero is found to be singular.
     let basis = Matrix::build(
         Pattern::diagonal(blocks),
@@ -69,7 +74,7 @@ fn eigenvectors(matrix: &Matrix, element: usize) -> Option<Mat<f64>> {
         Default::default(),
     )
     .ok()?;
-    Some(vectors)
+    (imaginary.column_vector().norm_max() < REAL).then_some(vectors)
 }
 
 /// `Bᵢᵢ` and each `BᵢⱼBⱼᵢ`, with unit norm. There are none if a coupling goes one way only.

@@ -72,11 +72,12 @@ pub fn find(matrix: &Matrix, scaling: &[f64], wanted: Balancing) -> Result<Optio
     if !takes_all {
         return Ok(None);
     }
-    let matrix = &matrix.clone().in_panels();
+    let panels = std::cell::LazyCell::new(|| matrix.clone().in_panels());
     for is_shared in [true, false] {
         let bases = eigenbases::find(matrix, is_shared);
         let has_failed = ranks.any(bases.is_none())?;
         let Some([basis, inverse]) = bases.filter(|_| !has_failed) else { continue };
+        let matrix = &*panels;
         let similar = inverse.multiply(&matrix.multiply(&basis)?)?;
         let Some((factors, steepest)) = diagonal::find(&similar, &similar.diagonal_scaling())?
         else {

@@ -1,6 +1,5 @@
 //! Factorises the systems of all patches.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,7 +9,7 @@ use crate::matrix::{
 };
 use crate::parallel::{self, zeros};
 use crate::real::Real;
-use crate::setup::smoothing::ilu::Elimination;
+use crate::setup::smoothing::elimination::{self, Elimination};
 
 /// Exact factors are replaced by one dense inverse unless that has more than this many times their
 /// entries. One product is faster than a chain of small ones.
@@ -141,29 +140,22 @@ impl<'a> LocalSystems<'a> {
 
     /// `L`, `D⁻¹` and `U`. They are computed in `f64`, a patch at a time, and then rounded.
     pub fn factors<T: Real>(&self, damping: Damping) -> Result<[Matrix; 3], SingularBlock> {
-        const SIDES: [Ordering; 3] = [Ordering::Less, Ordering::Equal, Ordering::Greater];
-        let local = &*self.pattern;
-        let parts = SIDES.map(|side| {
-            let kept = local.blocks.filtered(|row, column| (column as usize).cmp(&row) == side);
-            Arc::new(Pattern::new(local.rows.clone(), local.rows.clone(), kept))
-        });
-        let start = |pattern: &Pattern, patch: usize| {
-            pattern.panel_starts[self.first_blocks[patch] as usize]
-        };
-        let work = Vec::from_iter((0..=self.patches.count()).map(|patch| start(local, patch)));
+        let (local, parts) = (&*self.pattern, elimination::parts(&self.pattern));
+        let first = |patch: usize| self.first_blocks[patch] as usize;
+        let work = Vec::from_iter(
+            (0..=self.patches.count()).map(|patch| local.panel_starts[first(patch)]),
+        );
         let mut outputs = parts.each_ref().map(|part| zeros::<T>(part.entries() + PADDING));
         let mut rests = outputs.each_mut().map(Vec::as_mut_slice);
         let task = |patches: Range<usize>| {
-            let targets: [_; 3] = std::array::from_fn(|side| {
-                let length = start(&parts[side], patches.end) - start(&parts[side], patches.start);
-                rests[side].split_off_mut(..length).expect("the lengths were counted")
-            });
+            let targets =
+                elimination::take(&mut rests, &parts, first(patches.start)..first(patches.end));
             (patches, targets, Ok(()))
         };
         let mut tasks = Vec::from_iter(parallel::cuts(&work).into_iter().map(task));
         parallel::for_each(&mut tasks, &|_, (patches, targets, outcome)| {
             let (mut elimination, mut scratch, mut values) =
-                (Elimination::new(local), Vec::new(), Vec::new());
+                (Elimination::default(), Vec::new(), Vec::new());
             let mut places = vec![None; self.matrix.pattern.rows.count()];
             *outcome = patches.try_for_each(|patch| {
                 values.clear();
@@ -173,18 +165,14 @@ impl<'a> LocalSystems<'a> {
                     values.iter_mut().for_each(|value| *value /= weight);
                 }
                 let singular = |_| SingularBlock(self.patches[patch][0] as usize);
-                elimination
-                    .run(self.blocks(patch), |row| row as u32, &mut values, work[patch])
-                    .map_err(singular)?;
-                // The three parts of a block row stand side by side in its panel.
-                let mut sources = &values[..];
                 for row in self.blocks(patch) {
-                    for (part, rest) in parts.iter().zip(targets.iter_mut()) {
-                        let length = part.panel_range(row).len();
-                        let pairs = rest.split_off_mut(..length).zip(sources.split_off(..length));
-                        let (to, from) = pairs.expect("the parts make up the panel");
-                        to.iter_mut().zip(from).for_each(|(to, &from)| *to = T::from_f64(from));
-                    }
+                    let start = |row: usize| local.panel_starts[row] - work[patch];
+                    let (before, panel) = values[..start(row + 1)].split_at_mut(start(row));
+                    let finished = |inner, entries: Range<usize>, copy: &mut Vec<f64>| {
+                        before[start(inner)..][entries].clone_into(copy)
+                    };
+                    elimination.row((local, row), panel, &finished).map_err(singular)?;
+                    elimination::store(panel, elimination::take(targets, &parts, row..row + 1));
                 }
                 Ok(())
             });

@@ -165,6 +165,7 @@ fn operation(s: &mut Statement) -> Result<Operation> {
         "bar" | "barrier" => return control::barrier(s),
         "shfl" | "vote" | "redux" => return control::collective(s),
         "activemask" | "membar" | "fence" => control::unsynchronised(s),
+        "prefetch" | "nanosleep" => transfer::hint(s),
         "mov" => convert::mov(s),
         "cvt" => convert::cvt(s),
         "cvta" => convert::cvta(s),

@@ -4,7 +4,7 @@ use super::float::flush;
 use super::statement::Statement;
 use super::symbols::Symbol;
 use crate::error::{Result, ensure, error};
-use crate::machine::kernel::{Operation, Reduce, Transfer, Update};
+use crate::machine::kernel::{Compute, Operation, Reduce, Transfer, Update};
 use crate::machine::{Bank, Register, Value, generic_base};
 use crate::memory::Access;
 use crate::ptx::{Class, Operand, Space, Type};
@@ -72,6 +72,10 @@ pub fn load_or_store(s: &mut Statement) -> Result<Operation> {
     s.one_of(&["weak", "volatile"]);
     while s.one_of(CACHE_HINTS).is_some() {}
 
+    if s.flag("relaxed") {
+        return relaxed(s, space, ty);
+    }
+
     let (access, (base, offset), data) = if s.opcode == "st" {
         (Access::Write, address(s, space)?, data(s, ty, count)?)
     } else {
@@ -100,6 +104,32 @@ pub fn load_or_store(s: &mut Statement) -> Result<Operation> {
         data,
         update: None,
     })))
+}
+
+/// A relaxed load or store. Neither races with the other, so both are run as atomics.
+fn relaxed(s: &mut Statement, space: Space, ty: Type) -> Result<Operation> {
+    s.require("gpu")?;
+    let is_store = s.opcode == "st";
+    let target = if is_store { s.symbols.fresh(Bank::of(ty)) } else { s.target(ty)? };
+    let (base, offset) = address(s, space)?;
+    let base = base.unwrap_or_else(|| s.symbols.constant(Bank::Wide, 0));
+    let value = if is_store { s.source(ty)? } else { s.symbols.constant(Bank::of(ty), 0) };
+    let update: Update = Box::new(move |old, new, _| if is_store { new } else { old });
+    let (access, data, update) = (Access::Atomic, vec![target], Some((update, [value; 2])));
+    Ok(Operation::Memory(Box::new(Transfer { access, space, base, offset, ty, data, update })))
+}
+
+/// `prefetch` and `nanosleep`, which change nothing but the time.
+pub fn hint(s: &mut Statement) -> Result<Compute> {
+    if s.opcode == "prefetch" {
+        let space = s.space();
+        s.require("L2")?;
+        address(s, space)?;
+    } else {
+        s.require("u32")?;
+        s.source(u32::TYPE)?;
+    }
+    Ok(Box::new(|_, _| {}))
 }
 
 fn update(s: &mut Statement, space: Space, ty: Type) -> Result<Update> {

@@ -57,6 +57,11 @@ broken_kernels! {
         "if (blockIdx.x + t == 0) «a[0] = 0|atomicExch(a, 0)»; atomicAdd(a, 1);";
     read_after_an_atomic: shape(1, 64), LaunchFailed, "race with an atomic",
         "atomicAdd(a, 1); «|__syncthreads();» b[t] = a[0];";
+    a_handover_between_blocks: shape(2, 1), LaunchFailed, "race with a write",
+        r#"int seen;
+           if (blockIdx.x == 0) asm volatile("st.«weak|relaxed.gpu».b32 [%0], 7;" : : "l"(a));
+           else asm volatile("ld.relaxed.gpu.b32 %0, [%1];" : "=r"(seen) : "l"(a));
+           if (blockIdx.x == 1) b[0] = seen;"#;
     atomic_after_a_read: shape(1, 64), LaunchFailed, "race with a read",
         "b[t] = a[0]; «|__syncthreads();» atomicAdd(a, 1);";
 
