@@ -1,7 +1,7 @@
 """Time the three depths of an update, and loading, against a full setup.
 
-Each element's coefficient changes by a random factor from 0.9 to 1.1. It needs the Python package
-and NGSolve.
+In diffusion, each element's coefficient changes by a random factor from 0.9 to 1.1. In a flow, the
+Mach number rises by 5% and the time step doubles. It needs the Python package and NGSolve.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parent / "yardstick"))
 import meshes  # noqa: E402
 import modal  # noqa: E402
+from compressible import jacobian  # noqa: E402
 
 SYSTEMS = {
     "hex-p1": (meshes.hexes, 24, 1),
@@ -25,6 +26,20 @@ SYSTEMS = {
     "tet-p2": (meshes.tets, 11, 2),
     "tri-p2": (meshes.triangles, 70, 2),
 }
+
+# The mesh, the degree, the Mach number, the time step and the Reynolds number.
+FLOWS = {
+    "euler-tri-p3": (lambda: meshes.half_annulus(40, False, 0.5), 3, 0.3, 100, 0),
+    "euler-tet-p1": (lambda: meshes.half_annulus(12, False, 0.5, 10, 8), 1, 0.3, 100, 0),
+    "viscous-quad-p3": (lambda: meshes.half_annulus(45, True, 1e-2), 3, 0.2, 1, 1000),
+}
+
+
+def assemble_flow(name: str) -> tuple[Any, Any, Any, int]:
+    make_mesh, order, mach, step, reynolds = FLOWS[name]
+    old, sizes, _ = jacobian(make_mesh(), order, mach, step, reynolds)
+    new = jacobian(make_mesh(), order, 1.05 * mach, 2 * step, reynolds).matrix
+    return old, new, np.random.default_rng(0).standard_normal(sum(sizes)), sizes[0]
 
 
 def assemble(name: str) -> tuple[Any, Any, Any, int]:
@@ -63,13 +78,14 @@ def measure(old: Any, new: Any, b: Any, size: int, method: str) -> list[tuple[fl
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
-    runs = parser.parse_args().runs
+    parser.add_argument("names", nargs="*", default=[*SYSTEMS, *FLOWS])
+    options = parser.parse_args()
     print("| System | Rows | Method | Full setup | Coarse spaces | Preconditioner | Loaded |")
     print("|---" * 7 + "|")
-    for name in SYSTEMS:
-        old, new, b, size = assemble(name)
-        for method in "asa", "vertex":
-            results = [measure(old, new, b, size, method) for _ in range(runs)]
+    for name in options.names:
+        old, new, b, size = (assemble_flow if name in FLOWS else assemble)(name)
+        for method in ["auto"] if name in FLOWS else ["asa", "vertex"]:
+            results = [measure(old, new, b, size, method) for _ in range(options.runs)]
             cells = [f"{median(run[0][0] for run in results):.2f} s, {results[0][0][1]}"]
             for k in 1, 2, 3:
                 share = median(run[k][0] / run[0][0] for run in results)

@@ -32,9 +32,12 @@ pub enum Error {
 
     /// The solver does not fit in the memory that it may use. Nothing stays on the device.
     #[error(
-        "the solver needs {} ({needed} bytes) with {matrix_free_levels} matrix-free levels, but \
-         only {} may be used",
+        "the solver needs {} ({needed} bytes){}, but only {} may be used",
         ByteSize(*needed),
+        match matrix_free_levels {
+            0 => String::new(),
+            levels => format!(" with {levels} matrix-free levels"),
+        },
         ByteSize(*available)
     )]
     #[non_exhaustive]

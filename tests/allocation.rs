@@ -38,8 +38,8 @@ fn iterations_allocate_nothing_and_the_memory_is_as_reported() {
             let ratio = (live_bytes() - before) / solver.summary().memory_bytes as f64;
             // Indices that the two precisions share are reported for both, and the blocks that a
             // stronger hierarchy would start from are not. Nor are the exact hats in f64, which are
-            // kept for updates.
-            assert!((0.95..1.11).contains(&ratio), "{path}: holds {ratio} times what it reports");
+            // kept for updates and come to a tenth of the small modal matrix.
+            assert!((0.95..1.13).contains(&ratio), "{path}: holds {ratio} times what it reports");
 
             let rows = solver.summary().levels[0].rows;
             let mut counts = Vec::with_capacity(1000);

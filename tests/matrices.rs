@@ -317,7 +317,7 @@ fn a_matrix_that_is_singular_but_for_round_off_is_found_inconsistent() {
 }
 
 #[test]
-fn a_block_that_is_singular_but_for_round_off_is_named() {
+fn a_block_that_is_singular_but_for_round_off_is_named_or_solved() {
     let mut entries = plain();
     entries.retain(|entry| entry.0 / 4 != 77 || entry.1 / 4 != 77);
     let vectors = [rough(4, 1.0), rough(4, 2.5), rough(8, 0.3)[4..].to_vec()];
@@ -328,12 +328,14 @@ fn a_block_that_is_singular_but_for_round_off_is_named() {
             vectors.iter().map(|vector| vector[i] * vector[j]).sum(),
         ));
     }
-    for config in [on_cpu(), on_cpu().method(Method::Asa)] {
+    for method in [Method::Vertex, Method::Asa] {
         assert_refused(
-            Solver::new(&assembled(&entries), &Elements::uniform(4), &config),
+            Solver::new(&assembled(&entries), &Elements::uniform(4), &on_cpu().method(method)),
             "element 77 is singular",
         );
     }
+    let report = solved(&entries, Elements::uniform(4), on_cpu(), &[1.0; ROWS]).1;
+    assert!(report.converged, "{report}");
     let wide = CsrMatrix::rectangular(2, vec![0, 1], vec![1], vec![1.0]).unwrap();
     assert_refused(
         Solver::new(&wide, &Elements::uniform(1), &on_cpu()),

@@ -50,7 +50,10 @@ impl<B: Storage, T: Real> Smoother<B, T> {
             Relaxation::Inverse(inverse) => Self::Direct(storage.matrix(inverse)?),
             Relaxation::Factorised(host) | Relaxation::Ilu(host) => {
                 let SparseFactors { reordering: [gather, scatter], factors, runs } = host;
-                vectors.push(storage.vector(level.operator.rows())?);
+                // The level's spare vector is too short for factors that overlap other ranks.
+                for _ in 0..=usize::from(gather.rows() > level.operator.rows()) {
+                    vectors.push(storage.vector(gather.rows())?);
+                }
                 let reordering = [storage.matrix(gather)?, storage.matrix(scatter)?];
                 let kind = if level.is_direct() { Self::Factorised } else { Self::Ilu };
                 kind(Parts::of(storage, factors.each_ref(), runs)?, reordering)

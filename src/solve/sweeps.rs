@@ -129,9 +129,10 @@ impl<B: Backend, T: Real> OnLevel<'_, B, T> {
                 }
                 let (residual, addend) =
                     if from_zero { (b, Addend::Zero) } else { (&**spare, Addend::Output) };
-                backend.multiply(1.0, gather, residual, Addend::Zero, &mut extra[0])?;
-                parts.solve(backend, &mut extra[0], spare)?;
-                backend.multiply(1.0, scatter, &extra[0], addend, x)
+                let (gathered, longer) = extra.split_first_mut().expect("ILU has a vector");
+                backend.multiply(1.0, gather, residual, Addend::Zero, gathered)?;
+                parts.solve(backend, gathered, longer.first_mut().unwrap_or(spare))?;
+                backend.multiply(1.0, scatter, gathered, addend, x)
             }
             (Smoother::Patches(patches, interface), _) => {
                 if from_zero {

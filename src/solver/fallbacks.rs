@@ -88,6 +88,11 @@ impl Solver {
     /// Goes over to GMRES with this `restart`, and says if there was room for that.
     fn take_gmres(&mut self, restart: usize, iterations: usize) -> Result<bool> {
         if !self.machine.engine()?.take_gmres(restart, &self.config)? {
+            let (note, notes) = (
+                format!("there is no room for GMRES with a restart of {restart}"),
+                &mut self.installed.summary.notes,
+            );
+            notes.extend(Some(note).filter(|note| !notes.contains(note)));
             return Ok(false);
         }
         let (bytes, summary) = (self.memory_bytes()?, &mut self.installed.summary);

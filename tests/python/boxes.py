@@ -28,6 +28,7 @@ class Line:
         flux = self.derivative.T @ self.faces
         self.stiffness = self.derivative.T @ self.volume + flux + flux.T
         self.stiffness += jump.T @ sp.diags(penalty * self.size**2 / least) @ jump
+        self.gradient, self.jumps = self.volume + self.faces, jump.T @ jump
 
 
 def uniform(cells, length=1):
@@ -36,6 +37,10 @@ def uniform(cells, length=1):
 
 def graded(cells, strength):
     return np.tanh(strength * np.linspace(-1, 1, cells + 1))
+
+
+def twice(*arguments, **options):
+    return [Line(*arguments, **options)] * 2
 
 
 def kron(factors):
@@ -60,19 +65,77 @@ def diffusion(*lines):
     return by_element(sum(second_derivative(lines, axis) for axis in range(len(lines))), lines)
 
 
+def second_derivatives(x, y):
+    xy = sp.kron(x.gradient, y.volume.T) + sp.kron(x.volume, y.faces.T)
+    return second_derivative((x, y), 0), second_derivative((x, y), 1), xy
+
+
+def mass(*lines):
+    return by_element(kron(line.mass for line in lines), lines)[0]
+
+
 def elasticity(x, y, poisson_ratio):
     lame = 2 * poisson_ratio / (1 - 2 * poisson_ratio)
-    xx, yy = (second_derivative((x, y), axis) for axis in (0, 1))
-    xy = sp.kron(x.volume + x.faces, y.volume.T) + sp.kron(x.volume, y.faces.T)
+    xx, yy, xy = second_derivatives(x, y)
     mixed = lame * xy + xy.T
     rows = [[(2 + lame) * xx + yy, mixed.T], [mixed, xx + (2 + lame) * yy]]
     return by_element(sp.bmat(rows), (x, y), fields=2)
 
 
+def curl_curl(x, y):
+    (xx, yy, xy), unit = second_derivatives(x, y), sp.kron(x.mass, y.mass)
+    return by_element(sp.bmat([[yy + unit, -xy], [-xy.T, xx + unit]]), (x, y), fields=2)
+
+
+def first_order(x, y, sign=1):
+    """Diffusion with the gradient as an unknown, and central fluxes."""
+    dx, dy = sp.kron(x.gradient, y.mass), sp.kron(x.mass, y.gradient)
+    unit, jumps = sp.kron(x.mass, y.mass), sp.kron(x.jumps, y.mass) + sp.kron(x.mass, y.jumps)
+    rows = [[-sign * unit, None, sign * dx], [None, -sign * unit, sign * dy]]
+    rows += [[dx.T, dy.T, jumps / x.mass.diagonal()[0]]]
+    return by_element(sp.bmat(rows), (x, y), fields=3)
+
+
+def radau(x, y, step):
+    """A step of the heat equation, with its two stages coupled."""
+    matrix, size = diffusion(x, y)
+    stages = step / 12 * sp.kron(matrix, [[5, -1], [9, 3]])
+    return sp.kron(mass(x, y), np.eye(2)) + stages, 2 * size
+
+
+def oscillating(x, y, frequency):
+    """The real and imaginary parts of a periodic solution of the heat equation."""
+    matrix, size = diffusion(x, y)
+    return sp.kron(matrix, np.eye(2)) + frequency * sp.kron(mass(x, y), [[0, -1], [1, 0]]), 2 * size
+
+
+def helmholtz(x, y, waves):
+    matrix, size = diffusion(x, y)
+    return matrix - 1.013 * (2 * np.pi * waves) ** 2 * mass(x, y), size
+
+
+def mean_zero(x, y):
+    """A multiplier, in a last block of its own, fixes the mean."""
+    matrix, size = diffusion(x, y)
+    count = x.cells * y.cells
+    integral = sp.csr_matrix(mass(x, y) @ np.tile(np.eye(size)[0], count))
+    return sp.bmat([[matrix, integral.T], [integral, None]]), [size] * count + [1]
+
+
+def periodic_step(line, step):
+    """Upwind advection on a torus."""
+    unit = sp.eye(line.cells)
+    wrap = sp.vstack([unit, unit.tocsr()[:1]]).T
+    left, right = wrap @ line.left, wrap @ line.right
+    slope = line.volume + right.T @ (right - left)
+    flow = 0.8 * sp.kron(slope, line.mass) + 0.6 * sp.kron(line.mass, slope)
+    return by_element(sp.kron(line.mass, line.mass) / step + flow, (line, line))
+
+
 def strong_form(x, y, is_diagonal):
     """-M⁻¹A, with the true mass matrix or with a full block for each element."""
     matrix, size = diffusion(x, y)
-    inverse = sp.diags(1 / by_element(sp.kron(x.mass, y.mass), (x, y))[0].diagonal())
+    inverse = sp.diags(1 / mass(x, y).diagonal())
     if not is_diagonal:
         bends = np.random.default_rng(0).standard_normal((x.cells * y.cells, size, size))
         bent = sp.block_diag(np.eye(size) + bends / size / 4)

@@ -5,7 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
 ROOT = Path(__file__).resolve().parents[2]
 BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "debug"
@@ -116,3 +118,31 @@ def mpirun(ranks, *words, cwd=None, **variables):
     line = list(map(str, [*MPIRUN, ranks, *words]))
     environment = os.environ | MPI_SETTINGS | variables
     return subprocess.run(line, capture_output=True, text=True, cwd=cwd, env=environment)
+
+
+@pytest.fixture
+def solve(tmp_path):
+    """Solves a matrix with its block sizes alone, and checks the solution here.
+
+    The report gets the solution's relative `error`.
+    """
+
+    def solve_(system, flags="", backend="cpu", ranks=1, **variables):
+        matrix, sizes = sp.csr_matrix(system[0]), system[1]
+        exact = np.sin(np.arange(matrix.shape[0]) ** 2.0)
+        rhs = matrix @ exact
+        sp.save_npz(tmp_path / "A.npz", matrix, compressed=False)
+        np.save(tmp_path / "b.npy", rhs)
+        np.save(tmp_path / "blocks.npy", sizes)
+        blocks = "--blocks blocks.npy" if np.ndim(sizes) else f"--block-size {sizes}"
+        line = f"solve A.npz --rhs b.npy {blocks} -o x.npy --json {flags}"
+        words = [BUILT / "dgmg", *line.split(), "--backend", backend]
+        if ranks > 1:
+            done = mpirun(ranks, *words, cwd=tmp_path)
+            assert done.returncode == 0, done.stdout + done.stderr
+        text = done.stdout if ranks > 1 else run(*words, cwd=tmp_path, env=os.environ | variables)
+        x = np.load(tmp_path / "x.npy")
+        assert np.linalg.norm(rhs - matrix @ x) <= 1.01e-8 * np.linalg.norm(rhs)
+        return json.loads(text) | {"error": np.linalg.norm(x - exact) / np.linalg.norm(exact)}
+
+    return solve_

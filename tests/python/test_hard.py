@@ -1,18 +1,9 @@
 """High degrees, large penalties, stretched cells, elasticity, strong forms and trace systems."""
 
-import json
-
 import dgmg as dgmg_package
 import numpy as np
 import pytest
-import scipy.sparse as sp
-from boxes import Line, diffusion, elasticity, graded, strong_form, traces, uniform
-from conftest import BUILT, mpirun, run
-
-
-def twice(*arguments, **options):
-    return [Line(*arguments, **options)] * 2
-
+from boxes import Line, diffusion, elasticity, graded, strong_form, traces, twice, uniform
 
 SYSTEMS = {
     "degree": lambda: diffusion(*twice(uniform(7), 7)),
@@ -27,27 +18,6 @@ SYSTEMS = {
     "strong-blocks": lambda: strong_form(*twice(graded(14, 1), 3), is_diagonal=False),
     "traces": lambda: traces(24, 2),
 }
-
-
-@pytest.fixture
-def solve(tmp_path):
-    """Solves a system with the blocks alone, and checks the solution here."""
-
-    def solve_(system, flags="", backend="cpu", ranks=1):
-        matrix = sp.csr_matrix(system[0])
-        rhs = matrix @ np.sin(np.arange(matrix.shape[0]) ** 2.0)
-        sp.save_npz(tmp_path / "A.npz", matrix, compressed=False)
-        np.save(tmp_path / "b.npy", rhs)
-        line = f"solve A.npz --rhs b.npy --block-size {system[1]} -o x.npy --json {flags}"
-        words = [BUILT / "dgmg", *line.split(), "--backend", backend]
-        report = mpirun(ranks, *words, cwd=tmp_path) if ranks > 1 else None
-        assert not report or report.returncode == 0, report.stderr
-        text = report.stdout if report else run(*words, cwd=tmp_path)
-        residual = rhs - matrix @ np.load(tmp_path / "x.npy")
-        assert np.linalg.norm(residual) <= 1.01e-8 * np.linalg.norm(rhs)
-        return json.loads(text)
-
-    return solve_
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

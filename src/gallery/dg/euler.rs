@@ -108,12 +108,8 @@ impl Euler<'_> {
         fields::assemble(&vec![space; count], |row| {
             let (cell, inside) = (row.cell, space.interior(row.cell));
             let load = |row: &mut fields::SystemRow, samples: &Samples, vectors: Vec<Col<f64>>| {
-                for field in 0..count {
-                    row.load(
-                        field,
-                        samples.load(samples.values(), |q| vectors[q][field]).col_as_slice(0),
-                    );
-                }
+                let of = |field: usize| samples.load(samples.values(), |q| vectors[q][field]);
+                (0..count).for_each(|field| row.load(field, of(field).col_as_slice(0)));
             };
             load(row, &inside, inside.points.iter().map(|&point| self.source(point)).collect());
             let mass = inside.integrate(inside.values(), |_| TIME_STEP.recip(), inside.values());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::products::Place;
 use crate::Result;
-use crate::matrix::{BlockId, CsrMatrix, Halo, Matrix, Row};
+use crate::matrix::{Arrangement, BlockId, CsrMatrix, Halo, Matrix, OffDiagonal, Partition, Row};
 
 /// A principal submatrix: the rank's own blocks, and then the ghosts.
 pub struct Overlap {
@@ -57,5 +57,24 @@ impl Overlap {
         };
         let entries = CsrMatrix::build((all.unknowns(), all.unknowns()), || (), fill);
         Ok(Self { matrix: Matrix::from_csr(&entries, &all), halo, layers })
+    }
+
+    /// The matrix that fetches some `picked` blocks of the overlap from a distributed vector, whose
+    /// own part has these `blocks`.
+    pub fn gather(&self, blocks: &Arc<Partition>, picked: &Arrangement) -> Result<Matrix> {
+        let ghost = |block: u32| {
+            (block as usize).checked_sub(blocks.count()).map(|at| self.halo.ghosts[at])
+        };
+        let (members, rows) = (&picked.order, &picked.pattern.rows);
+        let halo = Halo::new(
+            &self.halo.ranks,
+            members.iter().filter_map(|&block| ghost(block)).collect(),
+        )?;
+        let select = |columns: &Arc<Partition>, column: &dyn Fn(u32) -> Option<u32>| {
+            Matrix::selection(rows, columns, |row| column(members[row])).in_panels()
+        };
+        let outer = select(&halo.columns, &|block| ghost(block).map(|id| halo.column(id)));
+        Ok(select(blocks, &|block| ghost(block).is_none().then_some(block))
+            .with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
     }
 }

@@ -185,7 +185,7 @@ impl Fields {
         let hats = self.basis.filter(|(cell, _)| longest > cell.vertices.len()).and_then(
             |(cell, basis)| {
                 let one = Partition::from_sizes([longest]);
-                basis.tables(cell, self.scalar(), &one, (&basis::shapes(cell, 1), 1))?.pop()
+                basis.tables(cell, self.scalar(), &one, &basis::shapes(cell, 1))?.pop()
             },
         );
         for unknowns in fields.iter().filter(|unknowns| unknowns.len() == longest) {

@@ -40,9 +40,12 @@ impl Coarsening for Discontinuous {
         if !coarsens(ranks.total(rows)?, ranks.total(columns)?) {
             return Ok(None);
         }
-        // The order is kept with the space, so that an update need not find it again.
-        let relaxed =
-            Relaxed::InOrder(least_fill_runs(&operator.pattern, &relative_norms(operator)));
+        // The order is kept with the space, so that an update need not find it again. On several
+        // ranks, the smoother orders an overlap instead.
+        let relaxed = match operator.off_diagonal {
+            None => Relaxed::InOrder(least_fill_runs(&operator.pattern, &relative_norms(operator))),
+            Some(_) => Relaxed::All,
+        };
         Ok(Some(Coarse { relaxed, ..Coarse::galerkin(operator, prolongation)? }))
     }
 

@@ -29,12 +29,12 @@ const FACTORISING: (f64, f64) = (25.0, 0.6);
 
 /// The schemes that the user's parameters and the memory allow, from the weakest to the strongest.
 /// There is at least one. `memory` is the limit of this rank's backend, and `ratio` the stretching of
-/// the mesh.
+/// the mesh. Within that limit, a scheme may take so many `allowances`.
 pub fn schemes(
     Analysis { matrix, symmetric, .. }: &Analysis,
     sizes: &Sizes,
     config: &Config,
-    memory: Option<u64>,
+    (memory, allowances): (Option<u64>, f64),
     ratio: f64,
 ) -> Result<Vec<Scheme>> {
     use Smoother::{EdgePatches, FacePatches, GaussSeidel, Lines, VertexPatches};
@@ -96,7 +96,8 @@ pub fn schemes(
     let spare = memory.map_or(f64::MAX, |bytes| (bytes as f64 - held).max(0.0));
     let spare =
         f64::from_bits(!ranks.most(!spare.to_bits() as usize)? as u64) * ranks.size() as f64;
-    let allowed = spare.min(ALLOWANCE[0] * sizes.nonzeros + ALLOWANCE[1] * sizes.rows);
+    let allowed =
+        spare.min(allowances * (ALLOWANCE[0] * sizes.nonzeros + ALLOWANCE[1] * sizes.rows));
     let all = smoothers
         .iter()
         .flat_map(|&smoother| degrees.clone().map(move |degree| (smoother, degree)));

@@ -33,6 +33,9 @@ const SWEEP_GAIN: f64 = 0.65;
 /// The iterations that a scheme may still need before it is tried again in `f64`.
 const HOPELESS: usize = 150;
 
+/// After a stall, a scheme may take this many times the usual memory. The next method would take more.
+const AFTER_STALL: f64 = 3.0;
+
 /// The iterations that are assumed of the basic scheme, to judge whether any trial can pay.
 const UNTRIED: f64 = 40.0;
 
@@ -58,7 +61,9 @@ pub fn choose(
     let (sizes, stretching) = (Sizes::of(analysis, found)?, Stretching::of(matrix));
     // Positive floats are ordered as their bits are.
     let ratio = f64::from_bits(ranks.most(stretching.ratio.to_bits() as usize)? as u64);
-    let schemes = offers::schemes(analysis, &sizes, config, memory, ratio)?;
+    let offered =
+        |allowances| offers::schemes(analysis, &sizes, config, (memory, allowances), ratio);
+    let schemes = offered(1.0)?;
     let Some(trial) = trial.filter(|_| schemes.len() > 1) else {
         return Ok(Chosen(schemes[0], None));
     };
@@ -117,7 +122,8 @@ pub fn choose(
     }
 
     // A stall comes from a smoother or a space that is too weak, or from the round-off of f32.
-    let strongest = *schemes.iter().rfind(|scheme| scheme.sweeps == 1).unwrap_or(&best);
+    let strongest =
+        offered(AFTER_STALL)?.into_iter().rfind(|scheme| scheme.sweeps == 1).unwrap_or(best);
     let in_f64 = |scheme: Scheme| Scheme {
         is_double: scheme.is_double || config.precision.is_none(),
         ..scheme

@@ -5,17 +5,37 @@ use std::ops::Range;
 use super::elimination::{self, Elimination};
 use crate::Precision;
 use crate::hierarchy::SparseFactors;
-use crate::matrix::{Arrangement, Jagged, Matrix, PADDING, SingularBlock, stages};
+use crate::matrix::{
+    Arrangement, Jagged, Matrix, Overlap, PADDING, SingularBlock, least_fill_runs, relative_norms,
+    stages,
+};
 use crate::parallel::{self, zeros};
 use crate::real::Real;
+use crate::setup::fine::Fine;
 
-/// Eliminates the block rows in the order of `runs`. The factors are stored in that order, so that a
-/// substitution streams through them.
+/// The layers of other ranks' elements that [`overlapping`] factors include.
+const LAYERS: usize = 2;
+
+/// The factors of a rank's elements and a few layers around them, in the order of minimum discarded
+/// fill. Each rank keeps only its own part of a correction, which is restricted additive Schwarz.
+pub fn overlapping(fine: &Fine) -> crate::Result<SparseFactors> {
+    let (overlap, blocks) = (Overlap::new(&fine.operator, LAYERS)?, &fine.operator.pattern.rows);
+    let matrix = &overlap.matrix;
+    let runs = least_fill_runs(&matrix.pattern, &relative_norms(matrix));
+    let (factors, arranged) = factorise(matrix, &runs, fine.settings.precision)
+        .map_err(|row| fine.singular_pivot(row))?;
+    let gather = overlap.gather(blocks, &arranged)?.in_entries();
+    let scatter = gather.clone().with_off_diagonal(None).transposed()?;
+    Ok(SparseFactors { reordering: [gather, scatter], ..factors })
+}
+
+/// Eliminates the block rows in the order of `runs`. The factors are stored in that order, which is
+/// returned with them, so that a substitution streams through them.
 pub fn factorise(
     matrix: &Matrix,
     runs: &Jagged<u32>,
     precision: Precision,
-) -> Result<SparseFactors, SingularBlock> {
+) -> Result<(SparseFactors, Arrangement), SingularBlock> {
     // Runs that do not wait for each other are put side by side, which changes no result.
     let places = crate::matrix::places(&runs.items);
     let lower = matrix.pattern.blocks.filtered(|row, column| places[column as usize] < places[row]);
@@ -30,11 +50,8 @@ pub fn factorise(
     };
     let factors = factors.map_err(|row| SingularBlock(arranged.order[row.0] as usize))?;
     let runs = Jagged { starts, items: (0..count).collect() };
-    Ok(SparseFactors {
-        reordering: SparseFactors::reordering(&arranged.unknowns, |_| 1.0),
-        factors,
-        runs,
-    })
+    let reordering = SparseFactors::reordering(&arranged.unknowns, |_| 1.0);
+    Ok((SparseFactors { reordering, factors, runs }, arranged))
 }
 
 /// `L`, `D⁻¹` and `U` of the `arranged` matrix. A stage lists where its runs start, and where it ends.
@@ -113,7 +130,7 @@ fn the_factors_multiply_to_the_matrix_on_its_pattern() {
         for order in [Order::Natural, Order::Multicolour] {
             let runs = order.runs(&matrix.pattern.blocks, matrix.nonzeros() << 14);
             let SparseFactors { reordering, factors, .. } =
-                factorise(&matrix, &runs, Precision::F64).unwrap();
+                factorise(&matrix, &runs, Precision::F64).unwrap().0;
             let ([gather, scatter], [lower, inverse, upper]) =
                 (reordering.map(|part| part.to_dense()), factors.map(|part| part.to_dense()));
             let product = scatter

@@ -109,6 +109,12 @@ impl Smoothing {
                 })?;
                 (gauss_seidel::relaxation(fine, &split)?, self.directed())
             }
+            // An overlap would make the cycle nonsymmetric.
+            (Smoother::Ilu, _)
+                if self.has_least_fill && !self.symmetric && operator.off_diagonal.is_some() =>
+            {
+                (Relaxation::Ilu(ilu::overlapping(fine)?), weighted(1.0))
+            }
             (Smoother::Ilu, relaxed) => {
                 let runs = match (self.has_least_fill, relaxed) {
                     (true, Relaxed::InOrder(runs)) => runs,
@@ -117,7 +123,7 @@ impl Smoothing {
                         fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros())
                     }
                 };
-                let factors = ilu::factorise(operator, &runs, fine.settings.precision)
+                let (factors, _) = ilu::factorise(operator, &runs, fine.settings.precision)
                     .map_err(|row| fine.singular_pivot(row))?;
                 (Relaxation::Ilu(factors), weighted(1.0))
             }

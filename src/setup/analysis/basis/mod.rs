@@ -15,6 +15,9 @@ use crate::matrix::{Matrix, Partition, Projector};
 /// The faces of this many elements are tested. A sample starts at its centre, so they lie inside.
 const TESTED_ELEMENTS: usize = 12;
 
+/// In a probe, each field has this share of the one before. No regular mesh has a face of that slope.
+const MIXTURE: f64 = 0.137;
+
 const fn modal(is_graded: bool, is_reversed: bool, is_orthonormal: bool) -> Family {
     Family::Modal { order: Order { is_graded, is_reversed }, is_orthonormal }
 }
@@ -73,7 +76,7 @@ impl Basis {
             ),
         };
         let monomials = [shapes(cell, 1), (0..cell.faces).map(square).collect()].concat();
-        let Some(tables) = self.tables(cell, layout, &pattern.rows, (&monomials, 1)) else {
+        let Some(tables) = self.probes(cell, layout, &pattern.rows, &monomials) else {
             return false;
         };
         let (mut projector, matcher) = (Projector::new(sample), Matcher::new(cell));
@@ -91,16 +94,42 @@ impl Basis {
         })
     }
 
-    /// For each size of block, the coefficients of each of the monomials in each of the first
-    /// `fields`. One that exceeds the degree of the block is zero. There are none if a size belongs
+    /// For each size of block, each of the monomials in a mixture of the fields. One field alone may
+    /// not feel a face, as when only the tangential part of a vector is penalised.
+    pub fn probes(
+        self,
+        cell: &Cell,
+        layout: Layout,
+        blocks: &Partition,
+        monomials: &[Monomial],
+    ) -> Option<Vec<Vec<f64>>> {
+        let mix = |(size, table): (usize, Vec<f64>)| {
+            let mixed = |columns: &[f64], i: usize| {
+                columns[i..].iter().step_by(size).rfold(0.0, |rest, entry| entry + MIXTURE * rest)
+            };
+            let monomials = table.chunks((size * layout.fields).max(1));
+            Vec::from_iter(monomials.flat_map(|columns| (0..size).map(move |i| mixed(columns, i))))
+        };
+        Some(
+            self.tables(cell, layout, blocks, monomials)?
+                .into_iter()
+                .enumerate()
+                .map(mix)
+                .collect(),
+        )
+    }
+
+    /// For each size of block, the coefficients of each of the monomials in each of the fields.
+    /// One that exceeds the degree of the block is zero. There are none if a size belongs
     /// to no degree.
     pub fn tables(
         self,
         cell: &Cell,
         layout: Layout,
         blocks: &Partition,
-        (monomials, fields): (&[Monomial], usize),
+        monomials: &[Monomial],
     ) -> Option<Vec<Vec<f64>>> {
+        let fields = layout.fields;
         let (family, mut tables) =
             (FAMILIES[usize::from(self.0)], vec![Vec::new(); blocks.max_size() + 1]);
         let dimension = if cell.is_simplex() { cell.dimension } else { 1 };

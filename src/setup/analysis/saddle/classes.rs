@@ -1,12 +1,15 @@
 //! Finds the two classes of unknowns of a saddle point `[A Bᵀ; B -C]`.
 //!
-//! In a symmetric matrix their diagonal entries have opposite signs. In any matrix, a constraint such
-//! as incompressibility has zeros there.
+//! In a symmetric matrix their diagonal entries have opposite signs, and so they do once the rows of
+//! `[A Bᵀ; -B C]` have been given the signs that make it symmetric. In any matrix, a constraint such as
+//! incompressibility has zeros there.
 
 use std::collections::BTreeMap;
 
 use crate::Result;
 use crate::matrix::{Matrix, Partition};
+use crate::setup::analysis::balancing::Balanced;
+use crate::setup::analysis::{Sample, is_symmetric};
 
 /// An entry below this share of the largest in its row is the round-off of a zero.
 const ZERO: f64 = 1e-12;
@@ -17,6 +20,8 @@ const MAJORITY: f64 = 0.9;
 
 /// Whether each unknown is in the smaller class, if the matrix has two that are coupled.
 pub fn find(matrix: &Matrix, symmetric: bool) -> Result<Option<Vec<bool>>> {
+    let signed = if symmetric { None } else { symmetric_by_signs(matrix)? };
+    let (matrix, symmetric) = (signed.as_ref().unwrap_or(matrix), symmetric || signed.is_some());
     let (ranks, diagonal) = (matrix.ranks(), matrix.diagonal());
     let count = |test: fn(&f64) -> bool| diagonal.iter().filter(|entry| test(entry)).count() as f64;
     let [positive, negative, zero] =
@@ -74,6 +79,44 @@ pub fn find(matrix: &Matrix, symmetric: bool) -> Result<Option<Vec<bool>>> {
     }
     Ok((coupled > 0.0 && irregular == 0.0 && negatives > 0.0 && negatives < rows)
         .then_some(classes))
+}
+
+/// The matrix with the same rows negated in each element, if that makes it symmetric.
+fn symmetric_by_signs(matrix: &Matrix) -> Result<Option<Matrix>> {
+    let signs = if matrix.rows() > 0 { row_signs(matrix) } else { Some(Vec::new()) };
+    let has_failed = matrix.ranks().any(signs.is_none())?;
+    let Some(signs) = signs.filter(|_| !has_failed) else { return Ok(None) };
+    let factors = signs.into_iter().cycle().take(matrix.rows()).collect();
+    let signed = Balanced::by_rows(matrix, factors, false).matrix;
+    Ok(is_symmetric(&signed, &signed.diagonal_scaling())?.then_some(signed))
+}
+
+/// The signs that would do so around one element, if any is negative.
+fn row_signs(matrix: &Matrix) -> Option<Vec<f64>> {
+    let (size, element) = (matrix.pattern.rows.uniform_size()?, Sample::centre(matrix));
+    let (own, mut scratch) = (matrix.panel(element, &mut Vec::new()).to_owned(), Vec::new());
+    // For two unknowns of an element, the sum of the products of their mirrored entries.
+    let (mut products, least) = (vec![0.0; size * size], ZERO * own.norm_max());
+    for (other, within) in matrix.pattern.blocks_in(element) {
+        let back = matrix.panel(other, &mut scratch).get(.., matrix.pattern.find(other, element)?);
+        for (i, j) in (0..size * size).map(|k| (k / size, k % size)) {
+            let (entry, mirrored) = (own[(i, within.start + j)], back[(j, i)]);
+            if (entry.abs() - mirrored.abs()).abs() > least {
+                return None;
+            } else if entry.abs() > least {
+                products[i * size + j] += entry * mirrored;
+            }
+        }
+    }
+    let (mut signs, mut waiting) = (vec![0.0; size], vec![(0, 1.0)]);
+    while let Some((i, sign)) = waiting.pop() {
+        if signs[i] == 0.0 {
+            signs[i] = sign;
+            let coupled = (0..size).map(|j| (j, products[i * size + j] + products[j * size + i]));
+            waiting.extend(coupled.filter(|c| c.1 != 0.0).map(|(j, sum)| (j, sign * sum.signum())));
+        }
+    }
+    (signs.contains(&-1.0) && !signs.contains(&0.0)).then_some(signs)
 }
 
 /// Says whether the elements of each size are divided alike, or else each lie in one class. The

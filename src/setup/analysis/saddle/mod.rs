@@ -55,6 +55,11 @@ pub fn reduce(matrix: &Matrix, symmetric: bool) -> Result<Option<(Matrix, Reduct
         sample.is_ok_and(|sample| sample.relaxes_faster_than(CONDENSED))
     };
     let is_condensed = !ranks.any(a.rows() > 0 && !relaxes())?;
+    // Constraints are always fewer than what they constrain. Equal classes are two coupled fields, such
+    // as the real and the imaginary part of one.
+    if !is_condensed && ranks.total(major.unknowns.len())? == ranks.total(minor.unknowns.len())? {
+        return Ok(None);
+    }
     let solved = inverse.multiply(&above)?;
     let complement = c.minus(&b.multiply(&solved)?)?;
 

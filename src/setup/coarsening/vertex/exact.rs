@@ -23,11 +23,11 @@ pub fn prolongation(
     let (basis, blocks) =
         (basis?, &arrangement.map_or(&fine.operator.pattern, |new| &new.pattern).rows);
     log::info!("recovering the mesh");
-    let hats = basis.tables(cell, layout, blocks, (&basis::shapes(cell, 1), 1))?;
+    let hats = basis.probes(cell, layout, blocks, &basis::shapes(cell, 1))?;
     let mesh = Mesh::matched(cell, (&fine.operator, arrangement), &hats, splits_pinches)?;
 
     let shapes = basis::shapes(cell, degree.min(basis::degree(cell, layout, blocks.min_size())?));
-    let tables = basis.tables(cell, layout, blocks, (&shapes, layout.fields))?;
+    let tables = basis.tables(cell, layout, blocks, &shapes)?;
     let (numbers, count) = numbers(&mesh, &shapes);
     let of_element = |element: usize| &numbers[element * shapes.len()..][..shapes.len()];
     let sorted = |(): &mut (), element: usize, list: &mut Vec<u32>| {

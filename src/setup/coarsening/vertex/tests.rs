@@ -34,7 +34,7 @@ fn case(flags: &str, precision: Precision, degree: Option<usize>) -> Case {
     let (matrix, true_vertices) = assembled(&format!("poisson {flags}"));
     let fine = fine(&matrix, precision);
     let sample = Sample::of(&matrix, &fine.scaling, Sample::sizes(&matrix)[1]).unwrap();
-    let mut discretisation = Discretisation::of(&sample, None).unwrap();
+    let mut discretisation = Discretisation::of(&sample, None, None).unwrap();
     assert!(discretisation.basis.is_some() || flags.contains("ldg"), "{flags}");
     discretisation.basis = discretisation.basis.filter(|_| degree.is_some());
     let degree = degree.unwrap_or(1);

@@ -4,11 +4,9 @@
 //! element is *late* if it is coupled to a lower rank. A patch with a late element is relaxed after
 //! all others, by the highest rank that has a part of it.
 
-use std::sync::Arc;
-
 use super::{exact, sets};
 use crate::hierarchy::Interface;
-use crate::matrix::{Arrangement, BlockId, Halo, Jagged, Matrix, OffDiagonal, Overlap, Partition};
+use crate::matrix::{Arrangement, BlockId, Halo, Jagged, Matrix, Overlap};
 use crate::setup::fine::Fine;
 use crate::{Result, Smoother};
 
@@ -27,9 +25,9 @@ pub fn of(
     inner: &mut Jagged<u32>,
 ) -> Result<Interface> {
     let (operator, blocks) = (&fine.operator, &fine.operator.pattern.rows);
-    let Overlap { matrix, halo, .. } = Overlap::new(operator, LAYERS)?;
-    let corners = prolongation.map(|hats| corners(hats, &halo)).transpose()?;
-    let (all, rank) = (sets::of(&matrix, smoother, corners.as_ref()), halo.ranks.rank() as u32);
+    let overlap @ Overlap { matrix, halo, .. } = &Overlap::new(operator, LAYERS)?;
+    let corners = prolongation.map(|hats| corners(hats, halo)).transpose()?;
+    let (all, rank) = (sets::of(matrix, smoother, corners.as_ref()), halo.ranks.rank() as u32);
     let ghost =
         |element: u32| (element as usize).checked_sub(blocks.count()).map(|at| halo.ghosts[at]);
     let rank_of = |element: &u32| ghost(*element).map_or(rank, |id| id.rank);
@@ -58,17 +56,9 @@ pub fn of(
     let damping = |set: &[u32]| {
         if set.iter().any(|&member| is_shared[member as usize]) { SHARED } else { 1.0 }
     };
-    let matrix = picked.apply(&matrix);
+    let matrix = picked.apply(matrix);
 
-    let (members, rows) = (&picked.order, &picked.pattern.rows);
-    let halo =
-        Halo::new(&halo.ranks, members.iter().filter_map(|&element| ghost(element)).collect())?;
-    let select = |columns: &Arc<Partition>, column: &dyn Fn(u32) -> Option<u32>| {
-        Matrix::selection(rows, columns, |row| column(members[row])).in_panels()
-    };
-    let outer = select(&halo.columns, &|element| ghost(element).map(|id| halo.column(id)));
-    let gather = select(blocks, &|element| ghost(element).is_none().then_some(element))
-        .with_off_diagonal(Some(OffDiagonal::new(outer, halo)));
+    let gather = overlap.gather(blocks, &picked)?;
     Ok(Interface {
         rows: gather.multiply(operator)?,
         scatter: gather.transposed()?.in_entries(),
