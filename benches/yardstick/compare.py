@@ -60,8 +60,9 @@ def cell(result: Result | None) -> str:
 
 def method(result: Result) -> str:
     """With the smoother of the finest level, unless that is the usual one."""
-    smoother = result["levels"][0]["smoother"]
-    return str(result["method"]) + ("" if smoother == "gauss-seidel" else f", {smoother}")
+    # The cycle of a saddle point starts on the second level.
+    smoother = next((level["smoother"] for level in result["levels"] if level["smoother"]), None)
+    return str(result["method"]) + ("" if smoother in ("gauss-seidel", None) else f", {smoother}")
 
 
 def main() -> int:

@@ -110,6 +110,8 @@ def every_option_that_is_not_refused_solves():
         {"method": "vertex", "smoother": "jacobi", "one_norm_diagonal": False, "sparsify": True},
         {"method": "vertex", "coarsest_rows": 5000},
         {"method": "gauss-seidel"},
+        {"method": "asa", "smoother": "ilu"},
+        {"method": "direct"},
         {"method": "asa", "matrix_free_levels": 2, "coarsest_rows": 1000},
         {"cycle": "w", "krylov": "bicgstab", "full_multigrid": True, "coarsest_rows": 50},
         {"h_star_levels": 1, "near_null": np.ones(4096)[rows]},
@@ -124,7 +126,7 @@ def every_option_that_is_not_refused_solves():
             lambda method=method: build(POISSON, rows, method=method),
             f"^the method {method} runs on",
         )
-    fails(lambda: build(POISSON, rows, smoother="ilu"), "^the smoother ilu runs on one rank")
+    fails(lambda: build(POISSON, rows, smoother="schwarz"), "^the smoother schwarz runs on one")
     fails(lambda: build(POISSON, rows).save("setup"), "cannot be saved")
 
 

@@ -150,11 +150,11 @@ def test_an_unknown_basis_goes_to_asa(exported, solve, dgmg):
 
 def test_a_stalled_solve_moves_on_and_says_so(exported, solve, dgmg):
     matrix, size, report = exported("convection-diffusion --dim 2 --flow vortex --peclet 2000")
-    assert report["method"] == "vertex" and "gauss-seidel stalled" in report["notes"][1]
-    assert solve(matrix, size)["method"] == "vertex"
+    assert report["method"] == "discontinuous" and "gauss-seidel stalled" in report["notes"][1]
+    assert solve(matrix, size)["method"] == "discontinuous"
     # The iterations of both count towards the limit.
     report = dgmg(f"solve A.npz --block-size {size} --max-iter 30", code=1)
-    assert (report["iterations"], report["method"]) == (30, "vertex")
+    assert (report["iterations"], report["method"]) == (30, "discontinuous")
 
 
 def test_a_memory_limit_below_its_need_goes_to_matrix_free_levels(dgmg):

@@ -69,7 +69,7 @@ def test_a_solve_that_stalls_gets_a_stronger_hierarchy_on_all_ranks():
     report = command(
         3, "model convection-diffusion --shape tri --cells 48 --peclet 1500 --backend cpu"
     )
-    assert report["converged"] and "and vertex took over" in report["notes"][-1]
+    assert report["converged"] and "and discontinuous took over" in report["notes"][-1]
 
 
 def test_files_are_in_the_users_order(tmp_path):
