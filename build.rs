@@ -7,6 +7,7 @@ mod nvrtc;
 use std::error::Error;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::{env, fs};
 
 use nvrtc::{Nvrtc, Target};
@@ -18,6 +19,29 @@ fn main() {
     println!("cargo::rerun-if-env-changed=DGMG_EMBED_ARCHS");
     if let Err(cause) = generate() {
         println!("cargo::error=cannot embed the CUDA kernels: {cause}");
+    }
+    if env::var_os("CARGO_FEATURE_MPI").is_some() && has_mpi_changed() {
+        println!(
+            "cargo::error=MPICC names another MPI library than in the last build, and the crate \
+             mpi-sys would keep the old one; run `cargo clean -p mpi-sys -p dgmg`, with --release \
+             for a release build"
+        );
+    }
+}
+
+/// Whether MPI's compiler wrapper shows other flags than when this folder was first built in.
+fn has_mpi_changed() -> bool {
+    println!("cargo::rerun-if-env-changed=MPICC");
+    let wrapper = env::var_os("MPICC").unwrap_or_else(|| "mpicc".into());
+    let flags =
+        Command::new(wrapper).arg("-show").output().map(|done| done.stdout).unwrap_or_default();
+    let record = Path::new(&env::var_os("OUT_DIR").unwrap_or_default()).join("mpi-flags");
+    match fs::read(&record) {
+        Ok(earlier) => earlier != flags,
+        Err(_) => {
+            let _ = fs::write(record, flags);
+            false
+        }
     }
 }
 

@@ -137,6 +137,13 @@ module dgmg
       character(kind=c_char), intent(in) :: path(*)
     end function
 
+    integer(c_int32_t) function dgmg_matrix_read_triangle(matrix, path, mirror) bind(c)
+      import
+      type(c_ptr), intent(out) :: matrix
+      character(kind=c_char), intent(in) :: path(*)
+      integer(c_int32_t), value :: mirror
+    end function
+
     integer(c_int32_t) function dgmg_matrix_rows(matrix, rows) bind(c)
       import
       type(c_ptr), value :: matrix

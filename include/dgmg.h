@@ -202,6 +202,12 @@ dgmg_status dgmg_matrix_create_operator(dgmg_matrix **matrix,
 // Reads a matrix from any file that the command takes.
 dgmg_status dgmg_matrix_read(dgmg_matrix **matrix, const char *path);
 
+// Like dgmg_matrix_read, for a triangular matrix that may be half of a symmetric one. It is mirrored
+// if mirror is not 0, and otherwise taken as it is.
+dgmg_status dgmg_matrix_read_triangle(dgmg_matrix **matrix,
+                                      const char *path,
+                                      int32_t mirror);
+
 // Gives the number of scalar rows; of a distributed matrix, those of this rank.
 dgmg_status dgmg_matrix_rows(const dgmg_matrix *matrix, int64_t *rows);
 

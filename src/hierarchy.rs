@@ -24,6 +24,8 @@ pub struct Hierarchy {
     /// level is then relaxed without its entries.
     pub callback: Option<Callback>,
     pub original: Option<Original>,
+    /// The diagonal weights of the scaled residual, if the solve is to check that.
+    pub row_weights: Option<Matrix>,
     /// The user's order of the unknowns, if that is not the order of all matrices here.
     pub grouping: Option<Grouping>,
     /// Orthonormal vectors that the user's matrix maps to zero.

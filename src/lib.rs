@@ -50,6 +50,8 @@ mod solve;
 mod solver;
 #[cfg(test)]
 mod testing;
+#[allow(unsafe_code)]
+mod traps;
 
 pub use backend::cuda::DeviceSlice;
 pub use config::{
@@ -64,3 +66,5 @@ pub use operator::Operator;
 pub use ranks::Ranks;
 pub use report::{LevelSummary, Progress, Report, Status, Summary};
 pub use solver::{Reuse, SolveOptions, Solver};
+#[doc(hidden)]
+pub use traps::without_traps;

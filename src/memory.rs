@@ -1,6 +1,13 @@
-//! The host's memory: how much is left, for refusing work that cannot fit before it starts.
+//! The host's memory: how much is left, for refusing work that cannot fit.
+//!
+//! An allocation that fails aborts the process. So work that may come near the limit is
+//! [guarded], and unwinds while some memory is still left.
 
 use std::fs::read_to_string;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
@@ -9,9 +16,25 @@ use crate::{Error, Result};
 /// Requests of up to this many bytes are not worth the time to read the system's limits.
 const UNCHECKED_BYTES: u64 = 32 << 20;
 
+/// Work is safe with this many bytes for each entry of its matrix, plus the second number.
+const AMPLE: [u64; 2] = [400, 1 << 30];
+
+/// With less, so many must stay free, for what is allocated between two looks at the limits.
+const RESERVE: [u64; 2] = [6, 24 << 20];
+
+/// A [`glance`] reads the limits no more often than this.
+const INTERVAL: Duration = Duration::from_millis(2);
+
+/// The reserve of the guarded work that is under way.
+static RESERVED: AtomicU64 = AtomicU64::new(0);
+
 /// Fails if `what` would take more bytes than this process can still get.
 pub fn require(bytes: u64, what: impl FnOnce() -> String) -> Result<()> {
-    match (bytes > UNCHECKED_BYTES).then(available).flatten() {
+    if bytes > UNCHECKED_BYTES { check(bytes, what) } else { Ok(()) }
+}
+
+fn check(bytes: u64, what: impl FnOnce() -> String) -> Result<()> {
+    match available() {
         Some((left, bound)) if left < bytes => Err(Error::Resource(format!(
             "{} needs about {} more of the host's memory, but {bound} leaves {}",
             what(),
@@ -19,6 +42,47 @@ pub fn require(bytes: u64, what: impl FnOnce() -> String) -> Result<()> {
             ByteSize(left)
         ))),
         _ => Ok(()),
+    }
+}
+
+/// Runs `work` on a matrix of so many `entries`, and ends it with an error if memory runs short.
+pub fn guarded<T>(entries: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let [ample, reserve] = [AMPLE, RESERVE].map(|[each, more]| each * entries as u64 + more);
+    let is_tight = cfg!(panic = "unwind") && available().is_some_and(|(left, _)| left < ample);
+    // Work within other guarded work adds nothing to its reserve, unless it is larger.
+    let added =
+        if is_tight { reserve.saturating_sub(RESERVED.fetch_max(reserve, Relaxed)) } else { 0 };
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        claim(0);
+        work()
+    }));
+    RESERVED.fetch_sub(added, Relaxed);
+    outcome
+        .unwrap_or_else(|panic| Err(*panic.downcast().unwrap_or_else(|other| resume_unwind(other))))
+}
+
+/// Ends guarded work, if so many more `bytes` would cut into its reserve.
+pub fn claim(bytes: usize) {
+    let reserve = RESERVED.load(Relaxed);
+    if reserve > 0
+        && let Err(error) = check(reserve + bytes as u64, || "the next step".into())
+    {
+        resume_unwind(Box::new(error));
+    }
+}
+
+/// The same for no more bytes, cheaply enough for every task of a loop.
+pub fn glance() {
+    static LAST: Mutex<Option<Instant>> = Mutex::new(None);
+    let is_due = || {
+        let mut last = crate::parallel::lock(&LAST);
+        last.take_if(|last| last.elapsed() > INTERVAL);
+        let is_due = last.is_none();
+        last.get_or_insert_with(Instant::now);
+        is_due
+    };
+    if RESERVED.load(Relaxed) > 0 && is_due() {
+        claim(0);
     }
 }
 

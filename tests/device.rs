@@ -106,6 +106,42 @@ const TRAFFIC: [&CStr; 7] = [
 
 #[test]
 #[ignore = "needs the simulated device: run scripts/test"]
+fn another_thread_may_wait_for_the_device_during_setup() {
+    let _program = Program::start();
+    std::thread::scope(|scope| {
+        let setup =
+            scope.spawn(|| solver(POISSON, &on_gpu().method(Method::Asa).cycle(dgmg::Cycle::W)));
+        while !setup.is_finished() {
+            result::ctx::synchronize().unwrap();
+            std::thread::yield_now();
+        }
+        assert!(solve(&mut setup.join().unwrap()).1.converged);
+    });
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_stream_that_is_being_captured_is_refused_and_left_alone() {
+    let program = Program::start();
+    let mut solver = solver(POISSON, &on_gpu());
+    let (r, mode) = (
+        program.upload(&rough(4096, 0.0), 0),
+        sys::CUstreamCaptureMode::CU_STREAM_CAPTURE_MODE_THREAD_LOCAL,
+    );
+    // SAFETY: the stream is alive, and the capture ends below.
+    unsafe { result::stream::begin_capture(program.streams[0], mode) }.unwrap();
+    assert_refused(solver.precondition_on_device(r, r), "being captured");
+    // SAFETY: the stream is capturing, and the graph is not used again.
+    unsafe {
+        result::stream::end_capture(program.streams[0])
+            .and_then(|graph| result::graph::destroy(graph))
+    }
+    .unwrap();
+    solver.precondition_on_device(r, r).unwrap();
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
 fn applying_moves_nothing_allocates_nothing_and_never_waits() {
     let program = Program::start();
     for (config, scale) in [(on_gpu(), 1e200), (on_gpu().method(Method::Asa), 1.0)] {

@@ -50,6 +50,8 @@ fn every_form_of_a_matrix_reads_the_same() {
         "array.mtx",
         "32.petsc",
         "64.petsc",
+        "plain.mat",
+        "compressed.mat",
     ] {
         assert_eq!(read_matrix(sample(name)).unwrap(), matrix(|i, j| DENSE[i][j] / 2.0), "{name}");
     }
@@ -70,6 +72,8 @@ fn every_form_of_a_vector_reads_the_same() {
         "sparse-row.mtx",
         "32.petsc",
         "64.petsc",
+        "plain.mat",
+        "compressed.mat",
     ] {
         assert_eq!(read_vector(sample(name)).unwrap(), VECTOR, "{name}");
     }
@@ -147,7 +151,7 @@ fn tables_read_as_spreadsheets_save_them() {
 fn an_unknown_key_is_told_the_nearest() {
     for (key, nearest) in [("tolerance", "tol"), ("max_iter", "max-iter"), ("Smother", "smoother")]
     {
-        let message = format!("unknown field `{key}`; did you mean `{nearest}`?");
+        let message = format!("unknown field `{}`; did you mean `{nearest}`?", key.to_lowercase());
         assert_refused(read(format!("{key} = 1"), read_config), &message);
     }
 }
@@ -155,7 +159,8 @@ fn an_unknown_key_is_told_the_nearest() {
 #[test]
 fn lines_of_entries_and_petsc_files_are_refused_by_name() {
     for (content, message) in [
-        ("0 0 1\n", "line 1: the row is 0, so the indices seem zero-based"),
+        ("0 1 1\n1 1 1\n", "there is a row 0, but the other indices count from 1"),
+        ("i j value\n1 1 x\n", "line 2: \"x\" is not a number"),
         ("1 1 1 2\n", "not complex"),
         ("2 2 2\n1 1 1\n2 2 1\n", "banner is missing"),
         ("1 2 1\n", "1 x 2, but must be square"),
@@ -246,4 +251,70 @@ fn a_damaged_binary_file_is_never_misread() {
     }
     let whole = fs::read(sample("f64.npy")).unwrap();
     assert_refused(read(&whole[..whole.len() - 1], read_vector), "end after 3 of 4 entries");
+}
+
+#[test]
+fn lines_of_entries_read_as_each_code_prints_them() {
+    let whole = matrix(|i, j| DENSE[i][j]);
+    let entries =
+        || (0..16).map(|k| (k / 4, k % 4, DENSE[k / 4][k % 4])).filter(|entry| entry.2 != 0.0);
+    let lines = |line: fn(usize, usize, f64) -> String| {
+        String::from_iter(entries().map(|(i, j, value)| line(i, j, value)))
+    };
+    for content in [
+        lines(|i, j, value| format!("{i} {j} {value}\n")),
+        lines(|i, j, value| format!("({i},{j}) {value:e}\n")),
+        lines(|i, j, value| format!("  ({i}, {j})\t{value}\r\n")),
+        "The matrix\n\n\"row\",col,value\n".to_owned()
+            + &lines(|i, j, value| format!("{},{},{value}\n", i + 1, j + 1)),
+    ] {
+        assert_eq!(read(&content, read_matrix).unwrap(), whole, "{content}");
+    }
+}
+
+#[test]
+fn hypre_has_a_file_for_each_rank() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, content: &str| {
+        fs::write(folder.path().join(name), content).unwrap();
+        folder.path().join(name)
+    };
+    let first = write("A.00000", "1 2 1 2\n1 1 4\n1 2 -1\n2 1 -2\n2 2 5\n2 4 1\n");
+    assert_refused(read_matrix(&first), "is one missing?");
+    let empty = write("A.00001", "3 2 3 2\n");
+    write("A.00002", "3 4 3 4\n3 3 6\n3 4 -3\n4 1 7\n4 3 -1\n4 4 8\n");
+    assert_eq!(read_matrix(&first).unwrap(), matrix(|i, j| DENSE[i][j]));
+    assert_refused(read_matrix(empty), "name the first");
+    write("A.00003", "7 7 7 7\n7 7 1\n");
+    assert_refused(read_matrix(&first), "A.00003: its rows run from 7 to 7, but must start at 5");
+
+    write("b.00001", "3 3\n3 4.0e+00\n");
+    assert_eq!(read_vector(write("b.00000", "0 2\n0 1\n1 0\n2 -2.5\n")).unwrap(), VECTOR);
+}
+
+#[test]
+fn no_damage_to_a_matlab_file_is_a_panic() {
+    for name in ["plain.mat", "compressed.mat"] {
+        let whole = fs::read(sample(name)).unwrap();
+        assert_refused(read(&whole[..whole.len() - 9], read_matrix), "cut short");
+        let refused = (124..whole.len()).filter(|&at| {
+            let mut bytes = whole.clone();
+            bytes[at] ^= 0x85;
+            read(&bytes, read_vector).is_err() | read(&bytes, read_matrix).is_err()
+        });
+        assert!(refused.count() > 100);
+    }
+}
+
+#[test]
+fn keys_and_values_are_read_in_any_letter_case() {
+    let expected =
+        Config::new().method(dgmg::Method::GaussSeidel).sparsify(true).memory_limit(1 << 30);
+    let text = "Method = 'Gauss-Seidel'\nSPARSIFY = True\nmemory-limit = '1 GiB'";
+    assert_eq!(read(text, read_config).unwrap(), expected);
+    let set = [("METHOD", "GAUSS-SEIDEL"), ("sparsify", "TRUE"), ("Memory_Limit", "1GiB")];
+    assert_eq!(
+        set.iter().try_fold(Config::new(), |all, (key, value)| all.set(key, value)).unwrap(),
+        expected
+    );
 }

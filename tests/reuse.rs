@@ -147,6 +147,21 @@ fn a_file_for_something_else_is_refused() {
 }
 
 #[test]
+fn a_header_cannot_set_the_tolerance() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, matrix) = (folder.path().join("setup"), assembled(&squares(8, 0.0, 0.2)));
+    let config = on_cpu().method(Method::Asa).coarsest_rows(20).seed(123_456);
+    Solver::new(&matrix, &Elements::uniform(4), &config).unwrap().save(&path).unwrap();
+    let mut bytes = fs::read(&path).unwrap();
+    let at = bytes.windows(13).position(|text| text == b"seed = 123456").unwrap();
+    bytes[at..at + 13].copy_from_slice(b"tol = 0.50000");
+    let body = &bytes[..bytes.len() - 16];
+    fs::write(&path, [body, &xxhash_rust::xxh3::xxh3_128(body).to_le_bytes()].concat()).unwrap();
+    let mut solver = Solver::load(&path, &matrix, &Elements::detect(), &on_cpu()).unwrap();
+    assert!(solve(&mut solver).1.relative_residual <= 1e-8);
+}
+
+#[test]
 fn damage_is_refused_and_even_under_a_right_checksum_is_no_panic() {
     let folder = tempfile::tempdir().unwrap();
     let (path, matrix) = (folder.path().join("setup"), assembled(&squares(4, 0.1, 0.2)));

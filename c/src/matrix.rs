@@ -5,6 +5,7 @@ use std::ffi::{c_char, c_void};
 use std::ptr;
 
 use bytemuck::Pod;
+use dgmg::io::Triangle;
 use dgmg::{
     CsrMatrix, DeviceSlice, DistributedMatrix, Error, Index, Layout, Operator, Ranks, Result,
 };
@@ -250,6 +251,23 @@ pub unsafe extern "C" fn dgmg_matrix_read(matrix: *mut *mut Matrix, path: *const
     // SAFETY: the contract.
     unsafe {
         create(matrix, || Ok(Matrix(Form::Stored(dgmg::io::read_matrix(arguments::path(path)?)?))))
+    }
+}
+
+/// Like dgmg_matrix_read, for a triangular matrix that may be half of a symmetric one. It is mirrored
+/// if mirror is not 0, and otherwise taken as it is.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dgmg_matrix_read_triangle(
+    matrix: *mut *mut Matrix,
+    path: *const c_char,
+    mirror: i32,
+) -> Status {
+    let triangle = if mirror == 0 { Triangle::Keep } else { Triangle::Mirror };
+    // SAFETY: the contract.
+    unsafe {
+        create(matrix, || {
+            Ok(Matrix(Form::Stored(dgmg::io::read_triangle(arguments::path(path)?, triangle)?)))
+        })
     }
 }
 

@@ -1,4 +1,5 @@
-//! Status codes, the last error, and the guard that keeps panics from reaching C.
+//! Status codes, the last error, and the guard that keeps panics from reaching C, and its traps from
+//! reaching dgmg.
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char};
@@ -48,7 +49,7 @@ pub(crate) fn guard(body: impl FnOnce() -> Result<()>) -> Status {
 }
 
 pub(crate) fn guard_status(body: impl FnOnce() -> Result<Status>) -> Status {
-    match catch_unwind(AssertUnwindSafe(body)) {
+    match dgmg::without_traps(|| catch_unwind(AssertUnwindSafe(body))) {
         Ok(Ok(status)) => status,
         Ok(Err(Error::Callback(cause))) => fail(DGMG_CALLBACK_FAILED, &cause),
         Ok(Err(error)) if error.is_resource_failure() => {

@@ -15,7 +15,12 @@ pub fn file(parts: &[&[u8]]) -> &'static Path {
 
 /// Reads it as each kind of numbers.
 pub fn read_all(path: &Path) {
-    let _ = (io::read_rectangular(path), io::read_graph(path));
+    let _ = (
+        io::read_matrix(path),
+        io::read_rectangular(path),
+        io::read_graph(path),
+        io::read_vector(path),
+    );
     if let Ok(vectors) = io::read_vectors(path) {
         assert!(vectors.iter().all(|vector| vector.len() == vectors[0].len()));
         assert!(vectors.iter().flatten().all(|entry| entry.is_finite()));

@@ -25,6 +25,7 @@ class Matrix:
         indices: tuple[NDArray[Any], NDArray[Any]],
         values: NDArray[Any],
         ranks: Ranks | None,
+        threads: str | None,
     ) -> Matrix: ...
 
 @final

@@ -103,7 +103,8 @@ class Solver:
             if comm is not None and setup is not None:
                 raise InputError("a setup on several ranks cannot be loaded")
             words = [(key, str(arg).lower()) for key, arg in parameters.items() if arg is not None]
-        matrix = _native.Matrix(size, indices, values, self._ranks)
+        self._threads = dict(words).get("threads")
+        matrix = _native.Matrix(size, indices, values, self._ranks, self._threads)
         self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
 
     @property
@@ -210,7 +211,7 @@ class Solver:
         """Takes new values on the same elements, and keeps this much of the setup."""
         with _ranks.together(self._ranks):
             arrays = _arrays.matrix(A, self._ranks is None)
-        self._solver.update(_native.Matrix(*arrays, self._ranks), str(keep))
+        self._solver.update(_native.Matrix(*arrays, self._ranks, self._threads), str(keep))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the setup, for `Solver(A, setup=path)` on either backend."""

@@ -17,6 +17,11 @@ use pyo3::prelude::*;
 use self::arrays::{Device, Host, Indices, Vectors};
 use self::errors::{InputError, Raised, ResourceError, translate};
 
+/// Runs `work` with the GIL released, and without any floating-point traps of the program's.
+fn detach<R: Send>(py: Python, work: impl FnOnce() -> R + Send) -> R {
+    py.detach(|| dgmg::without_traps(work))
+}
+
 /// The ranks of a communicator, made from its Fortran handle.
 #[pyclass(frozen)]
 struct Ranks(dgmg::Ranks);
@@ -26,7 +31,7 @@ impl Ranks {
     #[new]
     fn new(py: Python, handle: i32) -> PyResult<Self> {
         // SAFETY: the package has it from a communicator of mpi4py's, which it holds meanwhile.
-        py.detach(|| unsafe { dgmg::Ranks::from_fortran(handle) }).map(Self).map_err(translate)
+        detach(py, || unsafe { dgmg::Ranks::from_fortran(handle) }).map(Self).map_err(translate)
     }
 
     /// `failure` is this rank's message, and whether the machine is its cause.
@@ -36,7 +41,7 @@ impl Ranks {
             Some((text, false)) => Err(Error::Input(text)),
             None => Ok(()),
         };
-        py.detach(|| self.0.agree(outcome)).map_err(translate)
+        detach(py, || self.0.agree(outcome)).map_err(translate)
     }
 }
 
@@ -76,13 +81,20 @@ impl Matrix {
         indices: Indices,
         values: Host<f64>,
         ranks: Option<&Ranks>,
+        threads: Option<&str>,
     ) -> PyResult<Self> {
         let (layout, values) = (Layout::block_csr(size), values.entries());
         let copy = || match &indices {
             Indices::Narrow(starts, columns) => Form::new(ranks, layout, [starts, columns], values),
             Indices::Wide(starts, columns) => Form::new(ranks, layout, [starts, columns], values),
         };
-        py.detach(copy).map(Self).map_err(translate)
+        // Ranks copy on one thread each. So does a bad number of threads, which the solver refuses.
+        let config = threads.map_or(Ok(Config::new()), |count| Config::new().set("threads", count));
+        let copy = || match config.ok().filter(|_| ranks.is_none()) {
+            Some(config) => config.on_threads(copy),
+            None => copy(),
+        };
+        detach(py, copy).map(Self).map_err(translate)
     }
 }
 
@@ -118,7 +130,7 @@ impl Solver {
             })
         })?;
         let solver = &mut *solver;
-        self.raised.or(py.detach(|| work(solver)))
+        self.raised.or(detach(py, || work(solver)))
     }
 }
 
@@ -146,7 +158,7 @@ impl Solver {
             elements = elements.graph(pairs);
         }
         let raised = Raised::default();
-        let solver = py.detach(|| {
+        let solver = detach(py, || {
             let start = Config::new().interrupt(raised.signals());
             let config = parameters.iter().try_fold(start, |all, (key, value)| all.set(key, value));
             match (&matrix.0, file) {
@@ -242,7 +254,7 @@ impl Solver {
 /// The bytes of a device array.
 #[pyfunction]
 fn download(py: Python, array: Device) -> PyResult<Vec<u8>> {
-    py.detach(|| DeviceSlice::<u8>::download(&array.slice(), &Config::new())).map_err(translate)
+    detach(py, || DeviceSlice::<u8>::download(&array.slice(), &Config::new())).map_err(translate)
 }
 
 #[pymodule]

@@ -11,6 +11,7 @@ pub use self::choices::*;
 use crate::error::{refuse, require};
 use crate::interrupt::Interrupt;
 use crate::io::text::quoted;
+use crate::parallel::Threads;
 use crate::{Error, Result};
 
 /// The address of a device context of the caller's.
@@ -216,12 +217,13 @@ impl Config {
     }
 
     /// Reads parameters from TOML. The keys are the methods' names with hyphens: `max-iter = 50`.
+    /// Keys and values may be in any letter case.
     ///
     /// # Errors
     ///
     /// If the text is not TOML, or has an unknown key or a value of the wrong type.
     pub fn from_toml(text: &str) -> Result<Self> {
-        toml::from_str(text).map_err(|cause| {
+        toml::from_str(&text.to_ascii_lowercase()).map_err(|cause| {
             let before = cause.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let (line, number) =
                 (before.rfind('\n').map_or(0, |end| end + 1), 1 + before.matches('\n').count());
@@ -237,7 +239,8 @@ impl Config {
     ///
     /// If the key is unknown, or the value is not of its type.
     pub fn set(self, key: &str, value: &str) -> Result<Self> {
-        let (key, value) = (key.replace('_', "-"), value.trim());
+        let (key, value) =
+            (key.replace('_', "-").to_ascii_lowercase(), &*value.trim().to_ascii_lowercase());
         let number = || value.parse().map(toml::Value::Float).ok();
         let parsed = value.parse().ok().or_else(number).unwrap_or_else(|| value.into());
         let given = Self::deserialize(toml::Table::from_iter([(key.clone(), parsed)]));
@@ -250,6 +253,17 @@ impl Config {
     /// a solve after its iteration, and a setup after the step that it is in.
     pub fn interrupt(self, question: impl Fn() -> bool + Send + Sync + 'static) -> Self {
         Self { interrupt: Interrupt::new(Arc::new(question)), ..self }
+    }
+
+    /// Runs `work` on as many threads as [`Config::threads`] says. Creating or reading a matrix takes
+    /// one thread, unless it is done in here or in a rayon pool of yours.
+    ///
+    /// # Errors
+    ///
+    /// If a parameter is out of range, the threads cannot be started, or `work` fails.
+    pub fn on_threads<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        self.check()?;
+        Threads::new(self.threads)?.run(work)
     }
 
     /// The parameters that shape the hierarchy, without those of the machine or of one solve.

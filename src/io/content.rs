@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, BufReader, Cursor, Read, Seek, Take};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use flate2::read::MultiGzDecoder;
 
-use super::{Parsed, fault, petsc};
+use super::{Parsed, fault, hypre, petsc};
 
 /// The bytes to look ahead: enough for every signature, and for the first lines of a text.
 const HEAD: u64 = 4096;
@@ -20,6 +20,9 @@ pub enum Content {
     Npz(Box<dyn Archive>),
     Npy(Stream),
     Petsc(Vec<u8>),
+    Matlab(Vec<u8>),
+    /// The first of several files.
+    Hypre(PathBuf),
     Text(Stream),
 }
 
@@ -84,6 +87,8 @@ impl Content {
             }),
             [0x93, b'N', b'U', b'M', b'P', b'Y', ..] => Self::Npy(stream),
             _ if petsc::has_signature(head) => Self::Petsc(stream.into_bytes()?),
+            _ if head.starts_with(b"MATLAB 5.0 MAT-file") => Self::Matlab(stream.into_bytes()?),
+            _ if hypre::is_part(path, head) => Self::Hypre(path.into()),
             _ => Self::Text(stream),
         })
     }
@@ -101,8 +106,8 @@ fn foreign(head: &[u8]) -> Option<(&'static str, &'static str)> {
         _ if head.get(257..263) == Some(b"ustar\0") || head.get(257..264) == Some(b"ustar  ") => {
             ("a tar archive", UNPACK)
         }
-        _ if head.starts_with(b"MATLAB ") && head.windows(8).any(|word| word == b"MAT-file") => {
-            ("a MATLAB .mat file", CONVERT)
+        _ if head.starts_with(b"MATLAB 7.3 MAT-file") => {
+            ("a MATLAB file of version 7.3", "save it with -v7")
         }
         [0x89, b'H', b'D', b'F', ..] => ("an HDF5 file", CONVERT),
         _ if is_harwell_boeing(head) => ("a Harwell-Boeing or Rutherford-Boeing file", CONVERT),

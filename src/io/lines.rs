@@ -40,6 +40,8 @@ pub struct Rules {
     /// Unless this is general, each entry that has a position also yields its mirror image.
     pub symmetry: Symmetry,
     pub shape: (usize, usize),
+    /// The index of the first row and column.
+    pub base: usize,
     /// The number of entries that the header declares, if there is a header.
     pub count: Option<usize>,
 }
@@ -160,8 +162,9 @@ impl Rules {
                 (digits, index) = (digits + 1, 10 * index + usize::from(digit - b'0'));
             }
             rest = &rest[digits..];
-            ((1..=count).contains(&index) && rest.first()?.is_ascii_whitespace())
-                .then(|| index as u32 - 1)
+            let is_whole = digits > 0 && rest.first()?.is_ascii_whitespace();
+            (is_whole && (self.base..count + self.base).contains(&index))
+                .then(|| (index - self.base) as u32)
         };
         let (row, column) = match self.fields {
             Fields::Value => (0, 0),
@@ -176,24 +179,40 @@ impl Rules {
     }
 
     /// The slow path: parses a line in any form. A file without a header may be as MATLAB writes
-    /// it, with commas between the numbers and with its indices as reals.
+    /// it, with commas between the numbers and with its indices as reals; or as deal.II does, with the
+    /// indices in parentheses.
     fn any(&self, content: &str, line: usize) -> Parsed<Entry> {
+        let base = self.base;
         let index = |word: &str, name: &str, count: usize| match word.parse::<f64>() {
-            Ok(index) if (1.0..=count as f64).contains(&index) && index.fract() == 0.0 => {
-                Ok(index as u32 - 1)
+            Ok(index)
+                if (base as f64..(count + base) as f64).contains(&index)
+                    && index.fract() == 0.0 =>
+            {
+                Ok(index as u32 - base as u32)
             }
             Ok(0.0) => fault!(
                 "line {line}: the {name} is 0, so the indices seem zero-based, but they must count from 1"
             ),
             _ => {
-                fault!("line {line}: the {name} is {}, but must be from 1 to {count}", quoted(word))
+                fault!(
+                    "line {line}: the {name} is {}, but must be from {base} to {}",
+                    quoted(word),
+                    (count + base).saturating_sub(1)
+                )
             }
         };
         let entry = |row, column, value: Parsed<f64>| -> Parsed<_> {
             Ok((index(row, "row", self.shape.0)?, index(column, "column", self.shape.1)?, value?))
         };
         let commas = self.count.is_none() && content.matches(',').count() > 1;
-        let words = content.split(|c: char| c.is_whitespace() || commas && c == ',');
+        let bracketed = content
+            .strip_prefix('(')
+            .and_then(|rest| rest.split_once(')'))
+            .filter(|_| self.count.is_none());
+        let (indices, rest) = bracketed.unwrap_or(("", content));
+        let words = indices
+            .split([',', ' '])
+            .chain(rest.split(|c: char| c.is_whitespace() || commas && c == ','));
         let mut words = words.filter(|word| !word.is_empty());
         let expected = match (self.fields, std::array::from_fn(|_| words.next())) {
             (Fields::Both, [Some(row), Some(column), Some(value), None]) => {

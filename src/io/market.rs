@@ -81,7 +81,8 @@ impl Body {
         let (fields, symmetry) = parse_banner(&next(|text| !text.is_empty())?)?;
         let sizes = next(is_data)?;
         let (shape, count) = parse_sizes(&sizes, line, fields != Fields::Value, symmetry)?;
-        let rules = Rules { fields, symmetry, shape, count: Some(check_count(count as u64)?) };
+        let rules =
+            Rules { base: 1, fields, symmetry, shape, count: Some(check_count(count as u64)?) };
         require_room(text.get_ref(), count)?;
         Ok(Self { rules, text, lines: line })
     }

@@ -3,23 +3,28 @@
 
 pub(crate) mod arrays;
 pub(crate) mod content;
+mod hypre;
 mod lines;
 mod market;
+mod matlab;
 pub(crate) mod npy;
 pub(crate) mod npz;
 mod output;
 mod petsc;
 mod table;
 pub(crate) mod text;
+mod triangle;
 mod triplets;
 
+use std::any::Any;
 use std::path::Path;
 
 pub(crate) use output::write_whole;
 pub use output::{OutputFile, VectorFile};
+pub use triangle::Triangle;
 
 use self::content::Content;
-use crate::{Config, CsrMatrix, Error, Result};
+use crate::{Config, CsrMatrix, Error, Result, memory, parallel};
 
 /// The most entries that a file may claim: 800 GB of them in CSR form.
 const MAX_ENTRIES: u64 = 1 << 36;
@@ -29,30 +34,52 @@ const MAX_EMPTY_ROWS: usize = 1 << 20;
 /// The result of parsing a file. The caller adds the file's name with [`Fault::within`].
 pub(crate) type Parsed<T> = std::result::Result<T, Fault>;
 
-pub(crate) struct Fault(pub String);
+pub(crate) struct Fault {
+    pub cause: String,
+    /// Whether the machine is to blame, and not the file.
+    is_resource_failure: bool,
+}
 
-impl<E: std::error::Error> From<E> for Fault {
+impl<E: std::error::Error + 'static> From<E> for Fault {
     fn from(cause: E) -> Self {
-        Self(cause.to_string())
+        let ours = (&cause as &dyn Any).downcast_ref();
+        Self {
+            cause: cause.to_string(),
+            is_resource_failure: ours.is_some_and(Error::is_resource_failure),
+        }
     }
 }
 
 /// Returns a [`Fault`] with the formatted text.
 macro_rules! fault {
     ($($text:tt)+) => {
-        return Err($crate::io::Fault(format!($($text)+)))
+        return Err($crate::io::Fault::new(format!($($text)+)))
     };
 }
 pub(crate) use fault;
 
 /// Reads a square matrix: Matrix Market, SciPy's `.npz` in CSR, CSC, COO or BSR form, PETSc's
-/// binary format, or lines of a row, a column and a value, counted from 1.
+/// binary format, MATLAB's `.mat`, the first of hypre's IJ files, or lines of a row, a column and a
+/// value. A matrix that PETSc has written as its upper triangle of blocks is mirrored.
 ///
 /// # Errors
 ///
-/// If the file cannot be read or holds no such matrix.
+/// If the file cannot be read or holds no such matrix; or if the matrix may be one triangle of a
+/// symmetric one, which [`read_triangle`] settles.
 pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
-    read(path.as_ref(), |content| matrix(content, Shape::Square))
+    read(path.as_ref(), |content| {
+        let is_petsc = matches!(content, Content::Petsc(_));
+        triangle::judge(matrix(content, Shape::Square)?, is_petsc)
+    })
+}
+
+/// Like [`read_matrix`], for a triangular matrix that may be half of a symmetric one.
+///
+/// # Errors
+///
+/// If the file cannot be read or holds no matrix, or one that is no triangle is to be mirrored.
+pub fn read_triangle(path: impl AsRef<Path>, triangle: Triangle) -> Result<CsrMatrix> {
+    read(path.as_ref(), |content| triangle.apply(matrix(content, Shape::Square)?))
 }
 
 /// Reads a matrix of any shape, such as a prolongation, from any file that [`read_matrix`] takes.
@@ -81,7 +108,8 @@ pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
     })
 }
 
-/// Reads a vector: NumPy's `.npy`, Matrix Market, PETSc's binary format, or plain text.
+/// Reads a vector: NumPy's `.npy`, Matrix Market, PETSc's binary format, MATLAB's `.mat`, the
+/// first of hypre's IJ files, or plain text.
 ///
 /// # Errors
 ///
@@ -125,7 +153,7 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
     };
     read(path.as_ref(), |content| {
         let table = match content {
-            Content::Npz(_) | Content::Petsc(_) => {
+            Content::Npz(_) | Content::Petsc(_) | Content::Matlab(_) | Content::Hypre(_) => {
                 return matrix(content, Shape::Square).map(edges);
             }
             Content::Npy(file) => npy::read_table(file)?,
@@ -164,14 +192,43 @@ struct Table {
     values: Vec<f64>,
 }
 
-impl Fault {
-    pub fn within(self, path: &Path) -> Error {
-        Error::File { path: path.into(), cause: self.0 }
+impl Table {
+    /// The table with these columns, one after the other.
+    fn of_columns(columns: usize, all: &[f64]) -> Parsed<Self> {
+        let rows = all.len() / columns.max(1);
+        if let Some(index) = all.iter().position(|value| !value.is_finite()) {
+            fault!("entry {} is {}", index % rows, all[index]);
+        }
+        Ok(Self {
+            columns,
+            values: (0..all.len()).map(|at| all[at % columns * rows + at / columns]).collect(),
+        })
     }
 }
 
-fn read<T>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T>) -> Result<T> {
-    Content::of(path).and_then(parse).map_err(|fault| fault.within(path))
+impl Fault {
+    pub fn new(cause: String) -> Self {
+        Self { cause, is_resource_failure: false }
+    }
+
+    /// Names the part of the input where it was found.
+    fn at(self, place: impl std::fmt::Display) -> Self {
+        Self { cause: format!("{place}: {}", self.cause), ..self }
+    }
+
+    pub fn within(self, path: &Path) -> Error {
+        match self.is_resource_failure {
+            true => Error::Resource(self.at(path.display()).cause),
+            false => Error::File { path: path.into(), cause: self.cause },
+        }
+    }
+}
+
+fn read<T: Send>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T> + Send) -> Result<T> {
+    // An entry takes at least about so many bytes in a file.
+    let entries = path.metadata().map_or(0, |file| file.len() as usize / 12);
+    let read = || Content::of(path).and_then(parse).map_err(|fault| fault.within(path));
+    parallel::unspread(|| memory::guarded(entries, read))
 }
 
 fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
@@ -181,6 +238,8 @@ fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
             fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
         }
         Content::Petsc(bytes) => petsc::read_matrix(&bytes, allowed),
+        Content::Matlab(bytes) => matlab::read_matrix(&bytes, allowed),
+        Content::Hypre(first) => hypre::read_matrix(&first, allowed),
         Content::Text(file) => match text::normalised(file)? {
             text if market::has_banner(&text) => market::read_matrix(text, allowed),
             text => triplets::read_matrix(text, allowed),
@@ -193,7 +252,9 @@ fn table(content: Content, whole: bool) -> Parsed<Table> {
     let table = match content {
         Content::Npz(_) => fault!("this is an archive; save a vector with numpy.save, or as text"),
         Content::Npy(file) => npy::read_table(file)?,
-        Content::Petsc(bytes) => Table { columns: 1, values: petsc::read_vector(&bytes)? },
+        Content::Petsc(bytes) => petsc::read_table(&bytes)?,
+        Content::Matlab(bytes) => matlab::read_table(&bytes)?,
+        Content::Hypre(first) => Table { columns: 1, values: hypre::read_vector(&first)? },
         Content::Text(file) => match text::normalised(file)? {
             text if market::has_banner(&text) => market::read_table(text)?,
             text => table::read(&text::decode(text)?, whole)?,
@@ -206,6 +267,9 @@ fn table(content: Content, whole: bool) -> Parsed<Table> {
 }
 
 fn vector(content: Content, whole: bool) -> Parsed<Vec<f64>> {
+    if let Content::Petsc(bytes) = content {
+        return petsc::read_vector(&bytes);
+    }
     let Table { columns, values } = table(content, whole)?;
     let rows = values.len() / columns;
     if rows != 1 && columns != 1 {

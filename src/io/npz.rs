@@ -161,6 +161,6 @@ impl<R: Read + Seek> Archive<R> {
                 _ => Ok(parsed),
             }
         });
-        parsed.map_err(|Fault(cause)| Fault(format!("array {name}: {cause}")))
+        parsed.map_err(|fault: Fault| fault.at(format_args!("array {name}")))
     }
 }

@@ -67,7 +67,7 @@ impl Separator {
 
 /// Whether a line is a title, the names of the columns, or Excel's `sep=;`. A mark for a missing
 /// value is no heading, nor is a line that ends in a number, which may be data with a stray word.
-fn is_heading(line: &str) -> bool {
+pub(super) fn is_heading(line: &str) -> bool {
     const MISSING: [&str; 7] = ["nan", "inf", "infinity", "na", "n", "null", "none"];
     let line = line.trim_start_matches([' ', '"', '\t', ',', ';']);
     let first = line.split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap_or_default();

@@ -4,6 +4,7 @@
 
 mod scatter;
 
+use std::ffi::OsString;
 use std::path::Path;
 
 use bytemuck::Pod;
@@ -66,6 +67,31 @@ impl MpiDriver {
             }
             _ => Ok(Self::default()),
         }
+    }
+
+    /// Makes sure that all ranks were asked for the same solve, since only rank 0 reads any files.
+    ///
+    /// # Errors
+    ///
+    /// On all ranks, if their `arguments` differ, or name other files because their folders do.
+    pub fn check_agreement(&self, arguments: &[OsString]) -> Result<()> {
+        let file = |word: &OsString| std::fs::canonicalize(word).ok().filter(|path| path.is_file());
+        let as_leader = |own: &[u8]| Ok(self.ranks.broadcast(0, own)? == own);
+        self.ranks.together(|| {
+            let mut agrees = as_leader(format!("{arguments:?}").as_bytes())?;
+            for number in 0..self.ranks.most(arguments.len())? {
+                // A rank may lack a file, as on a node that does not share the folder.
+                let path = arguments.get(number).and_then(file);
+                agrees &= as_leader(format!("{path:?}").as_bytes())? || path.is_none();
+            }
+            require!(
+                !self.ranks.any(!agrees)?,
+                "the {} ranks were given different arguments or files, but would solve only the system \
+                 of rank 0; give --no-mpi to let each process solve its own",
+                self.ranks.size()
+            );
+            Ok(())
+        })
     }
 
     /// Whether this process reads, prints and writes.

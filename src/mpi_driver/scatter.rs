@@ -53,7 +53,7 @@ impl Scatter {
             Graph::of_elements(&matrix, &matrix.diagonal_scaling(), hints.faces.as_deref())?;
         let loads =
             Vec::from_iter((0..blocks.count()).map(|row| matrix.pattern.panel_range(row).len()));
-        let elements = partition(&graph, &loads, parts)?;
+        let elements = partition(&graph, &loads, parts);
         let of_element = |&element: &u32| blocks.range(element as usize).map(|row| row as u32);
         let mut unknowns: Jagged<u32> =
             elements.iter().map(|part| part.iter().flat_map(of_element)).collect();

@@ -20,6 +20,10 @@ pub fn share(group: &Arc<Group>, own: Option<Error>) -> Error {
 }
 
 pub fn of_panic(panic: &(dyn Any + Send)) -> Error {
+    // That is how work ends when memory runs short.
+    if let Some(error) = panic.downcast_ref::<Error>() {
+        return Error::Resource(error.to_string());
+    }
     let text = panic.downcast_ref::<String>().map(String::as_str);
     let text = text.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");
     Error::Resource(format!("internal error: {text}"))

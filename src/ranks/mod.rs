@@ -54,12 +54,25 @@ struct Group {
 pub(crate) struct Place {
     pub rank: usize,
     pub size: usize,
-    /// Its number among those of its node.
+    /// Its number among the processes of its node, also those of other communicators if that is known.
     pub on_node: usize,
     /// Its share of the cores that it may run on.
     pub cores: usize,
     /// Whether MPI may be called from the calling thread alone.
     pub is_funnelled: bool,
+}
+
+/// This process's number among all of the job on its node, if the launcher tells. MPI's launchers come
+/// before Slurm, within whose tasks they may run.
+pub(crate) fn number_on_node() -> Option<usize> {
+    const NAMES: [&str; 5] = [
+        "OMPI_COMM_WORLD_LOCAL_RANK",
+        "MV2_COMM_WORLD_LOCAL_RANK",
+        "MPI_LOCALRANKID",
+        "PALS_LOCAL_RANKID",
+        "SLURM_LOCALID",
+    ];
+    NAMES.iter().find_map(|name| std::env::var(name).ok()?.parse().ok())
 }
 
 /// The message passing itself.

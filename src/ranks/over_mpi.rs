@@ -1,4 +1,7 @@
-//! Ranks as the processes of an MPI communicator. MPI's own errors end the job, as is its default.
+//! Ranks as the processes of an MPI communicator.
+//!
+//! MPI's own errors end the job, whatever handler the caller's communicator has. The rank that meets
+//! one could not tell the others, and the `mpi` crate drops the codes.
 
 use std::ffi::c_int;
 use std::mem::ManuallyDrop;
@@ -69,19 +72,29 @@ unsafe fn adopt(given: ffi::MPI_Comm) -> Result<Ranks> {
     let copy = unsafe {
         let (mut copy, mut is_inter) = (ffi::RSMPI_COMM_NULL, 0);
         require!(given != copy, "the communicator is MPI_COMM_NULL");
-        ffi::MPI_Comm_test_inter(given, &mut is_inter);
+        succeeded("MPI_Comm_test_inter", ffi::MPI_Comm_test_inter(given, &mut is_inter))?;
         require!(is_inter == 0, "the communicator is an intercommunicator");
-        ffi::MPI_Comm_dup(given, &mut copy);
+        succeeded("MPI_Comm_dup", ffi::MPI_Comm_dup(given, &mut copy))?;
+        let fatal = ffi::MPI_Comm_set_errhandler(copy, ffi::RSMPI_ERRORS_ARE_FATAL);
+        succeeded("MPI_Comm_set_errhandler", fatal)?;
         SimpleCommunicator::from_raw(copy)
     };
     if copy.size() == 1 {
         return Ok(Ranks::default());
     }
     let node = copy.split_shared(copy.rank());
-    let (rank, size, on_node) = (copy.rank() as usize, copy.size() as usize, node.rank() as usize);
+    let (rank, size) = (copy.rank() as usize, copy.size() as usize);
+    let on_node = super::number_on_node().unwrap_or(node.rank() as usize);
     let is_funnelled = threading_support() < Threading::Serialized;
     let place = Place { rank, size, on_node, cores: cores(&node), is_funnelled };
     Ok(Ranks::over(Box::new(Mpi(ManuallyDrop::new(copy))), place))
+}
+
+fn succeeded(call: &str, code: c_int) -> Result<()> {
+    match code {
+        0 => Ok(()),
+        _ => Err(crate::Error::Resource(format!("{call} has failed with the code {code}"))),
+    }
 }
 
 /// This process's share of the node's cores. Each core is divided among all that may run on it.

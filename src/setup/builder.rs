@@ -142,6 +142,7 @@ impl<'a> Builder<'a> {
             arrangement: plan.arrangement.filter(|_| is_split),
             callback: analysis.system.callback.clone(),
             original,
+            row_weights: None,
             grouping: analysis.system.hints.grouping.clone(),
             null_space: analysis.null_space.clone(),
         };

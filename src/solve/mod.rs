@@ -10,6 +10,7 @@ mod levels;
 mod linear;
 mod monitor;
 mod reduced;
+mod scaled;
 mod singular;
 mod smoother;
 mod sweeps;
@@ -19,6 +20,7 @@ mod vectors;
 pub use cost::cycle_entries;
 pub use fit::fit;
 pub use monitor::{Goal, Observer};
+pub use scaled::row_weights;
 pub use smoother::Parts;
 pub use vectors::Vectors;
 
@@ -45,7 +47,7 @@ const STALLED_GMRES: f64 = 1.0 - 1e-6;
 /// After a false claim of convergence, the next run aims at this share of the true residual.
 const TIGHTENING: f64 = 0.25;
 
-/// Everything that a backend holds for a solve. Only a solve that fails allocates more there.
+/// Everything that a backend holds for a solve. Only a solve that fails or is refined allocates more there.
 pub struct Workspace<B: Storage> {
     pub operators: Operators<B>,
     /// Whether the user's matrix is symmetric.
@@ -58,6 +60,8 @@ pub struct Workspace<B: Storage> {
     /// Orthonormal null vectors. The first `given` are the user's, and a search found the rest.
     null: Vec<Vector<B>>,
     given: usize,
+    /// See [`row_weights`].
+    row_weights: Option<B::Matrix<f64>>,
     /// Seeds the search for null vectors.
     seed: Seed,
     b: Vector<B>,
@@ -106,6 +110,14 @@ pub struct Outcome {
     /// The relative residual before the first iteration and after each. The last is the true one of
     /// what is returned.
     pub history: Vec<f64>,
+    /// The [scaled] residual of a solve that has converged, if that is still far above the tolerance.
+    pub large_scaled_residual: Option<f64>,
+}
+
+impl Outcome {
+    fn new(status: Option<Status>, history: Vec<f64>) -> Self {
+        Self { status, history, large_scaled_residual: None }
+    }
 }
 
 impl<B: Storage> Workspace<B> {
@@ -128,6 +140,11 @@ impl<B: Storage> Workspace<B> {
             grouping: grouping.map(|grouping| storage.permutation(&grouping.0)).transpose()?,
             null: hierarchy.null_space.iter().map(|_| new()).collect::<Result<_>>()?,
             given: hierarchy.null_space.len(),
+            row_weights: hierarchy
+                .row_weights
+                .as_ref()
+                .map(|host| storage.matrix(host))
+                .transpose()?,
             seed: hierarchy.finest().ranks().seed(Seed(3)),
             b: new()?,
             x: new()?,
@@ -185,7 +202,7 @@ impl<B: Backend> Workspace<B> {
             backend.combine(0.0, &mut self.x, [])?;
             history[last] = history[0];
         }
-        Ok((Outcome { status, history }, is_new))
+        Ok((Outcome::new(status, history), is_new))
     }
 
     /// Runs the method from the true residual again and again, until that says to stop.

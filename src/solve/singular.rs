@@ -40,7 +40,7 @@ impl<B: Backend> Workspace<B> {
             backend.combine(0.0, &mut self.x, [])?;
         }
         if reference == 0.0 {
-            return Ok((Outcome { status: Some(Status::Converged), history: vec![0.0] }, true));
+            return Ok((Outcome::new(Some(Status::Converged), vec![0.0]), true));
         }
         let (tol, parts) =
             (goal.tol.max(goal.abs_tol / reference), along(backend, &self.null, &self.b)?);
@@ -53,7 +53,7 @@ impl<B: Backend> Workspace<B> {
         backend.combine(1.0, &mut self.b, parts.iter().map(|part| -part).zip(&self.null))?;
         let rest = if floor < tol { (tol * tol - floor * floor).sqrt() } else { tol };
         let goal = Goal { tol: rest, patience: None, ..goal };
-        let (Outcome { status, mut history }, is_new) =
+        let (Outcome { status, mut history, .. }, is_new) =
             self.iterate(backend, goal, reference, observer)?;
         let last = history.len() - 1;
         let is_inconsistent = floor > tol && (is_certain || history[last] < REACHED * floor);
@@ -70,7 +70,7 @@ impl<B: Backend> Workspace<B> {
             Some(Status::Converged) => Some(Status::Stagnated),
             _ => status,
         };
-        Ok((Outcome { status, history }, is_new))
+        Ok((Outcome::new(status, history), is_new))
     }
 
     /// Looks for more null vectors, and says if any are known then.

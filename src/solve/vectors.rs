@@ -109,10 +109,11 @@ impl<B: Backend> Workspace<B> {
         let is_read = !goal.zero_guess;
         goal.zero_guess = !is_read || self.admit(backend, guess, 1)? == 0.0 || size == 0.0;
         goal.abs_tol /= magnitude(size);
-        let (outcome, is_new) = self.run(backend, goal, observer)?;
+        let (mut outcome, is_new) = self.run(backend, goal, observer)?;
         if !is_new && !goal.zero_guess {
             return Ok(outcome);
         }
+        self.refine(backend, goal, &mut outcome, observer)?;
         // The residual is that of the scaled solution, so scaling back must be exact.
         let solution = largest(backend, &self.x, &mut self.sizes[1])?;
         require!(

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::{Reuse, Solver};
+use crate::backend::cuda::Cuda;
 use crate::error::require;
 use crate::matrix::{Hints, Partition, System};
 use crate::setup::plan::check_for_ranks;
-use crate::{Config, DistributedMatrix, Elements, Ranks, Result};
+use crate::{Backend, Config, DistributedMatrix, Elements, Ranks, Result, memory, ranks};
 
 impl Solver {
     /// Builds one solver for the rows of all ranks. Each gives its own `elements`, numbered from 0,
@@ -23,7 +24,12 @@ impl Solver {
         config: &Config,
     ) -> Result<Self> {
         if matrix.ranks().is_alone() {
-            return Self::new(&matrix.own, elements, config);
+            // A communicator of one process may still be one of several on its node.
+            let is_free = config.context.is_none() && config.backend != Some(Backend::Cpu);
+            let by_launcher =
+                || Cuda::number_for(ranks::number_on_node().filter(|_| is_free)?).ok();
+            let config = Config { device: config.device.or_else(by_launcher), ..config.clone() };
+            return Self::new(&matrix.own, elements, &config);
         }
         let ranks = &matrix.ranks().duplicate();
         let mut solver = ranks.together(|| {
@@ -68,7 +74,8 @@ fn system(
     hints: Arc<Hints>,
 ) -> Result<System> {
     let off_diagonal = matrix.off_diagonal(ranks, blocks, hints.grouping.as_ref())?;
-    let mut system = System::stored(&matrix.own, blocks, hints);
+    let mut system =
+        memory::guarded(matrix.nonzeros(), || Ok(System::stored(&matrix.own, blocks, hints)))?;
     (system.matrix.off_diagonal, system.nonzeros) = (Some(off_diagonal), matrix.nonzeros());
     Ok(system)
 }

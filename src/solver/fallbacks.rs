@@ -23,8 +23,9 @@ impl Solver {
             let patience = self.installed.fallbacks.patience(goal.max_iter - done);
             let rest = Goal { max_iter: goal.max_iter - done, patience, ..goal };
             let mut counting = |iteration, residual| observer(done + iteration, residual);
-            let Outcome { status, history } =
+            let Outcome { status, history, large_scaled_residual } =
                 self.machine.engine()?.solve(&mut vectors, rest, &mut counting)?;
+            self.warn_of(large_scaled_residual);
             residuals.extend(history);
             let (iterations, projected) = (residuals.len() - 1, std::mem::take(&mut goal.project));
             let iteration = self.machine.engine()?.iteration();
@@ -69,6 +70,18 @@ impl Solver {
             residual_history: residuals,
             solve_seconds: start.elapsed().as_secs_f64(),
         })
+    }
+
+    /// Replaces the note on the scaled residual of an earlier solve.
+    fn warn_of(&mut self, scaled_residual: Option<f64>) {
+        const START: &str =
+            "the solution may be inaccurate: with each row divided by its largest entry,";
+        let notes = &mut self.installed.summary.notes;
+        notes.retain(|note| !note.starts_with(START));
+        if let Some(residual) = scaled_residual {
+            notes.push(format!("{START} the relative residual is still {residual:.1e}"));
+            log::warn!("{}", notes[notes.len() - 1]);
+        }
     }
 
     fn has_null_space(

@@ -6,7 +6,7 @@ use crate::matrix::System;
 use crate::setup::analysis::Analysis;
 use crate::setup::plan::{self, Candidate, Choice, Fallbacks, Plan};
 use crate::setup::{Builder, Scheme, Spaces, trial};
-use crate::{Config, Error, Method, Result, Summary};
+use crate::{Config, Error, Method, Result, Summary, memory, solve};
 
 /// All that a solver knows of the hierarchy on its machine.
 pub struct Installed {
@@ -25,6 +25,15 @@ impl Machine {
     /// Sets up with the method that the plan chooses or, if that fails, with its fallbacks. A
     /// `scheme` that is given is not chosen again.
     pub fn install(
+        &mut self,
+        system: &System,
+        config: &Config,
+        earlier: (Option<&Spaces>, Option<Scheme>),
+    ) -> Result<Installed> {
+        memory::guarded(system.nonzeros, || self.choose_and_build(system, config, earlier))
+    }
+
+    fn choose_and_build(
         &mut self,
         system: &System,
         config: &Config,
@@ -94,7 +103,8 @@ impl Machine {
         let plan = Plan::new(analysis, (choice, candidates[0]), config, on_gpu, budget)?;
         let builder = Builder::new(analysis, plan);
         let matrix = builder.system().clone();
-        let (finest, (hierarchy, spaces)) = self.preload(bytes, &matrix, || builder.build())?;
+        let (finest, (mut hierarchy, spaces)) = self.preload(bytes, &matrix, || builder.build())?;
+        hierarchy.row_weights = solve::row_weights(&matrix)?;
         config.interrupt.check()?;
         self.ranks.check()?;
         log::info!("uploading the hierarchy");

@@ -38,7 +38,7 @@ impl Machine {
         let (place, backend) = (ranks.place(), config.backend.unwrap_or(Backend::Auto));
         let threads = Threads::new(config.threads.or(place.map(|place| place.cores)))?;
         let open = || match (config.device, place) {
-            (None, Some(place)) => Cuda::open_for(place.on_node),
+            (None, Some(place)) => Cuda::open(Cuda::number_for(place.on_node)?),
             (device, _) => Cuda::open(device.unwrap_or(0)),
         };
         let (gpu, reason) = match (backend, config.context) {

@@ -21,7 +21,7 @@ pub use self::solving::SolveOptions;
 use crate::matrix::System;
 use crate::setup::plan;
 use crate::setup::saved::Saved;
-use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary};
+use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary, memory};
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
 /// you like. Printing it shows its level table.
@@ -91,9 +91,11 @@ impl Solver {
         let system = |saved: Option<&Saved>| {
             let known = saved.map(|saved| &saved.blocks);
             CsrMatrix::check_square(matrix.shape())?;
-            let (blocks, hints) =
-                elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
-            Ok(System::stored(matrix, &blocks, hints))
+            memory::guarded(matrix.nonzeros(), || {
+                let (blocks, hints) =
+                    elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
+                Ok(System::stored(matrix, &blocks, hints))
+            })
         };
         let mut solver = Self::create(Ranks::alone(), config, system, file)?;
         solver.installed.summary.blocks_detected = elements.is_detected() && file.is_none();

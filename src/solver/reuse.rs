@@ -11,7 +11,7 @@ use crate::matrix::System;
 use crate::setup::analysis::{Analysis, is_symmetric, null_space};
 use crate::setup::plan::{self, Choice, Plan};
 use crate::setup::{Builder, saved};
-use crate::{CsrMatrix, Error, Krylov, Operator, Result};
+use crate::{CsrMatrix, Error, Krylov, Operator, Result, memory};
 
 /// What an [update](Solver::update) keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +62,10 @@ impl Solver {
             );
             solver.check_shape(shape)?;
             solver.ranks().require_same("what an update keeps", reuse)?;
-            solver.on_threads(|solver| solver.renew(system(solver)?, reuse))
+            solver.on_threads(|solver| {
+                let system = memory::guarded(solver.installed.system.nonzeros, || system(solver))?;
+                solver.renew(system, reuse)
+            })
         })?;
         self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())

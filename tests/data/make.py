@@ -85,6 +85,9 @@ def formats():
     np.save(folder / "big-endian-f32-column.npy", vector.astype(">f4")[:, None])
     np.savetxt(folder / "vector.txt", vector)
     scipy.io.mmwrite(folder / "array-vector.mtx", vector[:, None])
+    variables = {"title": "four rows", "K": sp.csc_matrix(matrix), "b": vector[:, None], "n": 4}
+    scipy.io.savemat(folder / "plain.mat", variables)
+    scipy.io.savemat(folder / "compressed.mat", variables, do_compression=True)
     scipy.io.mmwrite(folder / "sparse-row.mtx", sp.coo_array(vector[None, :]))
     np.save(folder / "faces.npy", np.asfortranarray([[0, 1], [1, 2], [2, 3]]))
 

@@ -89,9 +89,9 @@ def test_a_fault_deep_in_a_large_file_has_its_line(dgmg, tmp_path):
 
 def test_foreign_formats_are_named(dgmg, tmp_path):
     scipy.io.hb_write(tmp_path / "A.rua", sp.csc_matrix(A[:9, :9]))
-    scipy.io.savemat(tmp_path / "A.mat", {"A": A[:9, :9]})
+    (tmp_path / "A.mat").write_text("MATLAB 7.3 MAT-file, Platform: GLNXA64")
     assert "Harwell-Boeing" in dgmg("solve A.rua", code=2)
-    assert "MATLAB .mat" in dgmg("solve A.mat", code=2)
+    assert "save it with -v7" in dgmg("solve A.mat", code=2)
 
 
 def test_a_pipe_is_read(program):
@@ -117,11 +117,16 @@ def header(shape):
     return file.getvalue()
 
 
-def endless(start, filler):
+def endless(start, filler, wbits=31):
     """Gzip data that would expand to 4 GiB."""
-    packer = zlib.compressobj(wbits=31)
+    packer = zlib.compressobj(wbits=wbits)
     first = packer.compress(start) + packer.flush(zlib.Z_FULL_FLUSH)
     return first + 256 * (packer.compress(filler * 2**24) + packer.flush(zlib.Z_FULL_FLUSH))
+
+
+def matlab_with(compressed):
+    tag = np.array([15, len(compressed)], "<u4").tobytes()
+    return b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM" + tag + compressed
 
 
 def npz_with(data, declared=None):
@@ -145,6 +150,7 @@ GIANTS = {
     "archive": (lambda: npz_with(header((10**9,)), 8 * 10**9), "past the limit"),
     "gzip of blank lines": (lambda: endless(BANNER + b"9 9 9\n", b"\n"), "past the limit"),
     "gzip of one line": (lambda: endless(BANNER + b"9 9 9\n", b" "), "is too long"),
+    "matlab": (lambda: matlab_with(endless(b"", b"\0", wbits=15)), "past the limit"),
     "gzip of an archive": (lambda: endless(b"PK\3\4", b"\0"), "past the limit"),
 }
 

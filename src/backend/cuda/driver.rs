@@ -1,13 +1,15 @@
 //! The driver and its devices, and our context and stream on one of them.
 
-use std::ffi::c_int;
+use std::ffi::{CStr, c_int};
 use std::ptr;
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use cudarc::driver::result::{self, DriverError};
-use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
+use cudarc::driver::sys::{CUevent_flags, CUstream_flags, CUstream_st};
 
+use super::api::{self, CUdevice_attribute as Attribute, CUresult, Called, Failure, output};
+use super::graph::Draft;
 use crate::config::ContextHandle;
+use crate::error::require;
 use crate::{Error, Gpu, Result};
 
 /// The oldest major version of CUDA that the backend supports.
@@ -19,18 +21,9 @@ pub trait During<T> {
     fn during(self, action: &str) -> Result<T>;
 }
 
-impl<T> During<T> for std::result::Result<T, DriverError> {
+impl<T> During<T> for Called<T> {
     fn during(self, action: &str) -> Result<T> {
-        self.map_err(|error| {
-            let cause = error.error_string().map(|text| text.to_string_lossy()).unwrap_or_default();
-            Error::Resource(format!("CUDA failed to {action}: {cause} ({:?})", error.0))
-        })
-    }
-}
-
-impl During<()> for CUresult {
-    fn during(self, action: &str) -> Result<()> {
-        self.result().during(action)
+        self.map_err(|cause| Error::Resource(format!("CUDA failed to {action}: {cause}")))
     }
 }
 
@@ -42,21 +35,19 @@ pub struct Driver {
 
 impl Driver {
     pub fn load() -> Result<Self> {
-        // SAFETY: the driver library has no initialisers with preconditions. Without this check,
-        // cudarc would panic where the library is missing.
-        if !unsafe { sys::is_culib_present() } {
+        if !api::is_present() {
             return Err(Error::Resource("no NVIDIA driver (libcuda.so.1) was found".into()));
         }
-        let started = result::init();
-        if started == Err(DriverError(CUresult::CUDA_ERROR_STUB_LIBRARY)) {
-            let cause =
-                "libcuda.so is the toolkit's stub; take its stubs folder off the library path";
+        // SAFETY: this has no preconditions.
+        let started = unsafe { api::cuInit(0) };
+        if started == Err(Failure(CUresult::CUDA_ERROR_STUB_LIBRARY as u32)) {
+            let cause = "the only libcuda on the library path is the toolkit's stub, and no driver";
             return Err(Error::Resource(cause.into()));
         }
         started.during("start")?;
         let mut number = 0;
         // SAFETY: the pointer is to a live integer.
-        unsafe { sys::cuDriverGetVersion(&mut number) }.during("tell its version")?;
+        unsafe { api::cuDriverGetVersion(&mut number) }.during("tell its version")?;
         let version @ (major, minor) = (number / 1000, number % 1000 / 10);
         if major < OLDEST_CUDA {
             return Err(Error::Resource(format!(
@@ -67,24 +58,37 @@ impl Driver {
     }
 
     pub fn gpus(&self) -> Result<Vec<Gpu>> {
-        let describe = |index| {
-            let device = result::device::get(index)?;
-            // SAFETY: the device came from the driver.
-            let attribute = |which| unsafe { result::device::get_attribute(device, which) };
+        // SAFETY: the device came from the driver, and the name has the room that is stated.
+        let describe = |(index, device)| unsafe {
+            let attribute = |which| output(|value| api::cuDeviceGetAttribute(value, which, device));
+            let mut name = [0u8; 256];
+            api::cuDeviceGetName(name.as_mut_ptr().cast(), name.len() as c_int, device)?;
             Ok(Gpu {
-                index: index as usize,
-                name: result::device::get_name(device)?,
+                index,
+                name: CStr::from_bytes_until_nul(&name)
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .into(),
                 compute_capability: (
                     attribute(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)? as u32,
                     attribute(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)? as u32,
                 ),
-                // SAFETY: as above.
-                memory_bytes: unsafe { result::device::total_mem(device) }? as u64,
+                memory_bytes: output(|bytes| api::cuDeviceTotalMem_v2(bytes, device))? as u64,
             })
         };
-        let gpus = result::device::get_count().and_then(|count| (0..count).map(describe).collect());
+        let gpus = devices().and_then(|all| all.into_iter().enumerate().map(describe).collect());
         gpus.during("list its devices")
     }
+}
+
+fn device(index: c_int) -> Called<api::CUdevice> {
+    // SAFETY: the pointer is to a live handle.
+    output(|device| unsafe { api::cuDeviceGet(device, index) })
+}
+
+fn devices() -> Called<Vec<api::CUdevice>> {
+    // SAFETY: the pointer is to a live integer.
+    (0..output(|count| unsafe { api::cuDeviceGetCount(count) })?).map(device).collect()
 }
 
 /// A context, with a stream of our own in it.
@@ -92,12 +96,14 @@ pub struct Context {
     /// The number of its GPU.
     pub index: usize,
     /// The device, if this is its primary context, which the CUDA runtime shares.
-    retained: Option<sys::CUdevice>,
-    handle: sys::CUcontext,
-    private_stream: sys::CUstream,
+    retained: Option<api::CUdevice>,
+    handle: api::CUcontext,
+    private_stream: api::CUstream,
     /// The stream that gets the work: the private one, or the caller's within `on_streams`.
-    stream: AtomicPtr<sys::CUstream_st>,
-    event: sys::CUevent,
+    stream: AtomicPtr<CUstream_st>,
+    event: api::CUevent,
+    /// While it is open, launches go there and not to the stream.
+    pub draft: Draft,
 }
 
 // SAFETY: the driver's handles may be used from any thread, also at once.
@@ -107,10 +113,10 @@ unsafe impl Sync for Context {}
 
 impl Context {
     pub fn primary(index: usize) -> Result<Self> {
-        let device = result::device::get(index as c_int).during("find the device")?;
+        let device = device(index as c_int).during("find the device")?;
         // SAFETY: the device came from the driver, and `drop` releases it.
-        let handle = unsafe { result::primary_ctx::retain(device) }.during("create a context")?;
-        Self::new(handle, Some(device))
+        let handle = output(|handle| unsafe { api::cuDevicePrimaryCtxRetain(handle, device) });
+        Self::new(handle.during("create a context")?, Some(device))
     }
 
     /// Wraps the caller's context. The contract of `Config::context` keeps it alive.
@@ -118,26 +124,36 @@ impl Context {
         Self::new(ptr::with_exposed_provenance_mut(handle), None)
     }
 
-    fn new(handle: sys::CUcontext, retained: Option<sys::CUdevice>) -> Result<Self> {
-        let (private_stream, stream, event) = Default::default();
-        let mut context = Self { index: 0, retained, handle, private_stream, stream, event };
+    fn new(handle: api::CUcontext, retained: Option<api::CUdevice>) -> Result<Self> {
+        let (private_stream, stream, event, draft) = Default::default();
+        let mut context = Self { index: 0, retained, handle, private_stream, stream, event, draft };
         let mut device = 0;
         // SAFETY: the pointer is to a live handle.
-        context.call("use the context", || unsafe { sys::cuCtxGetDevice(&mut device) })?;
-        let count = result::device::get_count().during("list its devices")?;
-        context.index =
-            (0..count).position(|at| result::device::get(at) == Ok(device)).unwrap_or(0);
-        let kind = result::stream::StreamKind::NonBlocking;
-        context.private_stream =
-            context.call("create a stream", || result::stream::create(kind))?;
+        context.call("use the context", || unsafe { api::cuCtxGetDevice(&mut device) })?;
+        let all = devices().during("list its devices")?;
+        context.index = all.iter().position(|&other| other == device).unwrap_or(0);
+        let flags = CUstream_flags::CU_STREAM_NON_BLOCKING as u32;
+        // SAFETY: as above.
+        let create = |stream| unsafe { api::cuStreamCreate(stream, flags) };
+        context.private_stream = context.call("create a stream", || output(create))?;
         context.stream = AtomicPtr::new(context.private_stream);
-        let flags = sys::CUevent_flags::CU_EVENT_DISABLE_TIMING;
-        context.event = context.call("create an event", || result::event::create(flags))?;
+        let flags = CUevent_flags::CU_EVENT_DISABLE_TIMING as u32;
+        // SAFETY: as above.
+        let create = |event| unsafe { api::cuEventCreate(event, flags) };
+        context.event = context.call("create an event", || output(create))?;
         Ok(context)
     }
 
-    pub fn stream(&self) -> sys::CUstream {
+    pub fn stream(&self) -> api::CUstream {
+        assert!(!self.draft.is_open(), "a graph holds only launches");
         self.stream.load(Relaxed)
+    }
+
+    pub fn free_bytes(&self) -> Result<usize> {
+        self.call("tell its free memory", || {
+            // SAFETY: both pointers are to live integers.
+            output(|free| unsafe { api::cuMemGetInfo_v2(free, &mut 0) })
+        })
     }
 
     /// Runs `work` with this context current, and leaves the thread's own as it was.
@@ -146,11 +162,11 @@ impl Context {
         impl Drop for Pop {
             fn drop(&mut self) {
                 // SAFETY: the pointer is to a live handle. This undoes the push, so it cannot fail.
-                let _ = unsafe { sys::cuCtxPopCurrent_v2(&mut ptr::null_mut()) };
+                let _ = unsafe { api::cuCtxPopCurrent_v2(&mut ptr::null_mut()) };
             }
         }
         // SAFETY: the context is alive.
-        unsafe { sys::cuCtxPushCurrent_v2(self.handle) }.during("use the context")?;
+        unsafe { api::cuCtxPushCurrent_v2(self.handle) }.during("use the context")?;
         let _pop = Pop;
         Ok(work())
     }
@@ -164,7 +180,7 @@ impl Context {
     /// hold, and before all that they get later. The host does not wait.
     pub fn on_streams<R>(
         &self,
-        [input, output]: [sys::CUstream; 2],
+        [input, output]: [api::CUstream; 2],
         work: impl FnOnce() -> Result<R>,
     ) -> Result<R> {
         struct Restore<'a>(&'a Context);
@@ -172,6 +188,14 @@ impl Context {
             fn drop(&mut self) {
                 self.0.stream.store(self.0.private_stream, Relaxed);
             }
+        }
+        for stream in [input, output] {
+            // SAFETY: the stream is ours, or a `DeviceSlice` vouches for it.
+            let ask = |status| unsafe { api::cuStreamIsCapturing(stream, status) };
+            require!(
+                self.call("inspect a stream", || api::output(ask))? == 0,
+                "the stream is being captured into a CUDA graph; call dgmg outside of the capture"
+            );
         }
         let others = || [self.private_stream, input].into_iter().filter(|&other| other != output);
         others().try_for_each(|other| self.order(other, output))?;
@@ -182,30 +206,30 @@ impl Context {
     }
 
     /// Makes later work on `second` wait for all that `first` holds now.
-    fn order(&self, first: sys::CUstream, second: sys::CUstream) -> Result<()> {
+    fn order(&self, first: api::CUstream, second: api::CUstream) -> Result<()> {
         // SAFETY: the event is ours. The streams are ours, or a `DeviceSlice` vouches for them.
         self.call("wait for a stream", || unsafe {
-            sys::cuEventRecord(self.event, first).result()?;
-            sys::cuStreamWaitEvent(second, self.event, 0).result()
+            api::cuEventRecord(self.event, first)?;
+            api::cuStreamWaitEvent(second, self.event, 0)
         })
     }
 
     /// Marks the end of the work that the stream holds now, for [`Context::wait_for_mark`].
     pub fn mark(&self) -> Result<()> {
         // SAFETY: the event is ours, and the stream is alive while work goes to it.
-        self.call("mark its stream", || unsafe { sys::cuEventRecord(self.event, self.stream()) })
+        self.call("mark its stream", || unsafe { api::cuEventRecord(self.event, self.stream()) })
     }
 
     /// Waits for the work before the last mark, and not for that after it.
     pub fn wait_for_mark(&self) -> Result<()> {
         // SAFETY: the event is ours.
-        self.call("run its kernels", || unsafe { sys::cuEventSynchronize(self.event) })
+        self.call("run its kernels", || unsafe { api::cuEventSynchronize(self.event) })
     }
 
     /// Waits for all work on the stream. A fault of an earlier kernel shows here.
     pub fn synchronize(&self) -> Result<()> {
         // SAFETY: the stream is alive while work goes to it.
-        self.call("run its kernels", || unsafe { result::stream::synchronize(self.stream()) })
+        self.call("run its kernels", || unsafe { api::cuStreamSynchronize(self.stream()) })
     }
 
     /// Releases something from a `drop`, which has nobody to tell of a failure but the log.
@@ -220,17 +244,17 @@ impl Drop for Context {
     fn drop(&mut self) {
         if !self.event.is_null() {
             // SAFETY: the event is ours and is not used again.
-            self.release("destroy an event", || unsafe { result::event::destroy(self.event) });
+            self.release("destroy an event", || unsafe { api::cuEventDestroy_v2(self.event) });
         }
         if !self.private_stream.is_null() {
             // SAFETY: the stream is ours and is not used again.
             self.release("destroy a stream", || unsafe {
-                result::stream::destroy(self.private_stream)
+                api::cuStreamDestroy_v2(self.private_stream)
             });
         }
         if let Some(device) = self.retained {
             // SAFETY: this matches the retain; whatever lives in the context holds `self`.
-            let _ = unsafe { result::primary_ctx::release(device) };
+            let _ = unsafe { api::cuDevicePrimaryCtxRelease_v2(device) };
         }
     }
 }

@@ -5,8 +5,9 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use cudarc::driver::sys::{self, CUmemorytype, CUpointer_attribute as Attribute};
+use cudarc::driver::sys::{CUmemorytype, CUpointer_attribute as Attribute};
 
+use super::api;
 use super::driver::{Context, Driver, During};
 use super::memory::{Address, Buffer};
 use crate::config::ContextHandle;
@@ -95,7 +96,7 @@ impl<T> DeviceSlice<T> {
         ];
         // SAFETY: each result has room for its attribute. An unknown address gives zeros.
         unsafe {
-            sys::cuPointerGetAttributes(5, attributes.as_mut_ptr(), results.as_mut_ptr(), address)
+            api::cuPointerGetAttributes(5, attributes.as_mut_ptr(), results.as_mut_ptr(), address)
         }
         .during("look up a pointer")?;
         require!(

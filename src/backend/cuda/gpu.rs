@@ -45,9 +45,9 @@ impl Cuda {
         Self::new(Driver::load()?, index, || Context::primary(index))
     }
 
-    /// Opens a GPU for the process with this number on its node. Processes share if GPUs are few.
-    pub fn open_for(process: usize) -> Result<Self> {
-        Self::open(process % Driver::load()?.gpus()?.len().max(1))
+    /// The GPU for the process with this number on its node. Processes share if GPUs are few.
+    pub fn number_for(process: usize) -> Result<usize> {
+        Ok(process % Driver::load()?.gpus()?.len().max(1))
     }
 
     /// Opens the GPU of a context of the caller's.
@@ -153,8 +153,7 @@ impl Backend for Cuda {
     }
 
     fn free_bytes(&self) -> Result<Option<u64>> {
-        let (free, _) =
-            self.context.call("tell its free memory", cudarc::driver::result::mem_get_info)?;
+        let free = self.context.free_bytes()?;
         Ok(Some((free - free / RESERVE_DIVISOR) as u64))
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use cudarc::driver::sys::{self, CUfunction};
 
+use super::api;
 use super::driver::Context;
 use super::module::Module;
 use crate::Result;
@@ -188,11 +189,39 @@ impl Launcher {
             ptr::without_provenance_mut(sys::CU_LAUNCH_PARAM_END_AS_INT as usize),
         ];
         let ([x, y], shared) = (shape.grid.map(|count| count as u32), shape.shared_bytes as u32);
-        let (threads, stream) = (THREADS as u32, self.context.stream());
-        let (no_list, extra) = (ptr::null_mut(), extra.as_mut_ptr());
+        let (threads, no_list, extra) = (THREADS as u32, ptr::null_mut(), extra.as_mut_ptr());
+        let node = || api::CUDA_KERNEL_NODE_PARAMS_v2 {
+            func: kernel,
+            gridDimX: x,
+            gridDimY: y,
+            gridDimZ: 1,
+            blockDimX: threads,
+            blockDimY: 1,
+            blockDimZ: 1,
+            sharedMemBytes: shared,
+            kernelParams: no_list,
+            extra,
+            kern: ptr::null_mut(),
+            ctx: ptr::null_mut(),
+        };
         // SAFETY: by the caller's promise. The driver copies the arguments before it returns.
         self.context.call("launch a kernel", || unsafe {
-            sys::cuLaunchKernel(kernel, x, y, 1, threads, 1, 1, shared, stream, no_list, extra)
+            if self.context.draft.is_open() {
+                return self.context.draft.add(&node());
+            }
+            api::cuLaunchKernel(
+                kernel,
+                x,
+                y,
+                1,
+                threads,
+                1,
+                1,
+                shared,
+                self.context.stream(),
+                no_list,
+                extra,
+            )
         })
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use bytemuck::Pod;
 use bytesize::ByteSize;
-use cudarc::driver::{result, sys};
 
+use super::api::{self, output};
 use super::driver::Context;
 use crate::Result;
 
 /// A device address, as kernels take it. Zero is null.
-pub type Address = sys::CUdeviceptr;
+pub type Address = api::CUdeviceptr;
 
 /// An array in device memory.
 pub struct Buffer<T> {
@@ -38,8 +38,10 @@ impl<T: Pod> Buffer<T> {
         let action = format!("allocate {}", ByteSize(bytes as u64));
         let address = match bytes {
             0 => 0,
-            // SAFETY: the memory is only ever read as `T`, for which all bit patterns are valid.
-            _ => context.call(&action, || unsafe { result::malloc_sync(bytes) })?,
+            _ => context.call(&action, || {
+                // SAFETY: the memory is only ever read as `T`, for which all bit patterns are valid.
+                output(|address| unsafe { api::cuMemAlloc_v2(address, bytes) })
+            })?,
         };
         Ok(Self { context: context.clone(), address, length, owned: true, entries: PhantomData })
     }
@@ -96,7 +98,12 @@ impl<T: Pod> Buffer<T> {
         let address = self.address + (first * size_of::<T>()) as u64;
         // SAFETY: the entries are within the array.
         self.context.call("copy to the device", || unsafe {
-            result::memcpy_htod_async(address, source, self.context.stream())
+            api::cuMemcpyHtoDAsync_v2(
+                address,
+                source.as_ptr().cast(),
+                size_of_val(source),
+                self.context.stream(),
+            )
         })
     }
 
@@ -112,7 +119,12 @@ impl<T: Pod> Buffer<T> {
         }
         // SAFETY: the array is long enough.
         self.context.call("copy from the device", || unsafe {
-            result::memcpy_dtoh_async(target, self.address, self.context.stream())
+            api::cuMemcpyDtoHAsync_v2(
+                target.as_mut_ptr().cast(),
+                self.address,
+                size_of_val(target),
+                self.context.stream(),
+            )
         })
     }
 }
@@ -122,8 +134,8 @@ impl<T> Drop for Buffer<T> {
         if self.owned && self.address != 0 {
             // SAFETY: the memory is ours, and no kernel uses it once the stream is idle.
             self.context.release("free memory", || unsafe {
-                let idle = result::stream::synchronize(self.context.stream());
-                result::free_sync(self.address).and(idle)
+                let idle = api::cuStreamSynchronize(self.context.stream());
+                api::cuMemFree_v2(self.address).and(idle)
             });
         }
     }
@@ -142,7 +154,9 @@ impl<T: Pod> Pinned<T> {
     pub fn new(context: &Arc<Context>, length: usize) -> Result<Self> {
         // SAFETY: the allocation is large enough and page-aligned, and is initialised at once.
         let first = context.call("allocate pinned memory", || unsafe {
-            let first = result::malloc_host(length.max(1) * size_of::<T>(), 0)?.cast::<T>();
+            let first =
+                output(|first| api::cuMemHostAlloc(first, length.max(1) * size_of::<T>(), 0))?
+                    .cast::<T>();
             first.write_bytes(0, length);
             Ok(first)
         })?;
@@ -158,10 +172,10 @@ impl<T: Pod> Pinned<T> {
 
 impl<T> Drop for Pinned<T> {
     fn drop(&mut self) {
-        // SAFETY: the memory came from `malloc_host`, and no copy uses it once the stream is idle.
+        // SAFETY: the memory came from `cuMemHostAlloc`, and no copy uses it once the stream is idle.
         self.context.release("free pinned memory", || unsafe {
-            let idle = result::stream::synchronize(self.context.stream());
-            result::free_host(self.values.cast()).and(idle)
+            let idle = api::cuStreamSynchronize(self.context.stream());
+            api::cuMemFreeHost(self.values.cast()).and(idle)
         });
     }
 }

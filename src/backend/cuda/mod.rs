@@ -1,5 +1,6 @@
 //! The CUDA backend: our kernels, launched through the driver API on one stream.
 
+mod api;
 mod cache;
 mod candidates;
 mod driver;

@@ -3,8 +3,7 @@
 use std::ffi::{CString, c_int};
 use std::sync::Arc;
 
-use cudarc::driver::{result, sys};
-
+use super::api::{self, output};
 use super::cache::CacheEntry;
 use super::driver::{Context, OLDEST_CUDA};
 use super::nvrtc::{self, Nvrtc, Target};
@@ -20,7 +19,7 @@ pub fn embedded_targets() -> impl Iterator<Item = Target> {
 /// The loaded kernels.
 pub struct Module {
     context: Arc<Context>,
-    handle: sys::CUmodule,
+    handle: api::CUmodule,
     /// Where the code came from, in words.
     pub origin: String,
 }
@@ -43,10 +42,12 @@ impl Module {
         })
     }
 
-    pub fn function(&self, name: &str) -> Result<sys::CUfunction> {
+    pub fn function(&self, name: &str) -> Result<api::CUfunction> {
         let symbol = CString::new(name).expect("kernel names are identifiers");
-        // SAFETY: the module is loaded.
-        let find = || unsafe { result::module::get_function(self.handle, symbol) };
+        let find = || {
+            // SAFETY: the module is loaded.
+            output(|found| unsafe { api::cuModuleGetFunction(found, self.handle, symbol.as_ptr()) })
+        };
         self.context.call(&format!("find the kernel {name}"), find)
     }
 }
@@ -55,8 +56,8 @@ impl Drop for Module {
     fn drop(&mut self) {
         // SAFETY: the module is ours, and none of its kernels runs once the stream is idle.
         self.context.release("unload the kernels", || unsafe {
-            let idle = result::stream::synchronize(self.context.stream());
-            result::module::unload(self.handle).and(idle)
+            let idle = api::cuStreamSynchronize(self.context.stream());
+            api::cuModuleUnload(self.handle).and(idle)
         });
     }
 }
@@ -119,7 +120,8 @@ impl Search<'_> {
         // The driver reads ELF headers in place, and embedded bytes may lie anywhere.
         let aligned: Vec<u64> = bytemuck::pod_collect_to_vec(image);
         // SAFETY: the image is whole as NVRTC made it; one from the cache has passed its checksum.
-        let load = || unsafe { result::module::load_data(aligned.as_ptr().cast()) };
+        let load =
+            || output(|module| unsafe { api::cuModuleLoadData(module, aligned.as_ptr().cast()) });
         let loaded = self.context.call(&format!("load the kernels {origin}"), load);
         let handle = loaded.map_err(|error| self.obstacles.push(error.to_string())).ok()?;
         Some(Module { context: self.context.clone(), handle, origin })

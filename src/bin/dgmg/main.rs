@@ -7,12 +7,14 @@ mod progress;
 mod run;
 mod solve;
 
+use std::any::TypeId;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
-use clap::Parser;
+use clap::builder::BoolishValueParser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 use dgmg::mpi_driver::MpiDriver;
 
 const NOT_CONVERGED: u8 = 1;
@@ -47,16 +49,25 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let command = Command::try_parse();
+    let command = parse();
     // Under mpirun, each rank shows its own devices.
-    let is_local = matches!(command, Ok(Command::Bench { .. } | Command::Devices { .. }));
+    let is_local = match &command {
+        Ok(Command::Solve(arguments)) => arguments.run.no_mpi,
+        Ok(Command::Model(arguments)) => arguments.run.no_mpi,
+        Ok(_) => true,
+        Err(_) => false,
+    };
     let driver = match if is_local { Ok(MpiDriver::default()) } else { MpiDriver::join() } {
         Ok(driver) => driver,
         Err(error) => return failure(error.into()),
     };
+    let agreement = driver.check_agreement(&Vec::from_iter(std::env::args_os().skip(1)));
     if !driver.leads() {
         driver.follow();
-        return ExitCode::SUCCESS;
+        return ExitCode::from(if agreement.is_ok() { 0 } else { BAD_INPUT });
+    }
+    if let Err(error) = agreement {
+        return failure(error.into());
     }
     match command {
         Ok(command) => execute(command, &driver).unwrap_or_else(failure),
@@ -65,6 +76,19 @@ fn main() -> ExitCode {
             ExitCode::from(if usage.use_stderr() { BAD_INPUT } else { 0 })
         }
     }
+}
+
+/// Parses the arguments, with the values of flags in any letter case.
+fn parse() -> Result<Command, clap::Error> {
+    let lenient = |flag: clap::Arg| match flag.get_action().takes_values() {
+        true if flag.get_value_parser().type_id() == TypeId::of::<bool>() => {
+            flag.value_parser(BoolishValueParser::new())
+        }
+        true => flag.ignore_case(true),
+        false => flag,
+    };
+    let all = Command::command().mut_subcommands(|command| command.mut_args(lenient));
+    Command::from_arg_matches(&all.try_get_matches()?)
 }
 
 fn execute(command: Command, driver: &MpiDriver) -> anyhow::Result<ExitCode> {

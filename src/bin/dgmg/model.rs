@@ -22,7 +22,7 @@ pub struct Arguments {
     #[command(flatten)]
     model: ModelOptions,
     #[command(flatten)]
-    run: run::Arguments,
+    pub run: run::Arguments,
 }
 
 pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {

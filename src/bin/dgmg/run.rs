@@ -38,6 +38,9 @@ pub struct Arguments {
     /// Print every step and iteration on standard error
     #[arg(long, short)]
     verbose: bool,
+    /// Under mpirun or srun, let each process solve a system of its own
+    #[arg(long)]
+    pub no_mpi: bool,
     #[command(flatten)]
     parameters: Config,
 }

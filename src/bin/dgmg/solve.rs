@@ -12,8 +12,11 @@ use crate::run::{self, Run};
 #[command(allow_negative_numbers = true)]
 #[group(skip)]
 pub struct Arguments {
-    /// The matrix A, as Matrix Market, SciPy .npz, PETSc binary, or lines of i j value
+    /// The matrix A, as Matrix Market, SciPy .npz, PETSc binary, MATLAB .mat, hypre IJ, or lines of i j value
     matrix: PathBuf,
+    /// What to do with a triangular matrix that may be half of a symmetric one
+    #[arg(long)]
+    triangle: Option<io::Triangle>,
     /// The right-hand side b, as .npy, Matrix Market, PETSc binary or text (default: all ones)
     #[arg(long, value_name = "FILE")]
     rhs: Option<PathBuf>,
@@ -50,14 +53,17 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     coarse_operator: Vec<PathBuf>,
     #[command(flatten)]
-    run: run::Arguments,
+    pub run: run::Arguments,
 }
 
 pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
     let elements = arguments.elements()?;
     let run = Run::start(arguments.run, driver)?;
     log::info!("reading {}", arguments.matrix.display());
-    let matrix = io::read_matrix(&arguments.matrix)?;
+    let matrix = run.config.on_threads(|| match arguments.triangle {
+        Some(triangle) => io::read_triangle(&arguments.matrix, triangle),
+        None => io::read_matrix(&arguments.matrix),
+    })?;
     let b = run::vector(&arguments.rhs, matrix.rows(), 1.0)?;
     let mut x = run.initial_guess(matrix.rows())?;
 

@@ -39,7 +39,7 @@ impl Mesh {
 
     fn built_in(bytes: &[u8]) -> Result<Self> {
         let read = || Contents::parse(&mut Scanner::new(bytes))?.into_mesh();
-        read().map_err(|Fault(cause)| Error::Input(cause))
+        read().map_err(|Fault { cause, .. }| Error::Input(cause))
     }
 }
 
@@ -132,6 +132,10 @@ impl Contents {
                 ("Entities", _) => contents.parse_entities(file)?,
                 ("Nodes", _) => contents.parse_nodes_4(file)?,
                 ("Elements", _) => contents.parse_elements_4(file)?,
+                ("Periodic", _) => fault!(
+                    "the mesh is periodic, and the models have no periodic conditions; remove its \
+                     $Periodic section to treat those faces as boundaries"
+                ),
                 ("PartitionedEntities", _) => fault!("the mesh is partitioned; save it whole"),
                 _ => file.skip_to(&end)?,
             }

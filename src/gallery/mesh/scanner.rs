@@ -27,7 +27,7 @@ impl<'a> Scanner<'a> {
     /// A fault at the place that was read last.
     pub fn fault(&self, cause: impl std::fmt::Display) -> Fault {
         let before = self.bytes[..self.position].trim_ascii_end();
-        Fault(match self.binary {
+        Fault::new(match self.binary {
             Some(_) => format!("byte {}: {cause}", self.position),
             None => format!("line {}: {cause}", 1 + memchr::memchr_iter(b'\n', before).count()),
         })

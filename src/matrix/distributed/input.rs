@@ -44,8 +44,10 @@ impl DistributedMatrix {
                 firsts.push(firsts[rank] + rows);
             }
             require!(firsts[ranks.size()] > 0, "the matrix has no rows");
-            let starts = layout.check(row_starts, columns, values, firsts[ranks.size()])?;
-            Self::from_rows(ranks, &firsts, |row| layout.entries(&starts, columns, values, row))
+            CsrMatrix::creating(values.len(), || {
+                let starts = layout.check(row_starts, columns, values, firsts[ranks.size()])?;
+                Self::from_rows(ranks, &firsts, |row| layout.entries(&starts, columns, values, row))
+            })
         })
     }
 

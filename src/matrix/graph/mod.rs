@@ -3,6 +3,8 @@
 mod colouring;
 pub mod greedy;
 mod least_fill;
+#[allow(unsafe_code)]
+mod metis;
 mod ordering;
 pub mod partitioning;
 mod stages;

@@ -1,12 +1,8 @@
 //! The tree of aggregates: the mesh is split from the top down into connected parts.
 
-use std::sync::Mutex;
-
-use metis::Idx;
-
+use super::metis::{self, Idx};
 use crate::matrix::{Graph, Jagged};
 use crate::random::Seed;
-use crate::{Error, Result, parallel};
 
 /// The members of each aggregate, level by level from the finest. Those of the first level are
 /// elements, those of each other are the aggregates of the level before, and the last level is the
@@ -15,15 +11,10 @@ use crate::{Error, Result, parallel};
 /// Every aggregate is split `split` ways, until the parts are as near as can be to `split`
 /// elements. Where the graph is one rank's part of `total` elements, the first split is such that
 /// the aggregates come out as large as on one rank.
-pub fn aggregate(
-    graph: &Graph,
-    total: usize,
-    split: usize,
-    seed: Seed,
-) -> Result<Vec<Jagged<u32>>> {
+pub fn aggregate(graph: &Graph, total: usize, split: usize, seed: Seed) -> Vec<Jagged<u32>> {
     let (count, ways) = (graph.count(), split as f64);
     if count == 0 {
-        return Ok(Vec::new());
+        return Vec::new();
     }
     let whole_depth = ((total as f64).log(ways).round() - 1.0).max(f64::from(total >= 2 * split));
     let smallest = ways.powf(whole_depth) * (count as f64 / total as f64);
@@ -37,7 +28,7 @@ pub fn aggregate(
         let split = if level == 0 { first_split } else { split };
         for (number, members) in groups.iter().enumerate() {
             let subgraph = Subgraph::new(graph, members, &mut local);
-            let labels = subgraph.split(split, None, seed.branch(level).branch(number))?;
+            let labels = subgraph.split(split, None, seed.branch(level).branch(number));
             let numbered = labels.iter().map(|&label| label as usize).zip(members.iter().copied());
             let first = parts.count() as u32;
             for part in Jagged::group(split, numbered).iter().filter(|part| !part.is_empty()) {
@@ -50,17 +41,17 @@ pub fn aggregate(
     }
     levels.push(groups);
     levels.reverse();
-    Ok(levels)
+    levels
 }
 
 /// The elements of each of `parts` ranks, with about equal sums of their `loads`.
 #[cfg(feature = "cli")]
-pub fn partition(graph: &Graph, loads: &[usize], parts: usize) -> Result<Jagged<u32>> {
+pub fn partition(graph: &Graph, loads: &[usize], parts: usize) -> Jagged<u32> {
     let all = Vec::from_iter(0..graph.count() as u32);
     let subgraph = Subgraph::new(graph, &all, &mut vec![OUTSIDE; all.len()]);
     let weights = integer_weights(&Vec::from_iter(loads.iter().map(|&load| load as f64)));
-    let labels = subgraph.split(parts, Some(&weights), Seed(0))?;
-    Ok(Jagged::group(parts, labels.iter().map(|&label| label as usize).zip(0..)))
+    let labels = subgraph.split(parts, Some(&weights), Seed(0));
+    Jagged::group(parts, labels.iter().map(|&label| label as usize).zip(0..))
 }
 
 /// METIS takes positive integers and adds them up in 32 bits, so their mean is 100 where that fits.
@@ -109,33 +100,17 @@ impl Subgraph {
     }
 
     /// The part of each vertex, below `parts`. Parts are connected if the graph is.
-    fn split(&self, parts: usize, loads: Option<&[Idx]>, seed: Seed) -> Result<Vec<Idx>> {
+    fn split(&self, parts: usize, loads: Option<&[Idx]>, seed: Seed) -> Vec<Idx> {
         let count = self.count();
         // METIS complains on standard output when a bisection leaves a side without vertices.
         let parts = parts.min(count / 2).max(1);
         if self.neighbours.is_empty() {
-            return Ok((0..count).map(|vertex| (vertex * parts / count) as Idx).collect());
+            return (0..count).map(|vertex| (vertex * parts / count) as Idx).collect();
         }
-        let failed = |cause: &dyn std::fmt::Display| {
-            Error::Resource(format!("METIS cannot split {count} elements: {cause}"))
-        };
-        let mut labels = vec![0; count];
-        let mut problem = metis::Graph::new(1, parts as Idx, &self.starts, &self.neighbours)
-            .map_err(|cause| failed(&cause))?
-            .set_adjwgt(&self.weights)
-            .set_option(metis::option::Seed((seed.0 >> 33) as Idx));
-        if let Some(loads) = loads {
-            problem = problem.set_vwgt(loads);
-        }
-        {
-            // METIS draws from the C library's one generator, so calls that overlap would differ
-            // from run to run.
-            static METIS: Mutex<()> = Mutex::new(());
-            let _alone = parallel::lock(&METIS);
-            problem.part_recursive(&mut labels).map_err(|cause| failed(&cause))?;
-        }
+        let arrays = [&self.starts, &self.neighbours, &self.weights].map(Vec::as_slice);
+        let mut labels = metis::split(arrays, loads, parts, (seed.0 >> 33) as Idx);
         self.connect(&mut labels, parts);
-        Ok(labels)
+        labels
     }
 
     /// Keeps the largest piece of each part, and gives every other piece to the part that it is
@@ -232,7 +207,7 @@ mod tests {
     #[test]
     fn aggregates_are_connected_and_split_evenly() {
         let graph = grid(33, u32::MAX);
-        let levels = flattened(&aggregate(&graph, 33 * 33, 4, Seed(1)).unwrap());
+        let levels = flattened(&aggregate(&graph, 33 * 33, 4, Seed(1)));
         let counts: Vec<_> = levels.iter().map(Jagged::count).collect();
         assert_eq!(counts[1..], [64, 16, 4, 1]);
         assert!((240..=256).contains(&counts[0]), "{counts:?}");
@@ -247,7 +222,7 @@ mod tests {
         let graph = grid(32, u32::MAX);
         for total in [1024, 2048, 3000, 4096, 50_000] {
             let size = total as f64 / 8f64.powf((total as f64).log(8.0).round() - 1.0);
-            let found = 1024.0 / aggregate(&graph, total, 8, Seed(1)).unwrap()[0].count() as f64;
+            let found = 1024.0 / aggregate(&graph, total, 8, Seed(1))[0].count() as f64;
             assert!((found / size - 1.0).abs() < 0.2, "{total}: {found} against {size}");
         }
     }
@@ -256,7 +231,7 @@ mod tests {
     fn every_element_is_in_one_aggregate_of_each_level() {
         for (side, gap) in [(1, 9), (3, 9), (20, 99), (20, 3), (20, 1)] {
             for mut level in
-                flattened(&aggregate(&grid(side, gap), side.pow(2) as usize, 8, Seed(2)).unwrap())
+                flattened(&aggregate(&grid(side, gap), side.pow(2) as usize, 8, Seed(2)))
             {
                 assert!(level.iter().all(|members| !members.is_empty()));
                 level.items.sort_unstable();

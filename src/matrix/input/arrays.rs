@@ -76,14 +76,20 @@ impl CsrMatrix {
     ) -> Result<Self> {
         let rows = layout.rows(row_starts)?;
         Self::check_shape(rows, rows)?;
-        let starts = layout.check(row_starts, columns, values, rows)?;
-        if layout.block_size == 1 {
-            let columns =
-                parallel::tabulate(columns.len(), |at| offset(columns[at], layout.base) as u32);
-            return Self::new(starts, columns, parallel::tabulate(values.len(), |at| values[at]));
-        }
-        Self::from_rows((rows, rows), |row| {
-            layout.entries(&starts, columns, values, row).map(|(j, value)| (j as u32, value))
+        Self::creating(values.len(), || {
+            let starts = layout.check(row_starts, columns, values, rows)?;
+            if layout.block_size == 1 {
+                let columns =
+                    parallel::tabulate(columns.len(), |at| offset(columns[at], layout.base) as u32);
+                return Self::new(
+                    starts,
+                    columns,
+                    parallel::tabulate(values.len(), |at| values[at]),
+                );
+            }
+            Self::from_rows((rows, rows), |row| {
+                layout.entries(&starts, columns, values, row).map(|(j, value)| (j as u32, value))
+            })
         })
     }
 }

@@ -33,7 +33,10 @@ impl CsrMatrix {
     ) -> Result<Self> {
         Self::check_shape(rows, width)?;
         let parts = parts.iter().flat_map(|part| part.as_ref().chunks(PART_ENTRIES));
-        sort_into_rows((rows, width), &Vec::from_iter(parts))
+        let parts = Vec::from_iter(parts);
+        Self::creating(parts.iter().map(|part| part.len()).sum(), || {
+            sort_into_rows((rows, width), &parts)
+        })
     }
 }
 

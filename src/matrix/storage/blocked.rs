@@ -148,6 +148,18 @@ impl Matrix {
         }
     }
 
+    /// The largest magnitude in each row, within the rank's own columns.
+    pub fn row_maxima(&self) -> Vec<f64> {
+        let blocks = &self.pattern.rows;
+        let fill = |(): &mut (), block, maxima: &mut [f64]| {
+            self.for_each_entry(block, |row, _, value, _| {
+                let most = &mut maxima[row - blocks.start(block)];
+                *most = most.max(value.abs());
+            })
+        };
+        blocks.fill(|| (), fill)
+    }
+
     /// The entries on the diagonal.
     pub fn diagonal(&self) -> Vec<f64> {
         let (partition, entries) = (&self.pattern.rows, self.entries());

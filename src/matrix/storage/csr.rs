@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::matrix::Jagged;
-use crate::parallel;
+use crate::{memory, parallel};
 
 /// The most rows or columns that a matrix may have.
 pub const MAX_ROWS: usize = i32::MAX as usize;
@@ -61,11 +61,21 @@ impl CsrMatrix {
         }
         let columns = Jagged { starts: row_starts, items: columns };
         let mut matrix = Self::from_parts(width, columns, values);
-        let unsorted = |row| (!matrix.columns[row].is_sorted_by(|a, b| a < b)).then_some(());
-        if parallel::find_first(rows, unsorted).is_some() {
-            matrix = Self::merged((rows, width), |row| matrix.entries(row));
-        }
-        matrix.checked()
+        Self::creating(matrix.nonzeros(), || {
+            let unsorted = |row| (!matrix.columns[row].is_sorted_by(|a, b| a < b)).then_some(());
+            if parallel::find_first(rows, unsorted).is_some() {
+                matrix = Self::merged((rows, width), |row| matrix.entries(row));
+            }
+            matrix.checked()
+        })
+    }
+
+    /// Runs the work of a public constructor, for a matrix of so many `entries`.
+    pub(crate) fn creating<T: Send>(
+        entries: usize,
+        work: impl FnOnce() -> Result<T> + Send,
+    ) -> Result<T> {
+        parallel::unspread(|| memory::guarded(entries, work))
     }
 
     /// The matrix with these rows, in any order of their columns.
@@ -97,7 +107,10 @@ impl CsrMatrix {
 
     /// The columns and values of a row.
     #[inline]
-    pub(crate) fn entries(&self, row: usize) -> impl Iterator<Item = (u32, f64)> + Clone {
+    pub(crate) fn entries(
+        &self,
+        row: usize,
+    ) -> impl DoubleEndedIterator<Item = (u32, f64)> + Clone {
         let range = self.columns.range(row);
         self.columns.items[range.clone()].iter().copied().zip(self.values[range].iter().copied())
     }

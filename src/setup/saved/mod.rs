@@ -209,7 +209,13 @@ impl Saved {
             are_reusable: false,
             formed,
         };
-        Ok(Self { path: path.into(), fingerprint: matrix, blocks, config, spaces })
+        Ok(Self {
+            path: path.into(),
+            fingerprint: matrix,
+            blocks,
+            config: config.of_hierarchy(),
+            spaces,
+        })
     }
 }
 

@@ -52,6 +52,16 @@ impl Graphs {
         Ok(None)
     }
 
+    pub fn is_capturing(&self, stream: Handle) -> bool {
+        self.captures.contains_key(&stream)
+    }
+
+    /// Refuses a wait for the whole context while any thread is capturing.
+    pub fn forbid_on_all_threads(&mut self) -> Result {
+        let streams = Vec::from_iter(self.captures.keys().copied());
+        streams.into_iter().try_for_each(|stream| self.forbid(Some(stream)))
+    }
+
     /// Refuses a call that waits, copies or allocates, if this thread or its stream is capturing.
     pub fn forbid(&mut self, stream: Option<Handle>) -> Result {
         let thread = thread::current().id();

@@ -30,15 +30,7 @@ pub fn find(matrix: &Matrix, symmetric: bool) -> Result<Option<Vec<bool>>> {
         return Ok(None);
     }
     let blocks = &matrix.pattern.rows;
-    let largest = blocks.fill(
-        || (),
-        |(), element, largest: &mut [f64]| {
-            matrix.for_each_entry(element, |row, _, value, _| {
-                let most = &mut largest[row - blocks.start(element)];
-                *most = most.max(value.abs());
-            })
-        },
-    );
+    let largest = matrix.row_maxima();
     let sign = |row: usize| match diagonal[row] {
         entry if entry.abs() <= ZERO * largest[row] => 0,
         entry => {

@@ -131,7 +131,7 @@ impl Coarsening for Asa<'_> {
 fn tree(fine: &Fine, graph: &Graph, split: usize, seed: Seed) -> Result<Vec<Jagged<u32>>> {
     let total = fine.operator.ranks().total(graph.count())?;
     log::info!("level {}: aggregating {total} blocks", fine.depth);
-    partitioning::aggregate(graph, total, split, seed.branch(0))
+    Ok(partitioning::aggregate(graph, total, split, seed.branch(0)))
 }
 
 fn median_size(aggregates: &Jagged<u32>, blocks: &Partition) -> usize {

@@ -1,6 +1,7 @@
 //! Streams, events, modules and launches.
 
 use super::{Out, put};
+use crate::context::Context;
 use crate::context::{Handle, new_handle};
 use crate::driver::with_context;
 use crate::error::{Code, Result, ensure, error};
@@ -41,7 +42,7 @@ pub extern "C" fn cuStreamSynchronize(stream: Handle) -> Code {
 #[unsafe(no_mangle)]
 pub extern "C" fn cuCtxSynchronize() -> Code {
     with_context("cuCtxSynchronize", |context, counters| {
-        context.graphs.forbid(None)?;
+        context.graphs.forbid_on_all_threads()?;
         counters.synchronisations += 1;
         context.wait(None)
     })
@@ -191,6 +192,24 @@ unsafe fn packed_arguments(extra: *const *const c_void) -> Result<Vec<u8>> {
     Ok(unsafe { slice::from_raw_parts(buffer, *size) }.to_vec())
 }
 
+/// # Safety
+/// `parameters` and `extra` are each null or as cuda.h describes them.
+pub(super) unsafe fn arguments(
+    context: &mut Context,
+    function: Handle,
+    parameters: *const *const c_void,
+    extra: *const *const c_void,
+) -> Result<Vec<u8>> {
+    match (parameters.is_null(), extra.is_null()) {
+        // SAFETY: the caller's promise. The pointer is not null.
+        (false, true) => unsafe { gather_arguments(parameters, context.parameters(function)?) },
+        // SAFETY: the caller's promise. The pointer is not null.
+        (true, false) => unsafe { packed_arguments(extra) },
+        (true, true) => Ok(Vec::new()),
+        (false, false) => Err(error!(InvalidValue, "both `kernelParams` and `extra` are given")),
+    }
+}
+
 /// Runs the kernel to its end, unless the stream is capturing. A fault within it is the result of
 /// the calls that follow.
 ///
@@ -212,18 +231,8 @@ pub unsafe extern "C" fn cuLaunchKernel(
 ) -> Code {
     with_context("cuLaunchKernel", |context, counters| {
         context.streams.check(stream)?;
-        let arguments = match (parameters.is_null(), extra.is_null()) {
-            (false, true) => {
-                // SAFETY: the caller's promise. The pointer is not null.
-                unsafe { gather_arguments(parameters, context.parameters(function)?) }?
-            }
-            // SAFETY: the caller's promise. The pointer is not null.
-            (true, false) => unsafe { packed_arguments(extra) }?,
-            (true, true) => Vec::new(),
-            (false, false) => {
-                return Err(error!(InvalidValue, "both `kernelParams` and `extra` are given"));
-            }
-        };
+        // SAFETY: the caller's promise.
+        let arguments = unsafe { arguments(context, function, parameters, extra) }?;
         let (grid, block) = ([grid_x, grid_y, grid_z], [block_x, block_y, block_z]);
         let shape = Shape { grid, block, shared: shared as usize };
         match context.graphs.record(stream, Node { function, shape, arguments })? {

@@ -1,9 +1,25 @@
 //! Stream capture and graphs.
 
+use std::ffi::c_void;
+
+use super::execution::arguments;
 use super::{Out, put};
 use crate::context::{Handle, new_handle};
 use crate::driver::with_context;
 use crate::error::{Code, Error, ensure, error};
+use crate::graphs::Node;
+use crate::machine::Shape;
+
+/// The start of `CUDA_KERNEL_NODE_PARAMS`.
+#[repr(C)]
+pub struct KernelNode {
+    function: Handle,
+    grid: [u32; 3],
+    block: [u32; 3],
+    shared: u32,
+    parameters: *const *const c_void,
+    extra: *const *const c_void,
+}
 
 fn no_such_graph() -> Error {
     error!(InvalidValue, "no such graph")
@@ -28,6 +44,61 @@ pub extern "C" fn cuStreamEndCapture(stream: Handle, graph: Out<Handle>) -> Code
             let (nodes, handle) = (context.graphs.end(stream)?, new_handle());
             context.graphs.recorded.insert(handle, nodes);
             Ok(handle)
+        })
+    })
+}
+
+/// Gives 1 from the start of a capture to its end, and otherwise 0.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuStreamIsCapturing(stream: Handle, status: Out<u32>) -> Code {
+    with_context("cuStreamIsCapturing", |context, _| {
+        context.streams.check(stream)?;
+        put(status, || Ok(context.graphs.is_capturing(stream).into()))
+    })
+}
+
+/// Makes an empty graph.
+#[unsafe(no_mangle)]
+pub extern "C" fn cuGraphCreate(graph: Out<Handle>, flags: u32) -> Code {
+    with_context("cuGraphCreate", |context, _| {
+        ensure!(flags == 0, InvalidValue, "the flags must be 0");
+        put(graph, || {
+            let handle = new_handle();
+            context.graphs.recorded.insert(handle, Vec::new());
+            Ok(handle)
+        })
+    })
+}
+
+/// Takes only a chain: each node but the first must depend on the one before, and on no other.
+///
+/// # Safety
+/// The pointers in `launch` are each null or as cuda.h describes them.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn cuGraphAddKernelNode_v2(
+    node: Out<Handle>,
+    graph: Handle,
+    after: Option<&Handle>,
+    count: usize,
+    launch: Option<&KernelNode>,
+) -> Code {
+    with_context("cuGraphAddKernelNode", |context, _| {
+        let &KernelNode { function, grid, block, shared, parameters, extra } =
+            launch.ok_or_else(|| error!(InvalidValue, "the launch is null"))?;
+        // SAFETY: the caller's promise.
+        let arguments = unsafe { arguments(context, function, parameters, extra) }?;
+        let nodes = context.graphs.recorded.get_mut(&graph).ok_or_else(no_such_graph)?;
+        // The handle of a node is its position, from 1.
+        let is_next =
+            count == nodes.len().min(1) && (count == 0 || after == Some(&(nodes.len() as Handle)));
+        ensure!(is_next, InvalidValue, "graphs other than a chain are not modelled");
+        put(node, || {
+            nodes.push(Node {
+                function,
+                shape: Shape { grid, block, shared: shared as usize },
+                arguments,
+            });
+            Ok(nodes.len() as Handle)
         })
     })
 }

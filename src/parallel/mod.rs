@@ -2,88 +2,16 @@
 //!
 //! Each task is one dynamic call. That costs nothing, and spares compiling the forks for every loop.
 
+mod threads;
+
 use std::ops::Range;
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytemuck::Pod;
 use rayon::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::{Error, Result};
-
-/// The threads that a solver computes on.
-#[derive(Clone, Default)]
-pub struct Threads(Option<Arc<ThreadPool>>);
-
-impl Threads {
-    /// A pool of `count` threads, or with `None` the caller's rayon pool.
-    pub fn new(count: Option<usize>) -> Result<Self> {
-        let pool =
-            count.map(|count| {
-                ThreadPoolBuilder::new().num_threads(count).build().map(Arc::new).map_err(|cause| {
-                    Error::Resource(format!("cannot start {count} threads: {cause}"))
-                })
-            });
-        pool.transpose().map(Self)
-    }
-
-    /// Whether this thread is one of them.
-    pub fn are_current(&self) -> bool {
-        let index = match &self.0 {
-            Some(pool) => pool.current_thread_index(),
-            None => rayon::current_thread_index(),
-        };
-        index.is_some()
-    }
-
-    /// Runs `work` on one of the threads, where forking costs least.
-    pub fn run<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
-        let (mut work, mut result) = (Some(work), None);
-        self.enter(&mut || result = work.take().map(|work| work()));
-        result.expect("the task has run")
-    }
-
-    /// The same from another thread, which runs the errands that `work` sends it, and calls `meanwhile`
-    /// at least 20 times a second.
-    pub fn run_beside<R: Send>(
-        &self,
-        work: impl FnOnce(Sender<Errand>) -> R + Send,
-        meanwhile: impl Fn(),
-    ) -> R {
-        let (mut work, mut result) = (Some(work), None);
-        self.serve(&mut |sender| result = work.take().map(|work| work(sender)), &meanwhile);
-        result.expect("the task has run")
-    }
-
-    fn serve(&self, work: &mut (dyn FnMut(Sender<Errand>) + Send), meanwhile: &dyn Fn()) {
-        let (sender, errands) = mpsc::channel::<Errand>();
-        let wait = || loop {
-            match errands.recv_timeout(Duration::from_millis(50)) {
-                Ok(errand) => errand(),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => break,
-            }
-            meanwhile();
-        };
-        match &self.0 {
-            Some(pool) => pool.in_place_scope(|scope| (scope.spawn(|_| work(sender)), wait())),
-            None => rayon::in_place_scope(|scope| (scope.spawn(|_| work(sender)), wait())),
-        };
-    }
-
-    fn enter(&self, task: Task) {
-        match &self.0 {
-            _ if self.are_current() => task(),
-            Some(pool) => pool.install(task),
-            None => rayon::scope(|_| task()),
-        }
-    }
-}
-
-/// Work that only the calling thread may do.
-pub type Errand = Box<dyn FnOnce() + Send>;
+pub use self::threads::{Errand, Threads, unspread};
+use crate::memory;
 
 type Task<'a> = &'a mut (dyn FnMut() + Send);
 
@@ -190,6 +118,7 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
     let grain = coarse_grain(count);
     let mut results: Vec<Option<R>> = (0..count.div_ceil(grain)).map(|_| None).collect();
     for_each(&mut results, &|part, result| {
+        memory::glance();
         *result = Some(work(part * grain..count.min((part + 1) * grain)))
     });
     results.into_iter().flatten().collect()
@@ -239,6 +168,7 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
 /// which then takes all the page faults.
 pub fn zeros<T: Pod>(count: usize) -> Vec<T> {
     let bytes = count * size_of::<T>();
+    memory::glance();
     match align_of::<T>() {
         4 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u32, bytes / 4)),
         8 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u64, bytes / 8)),
@@ -250,6 +180,7 @@ pub fn zeros<T: Pod>(count: usize) -> Vec<T> {
 const STRETCH_BYTES: usize = 1 << 18;
 
 fn filled<T: Copy + Send>(value: T, count: usize) -> Vec<T> {
+    memory::claim(count * size_of::<T>());
     rayon::iter::repeat_n(value, count).with_min_len(STRETCH_BYTES / size_of::<T>()).collect()
 }
 
