@@ -22,7 +22,8 @@ const AMPLE: [u64; 2] = [400, 1 << 30];
 /// With less, so many must stay free, for what is allocated between two looks at the limits.
 const RESERVE: [u64; 2] = [6, 24 << 20];
 
-/// A [`glance`] reads the limits no more often than this.
+/// Claims of up to so many bytes read the limits no more often than this.
+const SMALL_BYTES: usize = 1 << 20;
 const INTERVAL: Duration = Duration::from_millis(2);
 
 /// The reserve of the guarded work that is under way.
@@ -53,7 +54,9 @@ pub fn guarded<T>(entries: usize, work: impl FnOnce() -> Result<T>) -> Result<T>
     let added =
         if is_tight { reserve.saturating_sub(RESERVED.fetch_max(reserve, Relaxed)) } else { 0 };
     let outcome = catch_unwind(AssertUnwindSafe(|| {
-        claim(0);
+        if is_tight {
+            check(reserve, next_step)?;
+        }
         work()
     }));
     RESERVED.fetch_sub(added, Relaxed);
@@ -61,18 +64,9 @@ pub fn guarded<T>(entries: usize, work: impl FnOnce() -> Result<T>) -> Result<T>
         .unwrap_or_else(|panic| Err(*panic.downcast().unwrap_or_else(|other| resume_unwind(other))))
 }
 
-/// Ends guarded work, if so many more `bytes` would cut into its reserve.
+/// Ends guarded work, if so many more `bytes` would cut into its reserve. It is cheap enough for every
+/// task of a loop.
 pub fn claim(bytes: usize) {
-    let reserve = RESERVED.load(Relaxed);
-    if reserve > 0
-        && let Err(error) = check(reserve + bytes as u64, || "the next step".into())
-    {
-        resume_unwind(Box::new(error));
-    }
-}
-
-/// The same for no more bytes, cheaply enough for every task of a loop.
-pub fn glance() {
     static LAST: Mutex<Option<Instant>> = Mutex::new(None);
     let is_due = || {
         let mut last = crate::parallel::lock(&LAST);
@@ -81,9 +75,17 @@ pub fn glance() {
         last.get_or_insert_with(Instant::now);
         is_due
     };
-    if RESERVED.load(Relaxed) > 0 && is_due() {
-        claim(0);
+    let reserve = RESERVED.load(Relaxed);
+    if reserve > 0
+        && (bytes > SMALL_BYTES || is_due())
+        && let Err(error) = check(reserve + bytes as u64, next_step)
+    {
+        resume_unwind(Box::new(error));
     }
+}
+
+fn next_step() -> String {
+    "the next step".into()
 }
 
 /// The tightest of the bounds that Linux tells of, with its name.

@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use bytemuck::Pod;
 use pulp::{Arch, Simd};
-use rayon::prelude::*;
+
+use crate::parallel;
 
 /// An array in either precision. Clones share it.
 #[derive(Clone, Debug)]
@@ -103,7 +104,7 @@ macro_rules! impl_real {
                 match values {
                     Values::$same(same) => same.clone(),
                     Values::$other(other) => {
-                        Arc::new(other.par_iter().map(|&x| x as $type).collect())
+                        Arc::new(parallel::tabulate(other.len(), |at| other[at] as $type))
                     }
                 }
             }

@@ -264,6 +264,7 @@ fn lines_of_entries_read_as_each_code_prints_them() {
     for content in [
         lines(|i, j, value| format!("{i} {j} {value}\n")),
         lines(|i, j, value| format!("({i},{j}) {value:e}\n")),
+        lines(|i, j, value| format!("\"{i}\";\"{j}\";\"{value}\"\n;;\n")),
         lines(|i, j, value| format!("  ({i}, {j})\t{value}\r\n")),
         "The matrix\n\n\"row\",col,value\n".to_owned()
             + &lines(|i, j, value| format!("{},{},{value}\n", i + 1, j + 1)),

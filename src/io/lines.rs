@@ -146,7 +146,9 @@ impl Rules {
         }
         let end = memchr::memchr(b'\n', piece).map_or(piece.len(), |at| at + 1);
         let content = String::from_utf8_lossy(piece.split_off(..end).unwrap_or_default());
-        is_data(content.trim()).then(|| self.any(content.trim(), line)).transpose()
+        // A spreadsheet writes an empty row as its separators.
+        let is_entry = is_data(content.trim()) && content.contains(|c| !" \t\r\n,;".contains(c));
+        is_entry.then(|| self.any(content.trim(), line)).transpose()
     }
 
     /// The fast path: parses a line in the usual form, and returns its entry and the text after it.
@@ -179,7 +181,7 @@ impl Rules {
     }
 
     /// The slow path: parses a line in any form. A file without a header may be as MATLAB writes
-    /// it, with commas between the numbers and with its indices as reals; or as deal.II does, with the
+    /// it, with commas or semicolons between the numbers and with its indices as reals; or as deal.II does, with the
     /// indices in parentheses.
     fn any(&self, content: &str, line: usize) -> Parsed<Entry> {
         let base = self.base;
@@ -204,7 +206,9 @@ impl Rules {
         let entry = |row, column, value: Parsed<f64>| -> Parsed<_> {
             Ok((index(row, "row", self.shape.0)?, index(column, "column", self.shape.1)?, value?))
         };
-        let commas = self.count.is_none() && content.matches(',').count() > 1;
+        let separator = [';', ',']
+            .into_iter()
+            .find(|&mark| self.count.is_none() && content.matches(mark).count() > 1);
         let bracketed = content
             .strip_prefix('(')
             .and_then(|rest| rest.split_once(')'))
@@ -212,8 +216,8 @@ impl Rules {
         let (indices, rest) = bracketed.unwrap_or(("", content));
         let words = indices
             .split([',', ' '])
-            .chain(rest.split(|c: char| c.is_whitespace() || commas && c == ','));
-        let mut words = words.filter(|word| !word.is_empty());
+            .chain(rest.split(|c: char| c.is_whitespace() || Some(c) == separator));
+        let mut words = words.map(|word| word.trim_matches('"')).filter(|word| !word.is_empty());
         let expected = match (self.fields, std::array::from_fn(|_| words.next())) {
             (Fields::Both, [Some(row), Some(column), Some(value), None]) => {
                 return entry(row, column, number(value, line));

@@ -15,7 +15,8 @@ use crate::{CsrMatrix, parallel};
 pub(super) fn read_matrix(text: Stream, allowed: Shape) -> Parsed<CsrMatrix> {
     let lines = Vec::from_iter(text.head.split(|&byte| byte == b'\n').map(String::from_utf8_lossy));
     let first = lines.iter().position(|line| is_data(line.trim()) && !is_heading(line.trim()));
-    let is_entry = |line: &str| line.starts_with(|c: char| c.is_ascii_digit() || "+(".contains(c));
+    let is_entry =
+        |line: &str| line.starts_with(|c: char| c.is_ascii_digit() || "+(\"".contains(c));
     if first.map_or(lines.iter().any(|line| is_data(line.trim())), |at| !is_entry(lines[at].trim()))
     {
         fault!(

@@ -118,7 +118,7 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
     let grain = coarse_grain(count);
     let mut results: Vec<Option<R>> = (0..count.div_ceil(grain)).map(|_| None).collect();
     for_each(&mut results, &|part, result| {
-        memory::glance();
+        memory::claim(0);
         *result = Some(work(part * grain..count.min((part + 1) * grain)))
     });
     results.into_iter().flatten().collect()
@@ -168,7 +168,7 @@ pub fn cuts(work: &[usize]) -> Vec<Range<usize>> {
 /// which then takes all the page faults.
 pub fn zeros<T: Pod>(count: usize) -> Vec<T> {
     let bytes = count * size_of::<T>();
-    memory::glance();
+    memory::claim(0);
     match align_of::<T>() {
         4 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u32, bytes / 4)),
         8 if bytes > STRETCH_BYTES => bytemuck::cast_vec(filled(0u64, bytes / 8)),

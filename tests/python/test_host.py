@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import pytest
-import scipy.sparse as sp
 from conftest import BUILT, HAS_MPI, ROOT, mpirun, need, run
 
 POISSON = ROOT / "examples/data/poisson.npz"
@@ -45,11 +44,18 @@ def test_floating_point_traps_do_not_fire(host, dgmg, tmp_path):
         )
 
 
-@pytest.mark.parametrize("parameters", ["", "method asa", "method direct"])
-def test_running_out_of_memory_is_an_error(host, tmp_path, parameters):
-    copies = 3 if parameters else 24
-    matrix = sp.block_diag([sp.load_npz(POISSON)] * copies, "csr")
-    sp.save_npz(tmp_path / "A.npz", matrix, compressed=False)
+@pytest.mark.parametrize(
+    ("model", "parameters"),
+    [
+        ("poisson --cells 20", ""),
+        ("poisson --cells 12", "method asa"),
+        ("poisson --cells 12", "method direct"),
+        ("poisson --shape tet --cells 10 --degree 2", "coarse-degree 2"),
+        ("euler --shape tri --cells 32 --degree 2", ""),
+    ],
+)
+def test_running_out_of_memory_is_an_error(host, dgmg, tmp_path, model, parameters):
+    dgmg(f"model {model} --export .")
     assert "of the host's memory" in host("memory", tmp_path / "A.npz", f"threads 2 {parameters}")
 
 

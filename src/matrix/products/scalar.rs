@@ -114,6 +114,7 @@ impl CsrMatrix {
                 let share = (count * each + first).min(rows) as f64 / rows as f64;
                 let room =
                     if share < 1.0 { (1.5 * needed as f64 / share) as usize } else { needed };
+                crate::memory::claim(room * (size_of::<u32>() + size_of::<f64>()));
                 columns.items.reserve_exact(room - values.len());
                 values.reserve_exact(room - values.len());
             }

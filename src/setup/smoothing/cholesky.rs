@@ -20,7 +20,7 @@ use faer::{Conj, Mat, Par, Side};
 use crate::hierarchy::SparseFactors;
 use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row, subtree_runs};
 use crate::real::{Real, Values};
-use crate::{Precision, parallel};
+use crate::{Precision, memory, parallel};
 
 /// An entry of the equilibrated matrix below this is round-off, left where face terms cancel.
 const NEGLIGIBLE: f64 = 1e-12;
@@ -78,8 +78,10 @@ pub fn factorise(
     let symbolic =
         factorize_symbolic_cholesky(pattern, Side::Upper, Default::default(), parameters).ok()?;
     let SymbolicCholeskyRaw::Supernodal(structure) = symbolic.raw() else { return None };
-    let mut values = parallel::zeros(symbolic.len_val());
+    let mut values = parallel::zeros::<f64>(symbolic.len_val());
     let scratch = symbolic.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
+    // The supernodes are a second copy of the factor.
+    memory::claim(size_of_val(&values[..]).max(scratch.size_bytes()));
     let pinning = LltRegularization {
         dynamic_regularization_delta: PINNED,
         dynamic_regularization_epsilon: SINGULAR,

@@ -10,7 +10,6 @@ use faer::linalg::matmul::matmul;
 use faer::reborrow::ReborrowMut;
 use faer::{Accum, MatMut, MatRef, Par};
 
-use crate::Precision;
 use crate::hierarchy::SparseFactors;
 use crate::matrix::{
     Arrangement, Jagged, Matrix, Pattern, Supernodes, as_dense_mut, fill_panels, invert, stages,
@@ -18,6 +17,7 @@ use crate::matrix::{
 };
 use crate::parallel::{self, lock};
 use crate::real::Real;
+use crate::{Precision, memory};
 
 /// A pivot block is nearly singular if its inverse exceeds this on the diagonal, after scaling.
 const NEARLY_SINGULAR: f64 = 1e6;
@@ -104,6 +104,9 @@ impl Source {
         for stage in stages(children, runs.iter()).iter() {
             parallel::for_each(&mut stage.to_vec(), &|_, &mut run| {
                 for node in runs[run as usize].iter().map(|&node| node as usize) {
+                    // The front, and as much again for the parts that are taken from it.
+                    let width: usize = self.shape(node).iter().sum();
+                    memory::claim(2 * width * width * size_of::<f64>());
                     let mut front = self.assemble(node);
                     for child in children[node].iter().map(|&child| child as usize) {
                         self.extend_add(
