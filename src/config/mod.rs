@@ -138,7 +138,7 @@ parameters! {
     [help_heading = MULTIGRID, value_name = "N"] coarsest_rows: usize,
     /// Solve the last level by this many sweeps each way, and not directly
     [help_heading = MULTIGRID, value_name = "N"] coarsest_sweeps: usize,
-    /// How often a cycle visits the coarse levels (default: v)
+    /// How often a cycle visits the coarse levels (default: v, and f under discontinuous)
     [help_heading = MULTIGRID] cycle: Cycle,
     /// Make the first iteration a pass of full multigrid
     [help_heading = MULTIGRID, num_args = 0..=1, require_equals = true, default_missing_value = "true"]

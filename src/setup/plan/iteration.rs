@@ -48,11 +48,14 @@ pub fn iteration(
         _ => RESTARTS[usize::from(is_reduced || method == Method::Discontinuous)],
     };
     let restart = config.restart.unwrap_or(usual).min(Goal::of(config).max_iter);
+    // Plain aggregates correct too little to be visited only once. A W-cycle would gain a little more,
+    // for a number of kernels that doubles with each level.
+    let revisits = method == Method::Discontinuous && krylov != Krylov::Cg;
     Ok(Iteration {
         krylov,
         restart: restart.clamp(1, matrix.ranks().total(matrix.rows())?),
         precision,
-        cycle: config.cycle.unwrap_or(Cycle::V),
+        cycle: config.cycle.unwrap_or(if revisits { Cycle::F } else { Cycle::V }),
         full_multigrid: config.full_multigrid.unwrap_or(false),
         matrix_free_levels: config.matrix_free_levels.unwrap_or(0),
     })
