@@ -7,6 +7,7 @@ Mach number rises by 5% and the time step doubles. It needs the Python package a
 import argparse
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -28,7 +29,7 @@ SYSTEMS = {
 }
 
 # The mesh, the degree, the Mach number, the time step and the Reynolds number.
-FLOWS = {
+FLOWS: dict[str, tuple[Callable[[], Any], int, float, float, float]] = {
     "euler-tri-p3": (lambda: meshes.half_annulus(40, False, 0.5), 3, 0.3, 100, 0),
     "euler-tet-p1": (lambda: meshes.half_annulus(12, False, 0.5, 10, 8), 1, 0.3, 100, 0),
     "viscous-quad-p3": (lambda: meshes.half_annulus(45, True, 1e-2), 3, 0.2, 1, 1000),
