@@ -114,7 +114,8 @@ impl<'a> Half<'a> {
     }
 }
 
-/// The smallest diagonal blocks that leave nothing on the other side, unless they are too large.
+/// The smallest diagonal blocks that leave nothing on the other side, unless one is too large for an
+/// element. That of a symmetric matrix whose first row only pins its unknown has nearly all rows.
 fn blocks(matrix: &CsrMatrix, is_upper: bool) -> Option<Vec<u32>> {
     // For each row, the last one that must share its block.
     let mut reach = Vec::from_iter(0..matrix.rows() as u32);
@@ -127,11 +128,11 @@ fn blocks(matrix: &CsrMatrix, is_upper: bool) -> Option<Vec<u32>> {
         };
         reach[first as usize] = reach[first as usize].max(last);
     }
-    let (mut first, mut last) = (0, 0);
+    let (mut first, mut last, most) = (0, 0, MAX_BLOCK_SIZE.min(matrix.rows() / 2) as u32);
     let block = |(reach, row): (u32, u32)| {
         first = if row > last { row } else { first };
         last = last.max(reach);
-        (last - first < MAX_BLOCK_SIZE as u32).then_some(first)
+        (last - first < most).then_some(first)
     };
     reach.into_iter().zip(0..).map(block).collect()
 }

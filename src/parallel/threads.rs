@@ -104,10 +104,16 @@ pub type Errand = Box<dyn FnOnce() + Send>;
 /// Runs `work` in the caller's rayon pool or, outside of any, on one thread. This is for calls that
 /// have no parameters, and so cannot know how many cores are theirs.
 pub fn unspread<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
-    match rayon::current_thread_index() {
-        Some(_) => work(),
-        None => Threads::new(Some(1))?.run(work),
+    /// Pools of one thread that no call is using.
+    static IDLE: Mutex<Vec<Threads>> = Mutex::new(Vec::new());
+    if rayon::current_thread_index().is_some() {
+        return work();
     }
+    let idle = lock(&IDLE).pop();
+    let single = idle.map_or_else(|| Threads::new(Some(1)), Ok)?;
+    let outcome = single.run(work);
+    lock(&IDLE).push(single);
+    outcome
 }
 
 fn start_global() -> &'static (u32, Option<String>) {

@@ -186,7 +186,7 @@ def an_error_on_one_rank_ends_the_call_on_all():
     spoilt[3000, 3000], singular[1368:1376, 1368:1376] = np.nan, 0
     fails(lambda: build(spoilt, rows), r"^rank 2: entry \(3000, 3000\) of the matrix is NaN")
     message = "^rank 1: the diagonal block of element 1 is"
-    fails(lambda: build(singular.tocsr(), rows, method="asa"), message)
+    fails(lambda: build(singular.tocsr(), rows, method="asa", krylov="cg"), message)
     fails(lambda: build(POISSON, rows, on(1, 7, 8)), "^rank 1: the block size 7 does not divide")
     fails(lambda: build(POISSON, rows, on(0, -1, 8)), "^rank 0: block_size must hold whole")
     fails(lambda: build(POISSON, rows, tol=on(2, "small", None)), "^rank 2: .*tol")

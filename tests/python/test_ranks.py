@@ -146,7 +146,8 @@ def test_cuda_aware_mpi_and_fused_reductions(aware_mpi):
         assert found, done.stderr
         return json.loads(done.stdout)["residual_history"], int(found[1]), int(found[2])
 
-    staged, direct = counts("--max-iter 3"), counts("--max-iter 5 --cuda-aware-mpi")
+    staged = counts("--max-iter 3 --cuda-aware-mpi=false")
+    direct = counts("--max-iter 5 --cuda-aware-mpi")
     assert staged[0][:3] == direct[0][:3] and staged[1] == 0 < direct[1]
     assert direct[2] - staged[2] == 2 * 2
 
