@@ -196,7 +196,8 @@ def an_error_on_one_rank_ends_the_call_on_all():
     limit = on(1, "1kB", None)
     fails(lambda: build(POISSON, rows, memory_limit=limit), "solver needs", dgmg.ResourceError)
 
-    solver = build(POISSON, rows)
+    # The default would take the singular block for a constraint.
+    solver = build(POISSON, rows, method="vertex", krylov="cg")
     infinite = np.where(np.arange(4096) == 1363, np.inf, b)
     fails(lambda: solver.solve(infinite[rows]), "^rank 1: entry 3 of the right-hand side is inf")
     fails(lambda: solver.precondition(infinite[rows]), "^rank 1: entry 3 of the residual is inf")
