@@ -3,7 +3,7 @@
 // The vectors are the columns of a row-major matrix. A warp takes one block row and 32 of them, a
 // lane each: x is read in whole cache lines, and an entry of A is one broadcast for 32 products.
 #include "csr.cuh"
-#include "strips.cuh"
+#include "panels.cuh"
 
 struct Many {
   const double *x, *z; // z is null for zero
@@ -37,37 +37,32 @@ struct Lane {
   }
 };
 
-// ROWS rows of a strip, whose sums stay in registers.
-template <u32 ROWS>
-__device__ void tile(const Blocks<double> &a, const Panel &panel, const Strip<double> &strip, u32 first,
-                     Lane &lane) {
-  const double *entries = a.values + strip.first_value + first;
+// ROWS rows of a panel from the `first` on, whose sums stay in registers.
+template <u32 ROWS> __device__ void tile(const Blocks<double> &a, const Panel &panel, u32 first, Lane &lane) {
   const u32 *run = a.runs + panel.first_run;
   double sums[ROWS] = {};
 #pragma unroll 1
-  for (u32 done = 0; done < panel.width; done += a.run_width, run++) {
+  for (u32 column = 0; column < panel.width; run++) {
 #pragma unroll 1
-    for (u32 column = __ldg(run), end = column + a.run_width; column < end; column++) {
-      const double x = lane.input(column);
+    for (u32 unknown = __ldg(run), end = unknown + a.run_width; unknown < end; unknown++, column++) {
+      const double x = lane.input(unknown);
+      const double *entries = a.values + panel.first_value + panel.position(PACK<double>, first, column);
+      const u32 step = panel.position(PACK<double>, 1, column) - panel.position(PACK<double>, 0, column);
 #pragma unroll
-      for (u32 row = 0; row < ROWS; row++) sums[row] += __ldg(entries + row) * x;
-      entries += strip.height();
+      for (u32 row = 0; row < ROWS; row++) sums[row] += __ldg(entries + row * step) * x;
     }
   }
 #pragma unroll
-  for (u32 row = 0; row < ROWS; row++) lane.store(panel.first_row + strip.first_row + first + row, sums[row]);
+  for (u32 row = 0; row < ROWS; row++) lane.store(panel.first_row + first + row, sums[row]);
 }
 
 KERNEL block_many(Blocks<double> a, Many many) {
   if (Team<WARP>::index() >= a.panel_count) return;
   const Panel panel = a.panels[Team<WARP>::index()];
   Lane lane{many};
-  for (Strip<double> strip(panel); strip; strip.advance()) {
-    if (strip.height() == 1) tile<1>(a, panel, strip, 0, lane);
-    else if (strip.height() == 2) tile<2>(a, panel, strip, 0, lane);
-    else
-      for (u32 first = 0; first < strip.height(); first += 4) tile<4>(a, panel, strip, first, lane);
-  }
+  u32 first = 0;
+  for (; first + 4 <= panel.height; first += 4) tile<4>(a, panel, first, lane);
+  for (; first < panel.height; first++) tile<1>(a, panel, first, lane);
   lane.finish();
 }
 

@@ -22,7 +22,7 @@ template <class T> struct Csr {
 template <u32 SIZE, class T>
 __device__ T multiply_csr_rows(const Csr<T> &a, u32 first_row, u32 end_row, const T *x) {
   using Us = Team<SIZE>;
-  constexpr u32 IN_FLIGHT = 4, CHUNK = IN_FLIGHT * SIZE, ALIGNMENT = 8;
+  constexpr u32 CHUNK = IN_FLIGHT * SIZE, ALIGNMENT = 8;
   __shared__ T all_terms[IN_FLIGHT * THREADS];
   T *terms = all_terms + Us::index_in_block() * CHUNK;
 
@@ -51,10 +51,10 @@ __device__ T multiply_csr_rows(const Csr<T> &a, u32 first_row, u32 end_row, cons
   return Us::sum_adjacent(sum, a.lanes());
 }
 
-// multiply_csr_rows on the whole matrix, with one group of lanes of the grid for every row.
-template <class T> __device__ T multiply_csr(const Csr<T> &a, const T *x) {
-  const u32 each = WARP >> a.lane_shift, first_row = min(Team<WARP>::index() * each, a.rows);
-  return multiply_csr_rows<WARP>(a, first_row, min(first_row + each, a.rows), x);
+// multiply_csr_rows on `count` rows from the `first` on, with one group of lanes of the grid for each.
+template <class T> __device__ T multiply_csr(const Csr<T> &a, u32 first, u32 count, const T *x) {
+  const u32 each = WARP >> a.lane_shift, before = min(Team<WARP>::index() * each, count);
+  return multiply_csr_rows<WARP>(a, first + before, first + min(before + each, count), x);
 }
 
 // The product of x with any one row for each group. All lanes of a warp must call this; a group

@@ -1,9 +1,12 @@
 // The one translation unit: all kernels form a single module.
 #include "candidates.cu"
+#include "fill.cu"
 #include "halo.cu"
+#include "import.cu"
 #include "invert.cu"
 #include "jacobi.cu"
 #include "krylov.cu"
+#include "measure.cu"
 #include "patches.cu"
 #include "product.cu"
 #include "substitute.cu"

@@ -1,13 +1,7 @@
-// Inverts every block of a block-diagonal matrix in place, by Gauss-Jordan elimination with partial
+// Inverts blocks of a block-diagonal matrix in place, by Gauss-Jordan elimination with partial
 // pivoting. A team takes one block. Only the pivot's row and column go through shared memory, so
 // blocks need not fit there.
-#include "strips.cuh"
-
-template <class T> __device__ T &entry_at(T *values, const Panel &block, u32 row, u32 column) {
-  Strip<T> strip(block);
-  while (row >= strip.first_row + strip.height()) strip.advance();
-  return values[strip.first_value + (column << strip.shift()) + (row - strip.first_row)];
-}
+#include "panels.cuh"
 
 // The row from `first` on with the largest magnitude, the earliest among equals. Every warp of the
 // team finds it for itself, which is cheaper than telling the others.
@@ -27,62 +21,69 @@ template <u32 SIZE, class T> __device__ u32 largest(const T *column, u32 first, 
   return best_row;
 }
 
-// Needs 3 * max_height entries of shared memory a team. Lowers *first_singular to the index of any
-// block that has no finite inverse.
-template <u32 SIZE, class T> __device__ void invert(const Blocks<T> &a, u32 *first_singular) {
+struct Inversion {
+  Rows blocks;
+  // A block counts as singular if a diagonal entry of its inverse, times this entry for the same row,
+  // reaches `limit`. It may be null.
+  const double *diagonal;
+  double limit;
+  u32 *first_singular; // lowered to the number of any block that is singular
+};
+
+// Needs 3 * max_height entries of shared memory a team.
+template <u32 SIZE, class T> __device__ void invert(const Blocks<T> &a, const Inversion &job) {
   using Us = Team<SIZE>;
-  if (Us::index() >= a.panel_count) return;
-  const Panel block = a.panels[Us::index()];
+  if (Us::index() >= job.blocks.count) return;
+  const u32 number = job.blocks[Us::index()];
+  const Panel block = a.panels[number];
   const u32 n = block.height, lane = Us::lane();
-  T *values = const_cast<T *>(a.values);
+  T *values = const_cast<T *>(a.values) + block.first_value;
+  const auto at = [&](u32 row, u32 column) -> T & { return values[block.position(PACK<T>, row, column)]; };
+  const u32 shift = 32 - __clz(min(n, SIZE) - 1);
   T *pivot_column = Us::template workspace<T>(3 * a.max_height);
   T *pivot_row = pivot_column + a.max_height;
   u32 *swaps = reinterpret_cast<u32 *>(pivot_row + a.max_height);
-  bool finite = true;
+  bool is_regular = true;
 
   for (u32 k = 0; k < n; k++) {
-    for (u32 row = lane; row < n; row += SIZE) pivot_column[row] = entry_at(values, block, row, k);
+    for (u32 row = lane; row < n; row += SIZE) pivot_column[row] = at(row, k);
     Us::sync();
     const u32 chosen = largest<SIZE>(pivot_column, k, n);
     const T reciprocal = T(1) / pivot_column[chosen];
     if (lane == 0) swaps[k] = chosen;
     // Row k moves to the chosen row's place; the scaled pivot row is written to row k below.
     for (u32 column = lane; column < n; column += SIZE) {
-      T &entry = entry_at(values, block, chosen, column);
+      T &entry = at(chosen, column);
       pivot_row[column] = column == k ? reciprocal : entry * reciprocal;
-      entry = entry_at(values, block, k, column);
+      entry = at(k, column);
     }
     Us::sync();
-    for (Strip<T> strip(block); strip; strip.advance()) {
-      const u32 row = strip.first_row + (lane & (strip.height() - 1));
+    for (u32 row = lane & ((1u << shift) - 1); row < n; row += 1u << shift) {
       const T factor = pivot_column[row == chosen ? k : row];
-      T *entries = values + strip.first_value;
-      for (u32 entry = lane; entry < strip.entries(); entry += SIZE) {
-        const u32 column = entry >> strip.shift();
-        const T old = column == k ? T(0) : entries[entry];
-        const T updated = row == k ? pivot_row[column] : old - factor * pivot_row[column];
-        entries[entry] = updated;
-        finite &= isfinite(updated);
+      for (u32 column = lane >> shift; column < n; column += SIZE >> shift) {
+        T &entry = at(row, column);
+        entry = row == k ? pivot_row[column] : (column == k ? T(0) : entry) - factor * pivot_row[column];
+        is_regular &= isfinite(entry);
       }
     }
     Us::sync();
   }
-  if (!finite) atomicMin(first_singular, Us::index());
 
   // Swapping rows of a matrix swaps the columns of its inverse: undo them, last first.
-  for (u32 row = lane; row < n; row += SIZE)
+  for (u32 row = lane; row < n; row += SIZE) {
     for (u32 k = n; k-- > 0;) {
-      T &left = entry_at(values, block, row, k), &right = entry_at(values, block, row, swaps[k]);
+      T &left = at(row, k), &right = at(row, swaps[k]);
       const T held = left;
       left = right;
       right = held;
     }
+    if (job.diagonal) is_regular &= fabs(at(row, row) * job.diagonal[block.first_row + row]) < job.limit;
+  }
+  if (!is_regular) atomicMin(job.first_singular, number);
 }
 
 #define INVERT(SIZE, T, TYPE)                                                                      \
-  KERNEL invert_##SIZE##_##TYPE(Blocks<T> a, u32 *first_singular) { invert<SIZE>(a, first_singular); }
+  KERNEL invert_##SIZE##_##TYPE(Blocks<T> a, Inversion job) { invert<SIZE>(a, job); }
 
-#define INVERSIONS(T, TYPE) INVERT(8, T, TYPE) INVERT(32, T, TYPE) INVERT(256, T, TYPE)
-
-INVERSIONS(float, f32)
-INVERSIONS(double, f64)
+FOR_EACH_TEAM(INVERT, float, f32)
+FOR_EACH_TEAM(INVERT, double, f64)

@@ -1,6 +1,6 @@
 // x += G^T M^-1 G r for the patches of one colour, with M = (I + L)(D + U). A team takes one patch.
 // A patch with a dense inverse is one block, and a line is a chain of them.
-#include "strips.cuh"
+#include "panels.cuh"
 
 template <class T> struct PatchStep {
   const u32 *first_blocks; // of `count` patches, and the end of the last
@@ -16,8 +16,8 @@ template <u32 SIZE, class T, class Emit>
 __device__ void multiply_local(const Blocks<T> &a, u32 block, const T *x, Emit emit) {
   const Panel panel = a.panels[block];
   if (panel.width == 0) return;
-  multiply_panel<SIZE>(
-      a.values, panel, [&](u32 column) { return x[a.unknown(panel, column)]; },
+  multiply_gathered<SIZE>(
+      a, panel, [&](u32 unknown) { return x[unknown]; },
       [&](u32 row, T sum) { emit(panel.first_row + row, sum); });
   Team<SIZE>::sync();
 }
@@ -51,7 +51,5 @@ __device__ void solve_patch(const Blocks<T> &lower, const Blocks<T> &inverse, co
     solve_patch<SIZE>(lower, inverse, upper, step);                                                \
   }
 
-#define PATCHES(T, TYPE) SOLVE_PATCH(8, T, TYPE) SOLVE_PATCH(32, T, TYPE) SOLVE_PATCH(256, T, TYPE)
-
-PATCHES(float, f32)
-PATCHES(double, f64)
+FOR_EACH_TEAM(SOLVE_PATCH, float, f32)
+FOR_EACH_TEAM(SOLVE_PATCH, double, f64)

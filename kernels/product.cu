@@ -1,6 +1,6 @@
 // y = alpha A x + z: operators, residuals, transfers and the coarsest solve.
 #include "csr.cuh"
-#include "strips.cuh"
+#include "panels.cuh"
 
 template <u32 SIZE, class T>
 __device__ void block_product(const Blocks<T> &a, const T *x, const Output<T> &out) {
@@ -11,7 +11,7 @@ __device__ void block_product(const Blocks<T> &a, const T *x, const Output<T> &o
 
 template <class T> __device__ void csr_product(const Csr<T> &a, const T *x, const Output<T> &out) {
   const u32 row = a.group();
-  const T sum = multiply_csr(a, x);
+  const T sum = multiply_csr(a, 0, a.rows, x);
   if (row < a.rows && (threadIdx.x & (a.lanes() - 1)) == 0) out.store(row, sum);
 }
 
@@ -21,9 +21,7 @@ template <class T> __device__ void csr_product(const Csr<T> &a, const T *x, cons
   }
 
 #define PRODUCTS(T, TYPE)                                                                          \
-  BLOCK_PRODUCT(8, T, TYPE)                                                                        \
-  BLOCK_PRODUCT(32, T, TYPE)                                                                       \
-  BLOCK_PRODUCT(256, T, TYPE)                                                                      \
+  FOR_EACH_TEAM(BLOCK_PRODUCT, T, TYPE)                                                            \
   KERNEL csr_product_##TYPE(Csr<T> a, const T *x, Output<T> out) { csr_product(a, x, out); }
 
 PRODUCTS(float, f32)

@@ -4,7 +4,7 @@
 // needs until that has changed, so a value is its own flag and needs no fence. Thread blocks take
 // their rows by ticket, so whatever a team waits for belongs to a block that has started.
 #include "csr.cuh"
-#include "strips.cuh"
+#include "panels.cuh"
 
 template <class T> struct Substitution {
   const T *b;
@@ -48,14 +48,6 @@ template <u32 SIZE> __device__ u32 take_ticket(u32 *tickets) {
   return ticket * (THREADS / SIZE) + Team<SIZE>::index_in_block();
 }
 
-// Brings a panel into the L2 cache while its team still waits, which keeps memory's latency out of
-// the chain.
-template <u32 SIZE, class T> __device__ void prefetch(const T *values, const Panel &panel) {
-  constexpr u32 LINE = 128 / sizeof(T);
-  for (u32 i = Team<SIZE>::lane() * LINE; i < panel.height * panel.width; i += SIZE * LINE)
-    asm volatile("prefetch.L2 [%0];" : : "l"(values + panel.first_value + i));
-}
-
 // An inverse with no panels is the identity. A team is at least a warp, so none waits for itself.
 template <u32 SIZE, class T>
 __device__ void block_substitute(const Blocks<T> &a, const Blocks<T> &inverse, const Substitution<T> &job) {
@@ -63,22 +55,22 @@ __device__ void block_substitute(const Blocks<T> &a, const Blocks<T> &inverse, c
   if (position >= job.count) return;
   const u32 element = __ldg(job.rows + position);
   const Panel panel = a.panels[element];
-  prefetch<SIZE>(a.values, panel);
-  if (inverse.panels) prefetch<SIZE>(inverse.values, inverse.panels[element]);
+  // The team has yet to wait, so this keeps the latency of memory out of the chain.
+  constexpr u32 LINES = 64;
+  prefetch<SIZE>(a.values, panel, LINES);
+  if (inverse.panels) prefetch<SIZE>(inverse.values, inverse.panels[element], LINES);
 
-  T *residual = Team<SIZE>::template workspace<T>(inverse.max_height), *x = job.x + panel.first_row;
-  multiply_panel<SIZE>(
-      a.values, panel, [&](u32 column) { return await(job.x + a.unknown(panel, column)); },
+  T *residual = inverse.template workspace<SIZE>(), *x = job.x + panel.first_row;
+  multiply_gathered<SIZE, 1>(
+      a, panel, [&](u32 unknown) { return await(job.x + unknown); },
       [&](u32 row, T sum) {
         sum = __ldg(job.b + panel.first_row + row) - sum;
         if (inverse.panels) residual[row] = sum;
         else publish(x + row, sum);
       });
   if (!inverse.panels) return;
-  Team<SIZE>::sync();
-  multiply_panel<SIZE>(
-      inverse.values, inverse.panels[element], [&](u32 column) { return residual[column]; },
-      [&](u32 row, T sum) { publish(x + row, sum); });
+  const Panel block = inverse.panels[element];
+  multiply_shared<SIZE>(inverse.values, block, residual, [&](u32 row, T sum) { publish(x + row, sum); });
 }
 
 // A warp takes one row. A null inverse is the identity.

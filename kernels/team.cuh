@@ -7,6 +7,10 @@ typedef unsigned long long u64;
 // Every kernel is launched with this many threads a block (THREADS in launch.rs).
 constexpr u32 THREADS = 256;
 constexpr u32 WARP = 32;
+constexpr u32 NONE = ~0u;
+
+// The independent loads that a lane starts before it waits for the first.
+constexpr int IN_FLIGHT = 4;
 
 // Four resident blocks are half of a multiprocessor's threads, so this caps registers at 64.
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 4)
@@ -53,9 +57,21 @@ template <u32 SIZE> struct Team {
 
   // This team's `length` entries of the dynamic shared memory.
   template <class T> static __device__ T *workspace(u32 length) {
-    extern __shared__ double dynamic_shared[];
+    extern __shared__ double2 dynamic_shared[];
     return reinterpret_cast<T *>(dynamic_shared) + index_in_block() * length;
   }
+};
+
+// Defines a kernel for each size of team (`Team` in launch.rs).
+#define FOR_EACH_TEAM(DEFINE, ...)                                                                 \
+  DEFINE(4, __VA_ARGS__) DEFINE(16, __VA_ARGS__) DEFINE(32, __VA_ARGS__) DEFINE(256, __VA_ARGS__)
+
+// Some of the block rows of a matrix.
+struct Rows {
+  const u32 *list; // null if they are adjacent
+  u32 first, count;
+
+  __device__ u32 operator[](u32 index) const { return list ? __ldg(list + index) : first + index; }
 };
 
 // Where a product goes: y = alpha * product + z. z may be y, or null for zero.

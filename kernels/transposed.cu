@@ -3,7 +3,7 @@
 //
 // A warp gathers one block column, so there are no atomics and the sums have a fixed order. A block
 // column wider than `window` takes several warps, along the grid's second dimension.
-#include "strips.cuh"
+#include "panels.cuh"
 
 struct __align__(8) BlockPlace {
   u32 panel, first_column;
@@ -14,6 +14,7 @@ struct BlockColumns {
   const u64 *place_starts;  // count + 1 positions in `places`
   const BlockPlace *places;
   u32 count, window;
+  u64 windows; // of the widest block column
 };
 
 template <class T>
@@ -33,18 +34,19 @@ __device__ void transposed_product(const Blocks<T> &a, const BlockColumns &colum
   for (u64 k = columns.place_starts[index], end = columns.place_starts[index + 1]; k < end; k++) {
     const BlockPlace place = columns.places[k];
     const Panel panel = a.panels[place.panel];
-    for (Strip<T> strip(panel); strip; strip.advance()) {
-      const u32 shift = strip.shift(), row = lane & (strip.height() - 1), count = width << shift;
-      const T *entries = a.values + strip.first_value + ((place.first_column + skipped) << shift);
-      const T weight = __ldg(x + (panel.first_row + strip.first_row + row));
-      for (u32 first = 0; first < count; first += WARP) {
-        const u32 entry = first + lane;
-        const T term = entry < count ? __ldg(entries + entry) * weight : T(0);
-        const T sum = Warp::sum_adjacent(term, strip.height());
-        if (row == 0 && entry < count) sums[entry >> shift] += sum;
-      }
-      Warp::sync(); // the next strip gives the columns to other lanes
+    // The lanes take adjacent entries: the columns of a pack, and then the next rows.
+    const u32 first = place.first_column + skipped;
+    for (u32 group = first & ~(PACK<T> - 1); group < first + width; group += PACK<T>) {
+      const u32 column = group + lane % PACK<T>;
+      const bool is_wanted = column >= first && column < first + width;
+      T sum = 0;
+      for (u32 row = lane / PACK<T>; is_wanted && row < panel.height; row += WARP / PACK<T>)
+        sum += __ldg(a.values + panel.first_value + panel.position(PACK<T>, row, column)) *
+               __ldg(x + panel.first_row + row);
+      sum = Warp::sum_strided(sum, PACK<T>);
+      if (lane < PACK<T> && is_wanted) sums[column - first] += sum;
     }
+    Warp::sync(); // the next block may give the columns to other lanes
   }
   for (u32 column = lane; column < width; column += WARP) out.store(first_column + column, sums[column]);
 }

@@ -1,8 +1,8 @@
-//! What setup hands to a backend: plain host data.
+//! What setup hands to a backend. The values of a matrix here may be on that backend already.
 
 use std::sync::Arc;
 
-use crate::matrix::{Arrangement, CsrMatrix, Grouping, Jagged, Lu, Matrix, Patches, Splitting};
+use crate::matrix::{Arrangement, Grouping, Lu, Matrix, Patches, SparseFactors, Splitting};
 use crate::operator::Callback;
 use crate::{Cycle, Krylov, Method, Precision, Smoother};
 
@@ -163,17 +163,6 @@ pub struct Interface<M = Matrix, P = Patches> {
     pub patches: P,
 }
 
-/// The factors of `G A Gᵀ`. Incomplete ones are `(I + L)(D + U)`. Exact ones are `(I + L) D (I + U)`,
-/// where `D` has a dense block for each supernode, and `L` and `U` have no entry within one.
-pub struct SparseFactors {
-    /// `G` and `Gᵀ`. `G` puts the unknowns in the order of elimination, and may scale them.
-    pub reordering: [Matrix; 2],
-    /// `L`, `D⁻¹` and `U`.
-    pub factors: [Matrix; 3],
-    /// The block rows of the factors, in runs that are each a task for a thread.
-    pub runs: Jagged<u32>,
-}
-
 /// One step of a smoother.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Sweep {
@@ -187,14 +176,6 @@ impl Transfer {
     /// Two matrices that are both stored.
     pub fn stored(prolongation: Matrix, restriction: Matrix) -> Self {
         Self { prolongation, restriction: Some(restriction), factors: None }
-    }
-}
-
-impl SparseFactors {
-    /// The matrix that picks these `unknowns` in turn, each times its `scale`; and its transpose.
-    pub fn reordering(unknowns: &[u32], scale: impl Fn(usize) -> f64) -> [Matrix; 2] {
-        let gather = CsrMatrix::picking(unknowns.len(), unknowns, scale);
-        [gather.clone(), gather.transposed()].map(Matrix::of_points)
     }
 }
 
@@ -218,6 +199,22 @@ impl Hierarchy {
             Some(Relaxation::Lu(factors)) => factors.bytes,
             _ => 0,
         }
+    }
+
+    /// Whether all that depends on the values of the matrix has been formed on a device.
+    pub fn is_remote(&self) -> bool {
+        self.levels.iter().all(|Level { operator, relaxation, .. }| {
+            let inverse = match relaxation {
+                Relaxation::Inverse(inverse) | Relaxation::Jacobi { inverse, rows: None } => {
+                    inverse
+                }
+                Relaxation::Factorised(sparse) | Relaxation::Ilu(sparse) => &sparse.factors[1],
+                Relaxation::GaussSeidel(parts, _) => &parts.inverse,
+                Relaxation::Patches(patches, _) => &patches.factors[1],
+                _ => return false,
+            };
+            operator.off_diagonal.is_none() && operator.remote().and(inverse.remote()).is_some()
+        })
     }
 
     pub fn finest(&self) -> &Matrix {

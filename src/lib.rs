@@ -25,6 +25,7 @@ mod backend;
 #[doc(hidden)]
 pub mod bench;
 mod config;
+mod device_matrix;
 mod devices;
 mod error;
 #[cfg(feature = "cli")]
@@ -57,6 +58,7 @@ pub use backend::cuda::DeviceSlice;
 pub use config::{
     Backend, Config, Cycle, Krylov, Method, Precision, Preset, Smoother, SweepDirection, SweepOrder,
 };
+pub use device_matrix::DeviceMatrix;
 pub use devices::{Devices, Gpu, devices};
 pub use error::{Error, Result};
 #[cfg(feature = "faer")]

@@ -76,12 +76,14 @@ pub fn claim(bytes: usize) {
         is_due
     };
     let reserve = RESERVED.load(Relaxed);
-    if reserve > 0
-        && (bytes > SMALL_BYTES || is_due())
-        && let Err(error) = check(reserve + bytes as u64, next_step)
-    {
-        resume_unwind(Box::new(error));
+    if reserve > 0 && (bytes > SMALL_BYTES || is_due()) {
+        or_unwind(check(reserve + bytes as u64, next_step));
     }
+}
+
+/// Ends guarded work with the error, from a place that cannot return one.
+pub fn or_unwind<T>(outcome: Result<T>) -> T {
+    outcome.unwrap_or_else(|error| resume_unwind(Box::new(error)))
 }
 
 fn next_step() -> String {

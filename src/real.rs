@@ -8,7 +8,9 @@ use std::sync::Arc;
 use bytemuck::Pod;
 use pulp::{Arch, Simd};
 
-use crate::parallel;
+use crate::matrix::Remote;
+use crate::memory::or_unwind;
+use crate::{Precision, parallel};
 
 /// An array in either precision. Clones share it.
 #[derive(Clone, Debug)]
@@ -17,15 +19,27 @@ pub enum Values {
     Single(Arc<Vec<f32>>),
     /// In `f64`.
     Double(Arc<Vec<f64>>),
+    /// On a device.
+    Remote(Arc<dyn Remote>),
 }
 
 impl Values {
+    /// The values on the host, if they are there.
+    #[inline]
+    pub fn at_hand(&self) -> Option<&Self> {
+        match self {
+            Self::Remote(remote) => remote.at_hand(),
+            _ => Some(self),
+        }
+    }
+
     /// Some of them in `f64`, borrowed if they are in that precision.
     #[inline]
     pub fn get(&self, range: Range<usize>) -> Cow<'_, [f64]> {
         match self {
             Self::Single(values) => values[range].iter().map(|&value| f64::from(value)).collect(),
             Self::Double(values) => Cow::Borrowed(&values[range]),
+            Self::Remote(remote) => or_unwind(remote.values()).get(range),
         }
     }
 }
@@ -44,6 +58,9 @@ pub trait Real:
 {
     /// Zero.
     const ZERO: Self;
+
+    /// Which of the two it is.
+    const PRECISION: Precision;
 
     /// One SIMD register of this type.
     type Lanes<S: Simd>: Pod;
@@ -88,6 +105,8 @@ macro_rules! impl_real {
     ($type:ty, $lanes:ident, $splat:ident, $multiply_add:ident, $same:ident, $other:ident) => {
         impl Real for $type {
             const ZERO: Self = 0.0;
+            const PRECISION: Precision =
+                if size_of::<$type>() == 4 { Precision::F32 } else { Precision::F64 };
             type Lanes<S: Simd> = S::$lanes;
 
             #[inline(always)]
@@ -103,6 +122,7 @@ macro_rules! impl_real {
             fn share(values: &Values) -> Arc<Vec<Self>> {
                 match values {
                     Values::$same(same) => same.clone(),
+                    Values::Remote(remote) => Self::share(or_unwind(remote.values())),
                     Values::$other(other) => {
                         Arc::new(parallel::tabulate(other.len(), |at| other[at] as $type))
                     }

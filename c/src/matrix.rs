@@ -7,7 +7,8 @@ use std::ptr;
 use bytemuck::Pod;
 use dgmg::io::Triangle;
 use dgmg::{
-    CsrMatrix, DeviceSlice, DistributedMatrix, Error, Index, Layout, Operator, Ranks, Result,
+    CsrMatrix, DeviceMatrix, DeviceSlice, DistributedMatrix, Error, Index, Layout, Operator, Ranks,
+    Result,
 };
 
 use crate::arguments::{self, array, check_flags, count, create, destroy, present, put};
@@ -20,6 +21,7 @@ pub struct Matrix(pub(crate) Form);
 
 pub(crate) enum Form {
     Stored(CsrMatrix),
+    OnDevice(DeviceMatrix),
     Applied(Operator),
     Distributed(DistributedMatrix),
 }
@@ -84,6 +86,20 @@ impl Arrays {
         &self,
         ranks: Option<&Ranks>,
     ) -> Result<Form> {
+        if let (Some((config, stream)), None) = (&self.device, ranks) {
+            let (layout, [rows, blocks, values]) = self.shape()?;
+            // SAFETY: the contract.
+            let matrix = unsafe {
+                DeviceMatrix::from_arrays(
+                    layout,
+                    DeviceSlice::<S>::new(self.row_starts.addr() as u64, rows, *stream),
+                    DeviceSlice::<C>::new(self.columns.addr() as u64, blocks, *stream),
+                    DeviceSlice::new(self.values.addr() as u64, values, *stream),
+                    config,
+                )
+            };
+            return matrix.map(Form::OnDevice);
+        }
         // SAFETY: the contract.
         let fetched = unsafe { self.fetch_all::<S, C>() };
         let Some(ranks) = ranks else {
@@ -95,7 +111,8 @@ impl Arrays {
             .map(Form::Distributed)
     }
 
-    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<Fetched<'_, S, C>> {
+    /// The layout, and the lengths of the three arrays.
+    fn shape(&self) -> Result<(Layout, [usize; 3])> {
         let allowed = DGMG_STARTS_64 | DGMG_COLUMNS_64 | DGMG_ONE_BASED | DGMG_COLUMN_MAJOR;
         check_flags(self.flags, allowed)?;
         let (size, blocks) = (count(self.block_size, "block_size")?, count(self.blocks, "blocks")?);
@@ -106,12 +123,19 @@ impl Arrays {
         if self.flags & DGMG_COLUMN_MAJOR != 0 {
             layout = layout.column_major();
         }
-        let rows = count(self.block_rows, "block_rows")?;
+        Ok((
+            layout,
+            [count(self.block_rows, "block_rows")? + 1, blocks, blocks.saturating_mul(size * size)],
+        ))
+    }
+
+    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<Fetched<'_, S, C>> {
+        let (layout, [rows, blocks, values]) = self.shape()?;
         // SAFETY: the contract.
         unsafe {
-            let starts = self.fetch(self.row_starts.cast::<S>(), rows + 1, "row_starts")?;
+            let starts = self.fetch(self.row_starts.cast::<S>(), rows, "row_starts")?;
             let columns = self.fetch(self.columns.cast::<C>(), blocks, "columns")?;
-            let values = self.fetch(self.values, blocks.saturating_mul(size * size), "values")?;
+            let values = self.fetch(self.values, values, "values")?;
             Ok((layout, starts, columns, values))
         }
     }
@@ -152,8 +176,9 @@ pub unsafe extern "C" fn dgmg_matrix_create(
     unsafe { create(matrix, || arrays.matrix(None)) }
 }
 
-/// Like dgmg_matrix_create, from device pointers. Setup runs on the host, so this waits for the
-/// CUstream stream and copies the arrays there. config, for the context, and stream may be null.
+/// Like dgmg_matrix_create, from device pointers. It waits for the CUstream stream and copies the
+/// arrays within the device, where a solver then sets up. config, for the context, and stream may be
+/// null. The context must outlive the matrix.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_create_from_device(
     matrix: *mut *mut Matrix,
@@ -277,6 +302,7 @@ pub unsafe extern "C" fn dgmg_matrix_rows(matrix: Option<&Matrix>, rows: *mut i6
     guard(|| {
         let count = match &present(matrix, "matrix")?.0 {
             Form::Stored(matrix) => matrix.rows(),
+            Form::OnDevice(matrix) => matrix.rows(),
             Form::Applied(matrix) => matrix.rows(),
             Form::Distributed(matrix) => matrix.rows(),
         };

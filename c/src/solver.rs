@@ -67,6 +67,10 @@ fn build(
         (Form::Distributed(matrix), None) => dgmg::Solver::distributed(matrix, elements, config),
         (Form::Stored(matrix), None) => dgmg::Solver::new(matrix, elements, config),
         (Form::Stored(matrix), Some(path)) => dgmg::Solver::load(path, matrix, elements, config),
+        (Form::OnDevice(matrix), None) => dgmg::Solver::from_device(matrix, elements, config),
+        (Form::OnDevice(matrix), Some(path)) => {
+            dgmg::Solver::load(path, &matrix.download()?, elements, config)
+        }
         (Form::Applied(matrix), None) => dgmg::Solver::from_operator(matrix, elements, config),
         (_, Some(_)) => {
             Err(Error::Input("a saved setup needs a stored matrix, on one rank".into()))
@@ -172,6 +176,7 @@ pub extern "C" fn dgmg_solver_update(
         let (reuse, Matrix(form)) = state.agreed(|| Ok((reuse?, present(matrix, "matrix")?)))?;
         match form {
             Form::Stored(matrix) => state.solver.update(matrix, reuse),
+            Form::OnDevice(matrix) => state.solver.update_from_device(matrix, reuse),
             Form::Applied(matrix) => state.solver.update_operator(matrix, reuse),
             Form::Distributed(matrix) => state.solver.update_distributed(matrix, reuse),
         }

@@ -1,5 +1,7 @@
 """From the arrays and matrices that people have to the flat ones of the compiled part."""
 
+from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import Any, Protocol
 
@@ -50,15 +52,18 @@ def columns(array: ArrayLike | None, name: str, rows: int) -> list[NDArray[np.fl
     return list(values.T) if values.ndim == 2 else [values]
 
 
-def describe(array: DeviceArray, name: str) -> tuple[dict[str, Any], tuple[int, int, int]]:
+def describe(
+    array: DeviceArray, name: str, order: str = "F"
+) -> tuple[dict[str, Any], tuple[int, int, int]]:
     """The array's interface, and a tuple of its address, its length and its stream."""
     facts = array.__cuda_array_interface__
     shape, size = tuple(facts["shape"]), np.dtype(facts["typestr"]).itemsize
     by_rows = [size * prod(shape[axis + 1 :]) for axis in range(len(shape))]
     by_columns = [size * prod(shape[:axis]) for axis in range(len(shape))]
-    steps = zip(shape, facts.get("strides") or by_rows, by_columns, strict=True)
+    layout, words = (by_columns, "column by column") if order == "F" else (by_rows, "row by row")
+    steps = zip(shape, facts.get("strides") or by_rows, layout, strict=True)
     if any(length > 1 and step != wanted for length, step, wanted in steps):
-        raise InputError(f"{name} must be contiguous, column by column (order='F')")
+        raise InputError(f"{name} must be contiguous, {words} (order='{order}')")
     if facts.get("mask") is not None:
         raise InputError(f"{name} has a mask")
     # With no stream named, the default one is where its producer will most likely go on.
@@ -105,27 +110,34 @@ def check_same(shape: tuple[int, ...], name: str, wanted: tuple[int, ...]) -> No
 
 
 def download(array: DeviceArray, name: str) -> NDArray[Any]:
-    facts, (address, length, stream) = describe(array, name)
+    facts, (address, length, stream) = describe(array, name, "C")
     kind = np.dtype(facts["typestr"])
     return np.frombuffer(_native.download((address, length * kind.itemsize, stream)), kind)
 
 
 def matrix(
-    A: Any, is_whole: bool
-) -> tuple[int, tuple[NDArray[Any], NDArray[Any]], NDArray[np.float64]]:
-    """The block size (1 unless the form is block CSR), the index arrays and the values."""
+    A: Any, ranks: _native.Ranks | None
+) -> tuple[int, Callable[[str | None], _native.Matrix]]:
+    """The block size (1 unless the form is block CSR), and what copies `A` on so many threads.
+
+    The checks here are each rank's own, while the copy is collective.
+    """
     on_device = not isinstance(A, np.ndarray) and is_on_device(getattr(A, "data", None))
     if not on_device and not sp.issparse(A):
         raise InputError(f"the matrix is a {type(A).__name__}, but must be sparse")
-    if len(A.shape) != 2 or (is_whole and A.shape[0] != A.shape[1]):
+    if len(A.shape) != 2 or (ranks is None and A.shape[0] != A.shape[1]):
         raise InputError(f"the matrix has the shape {A.shape}, but must be square")
-    size, width = A.blocksize if A.format == "bsr" and not on_device else (1, 1)
+    size, width = A.blocksize if A.format == "bsr" else (1, 1)
     if A.format != "csr" and (size != width or size == 1):
         A, size = A.tocsr(), 1
-    arrays = [A.indptr, A.indices, A.data]
+    arrays, names = [A.indptr, A.indices, A.data], ["indptr", "indices", "data"]
     if on_device:
-        arrays = list(map(download, arrays, ["indptr", "indices", "data"]))
+        facts, places = zip(*map(describe, arrays, names, "CCC"), strict=True)
+        kinds = [np.dtype(each["typestr"]) for each in facts]
+        if ranks is None and kinds in (["i4", "i4", "f8"], ["i8", "i8", "f8"]):
+            return size, lambda _: _native.Matrix.on_device(size, places, kinds[0] == "i8")
+        arrays = list(map(download, arrays, names))
     kind = np.int32 if arrays[0].dtype == arrays[1].dtype == np.int32 else np.int64
     starts, columns = (np.require(array, kind, ["C", "A"]) for array in arrays[:2])
     values = real(arrays[2].reshape(-1), "the matrix")
-    return size, (starts, columns), values
+    return size, partial(_native.Matrix, size, (starts, columns), values, ranks)

@@ -27,6 +27,8 @@ class Matrix:
         ranks: Ranks | None,
         threads: str | None,
     ) -> Matrix: ...
+    @staticmethod
+    def on_device(size: int, arrays: Sequence[_Device], wide: bool) -> Matrix: ...
 
 @final
 class Solver:

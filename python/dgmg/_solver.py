@@ -50,7 +50,8 @@ class Solver:
     Setup and solves release the GIL and answer Ctrl-C. A solver takes one call at a time.
 
     Args:
-        A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's.
+        A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's, which
+            stays on its GPU.
         block_size: The unknowns of every element, or one number for each. The default is the block
             size of a BSR matrix, and is otherwise detected from the pattern.
         element_map: In place of that, the element of each unknown, for unknowns in any order.
@@ -82,7 +83,7 @@ class Solver:
     ):
         self._ranks = _ranks.of(comm)
         with _ranks.together(self._ranks):
-            size, indices, values = _arrays.matrix(A, comm is None)
+            size, copy = _arrays.matrix(A, self._ranks)
             self._rows = int(A.shape[0])
             sizes, elements, pairs = size if size > 1 else None, None, None
             if element_map is not None:
@@ -104,7 +105,7 @@ class Solver:
                 raise InputError("a setup on several ranks cannot be loaded")
             words = [(key, str(arg).lower()) for key, arg in parameters.items() if arg is not None]
         self._threads = dict(words).get("threads")
-        matrix = _native.Matrix(size, indices, values, self._ranks, self._threads)
+        matrix = copy(self._threads)
         self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
 
     @property
@@ -210,8 +211,8 @@ class Solver:
     ) -> None:
         """Takes new values on the same elements, and keeps this much of the setup."""
         with _ranks.together(self._ranks):
-            arrays = _arrays.matrix(A, self._ranks is None)
-        self._solver.update(_native.Matrix(*arrays, self._ranks, self._threads), str(keep))
+            copy = _arrays.matrix(A, self._ranks)[1]
+        self._solver.update(copy(self._threads), str(keep))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Writes the setup, for `Solver(A, setup=path)` on either backend."""

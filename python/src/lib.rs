@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use std::sync::{Mutex, TryLockError};
 
 use dgmg::{
-    Config, CsrMatrix, DeviceSlice, DistributedMatrix, Elements, Error, Index, Layout, Progress,
-    Reuse, SolveOptions,
+    Config, CsrMatrix, DeviceMatrix, DeviceSlice, DistributedMatrix, Elements, Error, Index,
+    Layout, Progress, Reuse, SolveOptions,
 };
 use pyo3::buffer::Element;
 use pyo3::prelude::*;
@@ -51,6 +51,7 @@ struct Matrix(Form);
 
 enum Form {
     Whole(CsrMatrix),
+    OnDevice(DeviceMatrix),
     Distributed(DistributedMatrix),
 }
 
@@ -95,6 +96,31 @@ impl Matrix {
             None => copy(),
         };
         detach(py, copy).map(Self).map_err(translate)
+    }
+
+    /// From the row starts, the columns and the values on a device. The indices have 64 bits if they
+    /// are `wide`.
+    #[staticmethod]
+    fn on_device(py: Python, size: usize, arrays: [Device; 3], wide: bool) -> PyResult<Self> {
+        let (layout, config, [starts, columns, values]) =
+            (Layout::block_csr(size), &Config::new(), arrays);
+        let copy = || match wide {
+            true => DeviceMatrix::from_arrays::<i64, i64>(
+                layout,
+                starts.slice(),
+                columns.slice(),
+                values.slice(),
+                config,
+            ),
+            false => DeviceMatrix::from_arrays::<i32, i32>(
+                layout,
+                starts.slice(),
+                columns.slice(),
+                values.slice(),
+                config,
+            ),
+        };
+        detach(py, copy).map(Form::OnDevice).map(Self).map_err(translate)
     }
 }
 
@@ -164,6 +190,10 @@ impl Solver {
             match (&matrix.0, file) {
                 (Form::Whole(a), Some(path)) => dgmg::Solver::load(path, a, &elements, &config?),
                 (Form::Whole(a), None) => dgmg::Solver::new(a, &elements, &config?),
+                (Form::OnDevice(a), Some(path)) => {
+                    dgmg::Solver::load(path, &a.download()?, &elements, &config?)
+                }
+                (Form::OnDevice(a), None) => dgmg::Solver::from_device(a, &elements, &config?),
                 (Form::Distributed(a), _) => {
                     dgmg::Solver::distributed(a, &elements, &a.ranks().agree(config)?)
                 }
@@ -234,6 +264,7 @@ impl Solver {
         };
         self.with(py, |solver| match (&matrix.0, solver.ranks().agree(reuse)?) {
             (Form::Whole(matrix), reuse) => solver.update(matrix, reuse),
+            (Form::OnDevice(matrix), reuse) => solver.update_from_device(matrix, reuse),
             (Form::Distributed(matrix), reuse) => solver.update_distributed(matrix, reuse),
         })
     }

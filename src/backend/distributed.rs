@@ -205,6 +205,10 @@ impl<B: Exchange> Backend for Distributed<B> {
         self.local.free_bytes()
     }
 
+    fn held_bytes(&self) -> Option<u64> {
+        self.local.held_bytes()
+    }
+
     fn write<T: Real>(&self, source: &[T], target: &mut B::Vector<T>) -> Result<()> {
         self.ranks.defer(|| self.local.write(source, target))
     }

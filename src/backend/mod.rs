@@ -7,6 +7,7 @@ pub mod cuda;
 mod device;
 mod distributed;
 mod exchange;
+mod numeric;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ use arrayvec::ArrayVec;
 pub use self::device::{Budget, Candidates, Device};
 pub use self::distributed::Distributed;
 pub use self::exchange::{Exchange, HaloMessages};
+pub use self::numeric::{Damping, Factorised, HostWork, Numeric, Power, Reader, numeric};
 use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
 use crate::real::Real;
@@ -41,7 +43,7 @@ pub trait Storage: Sized {
     /// Allocates a vector.
     fn vector<T: Real>(&self, length: usize) -> Result<Self::Vector<T>>;
 
-    /// Uploads a matrix.
+    /// Uploads a matrix, unless setup has formed it here.
     fn matrix<T: Real>(&self, host: &Matrix) -> Result<Self::Matrix<T>>;
 
     /// The transpose of `a`, which was uploaded from `host`. Dense blocks are not stored again.
@@ -102,6 +104,11 @@ pub trait Backend: Storage + Send {
 
     /// The bytes that can still be allocated, where that is known.
     fn free_bytes(&self) -> Result<Option<u64>>;
+
+    /// The bytes that are allocated, where the backend counts them.
+    fn held_bytes(&self) -> Option<u64> {
+        None
+    }
 
     /// Copies from the host.
     fn write<T: Real>(&self, source: &[T], target: &mut Self::Vector<T>) -> Result<()>;

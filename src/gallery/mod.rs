@@ -160,7 +160,11 @@ impl Problem {
         let hints = self.threads.run(|| self.hints(&methods)).into();
         let config = config.clone().dim(self.domain.mesh.dimension());
         let (matrix, nonzeros) = (self.matrix.clone(), self.nonzeros);
-        driver.solver_of(System { matrix, nonzeros, hints, callback: None }, &config, saved)
+        driver.solver_of(
+            System { matrix, nonzeros, hints, callback: None, is_placed: false },
+            &config,
+            saved,
+        )
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

@@ -126,8 +126,31 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
 
 /// `item` of each number below `count`.
 pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
-    map_ranges(count, &|range| Vec::from_iter(range.map(&item))).into_iter().flatten().collect()
+    memory::claim(count * size_of::<T>());
+    (0..count).into_par_iter().with_min_len(coarse_grain(count)).map(&item).collect()
 }
+
+/// For each number up to `count`, the sum of the `lengths` of those before it.
+pub fn running_totals(count: usize, lengths: impl Fn(usize) -> usize + Sync) -> Vec<usize> {
+    let (mut totals, grain) = (zeros(count + 1), coarse_grain(count).max(SHORTEST_TASK));
+    for_each_chunk(&mut totals[1..], grain, &|first, chunk| {
+        let mut total = 0;
+        for (entry, number) in chunk.iter_mut().zip(first..) {
+            total += lengths(number);
+            *entry = total;
+        }
+    });
+    let ends = totals[1..].chunks(grain).map(|chunk| chunk[chunk.len() - 1]);
+    let before = Vec::from_iter(ends.scan(0, |all, end| Some(std::mem::replace(all, *all + end))));
+    for_each_chunk(&mut totals[1..], grain, &|first, chunk| {
+        let before = before[first / grain];
+        chunk.iter_mut().for_each(|total| *total += before);
+    });
+    totals
+}
+
+/// So many small items are not worth dividing.
+const SHORTEST_TASK: usize = 1 << 12;
 
 /// The same for plain numbers, which are written in place.
 pub fn tabulate<T: Pod + Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
@@ -194,6 +217,15 @@ pub fn array<T: Send, const N: usize>(item: impl Fn(usize) -> T + Sync) -> [T; N
 /// The first result that `search` finds among the numbers below `count`.
 pub fn find_first<T: Send>(count: usize, search: impl Fn(usize) -> Option<T> + Sync) -> Option<T> {
     map_ranges(count, &|mut range| range.find_map(&search)).into_iter().flatten().next()
+}
+
+/// The least and the largest magnitude among `values`.
+pub fn extremes(values: &[f64]) -> (f64, f64) {
+    let widen = |all: (f64, f64), one: (f64, f64)| (all.0.min(one.0), all.1.max(one.1));
+    let of_part = |range: Range<usize>| {
+        values[range].iter().map(|x| (x.abs(), x.abs())).fold((f64::MAX, 0.0), widen)
+    };
+    map_ranges(values.len(), &of_part).into_iter().fold((f64::MAX, 0.0), widen)
 }
 
 /// Calls `visit` on each item with its number, each as a task of its own.

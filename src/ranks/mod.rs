@@ -269,6 +269,16 @@ impl Ranks {
         Ok(self.each(own)?.into_iter().fold(own, usize::max))
     }
 
+    /// The largest of the ranks' magnitudes. Those are ordered as their bits are.
+    pub(crate) fn largest(&self, own: f64) -> Result<f64> {
+        self.most(own.abs().to_bits() as usize).map(|bits| f64::from_bits(bits as u64))
+    }
+
+    /// The least of the ranks' magnitudes.
+    pub(crate) fn least(&self, own: f64) -> Result<f64> {
+        self.most(!own.abs().to_bits() as usize).map(|bits| f64::from_bits(!bits as u64))
+    }
+
     /// Fails unless `facts` are the same on all ranks, which would otherwise wait for each other at
     /// different places.
     pub(crate) fn require_same(&self, name: &str, facts: impl fmt::Debug) -> Result<()> {

@@ -7,6 +7,7 @@ use super::coarsening::{Coarse, Restriction, Space, Spaces, gathering, upwinding
 use super::fine::Fine;
 use super::plan::{Last, Plan, Stage};
 use super::smoothing::{Relaxed, direct};
+use crate::backend::numeric;
 use crate::hierarchy::{Hierarchy, Level, Original, Relaxation};
 use crate::matrix::{Cut, Matrix};
 use crate::{Result, parallel};
@@ -28,7 +29,7 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(analysis: &'a Analysis, plan: Plan<'a>) -> Self {
+    pub fn new(analysis: &'a Analysis, plan: Plan<'a>) -> Result<Self> {
         // An arranged cycle needs only the splitting. That leaves the operator to the Krylov
         // method, whose products do not repay a copy in panels.
         let (matrix, mut original) = (analysis.matrix.clone(), analysis.original.clone());
@@ -36,7 +37,7 @@ impl<'a> Builder<'a> {
             let user =
                 || Original { is_rounded: true, ..Original::of(&matrix, analysis.symmetric) };
             original.get_or_insert_with(user);
-            matrix.rounded()
+            numeric(&matrix).rounded(&matrix)?
         } else if plan.arrangement.is_some() {
             matrix
         } else {
@@ -44,7 +45,7 @@ impl<'a> Builder<'a> {
         };
         let mut fine = Fine::new(operator, analysis.scaling.clone(), 0, Arc::clone(&plan.settings));
         (fine.arrangement, fine.symmetric) = (plan.arrangement.clone(), analysis.symmetric);
-        Self {
+        Ok(Self {
             analysis,
             original,
             plan,
@@ -52,7 +53,7 @@ impl<'a> Builder<'a> {
             spaces: Vec::new(),
             fine,
             factorised: None,
-        }
+        })
     }
 
     /// The user's matrix, as the hierarchy will hold it.
@@ -218,9 +219,9 @@ impl<'a> Builder<'a> {
             && !matches!(relaxed, Relaxed::Nothing)
             && !operator.ranks().any(has_blocks)?
         {
-            operator = upwinding::stabilised(&operator)?;
+            operator = numeric(&operator).by_host(&operator, Arc::new(upwinding::stabilised))?;
         }
-        let (scaling, depth) = (operator.diagonal_scaling(), self.fine.depth);
+        let (scaling, depth) = (numeric(&operator).diagonal_scaling(&operator)?, self.fine.depth);
         let mut next = Fine::new(operator, scaling, depth + 1, Arc::clone(&self.plan.settings));
         next.symmetric = self.fine.symmetric && stage.coarsening.keeps_symmetry();
         let finer = std::mem::replace(&mut self.fine, next);

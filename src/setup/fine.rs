@@ -1,14 +1,11 @@
 //! The level that is being coarsened, with what its coarsening and its smoother both need.
 
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use crate::backend::cpu::Cpu;
-use crate::backend::{Addend, Backend, Budget, Storage};
+use crate::backend::{Budget, Factorised, Numeric, Power, numeric};
 use crate::error::refuse;
 use crate::interrupt::Interrupt;
 use crate::matrix::{Arrangement, Cut, Graph, Hints, Matrix, Order, SingularBlock, Splitting};
-use crate::parallel::sum_stretches;
 use crate::random::Seed;
 use crate::{Error, Precision, Result};
 
@@ -68,6 +65,22 @@ impl Fine {
         Self { operator, depth, scaling, arrangement, cut, symmetric, settings, splitting, jacobi }
     }
 
+    /// The backend that holds the operator.
+    pub fn numeric(&self) -> &dyn Numeric {
+        numeric(&self.operator)
+    }
+
+    /// The same level with its operator on the host.
+    pub fn on_host(&self) -> Result<Self> {
+        let fine = Self::new(
+            self.operator.on_host()?,
+            self.scaling.clone(),
+            self.depth,
+            self.settings.clone(),
+        );
+        Ok(Self { arrangement: self.arrangement.clone(), symmetric: self.symmetric, ..fine })
+    }
+
     /// The dimension of the mesh. The first method that asks settles it, by its `estimate` unless
     /// the user has given it.
     pub fn dimension(&self, estimate: impl FnOnce() -> Result<usize>) -> Result<usize> {
@@ -96,22 +109,19 @@ impl Fine {
         if let Some(splitting) = self.splitting.get() {
             return Ok(splitting);
         }
-        let splitting = self.split(&self.operator).map_err(|block| self.singular(block))?;
+        let splitting = self.split(&self.operator)?.map_err(|block| self.singular(block))?;
         Ok(self.splitting.get_or_init(|| splitting))
     }
 
     /// Splits `matrix`, which is the operator in these or other blocks, as the settings say.
-    pub fn split(&self, matrix: &Matrix) -> std::result::Result<Splitting, SingularBlock> {
+    pub fn split(&self, matrix: &Matrix) -> Factorised<Splitting> {
         let arrangement = self.arrangement.as_deref();
         let pattern = arrangement.map_or(&matrix.pattern, |arranged| &arranged.pattern);
         let mut runs = self.settings.order.runs(&pattern.blocks, matrix.nonzeros());
         if let Some((cut, arranged)) = self.cut.as_ref().zip(arrangement) {
             runs = cut.reorder(&runs, &arranged.numbers);
         }
-        match self.settings.precision {
-            Precision::F32 => Splitting::new::<f32>(matrix, arrangement, runs),
-            Precision::F64 => Splitting::new::<f64>(matrix, arrangement, runs),
-        }
+        numeric(matrix).split(matrix, arrangement, runs, self.settings.precision)
     }
 
     pub fn singular(&self, SingularBlock(block): SingularBlock) -> Error {
@@ -145,47 +155,20 @@ impl Fine {
         if let Some(jacobi) = self.jacobi.get() {
             return Ok(jacobi);
         }
-        let (inverse, Settings { damping, power_iterations: few, .. }) =
-            (self.inverse()?, &*self.settings);
+        let Settings { damping, power_iterations: few, .. } = &*self.settings;
         let steps = [few.saturating_add(1), SAFEGUARD_ITERATIONS.saturating_sub(*few)];
+        let found = self.numeric().jacobi_inverse(&self.operator, self.power(), steps)?;
+        let (inverse, radii) = found.map_err(|block| self.singular(block))?;
         // The eigenvalues of D⁻¹A have the mean 1.
-        let [rough, radius] = self.radius(&self.operator, &inverse, steps)?.map(|x| x.max(1.0));
+        let [rough, radius] = radii.map(|x| x.max(1.0));
         let damping = (damping / rough).min(SAFEGUARD_LIMIT.max(*damping) / radius);
         Ok(self.jacobi.get_or_init(|| Jacobi { inverse, damping, radius }))
     }
 
-    /// The spectral radius of `inverse · matrix` after each of several runs of the power method.
-    ///
-    /// Norms use the diagonal scaling, so the result does not depend on how the basis is scaled.
-    pub fn radius<const N: usize>(
-        &self,
-        matrix: &Matrix,
-        inverse: &Matrix,
-        runs: [usize; N],
-    ) -> Result<[f64; N]> {
-        let (cpu, scaling) = (Cpu::detect(), &self.scaling);
-        let (operator, inverse) = (cpu.matrix::<f64>(matrix)?, cpu.matrix::<f64>(inverse)?);
-        let length = |x: &[f64]| {
-            let squares = |range: Range<usize>, []: [&mut [f64]; 0]| {
-                [range.map(|i| (x[i] / scaling[i]).powi(2)).sum()]
-            };
-            matrix.ranks().sums(sum_stretches(x.len(), [], squares)).map(|[all]| all.sqrt())
-        };
+    /// The power method on this level.
+    pub fn power(&self) -> Power<'_> {
         let seed = self.operator.ranks().seed(self.settings.seed.branch(2).branch(self.depth));
-        let mut x = seed.gaussian_in(scaling);
-        let (mut product, mut norm, mut radii) = (vec![0.0; x.len()], length(&x)?, [0.0; N]);
-        for (steps, radius) in runs.into_iter().zip(&mut radii) {
-            for _ in 0..steps {
-                let scale = norm.recip();
-                cpu.multiply(scale, &operator, &x, Addend::Zero, &mut product)?;
-                let (input, output) = (x.as_chunks().0, product.as_chunks_mut().0);
-                matrix.add_off_diagonal_product::<1>(scale, input, output)?;
-                cpu.multiply(1.0, &inverse, &product, Addend::Zero, &mut x)?;
-                norm = length(&x)?;
-            }
-            *radius = norm;
-        }
-        Ok(radii)
+        Power { scaling: &self.scaling, seed }
     }
 
     /// Refuses vectors of the user's that do not fit this level.

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::fine::{Fine, Settings};
-use super::smoothing::patches::factors::{Fill, factorise};
+use super::smoothing::patches::factorise;
 use crate::Precision;
-use crate::matrix::{Colouring, Matrix, Order, Patches};
+use crate::matrix::{Colouring, Fill, Matrix, Order, Patches};
 use crate::random::Seed;
 
 /// A finest level in its natural order.
@@ -25,5 +25,5 @@ pub fn fine(matrix: &Matrix, precision: Precision) -> Fine {
 }
 
 pub fn exact_patches(matrix: &Matrix, colouring: Arc<Colouring>) -> Patches {
-    factorise(matrix, colouring, |_| Fill::Complete, &|_| 1.0, Precision::F64).unwrap()
+    factorise(matrix, colouring, |_| Fill::Complete, None, Precision::F64).unwrap().unwrap()
 }

@@ -22,14 +22,15 @@ pub fn iterations(sample: (&Matrix, bool), found: Discretisation, scheme: Scheme
 
 fn run((sample, symmetric): (&Matrix, bool), found: Discretisation, scheme: Scheme) -> Result<f64> {
     let (matrix, nonzeros) = (sample.clone(), sample.nonzeros());
-    let system = System { matrix, nonzeros, hints: Default::default(), callback: None };
+    let system =
+        System { matrix, nonzeros, hints: Default::default(), callback: None, is_placed: false };
     let analysis = Analysis::taken_as(&system, sample.clone(), symmetric)?;
     let config = Config::new().max_levels(2).coarsest_rows(1);
     let choice = Choice { discretisation: Some(found), ..Choice::default() };
     let scheme = Some(Scheme { factorised_rows: MAX_ROWS, ..scheme });
     let candidate = Candidate { scheme, ..Candidate::of(Method::Vertex) };
     let plan = Plan::new(&analysis, (&choice, candidate), &config, false, None)?;
-    let (hierarchy, cpu) = (Builder::new(&analysis, plan).build()?.0, Cpu::detect());
+    let (hierarchy, cpu) = (Builder::new(&analysis, plan)?.build()?.0, Cpu::detect());
     let mut workspace = Workspace::upload(&cpu, &hierarchy, &hierarchy.iteration, None)?;
     workspace.prepare(&cpu, &hierarchy)?;
 

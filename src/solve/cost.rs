@@ -1,8 +1,8 @@
 //! The matrix entries that a cycle reads, with every level stored.
 
 use crate::Cycle;
-use crate::hierarchy::{Interface, Level, Relaxation, SparseFactors, Sweep};
-use crate::matrix::{Matrix, Patches, Splitting};
+use crate::hierarchy::{Interface, Level, Relaxation, Sweep};
+use crate::matrix::{Matrix, Patches, SparseFactors, Splitting};
 
 /// The entries that a cycle on the first of `levels` reads, from `zero` or from a guess.
 pub fn cycle_entries(levels: &[Level], cycle: Cycle, zero: bool) -> f64 {

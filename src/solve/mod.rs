@@ -20,7 +20,7 @@ mod vectors;
 pub use cost::cycle_entries;
 pub use fit::fit;
 pub use monitor::{Goal, Observer};
-pub use scaled::row_weights;
+pub use scaled::{WIDE, row_weights};
 pub use smoother::Parts;
 pub use vectors::Vectors;
 

@@ -5,12 +5,12 @@
 
 use super::system::{System, Vector, norm};
 use super::{Goal, Observer, Outcome, Workspace, singular};
-use crate::backend::{Addend, Backend};
-use crate::matrix::{CsrMatrix, Matrix};
+use crate::backend::{Addend, Backend, numeric};
+use crate::matrix::Matrix;
 use crate::{Result, Status};
 
 /// The solve goes on if the scaled residual is this many times the tolerance.
-const WIDE: f64 = 300.0;
+pub const WIDE: f64 = 300.0;
 
 /// One correction reduces the plain residual by no more than this.
 const DEEPEST: f64 = 1e-10;
@@ -24,24 +24,7 @@ const EFFORT: (usize, usize) = (3, 50);
 /// The weight of each row, of which the largest is one. There are none if the rows are so alike that
 /// the two residuals cannot differ widely.
 pub fn row_weights(matrix: &Matrix) -> Result<Option<Matrix>> {
-    let ranks = matrix.ranks();
-    // Positive floats are ordered as their bits are.
-    let most = |values: &mut dyn Iterator<Item = f64>| -> Result<f64> {
-        Ok(f64::from_bits(ranks.most(values.fold(0.0, f64::max).to_bits() as usize)? as u64))
-    };
-    let diagonal = matrix.diagonal();
-    let magnitudes = || diagonal.iter().map(|entry| entry.abs());
-    if most(&mut magnitudes())? * most(&mut magnitudes().map(f64::recip))? <= WIDE {
-        return Ok(None);
-    }
-    let mut weights = matrix.row_maxima();
-    weights
-        .iter_mut()
-        .filter(|largest| largest.is_normal())
-        .for_each(|entry| *entry = entry.recip());
-    let largest = most(&mut weights.iter().copied())?.max(f64::MIN_POSITIVE);
-    weights.iter_mut().for_each(|weight| *weight /= largest);
-    Ok(Some(Matrix::of_points(CsrMatrix::from_diagonal(weights))))
+    numeric(matrix).row_weights(matrix, WIDE)
 }
 
 impl<B: Backend> Workspace<B> {

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex};
 use super::linear::Linear;
 use crate::Result;
 use crate::backend::{Addend, Backend, Storage, Triangular};
-use crate::hierarchy::{Interface, Level, Relaxation, SparseFactors, Sweep};
-use crate::matrix::{Jagged, Lu, LuWorkspace, Matrix, Splitting};
+use crate::hierarchy::{Interface, Level, Relaxation, Sweep};
+use crate::matrix::{Jagged, Lu, LuWorkspace, Matrix, SparseFactors, Splitting};
 use crate::real::Real;
 
 /// A [`Relaxation`] on a backend.
@@ -56,7 +56,7 @@ impl<B: Storage, T: Real> Smoother<B, T> {
                 }
                 let reordering = [storage.matrix(gather)?, storage.matrix(scatter)?];
                 let kind = if level.is_direct() { Self::Factorised } else { Self::Ilu };
-                kind(Parts::of(storage, factors.each_ref(), runs)?, reordering)
+                kind(Parts::of(storage, factors.each_ref(), runs.each_ref())?, reordering)
             }
             Relaxation::Lu(factors) => Self::Lu(
                 factors.clone(),
@@ -109,19 +109,23 @@ impl Interface {
 
 impl<B: Storage, T: Real> Parts<B, T> {
     pub fn upload(storage: &B, host: &Splitting) -> Result<Self> {
-        Self::of(storage, [&host.lower, &host.inverse, &host.upper], &host.runs)
+        Self::of(
+            storage,
+            [&host.lower, &host.inverse, &host.upper],
+            [&host.runs, &host.runs.reversed()],
+        )
     }
 
-    /// `runs` give the order of the substitution with the lower triangle.
+    /// `runs` give the orders of the two substitutions.
     pub fn of(
         storage: &B,
         [lower, inverse, upper]: [&Matrix; 3],
-        runs: &Jagged<u32>,
+        runs: [&Jagged<u32>; 2],
     ) -> Result<Self> {
         Ok(Self {
-            lower: Triangular::upload(storage, lower, runs)?,
+            lower: Triangular::upload(storage, lower, runs[0])?,
             inverse: storage.matrix(inverse)?,
-            upper: Triangular::upload(storage, upper, &runs.reversed())?,
+            upper: Triangular::upload(storage, upper, runs[1])?,
         })
     }
 

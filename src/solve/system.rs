@@ -94,6 +94,11 @@ impl<B: Storage> Operators<B> {
         })
     }
 
+    /// Takes the matrix that the cycle is now built for.
+    pub fn follow(&mut self, matrix: B::Matrix<f64>) {
+        (self.matrix, self.is_current) = (Linear::Stored(matrix), true);
+    }
+
     /// Takes another matrix, and keeps the cycle. Says whether the old matrix has been freed.
     pub fn replace(&mut self, matrix: B::Matrix<f64>) -> bool {
         (self.matrix, self.is_current) = (Linear::Stored(matrix), false);

@@ -16,6 +16,9 @@ pub trait Engine: Send {
     /// changed.
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
 
+    /// Solves with the `matrix` that the cycle has just been brought up to date with.
+    fn follow(&mut self, matrix: &Matrix) -> Result<()>;
+
     /// Replaces CG or GMRES by GMRES with this `restart`, and says if there was room for that.
     fn take_gmres(&mut self, restart: usize, config: &Config) -> Result<bool>;
 
@@ -35,24 +38,29 @@ struct Loaded<B: Exchange> {
     workspace: Workspace<Distributed<B>>,
     backend: Distributed<B>,
     iteration: Iteration,
+    /// What it holds, for a backend that does not count.
     bytes: u64,
     /// The part of `bytes` that the user's matrix takes.
     matrix_bytes: u64,
     vector_bytes: u64,
 }
 
-/// `finest` is this rank's own block of the user's matrix, if that is on the backend already.
+/// `finest` is this rank's own block of the user's matrix, if that is on the backend already. If
+/// the hierarchy `is_placed` there, each allocation is checked against the limit, and none is predicted.
 pub fn upload<B: Exchange + 'static>(
     local: B,
     finest: Option<B::Matrix<f64>>,
-    hierarchy: &Hierarchy,
+    (hierarchy, is_placed): (&Hierarchy, bool),
     config: &Config,
 ) -> Result<Box<dyn Engine>> {
     let (system, direct) = (hierarchy.system(), config.cuda_aware_mpi == Some(true));
     let backend = Distributed { local, ranks: system.ranks().clone(), direct };
     let matrix_bytes = Distributed::<B>::matrix_bytes::<f64>(system) as u64;
     let uploaded = finest.as_ref().map_or(0, |_| B::matrix_bytes::<f64>(system));
-    let (iteration, bytes) = fit(&backend, hierarchy, config, uploaded)?;
+    let (iteration, bytes) = match is_placed {
+        true => (hierarchy.iteration, 0),
+        false => fit(&backend, hierarchy, config, uploaded)?,
+    };
     let finest = finest.map(|own| backend.around(Some(own), system)).transpose()?;
     let mut workspace = Workspace::upload(&backend, hierarchy, &iteration, finest)?;
     workspace.prepare(&backend, hierarchy)?;
@@ -62,8 +70,8 @@ pub fn upload<B: Exchange + 'static>(
 
 impl<B: Exchange> Loaded<B> {
     fn require_room(&self, more: u64, config: &Config) -> Result<()> {
-        let free = self.backend.free_bytes()?.map(|free| free + self.bytes);
-        let (needed, matrix_free_levels) = (self.bytes + more, self.iteration.matrix_free_levels);
+        let free = self.backend.free_bytes()?.map(|free| free + self.bytes());
+        let (needed, matrix_free_levels) = (self.bytes() + more, self.iteration.matrix_free_levels);
         match free.into_iter().chain(config.memory_limit).min() {
             Some(available) if needed > available => {
                 Err(Error::Memory { needed, available, matrix_free_levels })
@@ -84,13 +92,21 @@ impl<B: Exchange> Engine for Loaded<B> {
 
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()> {
         let more = Distributed::<B>::matrix_bytes::<f64>(matrix) as u64;
-        self.require_room(more, config)?;
+        if matrix.remote().is_none() {
+            self.require_room(more, config)?;
+        }
         let matrix = self.backend.matrix(matrix)?;
         self.backend.ranks.check()?;
         let freed = self.workspace.operators.replace(matrix);
         let old = std::mem::replace(&mut self.matrix_bytes, more);
-        self.bytes = self.bytes + more - if freed { old } else { 0 };
+        self.bytes = (self.bytes + more).saturating_sub(if freed { old } else { 0 });
         self.workspace.symmetric = symmetric;
+        self.forget_found();
+        Ok(())
+    }
+
+    fn follow(&mut self, matrix: &Matrix) -> Result<()> {
+        self.workspace.operators.follow(self.backend.matrix(matrix)?);
         self.forget_found();
         Ok(())
     }
@@ -104,7 +120,8 @@ impl<B: Exchange> Engine for Loaded<B> {
         self.workspace.change_method(&self.backend, &iteration)?;
         let freed =
             if self.iteration.krylov == Krylov::Cg { 4 } else { 2 * self.iteration.restart as u64 };
-        (self.iteration, self.bytes) = (iteration, self.bytes + more - freed * self.vector_bytes);
+        (self.iteration, self.bytes) =
+            (iteration, (self.bytes + more).saturating_sub(freed * self.vector_bytes));
         Ok(true)
     }
 
@@ -121,6 +138,6 @@ impl<B: Exchange> Engine for Loaded<B> {
     }
 
     fn bytes(&self) -> u64 {
-        self.bytes
+        self.backend.held_bytes().unwrap_or(self.bytes)
     }
 }

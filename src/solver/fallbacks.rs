@@ -163,6 +163,6 @@ impl Solver {
         installed.summary = Summary { setup_seconds, blocks_detected, notes, ..installed.summary };
         installed.fallbacks.keeps_gmres = fallbacks.keeps_gmres;
         self.installed = installed;
-        Ok(())
+        self.count_memory()
     }
 }

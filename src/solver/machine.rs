@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::engine::{Engine, upload};
+use super::replay::Replay;
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
 use crate::backend::{Backend as _, Budget, Device, Storage};
@@ -14,7 +15,7 @@ use crate::parallel::Threads;
 use crate::{Backend, Config, Error, Operator, Ranks, Result};
 
 /// The matrix is uploaded early only if this many times its size is free, so that the rest fits.
-const PRELOAD_HEADROOM: u64 = 8;
+pub const PRELOAD_HEADROOM: u64 = 8;
 
 /// The user's matrix on a GPU.
 pub type Preloaded = <Cuda as Storage>::Matrix<f64>;
@@ -29,6 +30,8 @@ pub struct Machine {
     optional: bool,
     /// It is missing before the first upload, and after one that has failed.
     pub engine: Option<Box<dyn Engine>>,
+    /// The steps that have formed the engine's hierarchy, if the GPU has taken them all.
+    pub replay: Option<Replay>,
 }
 
 impl Machine {
@@ -66,7 +69,15 @@ impl Machine {
             && config.context.is_none()
             && config.memory_limit.is_none()
             && ranks.is_alone();
-        Ok(Self { ranks: ranks.clone(), threads, gpu, reason, optional, engine: None })
+        Ok(Self {
+            ranks: ranks.clone(),
+            threads,
+            gpu,
+            reason,
+            optional,
+            engine: None,
+            replay: None,
+        })
     }
 
     /// The backend in use, and in words the processor behind it and why that was chosen.
@@ -81,21 +92,25 @@ impl Machine {
     /// What setup may use of the GPU, beside an earlier hierarchy.
     pub fn budget(&self, config: &Config) -> Result<Option<Budget>> {
         let Some(gpu) = &self.gpu else { return Ok(None) };
-        let held = self.engine.as_ref().map_or(0, |engine| engine.bytes());
+        let held = gpu.held_bytes().unwrap_or(0);
         let limit = config.memory_limit.map(|limit| limit.saturating_sub(held));
         let bytes = gpu.free_bytes()?.into_iter().chain(limit).min().unwrap_or(0);
         Ok(Some(Budget { device: Arc::new(gpu.clone()), bytes }))
     }
 
     /// Runs `setup`, and meanwhile uploads the user's matrix, which is most of a solver. Nothing is
-    /// uploaded if the rest may not fit beside it within so many `bytes`.
+    /// uploaded if the rest may not fit beside it within so many `bytes`, or if it is there already.
     pub fn preload<R>(
         &self,
         bytes: u64,
         matrix: &Matrix,
         setup: impl FnOnce() -> Result<R>,
     ) -> Result<(Option<Preloaded>, R)> {
-        let fits = |gpu: &&Cuda| matrix.rows() > 0 && bytes / PRELOAD_HEADROOM >= gpu.bytes(matrix);
+        let fits = |gpu: &&Cuda| {
+            matrix.rows() > 0
+                && matrix.remote().is_none()
+                && bytes / PRELOAD_HEADROOM >= gpu.bytes(matrix)
+        };
         let Some(gpu) = self.gpu.as_ref().filter(fits) else { return Ok((None, setup()?)) };
         let mut upload = None;
         let built = rayon::in_place_scope(|scope| {
@@ -110,14 +125,14 @@ impl Machine {
     pub fn load(
         &mut self,
         finest: Option<Preloaded>,
-        hierarchy: &Hierarchy,
+        hierarchy @ (_, is_placed): (&Hierarchy, bool),
         config: &Config,
     ) -> Result<()> {
-        self.engine = None;
+        (self.engine, self.replay) = (None, None);
         let on_cpu = || upload(Cpu::on(self.threads.clone()), None, hierarchy, config);
         let on_gpu = self.gpu.clone().map(|gpu| upload(gpu, finest, hierarchy, config));
         self.engine = Some(match on_gpu {
-            Some(Err(cause @ Error::Memory { .. })) if self.optional => {
+            Some(Err(cause @ Error::Memory { .. })) if self.optional && !is_placed => {
                 let engine = on_cpu()?;
                 (self.gpu, self.reason) = (None, format!("the GPU is too small: {cause}"));
                 engine
@@ -164,6 +179,6 @@ impl Machine {
             }
         };
         let (matrix, nonzeros) = self.threads.run(|| panels.compacted());
-        Ok(System { matrix, nonzeros, hints, callback: Some(callback) })
+        Ok(System { matrix, nonzeros, hints, callback: Some(callback), is_placed: false })
     }
 }

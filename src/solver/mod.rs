@@ -6,6 +6,8 @@ mod engine;
 mod fallbacks;
 mod install;
 mod machine;
+mod placement;
+mod replay;
 mod reuse;
 mod solving;
 mod summary;
@@ -18,10 +20,13 @@ use self::install::Installed;
 pub(crate) use self::machine::Machine;
 pub use self::reuse::Reuse;
 pub use self::solving::SolveOptions;
+use crate::backend::cuda::Given;
 use crate::matrix::System;
 use crate::setup::plan;
 use crate::setup::saved::Saved;
-use crate::{Config, CsrMatrix, Elements, Error, Operator, Ranks, Result, Summary, memory};
+use crate::{
+    Config, CsrMatrix, DeviceMatrix, Elements, Error, Operator, Ranks, Result, Summary, memory,
+};
 
 /// A multigrid solver for one matrix. Build it once, then solve with as many right-hand sides as
 /// you like. Printing it shows its level table.
@@ -34,7 +39,8 @@ pub struct Solver {
 }
 
 impl Solver {
-    /// Builds the hierarchy on the CPU and uploads it to the backend.
+    /// Builds the hierarchy. A GPU gets the matrix once, and computes the levels of the default methods
+    /// itself.
     ///
     /// # Errors
     ///
@@ -42,6 +48,33 @@ impl Solver {
     /// range, the backend that was asked for cannot be used, or the solver does not fit in memory.
     pub fn new(matrix: &CsrMatrix, elements: &Elements, config: &Config) -> Result<Self> {
         Self::from_csr(matrix, elements, config, None)
+    }
+
+    /// Builds a solver for a matrix on a GPU, which is also the solver's unless `config` names another.
+    /// The matrix stays there, and the host gets its pattern of blocks and a sample. Where a method needs
+    /// more, a note in the summary tells.
+    ///
+    /// Give the sizes of the elements: to detect them, the host must get all column indices.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::new`].
+    pub fn from_device(
+        matrix: &DeviceMatrix,
+        elements: &Elements,
+        config: &Config,
+    ) -> Result<Self> {
+        let (start, device) = (Instant::now(), config.device.or(matrix.given().map(Given::device)));
+        let config = &Config { device, ..config.clone() };
+        let machine = Machine::new(config, Ranks::alone())?;
+        let adopt = machine.adopter(config)?;
+        let system = |_: Option<&Saved>| match adopt(matrix, elements)? {
+            Some(system) => Ok(system),
+            None => system_of(&matrix.download()?, elements, None),
+        };
+        let mut solver = Self::on((machine, start), config, system, None)?;
+        solver.installed.summary.blocks_detected = elements.is_detected();
+        Ok(solver)
     }
 
     /// Builds a solver from a setup that [`Solver::save`] has written, on either backend. The
@@ -88,15 +121,7 @@ impl Solver {
         config: &Config,
         file: Option<&Path>,
     ) -> Result<Self> {
-        let system = |saved: Option<&Saved>| {
-            let known = saved.map(|saved| &saved.blocks);
-            CsrMatrix::check_square(matrix.shape())?;
-            memory::guarded(matrix.nonzeros(), || {
-                let (blocks, hints) =
-                    elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
-                Ok(System::stored(matrix, &blocks, hints))
-            })
-        };
+        let system = |saved: Option<&Saved>| system_of(matrix, elements, saved);
         let mut solver = Self::create(Ranks::alone(), config, system, file)?;
         solver.installed.summary.blocks_detected = elements.is_detected() && file.is_none();
         Ok(solver)
@@ -133,7 +158,8 @@ impl Solver {
             machine.install(&system, &config, (kept, None))
         })?;
         installed.summary.setup_seconds = start.elapsed().as_secs_f64();
-        Ok(Self { machine, installed, config })
+        let mut solver = Self { machine, installed, config };
+        solver.count_memory().map(|()| solver)
     }
 
     /// The number of rows of the matrix; on several ranks, of those of this one.
@@ -181,6 +207,14 @@ impl Solver {
         Ok(self.ranks().most(bytes as usize)? as u64)
     }
 
+    /// Notes what a GPU holds, now that setup has given back all that it needed only for itself.
+    fn count_memory(&mut self) -> Result<()> {
+        if self.ranks().any(self.machine.gpu.is_some())? {
+            self.installed.summary.memory_bytes = self.memory_bytes()?;
+        }
+        Ok(())
+    }
+
     /// Runs one call of the user's on all ranks. A device that fails on one of several may leave
     /// them with different hierarchies, so all then drop theirs.
     fn together<R>(&mut self, work: impl FnOnce(&mut Self) -> Result<R>) -> Result<R> {
@@ -190,6 +224,16 @@ impl Solver {
         }
         outcome
     }
+}
+
+fn system_of(matrix: &CsrMatrix, elements: &Elements, saved: Option<&Saved>) -> Result<System> {
+    let known = saved.map(|saved| &saved.blocks);
+    CsrMatrix::check_square(matrix.shape())?;
+    memory::guarded(matrix.nonzeros(), || {
+        let (blocks, hints) =
+            elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
+        Ok(System::stored(matrix, &blocks, hints))
+    })
 }
 
 impl fmt::Display for Solver {

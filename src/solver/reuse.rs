@@ -4,14 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Installed, Solver};
+use super::{Installed, Machine, Solver};
+use crate::backend::cuda::Journal;
 use crate::error::require;
 use crate::io::OutputFile;
-use crate::matrix::System;
+use crate::matrix::{Matrix, System};
 use crate::setup::analysis::{Analysis, is_symmetric, null_space};
 use crate::setup::plan::{self, Choice, Plan};
 use crate::setup::{Builder, saved};
-use crate::{CsrMatrix, Error, Krylov, Operator, Result, memory};
+use crate::{CsrMatrix, DeviceMatrix, Elements, Error, Krylov, Operator, Result, memory};
+
+const KEPT_PRECONDITIONER: &str = "the preconditioner is that of earlier values";
+const KEPT_SPACES: &str = "the coarse spaces are those of earlier values";
 
 /// What an [update](Solver::update) keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,13 +42,76 @@ impl Solver {
     /// upload has failed; another update mends that.
     pub fn update(&mut self, matrix: &CsrMatrix, reuse: Reuse) -> Result<()> {
         self.update_with(matrix.shape(), reuse, |solver| {
-            require!(
-                solver.ranks().is_alone(),
-                "the solver is on several ranks, and the new matrix is not"
-            );
-            let earlier = &solver.installed.system;
-            Ok(System::stored(matrix, earlier.blocks(), earlier.hints.clone()))
+            solver.require_alone()?;
+            let conform = |journal: &Journal| journal.conformed_from_host(matrix);
+            Ok(solver
+                .conformed(reuse, matrix.nonzeros(), conform)?
+                .unwrap_or_else(|| solver.stored(matrix)))
         })
+    }
+
+    /// [`Solver::update`] with a matrix on a GPU. If its entries lie within the blocks of the last
+    /// setup, then under the first two kinds of `reuse` next to nothing crosses the bus.
+    ///
+    /// # Errors
+    ///
+    /// As for [`Solver::update`].
+    pub fn update_from_device(&mut self, matrix: &DeviceMatrix, reuse: Reuse) -> Result<()> {
+        self.update_with((matrix.rows(), matrix.rows()), reuse, |solver| {
+            solver.require_alone()?;
+            let System { hints, matrix: earlier, .. } = &solver.installed.system;
+            if let Some(given) = matrix.given().filter(|_| hints.grouping.is_none()) {
+                let conform = |journal: &Journal| journal.conformed(given);
+                if let Some(system) = solver.conformed(reuse, given.nonzeros(), conform)? {
+                    return Ok(system);
+                }
+                let blocks = &earlier.pattern.rows;
+                let elements = Elements::with_sizes(
+                    (0..blocks.count()).map(|block| blocks.size(block)).collect(),
+                );
+                if let Some(system) = solver.machine.adopter(&solver.config)?(matrix, &elements)? {
+                    return Ok(System { hints: hints.clone(), ..system });
+                }
+            }
+            Ok(solver.stored(&matrix.download()?))
+        })
+    }
+
+    fn require_alone(&self) -> Result<()> {
+        require!(
+            self.ranks().is_alone(),
+            "the solver is on several ranks, and the new matrix is not"
+        );
+        Ok(())
+    }
+
+    /// The system of new values on the host.
+    fn stored(&self, matrix: &CsrMatrix) -> System {
+        let earlier = &self.installed.system;
+        System::stored(matrix, earlier.blocks(), earlier.hints.clone())
+    }
+
+    /// The system of new values in the structure that the device has, if they can be put into that.
+    fn conformed(
+        &self,
+        reuse: Reuse,
+        nonzeros: usize,
+        conform: impl FnOnce(&Journal) -> Result<Option<Matrix>>,
+    ) -> Result<Option<System>> {
+        let (Machine { replay, gpu, .. }, hints) = (&self.machine, &self.installed.system.hints);
+        let budget = self
+            .machine
+            .budget(&self.config)?
+            .filter(|_| reuse != Reuse::Nothing && hints.grouping.is_none());
+        let (Some(replay), Some(gpu), Some(budget)) = (replay, gpu, budget) else {
+            return Ok(None);
+        };
+        match gpu.within(budget.bytes, || conform(&replay.journal)) {
+            (_, true) => Ok(None),
+            (matrix, _) => {
+                Ok(matrix?.map(|matrix| System::placed(matrix, nonzeros, hints.clone())))
+            }
+        }
     }
 
     /// Updates to a stored matrix of this `shape`, which `system` converts on the solver's threads.
@@ -63,9 +130,11 @@ impl Solver {
             solver.check_shape(shape)?;
             solver.ranks().require_same("what an update keeps", reuse)?;
             solver.on_threads(|solver| {
-                let system = memory::guarded(solver.installed.system.nonzeros, || system(solver))?;
-                solver.renew(system, reuse)
-            })
+                memory::guarded(solver.installed.system.nonzeros, || {
+                    solver.renew(system(solver)?, reuse)
+                })
+            })?;
+            solver.count_memory()
         })?;
         self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())
@@ -121,7 +190,8 @@ impl Solver {
         // The user's coarse operators do not follow from their spaces.
         let has_given_operators = system.hints.levels.iter().any(|level| level.operator.is_some());
         let (kept, config) = (spaces.as_ref().filter(|_| !has_given_operators), &self.config);
-        config.interrupt.watch(&self.machine.threads, self.ranks(), || {
+        let write = || {
+            let system = &system.on_host()?;
             let allowed =
                 plan::preconditioning(fallbacks.candidates[0].method, settled, &system.hints);
             let analysis = Analysis::of(system, allowed)?;
@@ -129,9 +199,12 @@ impl Solver {
             let choice = Choice::new(&analysis, settled, kept)?;
             let plan =
                 Plan::new(&analysis, (&choice, fallbacks.candidates[0]), settled, false, None)?;
-            let (hierarchy, spaces) = Builder::new(&analysis, plan).build()?;
+            let (hierarchy, spaces) = Builder::new(&analysis, plan)?.build()?;
             file.write(|file| saved::write(file, &hierarchy, &spaces, config))
-        })
+        };
+        config
+            .interrupt
+            .watch(&self.machine.threads, self.ranks(), || memory::guarded(system.nonzeros, write))
     }
 
     fn check_shape(&self, (rows, columns): (usize, usize)) -> Result<()> {
@@ -151,6 +224,13 @@ impl Solver {
             }
             notes.push("the preconditioner was not kept: the matrix is no longer symmetric".into());
         }
+        if reuse == Reuse::CoarseSpaces && self.replay(&system)? {
+            let summary = &mut self.installed.summary;
+            summary.levels[0].nonzeros = system.nonzeros;
+            summary.notes.retain(|note| note != KEPT_PRECONDITIONER && note != KEPT_SPACES);
+            summary.notes.push(KEPT_SPACES.into());
+            return Ok(());
+        }
         // The user's coarse operators belong to the old values.
         if system.hints.levels.iter().any(|level| level.operator.is_some()) {
             let levels = &mut Arc::make_mut(&mut system.hints).levels;
@@ -159,7 +239,7 @@ impl Solver {
         let Installed { spaces, summary, .. } = &self.installed;
         let kept = spaces.as_ref().filter(|_| reuse != Reuse::Nothing);
         if kept.is_some() {
-            notes.push("the coarse spaces are those of earlier values".into());
+            notes.push(KEPT_SPACES.into());
         } else if reuse != Reuse::Nothing && summary.levels.len() > 1 {
             notes.push("all was built anew: nair has no spaces that could be kept".into());
         }
@@ -172,9 +252,8 @@ impl Solver {
 
     /// Swaps only the matrix. Returns `false` if CG is in use and the new one is not symmetric.
     fn keep_preconditioner(&mut self, system: &System) -> Result<bool> {
-        const NOTE: &str = "the preconditioner is that of earlier values";
         let matrix = system.matrix.clone();
-        let symmetric = is_symmetric(&matrix, &matrix.diagonal_scaling())?;
+        let symmetric = is_symmetric(&matrix, None)?;
         if !symmetric && self.summary().krylov == Krylov::Cg {
             return Ok(false);
         }
@@ -186,8 +265,8 @@ impl Solver {
         let summary = &mut self.installed.summary;
         (summary.symmetric, summary.memory_bytes) = (symmetric, bytes);
         summary.levels[0].nonzeros = nonzeros;
-        if !summary.notes.iter().any(|note| note == NOTE) {
-            summary.notes.push(NOTE.into());
+        if !summary.notes.iter().any(|note| note == KEPT_PRECONDITIONER) {
+            summary.notes.push(KEPT_PRECONDITIONER.into());
         }
         // A stall now tells of the preconditioner's age, and not of its method.
         self.installed.fallbacks.candidates.truncate(1);

@@ -3,6 +3,7 @@
 mod candidates;
 mod exchange;
 mod kernels;
+mod numeric;
 mod panel;
 mod patches;
 mod storage;
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use self::kernels::{Pass, Schedule};
+pub use self::numeric::{HOST, NEARLY_SINGULAR, radius};
 use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};

@@ -4,7 +4,7 @@ use super::exchange::Indices;
 use super::gpu::Cuda;
 use super::launch::{Arguments, Team};
 use super::memory::{Address, Buffer};
-use super::storage::CudaMatrix;
+use super::storage::{CudaMatrix, Form};
 use crate::Result;
 use crate::backend::{Backend, Candidates, Device, Exchange, Storage};
 use crate::matrix::{Matrix, MultiVector};
@@ -63,7 +63,7 @@ impl Device for Cuda {
             gpu: self,
             scaling: upload(scaling)?,
             vectors: [x, next, self.vector(host.values().len())?],
-            norms: self.vector(matrices[1].block_rows() * host.columns().div_ceil(BAND))?,
+            norms: self.vector(matrices[1].structure().count() * host.columns().div_ceil(BAND))?,
             sent: (self.indices(sent, rows)?, self.vector(sent.len() * host.stride())?),
             matrices,
             host,
@@ -78,18 +78,20 @@ impl CudaCandidates<'_> {
     ///
     /// The arrays of `many` must be those of `self`, and `y` none of the others.
     unsafe fn launch(&self, a: &CudaMatrix<f64>, many: Many) -> Result<()> {
-        let (launcher, mut shape) = (&self.gpu.launcher, Team::Warp.shape(a.block_rows(), 0));
+        let (launcher, mut shape) =
+            (&self.gpu.launcher, Team::Warp.shape(a.structure().count(), 0));
         shape.grid[1] = self.host.columns().div_ceil(BAND);
         // SAFETY: the arguments are the kernels', and `Device::candidates` has checked the sizes.
         unsafe {
-            match a {
-                CudaMatrix::Scalar(a) => {
-                    launcher.launch(launcher.csr_many, shape, Arguments(a.view, many, (), ()))
+            match a.form() {
+                Form::Scalar(a) => {
+                    launcher.launch_named("csr_many", shape, Arguments(a, many, (), ()))
                 }
-                _ => {
-                    let arguments = Arguments(a.blocks().view, many, (), ());
-                    launcher.launch(launcher.block_many, shape, arguments)
-                }
+                _ => launcher.launch_named(
+                    "block_many",
+                    shape,
+                    Arguments(a.stored.blocks(), many, (), ()),
+                ),
             }
         }
     }

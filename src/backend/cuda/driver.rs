@@ -8,6 +8,7 @@ use cudarc::driver::sys::{CUevent_flags, CUstream_flags, CUstream_st};
 
 use super::api::{self, CUdevice_attribute as Attribute, CUresult, Called, Failure, output};
 use super::graph::Draft;
+use super::memory::Account;
 use crate::config::ContextHandle;
 use crate::error::require;
 use crate::{Error, Gpu, Result};
@@ -104,6 +105,7 @@ pub struct Context {
     event: api::CUevent,
     /// While it is open, launches go there and not to the stream.
     pub draft: Draft,
+    pub account: Account,
 }
 
 // SAFETY: the driver's handles may be used from any thread, also at once.
@@ -125,8 +127,9 @@ impl Context {
     }
 
     fn new(handle: api::CUcontext, retained: Option<api::CUdevice>) -> Result<Self> {
-        let (private_stream, stream, event, draft) = Default::default();
-        let mut context = Self { index: 0, retained, handle, private_stream, stream, event, draft };
+        let (private_stream, stream, event, draft, account) = Default::default();
+        let mut context =
+            Self { index: 0, retained, handle, private_stream, stream, event, draft, account };
         let mut device = 0;
         // SAFETY: the pointer is to a live handle.
         context.call("use the context", || unsafe { api::cuCtxGetDevice(&mut device) })?;
@@ -142,6 +145,11 @@ impl Context {
         let create = |event| unsafe { api::cuEventCreate(event, flags) };
         context.event = context.call("create an event", || output(create))?;
         Ok(context)
+    }
+
+    /// Whether the two wrap one CUDA context, and so share its memory and its kernels.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.handle == other.handle
     }
 
     pub fn stream(&self) -> api::CUstream {

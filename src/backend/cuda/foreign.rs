@@ -117,6 +117,12 @@ impl<T> DeviceSlice<T> {
         Ok((managed == 0).then_some(device as usize))
     }
 
+    /// The number of its GPU. Managed memory counts to that of `config`.
+    pub(crate) fn device(&self, config: &Config) -> Result<usize> {
+        Driver::load()?;
+        Ok(self.locate("array")?.or(config.device).unwrap_or(0))
+    }
+
     /// The array as a vector of this context.
     pub(super) fn borrow(&self, context: &Arc<Context>, name: &str) -> Result<Buffer<T>> {
         let gpu = context.index;
@@ -128,7 +134,7 @@ impl<T> DeviceSlice<T> {
 }
 
 impl<T: Pod> DeviceSlice<T> {
-    /// Waits for the stream and copies the array to the host, as setup needs a matrix. The context
+    /// Waits for the stream and copies the array to the host. The context
     /// is that of `config`, or else the primary one of the array's GPU.
     ///
     /// # Errors
@@ -141,7 +147,7 @@ impl<T: Pod> DeviceSlice<T> {
         Driver::load()?;
         let context = Arc::new(match config.context {
             Some(handle) => Context::adopt(handle)?,
-            None => Context::primary(self.locate("array")?.or(config.device).unwrap_or(0))?,
+            None => Context::primary(self.device(config)?)?,
         });
         let buffer = self.borrow(&context, "array")?;
         let mut values = vec![T::zeroed(); self.length];

@@ -4,12 +4,15 @@ use std::sync::{Arc, Mutex};
 
 use super::driver::{Context, Driver};
 use super::graph::Graph;
-use super::launch::Launcher;
+use super::launch::{Launcher, Rows};
 use super::memory::Buffer;
 use super::module::Module;
+use super::numeric::Steps;
 use super::nvrtc::OLDEST_ARCH;
 use super::patches::CudaPatches;
-use super::storage::{CudaMatrix, Schedule};
+use super::products::Inversion;
+use super::schedule::Schedule;
+use super::storage::{CudaMatrix, Stored};
 use super::vectors::Reducer;
 use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::config::ContextHandle;
@@ -33,7 +36,8 @@ pub struct Cuda {
     pub(super) context: Arc<Context>,
     pub(super) launcher: Arc<Launcher>,
     reducer: Arc<Mutex<Reducer>>,
-    first_singular: Arc<Mutex<Buffer<u32>>>,
+    /// The numeric steps of the setup under way, if they are being kept.
+    pub(super) steps: Arc<Mutex<Option<Steps>>>,
 }
 
 /// A permutation and its inverse. No entry reaches their length.
@@ -74,10 +78,14 @@ impl Cuda {
             return Err(Error::Resource(cause));
         }
         let context = Arc::new(context()?);
-        let launcher = Launcher::new(&context, Module::load(&context, arch, driver.version.0)?)?;
+        let launcher = Launcher::new(&context, Module::shared(&context, arch, driver.version.0)?)?;
         let reducer = Arc::new(Mutex::new(Reducer::new(&context)?));
-        let first_singular = Arc::new(Mutex::new(Buffer::new(&context, 1)?));
-        Ok(Self { gpu, context, launcher: Arc::new(launcher), reducer, first_singular })
+        Ok(Self { gpu, context, launcher: Arc::new(launcher), reducer, steps: Arc::default() })
+    }
+
+    /// Runs `work` with only so many `bytes` more to allocate, and says whether it has asked for more.
+    pub fn within<R>(&self, bytes: u64, work: impl FnOnce() -> R) -> (R, bool) {
+        self.context.account.within(bytes, work)
     }
 
     /// The GPU and the origin of its kernels, in words.
@@ -99,27 +107,27 @@ impl Storage for Cuda {
     }
 
     fn matrix<T: Real>(&self, host: &Matrix) -> Result<CudaMatrix<T>> {
-        CudaMatrix::new(&self.context, host)
+        CudaMatrix::new(self, host)
     }
 
     fn transpose<T: Real>(&self, host: &Matrix, matrix: &CudaMatrix<T>) -> Result<CudaMatrix<T>> {
-        matrix.transpose(&self.context, host)
+        matrix.transpose(self, host)
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<CudaMatrix<T>> {
-        let (matrix, mut flag) = (self.matrix(diagonal)?, lock(&self.first_singular));
-        let mut first_singular = [u32::MAX];
-        flag.write(&first_singular)?;
-        self.launcher.invert(matrix.blocks(), &mut flag)?;
-        flag.read(&mut first_singular)?;
-        match first_singular {
-            [u32::MAX] => Ok(matrix),
-            [element] => Err(Error::singular_block(element as usize)),
+        let (matrix, flag) = (Stored::upload::<T>(self, diagonal)?, self.upload(&[u32::MAX])?);
+        let blocks = Rows::all(matrix.structure.count());
+        let job = Inversion { blocks, diagonal: 0, limit: 0.0, first_singular: flag.address() };
+        // SAFETY: those are the matrix's blocks.
+        unsafe { self.launcher.invert::<T>(&matrix, job) }?;
+        match flag.to_vec()?[0] {
+            u32::MAX => Ok(CudaMatrix::of(matrix)),
+            element => Err(Error::singular_block(element as usize)),
         }
     }
 
     fn schedule(&self, host: &Matrix, runs: &Jagged<u32>) -> Result<Arc<Schedule>> {
-        Schedule::new(&self.context, host, runs).map(Arc::new)
+        Schedule::new(self, &host.pattern, &runs.items).map(Arc::new)
     }
 
     fn patches<T: Real>(
@@ -128,17 +136,16 @@ impl Storage for Cuda {
         host: &Matrix,
         matrix: &CudaMatrix<T>,
     ) -> Result<CudaPatches<T>> {
-        CudaPatches::new(&self.context, patches, host, matrix)
+        CudaPatches::new(self, patches, host, matrix)
     }
 
     fn permutation(&self, order: &[u32]) -> Result<Permutation> {
-        let upload = |order| Buffer::from_host(&self.context, order);
-        Ok(Permutation([upload(order)?, upload(&places(order))?]))
+        Ok(Permutation([self.upload_numbers(order)?, self.upload_numbers(&places(order))?]))
     }
 }
 
 impl Backend for Cuda {
-    const OWN_BYTES: usize = Reducer::BYTES + size_of::<u32>();
+    const OWN_BYTES: usize = Reducer::BYTES;
 
     fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
         CudaMatrix::<T>::bytes(host)
@@ -155,6 +162,10 @@ impl Backend for Cuda {
     fn free_bytes(&self) -> Result<Option<u64>> {
         let free = self.context.free_bytes()?;
         Ok(Some((free - free / RESERVE_DIVISOR) as u64))
+    }
+
+    fn held_bytes(&self) -> Option<u64> {
+        Some(self.context.account.held())
     }
 
     fn write<T: Real>(&self, source: &[T], target: &mut Buffer<T>) -> Result<()> {

@@ -1,6 +1,7 @@
 //! The table of kernels, and how they are launched.
 
 use std::ffi::c_void;
+use std::ops::Range;
 use std::ptr;
 use std::sync::Arc;
 
@@ -8,8 +9,10 @@ use cudarc::driver::sys::{self, CUfunction};
 
 use super::api;
 use super::driver::Context;
+use super::memory::{Address, Buffer};
 use super::module::Module;
 use crate::Result;
+use crate::matrix::Jagged;
 use crate::real::Real;
 
 /// The threads of a block, in every kernel (`THREADS` in team.cuh).
@@ -19,39 +22,49 @@ pub const THREADS: usize = 256;
 pub const BUSY_WARPS: usize = 4096;
 /// A block row of this many entries has work for all threads of a block.
 const LONG_ROW: usize = 2048;
-/// A block row of at most this many entries would leave much of a warp idle.
-const SHORT_ROW: usize = 64;
+/// A single block row of this many entries would keep a warp for longer than the rest keep the device.
+const LONGEST_FOR_WARP: usize = 1 << 17;
+/// A team is large enough if each of its lanes has at most this many entries of a block row.
+const ENTRIES_FOR_LANE: usize = 64;
 /// Shared memory holds three vectors of at most this height for each of a block's eight warps.
 const MAX_WARP_HEIGHT: usize = 256;
-/// Fewer than 16 rows make strips of at most eight, and no strip may be higher than its team.
-const MAX_OCTET_HEIGHT: usize = 15;
 /// The most blocks of a vector kernel: enough to fill any GPU, and few to add up.
 pub const MAX_BLOCKS: usize = 1024;
 
 /// The threads that share one block row.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Team {
-    /// A quarter of a warp.
-    Octet,
+    Four,
+    Sixteen,
     Warp,
     Block,
 }
 
 impl Team {
-    /// The team for `count` block rows that hold `entries` in all, none higher than `max_height`.
-    pub fn choose(count: usize, entries: usize, max_height: usize) -> Self {
-        if count < BUSY_WARPS && entries >= LONG_ROW * count || max_height > MAX_WARP_HEIGHT {
-            Self::Block
-        } else if max_height <= MAX_OCTET_HEIGHT && entries <= SHORT_ROW * count {
-            Self::Octet
-        } else {
-            Self::Warp
+    pub const ALL: [Self; 4] = [Self::Four, Self::Sixteen, Self::Warp, Self::Block];
+
+    /// The team for `count` block rows, none higher than `max_height`. They hold `entries` in all, and
+    /// `longest` at most.
+    pub fn choose(count: usize, (entries, longest): (usize, usize), max_height: usize) -> Self {
+        if count < BUSY_WARPS && entries >= LONG_ROW * count
+            || max_height > MAX_WARP_HEIGHT
+            || longest > LONGEST_FOR_WARP && longest > entries / BUSY_WARPS
+        {
+            return Self::Block;
         }
+        let suffices = |team: &Self| {
+            max_height <= team.size() && entries <= ENTRIES_FOR_LANE * team.size() * count
+        };
+        [Self::Four, Self::Sixteen].into_iter().find(suffices).unwrap_or(Self::Warp)
+    }
+
+    pub fn size(self) -> usize {
+        [4, 16, 32, THREADS][self as usize]
     }
 
     /// One team for each of `count` items, each with this much shared memory.
     pub fn shape(self, count: usize, shared_bytes: usize) -> Shape {
-        let teams = THREADS / [8, 32, THREADS][self as usize];
+        let teams = THREADS / self.size();
         Shape { grid: [count.div_ceil(teams), 1], shared_bytes: teams * shared_bytes }
     }
 }
@@ -73,17 +86,47 @@ impl Shape {
     }
 }
 
+/// `Rows` of team.cuh.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Rows {
+    list: Address,
+    first: u32,
+    pub count: u32,
+}
+
+impl Rows {
+    pub fn all(count: usize) -> Self {
+        Self { list: 0, first: 0, count: count as u32 }
+    }
+
+    /// The rows at these positions of a list on the device.
+    pub fn within(list: &Buffer<u32>, range: Range<usize>) -> Self {
+        Self { list: list.address_at(range.start), first: 0, count: range.len() as u32 }
+    }
+
+    /// One of some `lists`, whose items are `uploaded`. Adjacent rows spare the kernel from reading it.
+    pub fn listed(uploaded: &Buffer<u32>, lists: &Jagged<u32>, number: usize) -> Self {
+        match &lists[number] {
+            rows @ [first, ..] if rows.is_sorted_by(|a, b| a + 1 == *b) => {
+                Self { first: *first, ..Self::all(rows.len()) }
+            }
+            _ => Self::within(uploaded, lists.range(number)),
+        }
+    }
+}
+
 /// The parameters of a kernel, laid out as the device expects them.
 #[repr(C)]
 pub struct Arguments<A, B, C = (), D = ()>(pub A, pub B, pub C, pub D);
 
 /// The kernels of one precision. Arrays are indexed by [`Team`].
 pub struct Kernels {
-    pub block_product: [CUfunction; 3],
-    pub block_jacobi: [CUfunction; 3],
-    pub csr_jacobi: [CUfunction; 3],
-    pub invert: [CUfunction; 3],
-    pub solve_patch: [CUfunction; 3],
+    pub block_product: [CUfunction; 4],
+    pub block_jacobi: [CUfunction; 4],
+    pub csr_jacobi: [CUfunction; 4],
+    pub invert: [CUfunction; 4],
+    pub solve_patch: [CUfunction; 4],
     /// For a warp and for a thread block.
     pub block_substitute: [CUfunction; 2],
     pub point_substitute: CUfunction,
@@ -103,8 +146,8 @@ impl Kernels {
     fn new(module: &Module, precision: &str) -> Result<Self> {
         let one = |name: &str| module.function(&format!("{name}_{precision}"));
         let teams = |name| -> Result<_> {
-            let with = |size| one(&format!("{name}_{size}"));
-            Ok([with(8)?, with(32)?, with(THREADS)?])
+            let [a, b, c, d] = Team::ALL.map(|team| one(&format!("{name}_{}", team.size())));
+            Ok([a?, b?, c?, d?])
         };
         Ok(Self {
             block_product: teams("block_product")?,
@@ -136,9 +179,7 @@ pub struct Launcher {
     pub gather_from_f32: CUfunction,
     pub sum_partials: CUfunction,
     pub largest: CUfunction,
-    pub block_many: CUfunction,
-    pub csr_many: CUfunction,
-    pub module: Module,
+    pub module: Arc<Module>,
 }
 
 // SAFETY: the driver's handles may be used from any thread.
@@ -147,7 +188,7 @@ unsafe impl Send for Launcher {}
 unsafe impl Sync for Launcher {}
 
 impl Launcher {
-    pub fn new(context: &Arc<Context>, module: Module) -> Result<Self> {
+    pub fn new(context: &Arc<Context>, module: Arc<Module>) -> Result<Self> {
         Ok(Self {
             context: context.clone(),
             single: Kernels::new(&module, "f32")?,
@@ -155,14 +196,27 @@ impl Launcher {
             gather_from_f32: module.function("gather_from_f32")?,
             sum_partials: module.function("sum_partials")?,
             largest: module.function("largest")?,
-            block_many: module.function("block_many")?,
-            csr_many: module.function("csr_many")?,
             module,
         })
     }
 
     pub fn kernels<T: Real>(&self) -> &Kernels {
         if size_of::<T>() == size_of::<f32>() { &self.single } else { &self.double }
+    }
+
+    /// Launches a kernel of setup, which runs too seldom to be worth a place in the table.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Launcher::launch`].
+    pub unsafe fn launch_named<A, B, C, D>(
+        &self,
+        name: &str,
+        shape: Shape,
+        arguments: Arguments<A, B, C, D>,
+    ) -> Result<()> {
+        // SAFETY: by the caller's promise.
+        unsafe { self.launch(self.module.function(name)?, shape, arguments) }
     }
 
     /// # Safety

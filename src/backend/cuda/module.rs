@@ -1,12 +1,13 @@
 //! Gets the kernels onto a device: from the binary, from the cache or from NVRTC.
 
 use std::ffi::{CString, c_int};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
 
 use super::api::{self, output};
 use super::cache::CacheEntry;
 use super::driver::{Context, OLDEST_CUDA};
 use super::nvrtc::{self, Nvrtc, Target};
+use crate::parallel::lock;
 use crate::{Error, Result};
 
 include!(concat!(env!("OUT_DIR"), "/kernels.rs"));
@@ -26,10 +27,27 @@ pub struct Module {
 
 // SAFETY: the driver's handles may be used from any thread.
 unsafe impl Send for Module {}
+// SAFETY: several threads may also use them at once.
+unsafe impl Sync for Module {}
 
 impl Module {
+    /// The kernels that a solver or a matrix in the same CUDA context has loaded, or else new ones. A
+    /// matrix is made at every step of Newton's method, and loading takes longer than an update.
+    pub fn shared(context: &Arc<Context>, arch: u32, driver: c_int) -> Result<Arc<Self>> {
+        static LOADED: Mutex<Vec<Weak<Module>>> = Mutex::new(Vec::new());
+        let mut loaded = lock(&LOADED);
+        loaded.retain(|module| module.strong_count() > 0);
+        let mut alive = loaded.iter().filter_map(Weak::upgrade);
+        if let Some(module) = alive.find(|module| module.context.is_same(context)) {
+            return Ok(module);
+        }
+        let module = Arc::new(Self::load(context, arch, driver)?);
+        loaded.push(Arc::downgrade(&module));
+        Ok(module)
+    }
+
     /// Loads the first code that works on this architecture, under a driver of this major version.
-    pub fn load(context: &Arc<Context>, arch: u32, driver: c_int) -> Result<Self> {
+    fn load(context: &Arc<Context>, arch: u32, driver: c_int) -> Result<Self> {
         let mut search = Search { context, arch, driver, obstacles: Vec::new() };
         let cache = CacheEntry::new(&format!("{arch} {driver} {:?} {SOURCES:?}", nvrtc::OPTIONS));
         let found = (search.embedded(|target| matches!(target, Target::Cubin(_))))

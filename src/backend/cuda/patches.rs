@@ -1,19 +1,18 @@
 //! The sweep over patches: for each colour, one launch for its residuals and one for its solves.
 
 use std::ops::Range;
-use std::sync::Arc;
 
-use super::driver::Context;
-use super::launch::{Arguments, Launcher, Team};
+use super::gpu::Cuda;
+use super::launch::{Arguments, Launcher, Rows, Team};
 use super::memory::{Address, Buffer};
-use super::storage::{Blocks, CudaMatrix};
+use super::storage::CudaMatrix;
 use crate::Result;
 use crate::matrix::{Matrix, Patches};
 use crate::real::Real;
 
 pub struct CudaPatches<T> {
     matrix: CudaMatrix<T>,
-    factors: [Blocks<T>; 3],
+    factors: [CudaMatrix<T>; 3],
     team: Team,
     colours: Vec<Colour>,
     first_blocks: Buffer<u32>,
@@ -44,7 +43,7 @@ struct Step {
 
 impl<T: Real> CudaPatches<T> {
     pub fn new(
-        context: &Arc<Context>,
+        gpu: &Cuda,
         patches: &Patches,
         host: &Matrix,
         matrix: &CudaMatrix<T>,
@@ -62,17 +61,17 @@ impl<T: Real> CudaPatches<T> {
         // The blocks of a patch go one after the other, so a team's work at a time is one block.
         let at_once = members.count().div_ceil(colours.len().max(1));
         let entries = at_once * factors[1].nonzeros() / blocks.count().max(1);
-        let [lower, inverse, upper] = factors.each_ref().map(|part| Blocks::new(context, part));
-        let local = || Buffer::new(context, patches.unknowns());
+        let [lower, inverse, upper] = factors.each_ref().map(|part| CudaMatrix::new(gpu, part));
+        let local = || Buffer::new(&gpu.context, patches.unknowns());
         Ok(Self {
             matrix: matrix.clone(),
             factors: [lower?, inverse?, upper?],
-            team: Team::choose(at_once, entries, blocks.max_size()),
+            team: Team::choose(at_once, (entries, 0), blocks.max_size()),
             colours,
-            first_blocks: Buffer::from_host(context, first_blocks)?,
-            elements: Buffer::from_host(context, &members.items)?,
-            sources: Buffer::from_host(context, &patches.sources(&host.pattern.rows))?,
-            residual: Buffer::new(context, host.rows())?,
+            first_blocks: gpu.upload_numbers(first_blocks)?,
+            elements: gpu.upload(&members.items)?,
+            sources: gpu.upload_ranges(host.pattern.rows.ranges(&members.items))?,
+            residual: Buffer::new(&gpu.context, host.rows())?,
             local: [local()?, local()?],
         })
     }
@@ -92,23 +91,20 @@ impl<T: Real> CudaPatches<T> {
         x: &mut Buffer<T>,
     ) -> Result<()> {
         let [b, x, residual] = [b, x, &self.residual].map(|of| of.address_of(self.residual.len()));
-        let from = |list: &Buffer<u32>, range: &Range<usize>| {
-            (list.address() + (range.start * size_of::<u32>()) as Address, range.len())
-        };
         let relax = |Colour { patches, elements, unknowns }: &Colour| {
-            let rows = match self.matrix {
-                CudaMatrix::Scalar(_) => from(&self.sources, unknowns),
-                _ => from(&self.elements, elements),
+            let rows = match self.matrix.structure().has_panels() {
+                true => Rows::within(&self.elements, elements.clone()),
+                false => Rows::within(&self.sources, unknowns.clone()),
             };
             let step = Step {
-                first_blocks: from(&self.first_blocks, patches).0,
+                first_blocks: self.first_blocks.address_at(patches.start),
                 sources: self.sources.address(),
                 residual,
                 local: self.local.each_ref().map(Buffer::address),
                 x,
                 count: patches.len() as u32,
             };
-            let [lower, inverse, upper] = self.factors.each_ref().map(|part| part.view);
+            let [lower, inverse, upper] = self.factors.each_ref().map(|part| part.stored.blocks());
             let kernel = launcher.kernels::<T>().solve_patch[self.team as usize];
             // SAFETY: the arguments are those of patches.cu, and the vectors have the matrix's
             // length. `Patches::check` has made sure that no two teams meet.

@@ -1,8 +1,10 @@
 //! The launches that read a matrix.
 
-use super::launch::{Arguments, Launcher, Shape, Team};
+use super::launch::{Arguments, Launcher, Rows, Shape, Team};
 use super::memory::{Address, Buffer};
-use super::storage::{Blocks, BlocksView, CudaMatrix, Schedule};
+use super::schedule::Schedule;
+use super::storage::{BlocksView, CudaMatrix, Form, Stored};
+use super::structure::Structure;
 use crate::Result;
 use crate::backend::Addend;
 use crate::real::Real;
@@ -22,8 +24,7 @@ struct Sweep<T> {
     b: Address,
     start: Address,
     y: Address,
-    rows: Address,
-    count: u32,
+    rows: Rows,
     weight: T,
 }
 
@@ -34,6 +35,15 @@ struct Substitution {
     x: Address,
     rows_and_tickets: [Address; 2],
     count: u32,
+}
+
+/// `Inversion` of invert.cu.
+#[repr(C)]
+pub struct Inversion {
+    pub blocks: Rows,
+    pub diagonal: Address,
+    pub limit: f64,
+    pub first_singular: Address,
 }
 
 impl Launcher {
@@ -56,22 +66,27 @@ impl Launcher {
         // SAFETY: the arguments are those of product.cu and transposed.cu, the vectors have the
         // matrix's lengths, and the views describe buffers that the matrix keeps alive.
         unsafe {
-            match a {
-                CudaMatrix::Blocks(a) => {
-                    let shape = a.team.shape(a.view.panel_count as usize, 0);
-                    let arguments = Arguments(a.view, x, output, ());
-                    self.launch(kernels.block_product[a.team as usize], shape, arguments)
+            match a.form() {
+                Form::Blocks(view) => {
+                    let team = a.structure().team;
+                    let shape = team.shape(view.panel_count as usize, 0);
+                    let arguments = Arguments(view, x, output, ());
+                    self.launch(kernels.block_product[team as usize], shape, arguments)
                 }
-                CudaMatrix::Scalar(a) => {
-                    let shape = a.view.shape(rows);
-                    self.launch(kernels.csr_product, shape, Arguments(a.view, x, output, ()))
-                }
-                CudaMatrix::Transposed(a) => {
-                    let sums = a.view.window as usize * size_of::<T>();
-                    let mut shape = Team::Warp.shape(a.view.count as usize, sums);
-                    shape.grid[1] = a.windows;
-                    let arguments = Arguments(a.original.view, a.view, x, output);
-                    self.launch(kernels.transposed_product, shape, arguments)
+                Form::Scalar(view) => self.launch(
+                    kernels.csr_product,
+                    view.shape(rows),
+                    Arguments(view, x, output, ()),
+                ),
+                Form::Transposed(view, columns) => {
+                    let sums = columns.window as usize * size_of::<T>();
+                    let mut shape = Team::Warp.shape(columns.count as usize, sums);
+                    shape.grid[1] = columns.windows as usize;
+                    self.launch(
+                        kernels.transposed_product,
+                        shape,
+                        Arguments(view, columns, x, output),
+                    )
                 }
             }
         }
@@ -87,10 +102,10 @@ impl Launcher {
     ) -> Result<()> {
         let length = a.shape().0;
         let (x, b) = (x.address_of(length), b.map_or(0, |b| b.address_of(length)));
-        let count = inverse.block_rows() as u32;
+        let rows = Rows::all(inverse.structure().count());
         let (y, weight) = (y.address_of(length), T::from_f64(weight));
-        // SAFETY: the vectors have the matrix's length, and the count is that of its block rows.
-        unsafe { self.sweep(a, Some(inverse), Sweep { x, b, start: x, y, rows: 0, count, weight }) }
+        // SAFETY: the vectors have the matrix's length, and the rows are its block rows.
+        unsafe { self.sweep(a, Some(inverse), Sweep { x, b, start: x, y, rows, weight }) }
     }
 
     /// # Safety
@@ -105,14 +120,15 @@ impl Launcher {
     ) -> Result<()> {
         let (length, weight) = (a.shape().0, T::from_f64(1.0));
         let (x, b) = (x.address_of(length), b.address_of(length));
-        let has_kernel = !matches!(a, CudaMatrix::Scalar(a) if !a.has_points);
+        let structure = a.structure();
+        let has_kernel = structure.has_panels() || structure.heights.1 == 1;
         if let Some(rows_and_tickets) = schedule.chained().filter(|_| has_kernel) {
-            let job = Substitution { b, x, rows_and_tickets, count: a.block_rows() as u32 };
+            let job = Substitution { b, x, rows_and_tickets, count: structure.count() as u32 };
             // SAFETY: the vectors have the matrix's length, and the schedule is the matrix's.
             return unsafe { self.substitute_at_once(a, inverse, job) };
         }
-        schedule.stages().try_for_each(|(rows, count)| {
-            let sweep = Sweep { x, b, start: 0, y: x, rows, count: count as u32, weight };
+        schedule.stages.iter().try_for_each(|&rows| {
+            let sweep = Sweep { x, b, start: 0, y: x, rows, weight };
             // SAFETY: the vectors have the matrix's length, and the stage lists its block rows.
             unsafe { self.sweep(a, inverse, sweep) }
         })
@@ -133,30 +149,19 @@ impl Launcher {
         unsafe {
             let arguments = Arguments(job.x, length as u64, job.rows_and_tickets[1], ());
             self.launch(kernels.withhold, Shape::vector(length), arguments)?;
-            match (a, inverse) {
-                (CudaMatrix::Blocks(a), _) => {
-                    let inverse =
-                        inverse.map_or(BlocksView::default(), |inverse| inverse.blocks().view);
-                    let is_large = a.team == Team::Block;
+            match (a.form(), inverse.map(CudaMatrix::form)) {
+                (Form::Blocks(view), _) => {
+                    let inverse = inverse.map_or(BlocksView::default(), |of| of.stored.blocks());
+                    let is_large = a.structure().team == Team::Block;
                     let team = if is_large { Team::Block } else { Team::Warp };
-                    let shape = team.shape(count, inverse.max_height as usize * size_of::<T>());
-                    self.launch(
-                        kernels.block_substitute[usize::from(is_large)],
-                        shape,
-                        Arguments(a.view, inverse, job, ()),
-                    )
+                    let shape = team.shape(count, inverse.workspace_bytes::<T>());
+                    let kernel = kernels.block_substitute[usize::from(is_large)];
+                    self.launch(kernel, shape, Arguments(view, inverse, job, ()))
                 }
-                (CudaMatrix::Scalar(a), None | Some(CudaMatrix::Scalar(_))) => {
-                    let inverse = if let Some(CudaMatrix::Scalar(inverse)) = inverse {
-                        inverse.view.values
-                    } else {
-                        0
-                    };
-                    self.launch(
-                        kernels.point_substitute,
-                        Team::Warp.shape(count, 0),
-                        Arguments(a.view, inverse, job, ()),
-                    )
+                (Form::Scalar(view), None | Some(Form::Scalar(_))) => {
+                    let inverse = inverse.map_or(0, |of| of.stored.words.address());
+                    let arguments = Arguments(view, inverse, job, ());
+                    self.launch(kernels.point_substitute, Team::Warp.shape(count, 0), arguments)
                 }
                 _ => unreachable!("no other pair is ever substituted"),
             }
@@ -171,12 +176,12 @@ impl Launcher {
     pub unsafe fn residual<T: Real>(
         &self,
         a: &CudaMatrix<T>,
-        (rows, count): (Address, usize),
+        rows: Rows,
         [b, x, r]: [Address; 3],
     ) -> Result<()> {
-        let (count, weight) = (count as u32, T::from_f64(1.0));
+        let weight = T::from_f64(1.0);
         // SAFETY: by the caller's promise.
-        unsafe { self.sweep(a, None, Sweep { x, b, start: 0, y: r, rows, count, weight }) }
+        unsafe { self.sweep(a, None, Sweep { x, b, start: 0, y: r, rows, weight }) }
     }
 
     /// # Safety
@@ -189,50 +194,56 @@ impl Launcher {
         sweep: Sweep<T>,
     ) -> Result<()> {
         assert!(inverse.is_none_or(|inverse| inverse.shape() == a.shape()));
-        let (kernels, count) = (self.kernels::<T>(), sweep.count as usize);
-        let in_blocks = |team: Team| {
-            let view = inverse.map_or(BlocksView::default(), |inverse| inverse.blocks().view);
-            (team.shape(count, view.max_height as usize * size_of::<T>()), view)
+        let (kernels, count) = (self.kernels::<T>(), sweep.rows.count as usize);
+        let Structure { team, heights, .. } = *a.structure();
+        let in_blocks = || {
+            let view = inverse.map_or(BlocksView::default(), |of| of.stored.blocks());
+            (team.shape(count, view.workspace_bytes::<T>()), view)
         };
         // SAFETY: the arguments are those of jacobi.cu, and an inverse has the blocks and the form
         // of its matrix.
         unsafe {
-            match (a, inverse) {
-                (CudaMatrix::Blocks(a), _) => {
-                    let (shape, inverse) = in_blocks(a.team);
-                    let arguments = Arguments(a.view, inverse, sweep, ());
-                    self.launch(kernels.block_jacobi[a.team as usize], shape, arguments)
+            match (a.form(), inverse.map(CudaMatrix::form)) {
+                (Form::Blocks(a), _) => {
+                    let (shape, inverse) = in_blocks();
+                    let arguments = Arguments(a, inverse, sweep, ());
+                    self.launch(kernels.block_jacobi[team as usize], shape, arguments)
                 }
-                (CudaMatrix::Scalar(a), Some(CudaMatrix::Blocks(_))) => {
-                    let (shape, inverse) = in_blocks(a.team);
-                    let arguments = Arguments(a.view, inverse, sweep, ());
-                    self.launch(kernels.csr_jacobi[a.team as usize], shape, arguments)
+                (Form::Scalar(a), Some(Form::Blocks(_))) => {
+                    let (shape, inverse) = in_blocks();
+                    let arguments = Arguments(a, inverse, sweep, ());
+                    self.launch(kernels.csr_jacobi[team as usize], shape, arguments)
                 }
-                (CudaMatrix::Scalar(a), None) => {
-                    let arguments = Arguments(a.view, 0 as Address, sweep, ());
-                    self.launch(kernels.point_jacobi, a.view.shape(count), arguments)
+                (Form::Scalar(a), None) => {
+                    let arguments = Arguments(a, 0 as Address, sweep, ());
+                    self.launch(kernels.point_jacobi, a.shape(count), arguments)
                 }
-                (CudaMatrix::Scalar(a), Some(CudaMatrix::Scalar(inverse))) if a.has_points => {
-                    let arguments = Arguments(a.view, inverse.view.values, sweep, ());
-                    self.launch(kernels.point_jacobi, a.view.shape(count), arguments)
+                (Form::Scalar(a), Some(Form::Scalar(inverse))) if heights.1 == 1 => {
+                    let arguments = Arguments(a, inverse.values, sweep, ());
+                    self.launch(kernels.point_jacobi, a.shape(count), arguments)
                 }
                 _ => unreachable!("no other pair is ever swept"),
             }
         }
     }
 
-    /// Inverts the blocks of a block-diagonal matrix in place, and lowers `first_singular` to the
-    /// index of any that has no inverse.
-    pub fn invert<T: Real>(
-        &self,
-        diagonal: &Blocks<T>,
-        first_singular: &mut Buffer<u32>,
-    ) -> Result<()> {
-        let Blocks { view, team, .. } = *diagonal;
+    /// Inverts some blocks of a block-diagonal matrix in place.
+    ///
+    /// # Safety
+    ///
+    /// The blocks and the diagonal of `job` must be those of the matrix, and its flag must be alive.
+    pub unsafe fn invert<T: Real>(&self, matrix: &Stored, job: Inversion) -> Result<()> {
+        assert_eq!(matrix.precision, T::PRECISION);
+        let (view, team) = (matrix.blocks(), matrix.structure.team);
         let shape =
-            team.shape(view.panel_count as usize, 3 * view.max_height as usize * size_of::<T>());
-        let arguments = Arguments(view, first_singular.address_of(1), (), ());
+            team.shape(job.blocks.count as usize, 3 * view.max_height as usize * size_of::<T>());
         // SAFETY: the arguments and the shared memory are those of invert.cu.
-        unsafe { self.launch(self.kernels::<T>().invert[team as usize], shape, arguments) }
+        unsafe {
+            self.launch(
+                self.kernels::<T>().invert[team as usize],
+                shape,
+                Arguments(view, job, (), ()),
+            )
+        }
     }
 }

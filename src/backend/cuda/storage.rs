@@ -1,42 +1,51 @@
 //! Matrices on the device, and the descriptors by which kernels know them.
 
+use std::marker::PhantomData;
 use std::sync::Arc;
 
-use super::driver::Context;
-use super::launch::{BUSY_WARPS, Shape, THREADS, Team};
+use super::gpu::Cuda;
+use super::launch::{Shape, THREADS};
 use super::memory::{Address, Buffer};
-use super::strips::{self, Panel};
-use crate::Result;
-use crate::error::{refuse, require};
-use crate::matrix::{BlockPlace, Jagged, Matrix, stages};
+use super::numeric::Resident;
+use super::panels::{self, PACK_BYTES, Panel};
+use super::structure::{Starts, Structure};
+use crate::matrix::{BlockPlace, Matrix};
 use crate::real::Real;
+use crate::{Precision, Result};
 
 /// The columns that one warp of the transposed product sums in shared memory.
 const WINDOW: usize = 128;
 
-/// Kernels count positions within a strip, or within the rows of one team, in 32 bits.
-const POSITION_LIMIT: usize = 1 << 31;
+/// A matrix in either precision.
+pub struct Stored {
+    pub structure: Arc<Structure>,
+    pub precision: Precision,
+    /// The values, in words of four bytes.
+    pub words: Buffer<f32>,
+}
 
-/// Up to this many stages of a substitution, such as colours, get a launch each.
-const FEW_STAGES: usize = 12;
-
-/// A matrix in one of its forms.
+/// A matrix that is known to be in the precision `T`, or the transpose of one.
 #[derive(Clone)]
-pub enum CudaMatrix<T> {
-    Blocks(Arc<Blocks<T>>),
-    Transposed(Arc<Transposed<T>>),
-    Scalar(Arc<Scalar<T>>),
+pub struct CudaMatrix<T> {
+    pub stored: Arc<Stored>,
+    columns: Option<Arc<Columns>>,
+    precision: PhantomData<T>,
 }
 
-pub struct Blocks<T> {
-    pub view: BlocksView,
-    pub team: Team,
-    /// Its scalar rows and columns.
-    pub shape: (usize, usize),
-    _arrays: (Buffer<Panel>, Buffer<u32>, Buffer<T>),
+/// Where the blocks of each block column stand.
+struct Columns {
+    view: ColumnsView,
+    _arrays: (Buffer<u32>, Buffer<usize>, Buffer<BlockPlace>),
 }
 
-/// `Blocks` of strips.cuh.
+/// How the kernels of a solve see a matrix.
+pub enum Form {
+    Blocks(BlocksView),
+    Scalar(CsrView),
+    Transposed(BlocksView, ColumnsView),
+}
+
+/// `Blocks` of panels.cuh.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct BlocksView {
@@ -49,15 +58,14 @@ pub struct BlocksView {
     run_reciprocal: u32,
 }
 
-pub struct Transposed<T> {
-    pub original: Arc<Blocks<T>>,
-    pub view: ColumnsView,
-    /// The warps that the widest block column needs.
-    pub windows: usize,
-    _arrays: (Buffer<u32>, Buffer<usize>, Buffer<BlockPlace>),
+impl BlocksView {
+    /// The shared memory of `Blocks::workspace`.
+    pub fn workspace_bytes<T>(&self) -> usize {
+        (self.max_height as usize).next_multiple_of(4) * size_of::<T>()
+    }
 }
 
-/// `BlockColumns` of transposed.cu.
+/// `BlockColumns` of transposed.cu, and the warps that the widest block column needs.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub struct ColumnsView {
@@ -66,16 +74,7 @@ pub struct ColumnsView {
     places: Address,
     pub count: u32,
     pub window: u32,
-}
-
-pub struct Scalar<T> {
-    pub view: CsrView,
-    /// The team that smooths one element.
-    pub team: Team,
-    /// Whether every element is one unknown.
-    pub has_points: bool,
-    width: usize,
-    _arrays: (Buffer<usize>, Buffer<u32>, Buffer<T>),
+    pub windows: u64,
 }
 
 /// `Csr` of csr.cuh.
@@ -96,56 +95,127 @@ impl CsrView {
     }
 }
 
-/// The block rows of a triangular matrix, in stages whose rows do not need each other.
-pub struct Schedule {
-    /// The rows, and after them the counter of the tickets of substitute.cu.
-    rows: Buffer<u32>,
-    starts: Vec<usize>,
+/// `Stored` of stored.cuh.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct StoredView {
+    pub panels: Address,
+    row_starts: Address,
+    runs: Address,
+    pub values: Address,
+    panel_count: u32,
+    run_width: u32,
+    uniform_height: u32,
+    pack: u32,
 }
 
-impl Schedule {
-    pub fn new(context: &Arc<Context>, host: &Matrix, runs: &Jagged<u32>) -> Result<Self> {
-        let order = &runs.items;
-        let stages = stages(&host.pattern.blocks, order.chunks(1));
-        let rows: Vec<u32> =
-            stages.items.iter().map(|&run| order[run as usize]).chain([0]).collect();
-        Ok(Self { rows: Buffer::from_host(context, &rows)?, starts: stages.starts })
+impl Stored {
+    /// A matrix of zeros.
+    pub fn zeros(
+        gpu: &Cuda,
+        structure: &Arc<Structure>,
+        precision: Precision,
+    ) -> Result<Arc<Self>> {
+        let mut words = Buffer::new(&gpu.context, structure.length * words_in(precision))?;
+        gpu.launcher.combine(0.0, &mut words, &[])?;
+        Ok(Arc::new(Self { structure: structure.clone(), precision, words }))
     }
 
-    /// The addresses of all rows and of the counter of tickets, if the stages are too many and too
-    /// narrow for a launch each.
-    pub fn chained(&self) -> Option<[Address; 2]> {
-        let (stages, rows) = (self.starts.len() - 1, self.rows.len() - 1);
-        let tickets = self.rows.address() + (rows * size_of::<u32>()) as u64;
-        (stages > FEW_STAGES && rows < BUSY_WARPS * stages)
-            .then_some([self.rows.address(), tickets])
+    /// Uploads a matrix in the form that it has on the host.
+    pub fn upload<T: Real>(gpu: &Cuda, host: &Matrix) -> Result<Arc<Self>> {
+        let structure = Structure::like(gpu, host)?;
+        let words = Buffer::new(&gpu.context, structure.length * words_in(T::PRECISION))?;
+        let stored = Self { structure, precision: T::PRECISION, words };
+        stored.write::<T>(host).map(|()| stored.into())
     }
 
-    /// The address and the length of each stage's list.
-    pub fn stages(&self) -> impl Iterator<Item = (Address, usize)> {
-        let address = |start: usize| self.rows.address() + (start * size_of::<u32>()) as u64;
-        self.starts.windows(2).map(move |pair| (address(pair[0]), pair[1] - pair[0]))
+    /// Overwrites the values with those of a matrix of the same structure.
+    pub fn write<T: Real>(&self, host: &Matrix) -> Result<()> {
+        let values = T::share(&host.values);
+        let packed = host.columns.is_none().then(|| panels::pack(&host.pattern, &values));
+        self.words.overwrite(bytemuck::cast_slice(packed.as_ref().unwrap_or(&values)))
     }
+
+    pub fn form(&self) -> Form {
+        let Structure { starts, runs, run_width, shape, heights, entries, team, .. } =
+            &*self.structure;
+        let (runs, values) = (runs.address(), self.words.address());
+        match starts {
+            Starts::Panels(panels) => Form::Blocks(BlocksView {
+                panels: panels.address(),
+                runs,
+                values,
+                panel_count: panels.len() as u32,
+                max_height: heights.1 as u32,
+                run_width: *run_width as u32,
+                run_reciprocal: (1u32 << 31).div_ceil(*run_width as u32),
+            }),
+            Starts::Rows(starts) => Form::Scalar(CsrView {
+                row_starts: starts.address(),
+                columns: runs,
+                values,
+                rows: shape.0 as u32,
+                // Each lane gets eight to sixteen entries of a row of average length.
+                lane_shift: (entries.0 / shape.0.max(1) / 8).clamp(1, team.size().min(32)).ilog2(),
+            }),
+        }
+    }
+
+    pub fn blocks(&self) -> BlocksView {
+        match self.form() {
+            Form::Blocks(view) => view,
+            _ => unreachable!("diagonal blocks and factors of patches are stored as panels"),
+        }
+    }
+
+    pub fn view(&self) -> StoredView {
+        let structure @ Structure { starts, runs, run_width, heights, .. } = &*self.structure;
+        let (panels, row_starts, uniform_height) = match starts {
+            Starts::Panels(panels) if heights.0 == heights.1 => (panels.address(), 0, heights.0),
+            Starts::Panels(panels) => (panels.address(), 0, 0),
+            Starts::Rows(starts) => (0, starts.address(), 1),
+        };
+        StoredView {
+            panels,
+            row_starts,
+            runs: runs.address(),
+            values: self.words.address(),
+            panel_count: structure.count() as u32,
+            run_width: *run_width as u32,
+            uniform_height: uniform_height as u32,
+            pack: (PACK_BYTES / size_of::<f32>() / words_in(self.precision)) as u32,
+        }
+    }
+}
+
+fn words_in(precision: Precision) -> usize {
+    if precision == Precision::F32 { 1 } else { 2 }
 }
 
 impl<T: Real> CudaMatrix<T> {
-    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
-        Ok(match &host.columns {
-            None => Self::Blocks(Arc::new(Blocks::new(context, host)?)),
-            Some(columns) => Self::Scalar(Arc::new(Scalar::new(context, host, columns)?)),
-        })
+    pub fn of(stored: Arc<Stored>) -> Self {
+        assert_eq!(stored.precision, T::PRECISION);
+        Self { stored, columns: None, precision: PhantomData }
+    }
+
+    /// Uploads a matrix, unless setup has formed it on the device.
+    pub fn new(gpu: &Cuda, host: &Matrix) -> Result<Self> {
+        match Resident::of(host) {
+            Some(resident) => gpu.in_precision(&resident.stored, T::PRECISION).map(Self::of),
+            None => Stored::upload::<T>(gpu, host).map(Self::of),
+        }
     }
 
     /// Scalar entries are stored again: an index into the original would be about as large.
-    pub fn transpose(&self, context: &Arc<Context>, host: &Matrix) -> Result<Self> {
-        let Self::Blocks(original) = self else {
-            return Self::new(context, &host.transposed()?);
-        };
+    pub fn transpose(&self, gpu: &Cuda, host: &Matrix) -> Result<Self> {
+        if !self.stored.structure.has_panels() {
+            return Self::new(gpu, &host.transposed()?);
+        }
         let (columns, places) = (&host.pattern.columns, host.pattern.by_column());
         let arrays = (
-            Buffer::from_host(context, columns.starts())?,
-            Buffer::from_host(context, &places.starts)?,
-            Buffer::from_host(context, &places.items)?,
+            gpu.upload(columns.starts())?,
+            gpu.upload(&places.starts)?,
+            gpu.upload(&places.items)?,
         );
         let view = ColumnsView {
             first_columns: arrays.0.address(),
@@ -153,41 +223,33 @@ impl<T: Real> CudaMatrix<T> {
             places: arrays.2.address(),
             count: columns.count() as u32,
             window: columns.max_size().min(WINDOW) as u32,
+            windows: columns.max_size().div_ceil(WINDOW) as u64,
         };
-        let windows = columns.max_size().div_ceil(WINDOW);
-        let transposed = Transposed { original: original.clone(), view, windows, _arrays: arrays };
-        Ok(Self::Transposed(Arc::new(transposed)))
+        Ok(Self { columns: Some(Arc::new(Columns { view, _arrays: arrays })), ..self.clone() })
+    }
+
+    pub fn form(&self) -> Form {
+        match &self.columns {
+            Some(columns) => Form::Transposed(self.stored.blocks(), columns.view),
+            None => self.stored.form(),
+        }
+    }
+
+    pub fn structure(&self) -> &Structure {
+        &self.stored.structure
     }
 
     /// The scalar rows and columns.
     pub fn shape(&self) -> (usize, usize) {
-        match self {
-            Self::Blocks(matrix) => matrix.shape,
-            Self::Transposed(matrix) => (matrix.original.shape.1, matrix.original.shape.0),
-            Self::Scalar(matrix) => (matrix.view.rows as usize, matrix.width),
-        }
-    }
-
-    /// The number of block rows. A matrix that is not in panels has one for each scalar row.
-    pub fn block_rows(&self) -> usize {
-        match self {
-            Self::Blocks(blocks) => blocks.view.panel_count as usize,
-            _ => self.shape().0,
-        }
-    }
-
-    pub fn blocks(&self) -> &Blocks<T> {
-        match self {
-            Self::Blocks(blocks) => blocks,
-            _ => unreachable!("diagonal blocks are stored as panels"),
-        }
+        let (rows, columns) = self.structure().shape;
+        if self.columns.is_some() { (columns, rows) } else { (rows, columns) }
     }
 
     pub fn bytes(host: &Matrix) -> usize {
         let (pattern, panels) = (&host.pattern, host.pattern.rows.count());
         match host.columns {
             None => {
-                strips::value_starts::<T>(pattern)[panels] * size_of::<T>()
+                panels::value_starts(pattern)[panels] * size_of::<T>()
                     + pattern.run_count() * size_of::<u32>()
                     + panels * size_of::<Panel>()
             }
@@ -206,71 +268,5 @@ impl<T: Real> CudaMatrix<T> {
             }
             Some(_) => Self::bytes(host),
         }
-    }
-}
-
-impl<T: Real> Blocks<T> {
-    pub fn new(context: &Arc<Context>, host: &Matrix) -> Result<Self> {
-        let pattern = &*host.pattern;
-        let (rows, run_width) = (&pattern.rows, pattern.run_width());
-        // The limit also holds for the division by the run width. A strip has at most 32 rows.
-        let limit = POSITION_LIMIT / run_width.max(32);
-        for row in 0..rows.count() {
-            let width = pattern.width(row);
-            require!(
-                width < limit,
-                "block row {row} has {width} columns; the CUDA backend takes fewer than {limit}"
-            );
-        }
-        let runs = pattern.runs();
-        let (panels, values) = strips::pack::<T>(pattern, &runs, &T::share(&host.values));
-        let arrays = (
-            Buffer::from_host(context, &panels)?,
-            Buffer::from_host(context, &runs.items)?,
-            Buffer::from_host(context, &values)?,
-        );
-        let view = BlocksView {
-            panels: arrays.0.address(),
-            runs: arrays.1.address(),
-            values: arrays.2.address(),
-            panel_count: rows.count() as u32,
-            max_height: rows.max_size() as u32,
-            run_width: run_width as u32,
-            run_reciprocal: (1u32 << 31).div_ceil(run_width as u32),
-        };
-        let team = Team::choose(rows.count(), pattern.entries(), rows.max_size());
-        let shape = (rows.unknowns(), pattern.columns.unknowns());
-        Ok(Self { view, team, shape, _arrays: arrays })
-    }
-}
-
-impl<T: Real> Scalar<T> {
-    fn new(context: &Arc<Context>, host: &Matrix, columns: &Jagged<u32>) -> Result<Self> {
-        let pattern = &*host.pattern;
-        let span =
-            |row: usize| columns.starts[(row + THREADS).min(host.rows())] - columns.starts[row];
-        if let Some(row) = (0..host.rows()).find(|&row| span(row) >= POSITION_LIMIT) {
-            refuse!(
-                "the {THREADS} rows from {row} on have 2³¹ entries or more, too many for the CUDA backend"
-            );
-        }
-        let arrays = (
-            Buffer::from_host(context, &columns.starts)?,
-            Buffer::from_host(context, &columns.items)?,
-            Buffer::from_host(context, &T::share(&host.values))?,
-        );
-        let team = Team::choose(pattern.rows.count(), host.nonzeros(), pattern.rows.max_size());
-        let has_points = pattern.rows.max_size() == 1;
-        // Each lane gets eight to sixteen entries of a row of average length.
-        let most_lanes = if team == Team::Octet { 8 } else { 32 };
-        let lanes = (host.nonzeros() / host.rows() / 8).clamp(1, most_lanes);
-        let view = CsrView {
-            row_starts: arrays.0.address(),
-            columns: arrays.1.address(),
-            values: arrays.2.address(),
-            rows: host.rows() as u32,
-            lane_shift: lanes.ilog2(),
-        };
-        Ok(Self { view, team, has_points, width: pattern.columns.unknowns(), _arrays: arrays })
     }
 }

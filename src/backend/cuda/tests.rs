@@ -7,7 +7,7 @@ use super::memory::Buffer;
 use super::module::SOURCES;
 use super::nvrtc::Target;
 use super::products::Output;
-use super::storage::{BlocksView, CsrView, CudaMatrix};
+use super::storage::{CsrView, Form};
 use super::*;
 use crate::backend::Storage;
 use crate::matrix::MAX_BLOCK_SIZE;
@@ -37,7 +37,7 @@ fn every_kernel_assembles_without_spills_and_at_half_occupancy() {
             before.map(|number| number.parse::<usize>().unwrap()).max().unwrap()
         };
         let sweep =
-            |height| Team::choose(1 << 20, 1 << 30, height).shape(1, 8 * height).shared_bytes;
+            |height| Team::choose(1 << 20, (1 << 30, 0), height).shape(1, 8 * height).shared_bytes;
         let shared = most(" bytes smem") + (1..=MAX_BLOCK_SIZE).map(sweep).max().unwrap() + 1024;
         assert!(4 * THREADS * most(" registers") <= 65536 && 4 * shared <= 164 << 10, "{log}");
     }
@@ -58,34 +58,34 @@ fn offsets_have_64_bits_on_gpu() {
     for host in [random_blocks(&sizes, &sizes, 2, Seed(2)), random_scalar(&sizes, 3, Seed(3))] {
         let y = cuda.vector::<f64>(36).unwrap();
         let output = Output { y: y.address(), z: 0, alpha: 1.0 };
-        match (&cuda.matrix::<f64>(&host).unwrap(), host.entries()) {
-            (CudaMatrix::Blocks(near), None) => {
-                let (mut panels, _) =
-                    strips::pack::<f64>(&host.pattern, &host.pattern.runs(), &host.expanded());
+        let matrix = cuda.matrix::<f64>(&host).unwrap();
+        match (matrix.form(), host.entries()) {
+            (Form::Blocks(mut view), None) => {
+                let team = matrix.structure().team;
+                let mut panels =
+                    panels::describe(&host.pattern, &panels::value_starts(&host.pattern));
                 for panel in &mut panels {
                     panel.first_value += FAR;
                     panel.first_run += FAR;
                 }
                 let panels = Buffer::from_host(&cuda.context, &panels).unwrap();
-                let mut view: BlocksView = near.view;
                 (view.panels, view.runs, view.values) =
                     (panels.address(), lowered(view.runs, 4), lowered(view.values, 8));
                 let (kernel, arguments) = (
-                    kernels.block_product[near.team as usize],
+                    kernels.block_product[team as usize],
                     Arguments(view, device_x.address(), output, ()),
                 );
                 // SAFETY: the shifts cancel, so this is the launch that `multiply` would make.
-                unsafe { cuda.launcher.launch(kernel, near.team.shape(sizes.len(), 0), arguments) }
+                unsafe { cuda.launcher.launch(kernel, team.shape(sizes.len(), 0), arguments) }
                     .unwrap();
                 cuda.context.synchronize().unwrap();
             }
-            (CudaMatrix::Scalar(near), Some(matrix)) => {
+            (Form::Scalar(near), Some(matrix)) => {
                 let starts: Vec<u64> =
                     matrix.columns.starts.iter().map(|&start| start as u64 + FAR).collect();
                 let starts = Buffer::from_host(&cuda.context, &starts).unwrap();
-                let (columns, values) =
-                    (lowered(near.view.columns, 4), lowered(near.view.values, 8));
-                let view = CsrView { row_starts: starts.address(), columns, values, ..near.view };
+                let (columns, values) = (lowered(near.columns, 4), lowered(near.values, 8));
+                let view = CsrView { row_starts: starts.address(), columns, values, ..near };
                 let arguments = Arguments(view, device_x.address(), output, ());
                 // SAFETY: as above; five blocks cover 36 rows even at a warp each.
                 unsafe { cuda.launcher.launch(kernels.csr_product, Shape::blocks(5), arguments) }

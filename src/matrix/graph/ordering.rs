@@ -39,7 +39,7 @@ impl Order {
         let mut runs = Jagged::default();
         match self {
             Self::Natural => cut(&all, &mut runs),
-            Self::Multicolour => colours(blocks).iter().for_each(|rows| cut(rows, &mut runs)),
+            Self::Multicolour => colours(blocks, &all).iter().for_each(|rows| cut(rows, &mut runs)),
             Self::ColouredRuns => {
                 let plain: Vec<&[u32]> = all.chunks(length).collect();
                 let run_of: Vec<u32> = all.iter().map(|&row| row / length as u32).collect();
@@ -53,30 +53,38 @@ impl Order {
                     }
                 };
                 let touched = Jagged::build(plain.len(), || vec![usize::MAX; plain.len()], touch);
-                colours(&touched).items.iter().for_each(|&run| cut(plain[run as usize], &mut runs));
+                colours(&touched, &all[..plain.len()])
+                    .items
+                    .iter()
+                    .for_each(|&run| cut(plain[run as usize], &mut runs));
             }
         }
         runs
     }
 }
 
-/// The vertices of each colour, chosen greedily so that no edge, either way, joins two alike.
-pub fn colours(neighbours: &Jagged<u32>) -> Jagged<u32> {
+/// The vertices of each colour, chosen greedily in this `order` so that no edge, either way, joins two
+/// alike. Each colour keeps that order.
+pub fn colours(neighbours: &Jagged<u32>, order: &[u32]) -> Jagged<u32> {
+    const NONE: u32 = u32::MAX;
     let (count, listed_by) = (neighbours.count(), neighbours.transposed(neighbours.count()));
-    let (mut colour_of, mut barred_for) = (Vec::<usize>::with_capacity(count), Vec::new());
-    for vertex in 0..count {
-        for &other in neighbours[vertex].iter().chain(&listed_by[vertex]) {
-            if let Some(&colour) = colour_of.get(other as usize) {
-                barred_for[colour] = vertex;
+    let (mut colour_of, mut barred_for) = (vec![NONE; count], Vec::new());
+    for &vertex in order {
+        for &other in neighbours[vertex as usize].iter().chain(&listed_by[vertex as usize]) {
+            if let Some(barred) = barred_for.get_mut(colour_of[other as usize] as usize) {
+                *barred = vertex;
             }
         }
         let free = barred_for.iter().position(|&barred| barred != vertex);
-        colour_of.push(free.unwrap_or(barred_for.len()));
+        colour_of[vertex as usize] = free.unwrap_or(barred_for.len()) as u32;
         if free.is_none() {
             barred_for.push(vertex);
         }
     }
-    Jagged::group(barred_for.len(), colour_of.into_iter().zip(0..))
+    Jagged::group(
+        barred_for.len(),
+        order.iter().map(|&vertex| (colour_of[vertex as usize] as usize, vertex)),
+    )
 }
 
 /// The breadth-first order if it at least halves the distance between coupled elements, or else the

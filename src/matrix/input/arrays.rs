@@ -8,8 +8,8 @@ use crate::{Result, parallel};
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct Layout {
-    block_size: usize,
-    base: usize,
+    pub(crate) block_size: usize,
+    pub(crate) base: usize,
     column_major: bool,
 }
 
@@ -39,7 +39,7 @@ impl Layout {
 pub trait Index: sealed::Index {}
 
 mod sealed {
-    pub trait Index: Copy + Sync + std::fmt::Display + TryInto<usize> {}
+    pub trait Index: bytemuck::Pod + Sync + std::fmt::Display + TryInto<usize> {}
 }
 
 macro_rules! indices {
@@ -103,6 +103,11 @@ impl Layout {
         CsrMatrix::check_shape(rows.max(1), 1).map(|()| rows)
     }
 
+    /// How far apart the rows of a block are stored, and how far its columns.
+    pub(crate) fn steps(self) -> [usize; 2] {
+        if self.column_major { [1, self.block_size] } else { [self.block_size, 1] }
+    }
+
     /// Checks rows of a matrix with `width` scalar columns, and returns their starts from 0.
     pub(in crate::matrix) fn check(
         self,
@@ -151,8 +156,7 @@ impl Layout {
         values: &[f64],
         row: usize,
     ) -> impl Iterator<Item = (usize, f64)> {
-        let Self { block_size: size, base, column_major } = self;
-        let [row_step, column_step] = if column_major { [1, size] } else { [size, 1] };
+        let (Self { block_size: size, base, .. }, [row_step, column_step]) = (self, self.steps());
         (starts[row / size]..starts[row / size + 1]).flat_map(move |at| {
             let column = offset(columns[at], base) * size;
             let values = &values[at * size * size + row % size * row_step..];

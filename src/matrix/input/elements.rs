@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{arrays::check_block_size, detect::detect_blocks};
 use crate::Result;
 use crate::error::{refuse, require};
-use crate::matrix::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
+use crate::matrix::{CsrMatrix, Grouping, Jagged, MAX_BLOCK_SIZE, Partition};
 use crate::ranks::Ranks;
 
 /// How the unknowns belong to elements, and whatever else you know of the discretisation. The
@@ -115,6 +115,26 @@ impl Elements {
 
     pub(crate) fn is_detected(&self) -> bool {
         matches!(self.sizes, Sizes::Detect)
+    }
+
+    /// The same elements by their sizes, if their unknowns are adjacent. A matrix that is stored in
+    /// blocks of some `size` gives the `pattern` of those, if the elements are to be detected.
+    pub(crate) fn by_sizes(
+        &self,
+        size: usize,
+        pattern: impl FnOnce() -> Result<Jagged<u32>>,
+    ) -> Result<Option<Self>> {
+        let sizes = match &self.sizes {
+            Sizes::Mapped(_) => return Ok(None),
+            Sizes::Detect => {
+                let columns = pattern()?;
+                let found =
+                    detect_blocks(&CsrMatrix::from_parts(columns.count(), columns, Vec::new()));
+                Sizes::Listed((0..found.count()).map(|block| size * found.size(block)).collect())
+            }
+            given => given.clone(),
+        };
+        Ok(Some(Self { sizes, hints: self.hints.clone() }))
     }
 
     /// Returns the blocks and the hints, after checking that they fit `rows`. `matrix` is `None`

@@ -46,7 +46,10 @@ pub fn probe(
     let rivals = |(): &mut (), element: usize, list: &mut Vec<u32>| {
         list.extend(unknown[element].iter().flat_map(|&row| &unknown[row as usize]));
     };
-    let colours = colours(&Jagged::build(blocks.count(), || (), rivals));
+    let colours = colours(
+        &Jagged::build(blocks.count(), || (), rivals),
+        &Vec::from_iter(0..blocks.count() as u32),
+    );
     log::info!("probing the operator in {} colours", colours.count());
 
     let (mut x, mut y) = (vec![0.0; blocks.unknowns()], vec![0.0; blocks.unknowns()]);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pulp::{Arch, Simd, WithSimd};
 
 use super::tile::{OuterProducts, sum_outer_products};
-use crate::matrix::{Jagged, Matrix, Pattern, as_dense_mut};
+use crate::matrix::{Matrix, Pattern, as_dense_mut};
 
 /// Pairs of factors whose products have the same blocks of rows and of columns.
 type Terms<'a> = &'a [(&'a Matrix, &'a Matrix)];
@@ -39,31 +39,14 @@ fn mirrored(lower: &Matrix) -> Matrix {
 
 /// With `lower`, the blocks above the diagonal are left out.
 fn multiply(terms: Terms, lower: bool, compute: impl Fn(RowProduct) + Sync) -> Matrix {
-    let pattern = &Arc::new(product_pattern(terms, lower));
+    let patterns =
+        Vec::from_iter(terms.iter().map(|(left, right)| [&*left.pattern, &*right.pattern]));
+    let pattern = &Arc::new(Pattern::of_products(&patterns, lower));
     let workspace =
         || Workspace { first_columns: vec![0; pattern.columns.count()], ..Workspace::default() };
     Matrix::build(pattern.clone(), workspace, |workspace, row, panel| {
         compute(RowProduct { terms, pattern, workspace, row, panel });
     })
-}
-
-fn product_pattern(terms: Terms, lower: bool) -> Pattern {
-    let (rows, columns) = (&terms[0].0.pattern.rows, &terms[0].1.pattern.columns);
-    let find_blocks = |seen_in: &mut Vec<usize>, row, list: &mut Vec<u32>| {
-        for (left, right) in terms {
-            let inner = left.pattern.blocks[row].iter();
-            for all in inner.map(|&block| right.pattern.blocks[block as usize].iter()) {
-                for &column in all.take_while(|&&column| !lower || column as usize <= row) {
-                    if std::mem::replace(&mut seen_in[column as usize], row) != row {
-                        list.push(column);
-                    }
-                }
-            }
-        }
-        list.sort_unstable();
-    };
-    let blocks = Jagged::build(rows.count(), || vec![usize::MAX; columns.count()], find_blocks);
-    Pattern::new(rows.clone(), columns.clone(), blocks)
 }
 
 #[derive(Default)]

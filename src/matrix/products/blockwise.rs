@@ -34,16 +34,19 @@ impl Matrix {
     /// One number for each block, in the order of the pattern: a point's value, and otherwise the
     /// Frobenius norm.
     pub fn condensed(&self) -> CsrMatrix {
-        if let Some(matrix) = self.points() {
-            return matrix;
-        }
+        self.points().unwrap_or_else(|| self.norms_in_rows(1))
+    }
+
+    /// The Frobenius norms of the blocks in every `step`th block row.
+    pub fn norms_in_rows(&self, step: usize) -> CsrMatrix {
         let Pattern { rows, columns, blocks, .. } = &*self.pattern;
-        let measure = |_: &mut (), row: usize, norms: &mut Row| {
+        let measure = |_: &mut (), number: usize, norms: &mut Row| {
+            let row = number * step;
             norms.extend(blocks[row].iter().map(|&column| (column, 0.0)));
             self.for_each_entry(row, |_, _, value, position| norms[position].1 += value * value);
             norms.iter_mut().for_each(|(_, squares)| *squares = squares.sqrt());
         };
-        CsrMatrix::build((rows.count(), columns.count()), || (), measure)
+        CsrMatrix::build((rows.count().div_ceil(step), columns.count()), || (), measure)
     }
 
     /// The blocks that `keep` accepts, from their block row, their block column and their position

@@ -19,7 +19,7 @@ const NARROW: usize = 6;
 const CHECKED: usize = 64;
 
 /// If a diagonal entry times that of the inverse exceeds this, a pivot was only round-off.
-const ROUND_OFF: f64 = 1e14;
+pub const ROUND_OFF: f64 = 1e14;
 
 /// The first block that has no inverse.
 #[derive(Debug, PartialEq)]

@@ -11,7 +11,7 @@ mod tile;
 
 pub(super) use blocks::sum_of_products;
 pub use few_vectors::{Products, SplitView, add_scaled};
-pub use inverse::{SingularBlock, invert};
+pub use inverse::{ROUND_OFF, SingularBlock, invert};
 pub use jacobi_step::JacobiStep;
 pub use projection::Projector;
 pub use scalar::{Accumulator, Row};

@@ -1,14 +1,17 @@
 //! A block row between a few functions on each element: `Φᵢᵀ Aᵢⱼ Φⱼ` for each of its blocks.
 
+use std::sync::Arc;
+
 use pulp::Arch;
 
 use crate::matrix::{Matrix, add_scaled};
-use crate::real::{Values, vectorised};
+use crate::real::{Real, vectorised};
 
 /// The workspace of one thread. All arithmetic is in `f64`, since the large face terms of a penalty
 /// method cancel between continuous functions.
 pub struct Projector<'a> {
     matrix: &'a Matrix,
+    values: Arc<Vec<f64>>,
     arch: Arch,
     /// Some of the functions of the row's element, by rows.
     left: Vec<f64>,
@@ -21,7 +24,7 @@ impl<'a> Projector<'a> {
     /// The matrix must be in `f64`.
     pub fn new(matrix: &'a Matrix) -> Self {
         let (left, sums, blocks) = Default::default();
-        Self { matrix, arch: Arch::new(), left, sums, blocks }
+        Self { matrix, values: f64::share(&matrix.values), arch: Arch::new(), left, sums, blocks }
     }
 
     /// The projected blocks of `row`, in the order of the pattern and each column-major. `functions`
@@ -32,14 +35,26 @@ impl<'a> Projector<'a> {
         count: usize,
         functions: &dyn Fn(usize) -> &'f [f64],
     ) -> std::slice::ChunksExact<'_, f64> {
-        self.blocks.resize(self.matrix.pattern.blocks[row].len() * count * count, 0.0);
-        for first in (0..count).step_by(8) {
+        let blocks = self.matrix.pattern.blocks[row].len();
+        self.project_some((row, blocks), count, functions(row), functions)
+    }
+
+    /// The same for the first so many `blocks` of the row, whose own functions are given apart.
+    pub fn project_some<'f>(
+        &mut self,
+        (row, blocks): (usize, usize),
+        count: usize,
+        own: &[f64],
+        functions: &dyn Fn(usize) -> &'f [f64],
+    ) -> std::slice::ChunksExact<'_, f64> {
+        self.blocks.resize(blocks * count * count, 0.0);
+        for first in (0..count).step_by(8).filter(|_| blocks > 0) {
             vectorised(
                 self.arch,
                 #[inline(always)]
                 || match count - first {
-                    ..=4 => self.some_rows::<4>(row, [first, count], functions),
-                    _ => self.some_rows::<8>(row, [first, count], functions),
+                    ..=4 => self.some_rows::<4>((row, blocks), [first, count], own, functions),
+                    _ => self.some_rows::<8>((row, blocks), [first, count], own, functions),
                 },
             );
         }
@@ -50,22 +65,21 @@ impl<'a> Projector<'a> {
     #[inline(always)]
     fn some_rows<'f, const WIDTH: usize>(
         &mut self,
-        row: usize,
+        (row, wanted): (usize, usize),
         [first, count]: [usize; 2],
+        own: &[f64],
         functions: &dyn Fn(usize) -> &'f [f64],
     ) {
-        let Matrix { pattern, columns, values: Values::Double(values), .. } = self.matrix else {
-            unreachable!("the user's matrix is in f64");
-        };
+        let (Matrix { pattern, columns, .. }, values) = (self.matrix, &self.values[..]);
+        let (last, within) = pattern.blocks_in(row).nth(wanted - 1).expect("the row has so many");
+        let limit = pattern.columns.start(last + 1);
         let (rows, lanes) = (pattern.rows.range(row), WIDTH.min(count - first));
         self.left.clear();
         self.left.resize(rows.len() * WIDTH, 0.0);
         self.sums.clear();
-        self.sums.resize(pattern.width(row) * WIDTH, 0.0);
+        self.sums.resize(within.end * WIDTH, 0.0);
         let (left, sums) = (self.left.as_chunks_mut::<WIDTH>().0, self.sums.as_chunks_mut().0);
-        for (lane, function) in
-            functions(row).chunks(rows.len()).skip(first).take(lanes).enumerate()
-        {
+        for (lane, function) in own.chunks(rows.len()).skip(first).take(lanes).enumerate() {
             left.iter_mut().zip(function).for_each(|(row, &entry)| row[lane] = entry);
         }
         if let Some(columns) = columns {
@@ -73,6 +87,9 @@ impl<'a> Projector<'a> {
                 // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
                 let (mut blocks, mut end, mut shift) = (pattern.blocks_in(row), 0, 0);
                 for (&column, &value) in columns[i].iter().zip(&values[columns.range(i)]) {
+                    if column as usize >= limit {
+                        break;
+                    }
                     while column as usize >= end {
                         let (block, within) = blocks.next().expect("the pattern covers the matrix");
                         end = pattern.columns.start(block + 1);

@@ -28,11 +28,10 @@ impl Arrangement {
             let all = old.blocks[order[row] as usize].iter().map(|&block| numbers[block as usize]);
             all.filter(|&number| number != ABSENT)
         };
-        let ranges = order.iter().map(|&element| old.rows.range(element as usize));
-        let rows = Arc::new(Partition::from_sizes(ranges.clone().map(|range| range.len())));
+        let rows =
+            Arc::new(Partition::from_sizes(old.rows.ranges(&order).map(|range| range.len())));
         let pattern = Arc::new(Pattern::from_unsorted(&rows, &rows, renumbered));
-        let mut unknowns = Vec::with_capacity(pattern.rows.unknowns());
-        ranges.for_each(|range| unknowns.extend(range.start as u32..range.end as u32));
+        let unknowns = old.rows.unknowns_of(&order);
         Self { order, numbers, factor, pattern, unknowns }
     }
 

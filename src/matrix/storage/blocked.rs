@@ -1,20 +1,18 @@
 //! The matrix type of setup and of the hierarchy.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use faer::{MatMut, MatRef};
 
-use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Row};
+use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Remote, Row};
+use crate::memory::or_unwind;
 use crate::parallel::{fill_stretches, workers, zeros};
 use crate::real::{Real, Values};
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
 /// its height, and ignore the lanes beyond it.
 pub const PADDING: usize = 32;
-
-/// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
-/// column indices would, and the products run on dense kernels.
-const DENSE_FILL: f64 = 0.5;
 
 /// A sparse matrix of blocks, in either precision. Clones share their data.
 ///
@@ -51,12 +49,12 @@ impl Matrix {
 
     /// Whether there are blocks, and they are full enough to be stored whole.
     pub fn suits_panels(&self) -> bool {
-        !self.has_points() && suits_panels(&self.pattern, self.nonzeros())
+        !self.has_points() && self.pattern.suits_panels(self.nonzeros())
     }
 
-    /// The same matrix, in panels if it suits those.
+    /// The same matrix, in panels if it suits those. A device has made that choice already.
     pub fn densified(self) -> Self {
-        if self.suits_panels() { self.in_panels() } else { self }
+        if self.suits_panels() && self.remote().is_none() { self.in_panels() } else { self }
     }
 
     /// The same matrix in panels, however empty they are.
@@ -126,7 +124,7 @@ impl Matrix {
         let Pattern { rows, columns, blocks, .. } = &*self.pattern;
         let (rows, blocks) = (rows.range(block_row), &blocks[block_row]);
         let Some(indices) = &self.columns else {
-            let panel = self.values.get(self.pattern.panel_range(block_row));
+            let panel = self.stored_panel(block_row);
             let mut panel = panel.chunks_exact(rows.len());
             for (position, &block) in blocks.iter().enumerate() {
                 for (column, values) in columns.range(block as usize).zip(&mut panel) {
@@ -223,7 +221,7 @@ impl Matrix {
     pub fn compacted(self) -> (Self, usize) {
         let nonzeros = f64::share(&self.values).iter().filter(|value| **value != 0.0).count();
         let nonzeros = if self.columns.is_some() { self.nonzeros() } else { nonzeros };
-        match suits_panels(&self.pattern, nonzeros) {
+        match self.pattern.suits_panels(nonzeros) {
             _ if self.pattern.rows.max_size() == 1 => (self.to_points(), nonzeros),
             true => (self, nonzeros),
             false => (self.in_entries(), nonzeros),
@@ -302,7 +300,8 @@ impl Matrix {
 
     /// The number of stored entries in this rank's own columns.
     pub fn nonzeros(&self) -> usize {
-        self.columns.as_ref().map_or(self.pattern.entries(), |columns| columns.items.len())
+        let without_columns = || self.remote().map_or(self.pattern.entries(), Remote::entries);
+        self.columns.as_ref().map_or_else(without_columns, |columns| columns.items.len())
     }
 
     /// The number of stored entries in a block row.
@@ -318,7 +317,7 @@ impl Matrix {
     #[inline]
     pub fn padded_panel<'a>(&'a self, row: usize, scratch: &'a mut Vec<f64>) -> &'a [f64] {
         let range = self.pattern.panel_range(row);
-        if let (None, Values::Double(values)) = (&self.columns, &self.values) {
+        if let (None, Some(Values::Double(values))) = (&self.columns, self.values.at_hand()) {
             return &values[range.start..];
         }
         scratch.clear();
@@ -327,11 +326,20 @@ impl Matrix {
         scratch
     }
 
+    /// The values of a block row, of a matrix that is stored in panels.
+    #[inline]
+    fn stored_panel(&self, block_row: usize) -> Cow<'_, [f64]> {
+        match self.remote().filter(|remote| remote.at_hand().is_none()) {
+            Some(remote) => or_unwind(remote.panel(block_row)),
+            None => self.values.get(self.pattern.panel_range(block_row)),
+        }
+    }
+
     /// Writes a block row into a panel of zeros.
     pub fn write_panel(&self, block_row: usize, panel: &mut [f64]) {
         let (pattern, rows) = (&self.pattern, self.pattern.rows.range(block_row));
         let Some(indices) = &self.columns else {
-            return panel.copy_from_slice(&self.values.get(pattern.panel_range(block_row)));
+            return panel.copy_from_slice(&self.stored_panel(block_row));
         };
         let height = rows.len();
         for (i, row) in rows.enumerate() {
@@ -381,13 +389,13 @@ impl Matrix {
         if let Some(matrix) = self.points() {
             return Self::of_points(matrix.transposed());
         }
-        let Pattern { rows, columns, .. } = &*self.pattern;
-        let places = self.pattern.by_column();
-        let blocks: Jagged<u32> = places.iter().map(|list| list.iter().map(|p| p.panel)).collect();
-        let pattern = Pattern::new(columns.clone(), rows.clone(), blocks);
         if let Some(entries) = self.entries() {
-            return Self::of_entries(pattern, entries.transposed());
+            return Self::of_entries(self.pattern.transposed(), entries.transposed());
         }
+        let (Pattern { rows, columns, .. }, places) = (&*self.pattern, self.pattern.by_column());
+        let items = crate::parallel::tabulate(places.items.len(), |at| places.items[at].panel);
+        let blocks = Jagged { starts: places.starts.clone(), items };
+        let pattern = Pattern::new(columns.clone(), rows.clone(), blocks);
         let values = f64::share(&self.values);
         let gather = |_: &mut (), column, panel: &mut [f64]| {
             let mut targets = panel.chunks_exact_mut(columns.size(column));
@@ -430,10 +438,6 @@ pub fn fill_panels<W: Send, T: Real>(
     let mut values = zeros(pattern.entries() + PADDING);
     fill_stretches(&pattern.panel_starts, &mut values, &workers(&workspace, &fill));
     values
-}
-
-fn suits_panels(pattern: &Pattern, nonzeros: usize) -> bool {
-    nonzeros as f64 >= DENSE_FILL * pattern.entries() as f64
 }
 
 fn scale(diagonal: f64, row: impl Iterator<Item = f64>) -> f64 {

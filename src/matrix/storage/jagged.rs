@@ -164,6 +164,12 @@ impl Jagged<u32> {
         (0..self.count()).rev().map(|list| self[list].iter().rev().copied()).collect()
     }
 
+    /// The lists, and the same [reversed](Self::reversed).
+    pub fn both_ways(self) -> [Self; 2] {
+        let reversed = self.reversed();
+        [self, reversed]
+    }
+
     /// For each number below `count`, the lists that hold it, ascending.
     pub fn transposed(&self, count: usize) -> Self {
         let pairs = (0..self.count())

@@ -68,6 +68,18 @@ impl Partition {
         self.start(block)..self.start(block + 1)
     }
 
+    /// The unknowns of each of some blocks.
+    pub fn ranges(&self, blocks: &[u32]) -> impl ExactSizeIterator<Item = Range<usize>> + Clone {
+        blocks.iter().map(|&block| self.range(block as usize))
+    }
+
+    /// The unknowns of some blocks, one block after the other.
+    pub fn unknowns_of(&self, blocks: &[u32]) -> Vec<u32> {
+        let mut unknowns = Vec::with_capacity(self.ranges(blocks).map(|range| range.len()).sum());
+        self.ranges(blocks).for_each(|range| unknowns.extend(range.start as u32..range.end as u32));
+        unknowns
+    }
+
     /// The number of unknowns in a block.
     #[inline]
     pub fn size(&self, block: usize) -> usize {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{Colouring, Matrix, Partition};
+use crate::matrix::{Colouring, Matrix};
 
 /// Patches of elements, each with the factors `(I + L)(D + U)` of its principal submatrix.
 ///
@@ -21,12 +21,6 @@ impl Patches {
     /// The number of local unknowns.
     pub fn unknowns(&self) -> usize {
         self.factors[1].rows()
-    }
-
-    /// For each local unknown, the unknown of the matrix that it stands for.
-    pub fn sources(&self, elements: &Partition) -> Vec<u32> {
-        let members = self.colouring.patches().items.iter();
-        members.flat_map(|&element| elements.range(element as usize)).map(|i| i as u32).collect()
     }
 
     /// Checks what backends count on when they relax the patches of `matrix` in parallel.

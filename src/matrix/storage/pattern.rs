@@ -1,11 +1,17 @@
 //! Which blocks a block matrix holds, and the indices that its products need.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::matrix::{CsrMatrix, Jagged, Partition};
+use crate::matrix::{CsrMatrix, Distinct, Jagged, Partition};
+use crate::parallel;
+
+/// Blocks at least this full are stored whole. Their zeros then cost about as many bytes as
+/// column indices would, and the products run on dense kernels.
+const DENSE_FILL: f64 = 0.5;
 
 /// The blocks of a matrix. Those of one block row stand side by side, in the order of their
 /// columns, and form its *panel*.
@@ -86,26 +92,65 @@ impl Pattern {
     /// The blocks in which `matrix` has an entry, and all diagonal blocks.
     pub fn covering(matrix: &CsrMatrix, partition: &Arc<Partition>) -> Self {
         let owners = partition.owners();
-        let find_blocks = |seen_in: &mut Vec<u32>, element: usize, list: &mut Vec<u32>| {
-            let (stamp, mut above) = (element as u32, &[][..]);
-            list.push(stamp);
-            seen_in[element] = stamp;
+        let find_blocks = |seen: &mut Distinct, element: usize, list: &mut Vec<u32>| {
+            let mut above = &[][..];
+            seen.extend([element as u32]);
             for columns in partition.range(element).map(|row| &matrix.columns[row]) {
-                if std::mem::replace(&mut above, columns) == columns {
-                    continue;
-                }
-                for block in columns.iter().map(|&column| owners[column as usize]) {
-                    if seen_in[block as usize] != stamp {
-                        seen_in[block as usize] = stamp;
-                        list.push(block);
-                    }
+                if std::mem::replace(&mut above, columns) != columns {
+                    seen.extend(columns.iter().map(|&column| owners[column as usize]));
                 }
             }
-            list.sort_unstable();
+            seen.finish(list);
         };
         let count = partition.count();
-        let blocks = Jagged::build(count, || vec![u32::MAX; count], find_blocks);
+        let blocks = Jagged::build(count, || Distinct::new(count), find_blocks);
         Self::new(partition.clone(), partition.clone(), blocks)
+    }
+
+    /// The blocks of a sum of products, each of a left and a right factor. With `lower`, those above
+    /// the diagonal are left out.
+    pub fn of_products(terms: &[[&Self; 2]], lower: bool) -> Self {
+        let (rows, columns) = (&terms[0][0].rows, &terms[0][1].columns);
+        let find_blocks = |seen: &mut Distinct, row: usize, list: &mut Vec<u32>| {
+            let end = if lower { row as u32 + 1 } else { u32::MAX };
+            for [left, right] in terms {
+                for all in left.blocks[row].iter().map(|&block| &right.blocks[block as usize]) {
+                    seen.extend(all.iter().copied().take_while(|&column| column < end));
+                }
+            }
+            seen.finish(list);
+        };
+        let blocks = Jagged::build(rows.count(), || Distinct::new(columns.count()), find_blocks);
+        Self::new(rows.clone(), columns.clone(), blocks)
+    }
+
+    pub fn transposed(&self) -> Self {
+        Self::new(
+            self.columns.clone(),
+            self.rows.clone(),
+            self.blocks.transposed(self.columns.count()),
+        )
+    }
+
+    /// The blocks before the diagonal, on it and after it, if each element has this `position`.
+    pub fn triangles(&self, position: impl Fn(usize) -> u32 + Sync) -> [Arc<Self>; 3] {
+        parallel::array(|part| {
+            let side = [Ordering::Less, Ordering::Equal, Ordering::Greater][part];
+            let kept = self
+                .blocks
+                .filtered(|row, column| position(column as usize).cmp(&position(row)) == side);
+            Arc::new(Self::new(self.rows.clone(), self.rows.clone(), kept))
+        })
+    }
+
+    /// Whether every block is a single entry.
+    pub fn has_points(&self) -> bool {
+        self.rows.max_size() == 1 && self.columns.max_size() == 1
+    }
+
+    /// Whether so many `nonzeros` fill the blocks well enough for those to be stored whole.
+    pub fn suits_panels(&self, nonzeros: usize) -> bool {
+        nonzeros as f64 >= DENSE_FILL * self.entries() as f64
     }
 
     /// The number of entries in all blocks.

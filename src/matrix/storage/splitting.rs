@@ -70,14 +70,13 @@ impl Splitting {
         let (blocks, points) = (&pattern.rows, matrix.has_points());
         let entries = matrix.entries().filter(|_| !matrix.suits_panels());
         let scalar = entries.as_ref();
-        let parts = parallel::array(|part| {
-            let keep = |row: usize, column: u32| {
-                part_of(positions[row], positions[column as usize]) == part
-            };
-            // The pattern of a matrix of points is made later, from its columns.
-            let kept = if points { Jagged::default() } else { pattern.blocks.filtered(keep) };
-            Arc::new(Pattern::new(blocks.clone(), blocks.clone(), kept))
-        });
+        // The patterns of a matrix of points are made later, from their columns.
+        let empty = || Arc::new(Pattern::new(blocks.clone(), blocks.clone(), Jagged::default()));
+        let parts = if points {
+            [(); 3].map(|()| empty())
+        } else {
+            pattern.triangles(|element| positions[element])
+        };
         let (patterns, keys) = (&parts, Vec::new());
         let mut source = Source { matrix, arrangement, pattern, positions, patterns, keys };
         let (mut columns, diagonal) = parallel::join(

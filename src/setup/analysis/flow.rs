@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::matrix::{Jagged, Matrix, block_norms, places};
+use crate::matrix::{Jagged, places};
 
 /// A block must outweigh its transposed twin by this factor, so that round-off is no flow.
 const UPWIND: f32 = 1.001;
@@ -19,8 +19,8 @@ pub struct Flow {
 
 impl Flow {
     /// An element is upwind of another if it weighs more in the other's equations than the reverse.
-    pub fn of(matrix: &Matrix, scaling: &[f64]) -> Self {
-        let (blocks, norms) = (&*matrix.pattern.blocks, block_norms(matrix, scaling));
+    /// `norms` are those of the `blocks` of the equilibrated matrix.
+    pub fn of(blocks: &Jagged<u32>, norms: &Jagged<f32>) -> Self {
         let excess = |(): &mut (), element: usize, upwind: &mut Vec<(u32, f32)>| {
             for (&other, &norm) in blocks[element].iter().zip(&norms[element]) {
                 let back = blocks[other as usize].binary_search(&(element as u32));

@@ -22,9 +22,10 @@ pub use self::flow::Flow;
 pub use self::preconditioning::Preconditioning;
 pub use self::sample::Sample;
 pub use self::symmetry::is_symmetric;
+use crate::backend::numeric;
 use crate::hierarchy::{Original, Reduction};
 use crate::matrix::{Matrix, Overlap, System};
-use crate::{Ranks, Result};
+use crate::{Result, parallel};
 
 /// The layers of ghosts that give a small part of the mesh an interior.
 const SAMPLED_LAYERS: usize = 3;
@@ -56,11 +57,12 @@ impl<'a> Analysis<'a> {
     pub fn of(system: &'a System, allowed: Preconditioning) -> Result<Self> {
         log::info!("reading the structure of the matrix");
         let mut plain = Self::taken_as(system, system.matrix.clone(), false)?;
-        plain.symmetric = is_symmetric(&plain.matrix, &plain.scaling)?;
+        plain.symmetric = is_symmetric(&plain.matrix, Some(&plain.scaling))?;
         plain.null_space = null_space::checked(&system.hints.null_space, &plain.matrix)?;
         let (facts, mut notes) = ((&plain.matrix, &plain.scaling[..], plain.symmetric), Vec::new());
-        // An operator must stay the finest level.
+        // An operator must stay the finest level. See `needs_host` for a matrix on a device.
         if system.callback.is_none()
+            && !system.is_placed
             && let Some((better, symmetric, original)) =
                 preconditioning::find(facts, allowed, &mut notes)?
         {
@@ -79,8 +81,9 @@ impl<'a> Analysis<'a> {
     /// Takes `matrix` for the system's as it is, and on trust whether it is `symmetric`.
     pub fn taken_as(system: &'a System, matrix: Matrix, symmetric: bool) -> Result<Self> {
         let (scaling, (original, notes, null_space, overlap)) =
-            (matrix.diagonal_scaling(), Default::default());
-        let extremes = extremes(&scaling, matrix.ranks())?;
+            (numeric(&matrix).diagonal_scaling(&matrix)?, Default::default());
+        let (least, most) = parallel::extremes(&scaling);
+        let extremes = (matrix.ranks().least(least)?, matrix.ranks().largest(most)?);
         Ok(Self {
             system,
             matrix,
@@ -109,6 +112,14 @@ impl<'a> Analysis<'a> {
         }
         let wider = self.overlap.get().and_then(Option::as_ref);
         Ok(wider.map_or((&self.matrix, &self.scaling), |(matrix, scaling)| (matrix, scaling)))
+    }
+
+    /// For a matrix on a device, why the host must look for a preconditioning matrix, if it must.
+    pub fn needs_host(&self) -> Result<Option<&'static str>> {
+        let survey = self.matrix.remote().map(|remote| remote.survey()).transpose()?;
+        let own = survey
+            .and_then(|survey| preconditioning::suspicion(&self.matrix, survey, self.symmetric));
+        Ok(self.matrix.ranks().any(own.is_some())?.then(|| own.unwrap_or("another rank needs it")))
     }
 
     /// Whether an element has more than one unknown, on any rank.
@@ -142,18 +153,11 @@ impl<'a> Analysis<'a> {
         if self.symmetric {
             return Ok(None);
         }
+        let norms = numeric(&self.matrix).block_norms(&self.matrix, &self.scaling)?;
         let (Flow { order, one_way, against }, ranks) =
-            (Flow::of(&self.matrix, &self.scaling), self.matrix.ranks());
+            (Flow::of(&self.matrix.pattern.blocks, &norms), self.matrix.ranks());
         let share = order.len() as f64 / ranks.total(order.len())? as f64;
         let [one_way, against] = ranks.sums([share * one_way, share * against])?;
         Ok(Some(Flow { order, one_way, against }))
     }
-}
-
-/// The least and the largest factor of all ranks. Positive floats are ordered as their bits are.
-fn extremes(scaling: &[f64], ranks: &Ranks) -> Result<(f64, f64)> {
-    let (least, most) =
-        scaling.iter().fold((f64::MAX, 0.0), |(least, most), &x| (x.min(least), x.max(most)));
-    let [least, most] = [!least.to_bits(), f64::to_bits(most)].map(|bits| bits as usize);
-    Ok((f64::from_bits(!ranks.most(least)? as u64), f64::from_bits(ranks.most(most)? as u64)))
 }

@@ -5,7 +5,7 @@ use super::saddle;
 use super::symmetry::is_symmetric;
 use crate::Result;
 use crate::hierarchy::Original;
-use crate::matrix::{CsrMatrix, Jagged, Matrix};
+use crate::matrix::{CsrMatrix, Jagged, Matrix, Survey};
 
 /// A row or column is dense if it has this many times the mean number of entries, plus the margin.
 const DENSE_FACTOR: usize = 16;
@@ -40,7 +40,7 @@ pub fn find(
     {
         notes.push(note);
         let scaling = reduced.diagonal_scaling();
-        let symmetric = symmetric || is_symmetric(&reduced, &scaling)?;
+        let symmetric = symmetric || is_symmetric(&reduced, Some(&scaling))?;
         let further = find((&reduced, &scaling, symmetric), Preconditioning::Balanced, notes)?;
         let (reduced, symmetric, Original { row_scale, is_steep, .. }) =
             further.unwrap_or((reduced, symmetric, original.clone()));
@@ -80,21 +80,39 @@ pub fn find(
         }
     }
     let Some(changed) = changed else { return Ok(None) };
-    let symmetric = is_symmetric(&changed, &changed.diagonal_scaling())?;
+    let symmetric = is_symmetric(&changed, None)?;
     Ok(Some((changed, symmetric, original)))
+}
+
+/// Why [`find`] may change a matrix on a device, if it may. That is work for the host, so this judges
+/// by the `survey`, the pattern and a few block rows.
+pub fn suspicion(matrix: &Matrix, survey: Survey, symmetric: bool) -> Option<&'static str> {
+    let is_signed =
+        || symmetric && survey.has_both_signs || !symmetric && saddle::row_signs(matrix).is_some();
+    Some(match () {
+        () if survey.has_zero || is_signed() => "the matrix may be a saddle point",
+        () if outliers(&matrix.pattern.blocks).is_some() => "the matrix has dense rows or columns",
+        () if !symmetric
+            && (survey.has_fixed_unknown || balancing::may_be_self_adjoint(matrix)) =>
+        {
+            "the rows of the matrix may need rescaling"
+        }
+        () => return None,
+    })
 }
 
 /// One dense row would make every coarse level dense; leaving it out costs an iteration or two.
 fn dense_unknowns(matrix: &Matrix, entries: &CsrMatrix) -> Option<Vec<bool>> {
-    let outliers = |rows: &Jagged<u32>| -> Option<Vec<bool>> {
-        let mut columns = vec![0u32; rows.count()];
-        rows.items.iter().for_each(|&column| columns[column as usize] += 1);
-        let most = DENSE_FACTOR * rows.items.len() / rows.count() + DENSE_MARGIN;
-        let is_dense = |i: usize| rows[i].len().max(columns[i] as usize) > most;
-        (0..rows.count()).any(is_dense).then(|| (0..rows.count()).map(is_dense).collect())
-    };
     // The blocks are checked first, since they show at little cost that nothing is dense.
     outliers(&matrix.pattern.blocks).and_then(|_| outliers(&entries.columns))
+}
+
+fn outliers(rows: &Jagged<u32>) -> Option<Vec<bool>> {
+    let mut columns = vec![0u32; rows.count()];
+    rows.items.iter().for_each(|&column| columns[column as usize] += 1);
+    let most = DENSE_FACTOR * rows.items.len() / rows.count() + DENSE_MARGIN;
+    let is_dense = |i: usize| rows[i].len().max(columns[i] as usize) > most;
+    (0..rows.count()).any(is_dense).then(|| (0..rows.count()).map(is_dense).collect())
 }
 
 /// A row that only fixes its unknown has a scale of its own, often one. Far below its column, it

@@ -1,5 +1,7 @@
 //! How much more strongly elements are coupled in one direction than in the others.
 
+use crate::Result;
+use crate::backend::numeric;
 use crate::matrix::Matrix;
 
 /// One element in this many is measured. It is a prime, so that it falls in step with few meshes.
@@ -18,20 +20,17 @@ pub struct Stretching {
 }
 
 impl Stretching {
-    pub fn of(matrix: &Matrix) -> Self {
-        let blocks = &matrix.pattern.blocks;
-        let mut probes = crate::parallel::map(blocks.count().div_ceil(STRIDE), |probe| {
-            let (element, mut norms) = (probe * STRIDE, vec![0.0; blocks[probe * STRIDE].len()]);
-            matrix
-                .for_each_entry(element, |_, _, value, position| norms[position] += value * value);
-            let others =
-                norms.iter().zip(&blocks[element]).filter(|block| *block.1 as usize != element);
-            let mut norms = Vec::from_iter(others.map(|(squares, _)| squares.sqrt()));
+    pub fn of(matrix: &Matrix) -> Result<Self> {
+        let all = numeric(matrix).condensed(matrix, STRIDE)?;
+        let mut probes = crate::parallel::map(all.rows(), |probe| {
+            let element = probe * STRIDE;
+            let others = all.entries(probe).filter(|block| block.0 as usize != element);
+            let mut norms = Vec::from_iter(others.map(|(_, norm)| norm.abs()));
             let weak = crosswise(&mut norms);
             Self { element, ratio: norms.first().map_or(1.0, |strong| strong / weak) }
         });
         probes.sort_by(|a, b| b.ratio.total_cmp(&a.ratio));
-        probes.get(probes.len() / OUTLIERS).copied().unwrap_or(Self { element: 0, ratio: 1.0 })
+        Ok(probes.get(probes.len() / OUTLIERS).copied().unwrap_or(Self { element: 0, ratio: 1.0 }))
     }
 }
 

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use super::{Coarse, Coarsening, coarsens};
 use crate::Result;
 use crate::matrix::greedy::{self, Limits};
-use crate::matrix::{Matrix, Partition, Pattern, least_fill_runs, relative_norms};
+use crate::matrix::{CsrMatrix, Matrix, Partition, Pattern};
 use crate::setup::analysis::Fields;
 use crate::setup::fine::Fine;
-use crate::setup::smoothing::Relaxed;
+use crate::setup::smoothing::{Relaxed, least_fill};
 
 /// Small aggregates, since nothing smooths their functions.
 const LIMITS: Limits = Limits { min_size: 4, max_size: 6, max_diameter: 3, min_weight: 0.0 };
@@ -25,7 +25,7 @@ impl Coarsening for Discontinuous {
         let (blocks, ranks) = (&operator.pattern.rows, operator.ranks());
         log::info!("level {}: coarsening {} rows", fine.depth, operator.rows());
         let prolongation = match (ranks.any(blocks.max_size() > fields.count())?, fine.depth) {
-            (true, 0) => low_degrees(fields, blocks),
+            (true, 0) => low_degrees(fine, fields)?,
             // The constants are the first functions of each element.
             (true, _) => {
                 let sizes =
@@ -34,7 +34,7 @@ impl Coarsening for Discontinuous {
                     Some(element as u32)
                 })
             }
-            (false, _) => aggregated(operator),
+            (false, _) => aggregated(blocks, &fine.numeric().condensed(operator, 1)?),
         };
         let [rows, columns] = [operator.rows(), prolongation.pattern.columns.unknowns()];
         if !coarsens(ranks.total(rows)?, ranks.total(columns)?) {
@@ -43,7 +43,7 @@ impl Coarsening for Discontinuous {
         // The order is kept with the space, so that an update need not find it again. On several
         // ranks, the smoother orders an overlap instead.
         let relaxed = match operator.off_diagonal {
-            None => Relaxed::InOrder(least_fill_runs(&operator.pattern, &relative_norms(operator))),
+            None => Relaxed::InOrder(least_fill(operator)?),
             Some(_) => Relaxed::All,
         };
         Ok(Some(Coarse { relaxed, ..Coarse::galerkin(operator, prolongation)? }))
@@ -56,27 +56,22 @@ impl Coarsening for Discontinuous {
     }
 }
 
-fn low_degrees(fields: &Fields, blocks: &Arc<Partition>) -> Matrix {
-    let (sizes, mut tables) = (
-        (0..blocks.count()).map(|element| blocks.size(element)),
-        vec![None; blocks.max_size() + 1],
-    );
-    let widths =
-        sizes.map(|size| tables[size].get_or_insert_with(|| fields.low_degrees(size)).len() / size);
+fn low_degrees(fine: &Fine, fields: &Fields) -> Result<Matrix> {
+    let blocks = &fine.operator.pattern.rows;
+    let mut tables = vec![Vec::new(); blocks.max_size() + 1];
+    let widths = (0..blocks.count()).map(|element| blocks.size(element)).map(|size| {
+        if tables[size].is_empty() {
+            tables[size] = fields.low_degrees(size);
+        }
+        tables[size].len() / size
+    });
     let columns = Arc::new(Partition::from_sizes(widths));
     let diagonal = (0..blocks.count() as u32).map(|element| [element]).collect();
-    Matrix::build(
-        Pattern::new(blocks.clone(), columns, diagonal),
-        || (),
-        |(), element, panel| {
-            panel
-                .copy_from_slice(tables[blocks.size(element)].as_ref().expect("it was made above"));
-        },
-    )
+    fine.numeric().tabulate(Pattern::new(blocks.clone(), columns, diagonal).into(), &tables, None)
 }
 
-fn aggregated(operator: &Matrix) -> Matrix {
-    let (blocks, norms) = (&operator.pattern.rows, operator.condensed());
+/// Constants on aggregates of the `blocks`, which are coupled by these `norms`.
+fn aggregated(blocks: &Arc<Partition>, norms: &CsrMatrix) -> Matrix {
     // A coupling counts even if it goes only one way.
     let norms = norms.filter_map(|_, _, at| Some(norms.values[at].abs()));
     let aggregates = greedy::aggregate(

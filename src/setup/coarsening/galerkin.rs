@@ -1,10 +1,11 @@
 //! A coarse level, and the Galerkin products that form one from its prolongation.
 
+use crate::Result;
+use crate::backend::numeric;
 use crate::hierarchy::{Factors, Transfer};
 use crate::matrix::{Matrix, Partition};
 use crate::setup::fine::{Fine, Jacobi};
 use crate::setup::smoothing::Relaxed;
-use crate::{Result, parallel};
 
 /// The next coarser level, and the transfer to it.
 #[derive(Clone)]
@@ -17,15 +18,7 @@ pub struct Coarse {
 impl Coarse {
     /// The level `PᵀAP`.
     pub fn galerkin(operator: &Matrix, prolongation: Matrix) -> Result<Self> {
-        let restriction = prolongation.transposed()?;
-        // For scalar entries, `RA` has fewer rows to sort and to store than `AP`. All ranks must
-        // multiply in the same order.
-        let is_scalar = prolongation.has_points() || prolongation.rows() == 0;
-        let operator = match operator.ranks().any(!is_scalar)? {
-            false => restriction.multiply(operator)?.multiply(&prolongation)?,
-            true => restriction.multiply(&operator.multiply(&prolongation)?)?,
-        };
-        let transfer = Transfer::stored(prolongation, restriction);
+        let (transfer, operator) = numeric(operator).galerkin(operator, prolongation, false)?;
         Ok(Self { transfer, operator, relaxed: Relaxed::All })
     }
 
@@ -37,16 +30,10 @@ impl Coarse {
         let change = inverse.multiply(&fine.operator.multiply(&tentative)?)?;
         let prolongation = tentative.plus(-damping, &change);
         drop(change);
-        let ap = || fine.operator.multiply(&prolongation);
-        // Messages must go in the same order on all ranks.
-        let (ap, restriction) = match prolongation.off_diagonal {
-            None => parallel::join(ap, || prolongation.transposed()),
-            Some(_) => (Ok(ap()?), prolongation.transposed()),
-        };
-        let restriction = restriction?;
-        let operator = restriction.multiply_as(&ap?, fine.symmetric)?;
-        let factors = Some(Factors { tentative, damping: *damping });
-        let transfer = Transfer { factors, ..Transfer::stored(prolongation, restriction) };
+        let (transfer, operator) =
+            fine.numeric().galerkin(&fine.operator, prolongation, fine.symmetric)?;
+        let transfer =
+            Transfer { factors: Some(Factors { tentative, damping: *damping }), ..transfer };
         Ok(Self { transfer, operator, relaxed: Relaxed::All })
     }
 

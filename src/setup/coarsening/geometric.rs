@@ -44,7 +44,7 @@ impl Coarsening for Geometric<'_> {
         );
         let operator = Matrix::of_points(operator.clone());
         require!(
-            !self.symmetric || is_symmetric(&operator, &operator.diagonal_scaling())?,
+            !self.symmetric || is_symmetric(&operator, None)?,
             "coarse operator {number} is not symmetric, though the matrix is"
         );
         let transfer = Transfer::stored(prolongation.clone(), prolongation.transposed()?);

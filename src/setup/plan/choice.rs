@@ -1,13 +1,11 @@
 //! Which method to start with, and in which order to take the elements.
 
-use std::sync::Arc;
-
 use super::fallbacks::Candidate;
 use super::methods::is_lean;
 use super::schemes::{self, Chosen, Trial};
 use super::{COARSEST_ROWS, costs};
 use crate::error::refuse;
-use crate::matrix::{Arrangement, local_order};
+use crate::matrix::local_order;
 use crate::setup::Scheme;
 use crate::setup::analysis::{Analysis, Discretisation, Fields, Flow, Sample};
 use crate::setup::coarsening::Spaces;
@@ -50,8 +48,8 @@ pub struct Choice<'a> {
     pub candidates: Vec<Candidate>,
     /// Why the first was chosen, unless the user named it.
     pub reason: Option<String>,
-    /// The order and scale in which a lean method works.
-    pub arrangement: Option<Arc<Arrangement>>,
+    /// The order of the elements in which a lean method works, and the factor on its matrix.
+    pub order: Option<(Vec<u32>, f64)>,
     pub discretisation: Option<Discretisation>,
     pub fields: Option<Fields>,
     /// Whether transport matters.
@@ -140,13 +138,12 @@ impl<'a> Choice<'a> {
 
     fn as_before(analysis: &Analysis, kept: &'a Spaces, asked: Method) -> Result<Self> {
         let factor = kept.formed.as_ref().map_or(factor(analysis), |formed| formed.factor);
-        let arrange = |order| Arc::new(Arrangement::new(&analysis.matrix.pattern, order, factor));
         // The levels of a file have had their artificial diffusion.
         let is_saved = kept.formed.is_some();
         Ok(Self {
             candidates: vec![Candidate { scheme: kept.scheme, ..Candidate::of(kept.method) }],
             reason: (is_saved && asked == Method::Auto).then(|| "the saved setup has it".into()),
-            arrangement: kept.order.clone().map(arrange),
+            order: kept.order.clone().map(|order| (order, factor)),
             discretisation: None,
             fields: None,
             has_flow: !is_saved && kept.method == Method::Vertex && flow(analysis)?.is_some(),
@@ -184,10 +181,8 @@ impl<'a> Choice<'a> {
 
         let sampled = needs_sample.then(|| analysis.sampled()).transpose()?;
 
-        let arrange = || {
-            let order = flow.map_or_else(|| local_order(&matrix.pattern.blocks), |flow| flow.order);
-            Arrangement::new(&matrix.pattern, order, factor(analysis))
-        };
+        let arrange =
+            || flow.map_or_else(|| local_order(&matrix.pattern.blocks), |flow| flow.order);
         let try_sample = || -> Result<_> {
             let Some((matrix, scaling)) = sampled.filter(|_| judge == ranks.rank()) else {
                 return Ok((false, Err("its elements have one unknown each")));
@@ -213,7 +208,7 @@ impl<'a> Choice<'a> {
                 },
             })
         };
-        let (arrangement, tried) = parallel::join(arrange, try_sample);
+        let (order, tried) = parallel::join(arrange, try_sample);
         let (dominant, found) = from_rank(ranks, judge, tried?)?;
         // On several ranks, smoothed aggregation knows only the constant.
         let has_hints = !system.hints.near_null.is_empty() || !system.hints.coordinates.is_empty();
@@ -240,7 +235,7 @@ impl<'a> Choice<'a> {
         Ok(Self {
             candidates: vec![Candidate::of(first)],
             reason: automatic.then_some(reason),
-            arrangement: Some(Arc::new(arrangement)),
+            order: Some((order, factor(analysis))),
             discretisation: found.ok(),
             fields,
             has_flow,

@@ -85,6 +85,12 @@ pub fn is_lean(method: Method) -> bool {
     matches!(method, Method::Vertex | Method::GaussSeidel)
 }
 
+/// Whether the numeric part of a method's setup can run on a device. The others choose their coarse
+/// functions by the entries themselves.
+pub fn sets_up_on_device(method: Method) -> bool {
+    is_lean(method) || matches!(method, Method::Auto | Method::Discontinuous)
+}
+
 /// How far the matrix that a method works on may differ from the user's. Hints that are given for each
 /// unknown, and a named CG, rule out a reduction.
 pub fn preconditioning(method: Method, config: &Config, hints: &Hints) -> Preconditioning {

@@ -17,7 +17,7 @@ pub use self::choice::{Choice, asked_method};
 pub use self::fallbacks::{Candidate, Fallback, Fallbacks};
 #[cfg(feature = "cli")]
 pub use self::methods::stack;
-pub use self::methods::{coarsening, is_for_finest, is_lean, preconditioning};
+pub use self::methods::{coarsening, is_for_finest, is_lean, preconditioning, sets_up_on_device};
 pub use self::restrictions::{check_for_ranks, for_operator};
 use super::analysis::Analysis;
 use super::coarsening::{Coarsening, Restriction, Spaces};
@@ -27,7 +27,7 @@ use super::{MAX_DIRECT_ROWS, Scheme};
 use crate::backend::Budget;
 use crate::error::{refuse, require};
 use crate::hierarchy::Iteration;
-use crate::matrix::{Arrangement, Hints};
+use crate::matrix::{Arrangement, Hints, Order, colours};
 use crate::random::Seed;
 use crate::{Config, Method, Precision, Preset, Result, Smoother};
 
@@ -207,7 +207,17 @@ impl<'a> Plan<'a> {
         }
         notes.extend(analysis.notes.iter().cloned());
         let (least, most) = analysis.extremes;
-        let arrangement = choice.arrangement.clone().filter(|_| needs_only_splitting);
+        let (order, pattern) =
+            (smoothers::order(method, config, symmetric, on_gpu), &analysis.matrix.pattern);
+        let arrangement =
+            choice.order.as_ref().filter(|_| needs_only_splitting).map(|(elements, factor)| {
+                // The rows of a colour are stored together, since a sweep takes them together.
+                let elements = match (order, choice.kept) {
+                    (Order::Multicolour, None) => colours(&pattern.blocks, elements).items,
+                    _ => elements.clone(),
+                };
+                Arc::new(Arrangement::new(pattern, elements, *factor))
+            });
         let in_range = || {
             check_range(&analysis.scaling, arrangement.as_ref().map_or(1.0, |order| order.factor))
         };
@@ -224,7 +234,7 @@ impl<'a> Plan<'a> {
             iteration::iteration(analysis, (method, config), precision, asymmetry, &mut notes)?;
 
         require!(
-            choice.kept.is_none() || arrangement.is_some() == choice.arrangement.is_some(),
+            choice.kept.is_none() || arrangement.is_some() == choice.order.is_some(),
             "the setup was made for the smoother gauss-seidel with a pre-sweep, and takes no other"
         );
         let host_bytes = methods::host_bytes(method, &analysis.matrix);
@@ -234,7 +244,7 @@ impl<'a> Plan<'a> {
         }
         let settings = Settings {
             precision,
-            order: smoothers::order(method, config, symmetric, on_gpu),
+            order,
             seed: Seed(config.seed.unwrap_or(0)),
             // These two are the values of the paper preset too.
             damping: config.damping.unwrap_or(4.0 / 3.0),

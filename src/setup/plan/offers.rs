@@ -94,8 +94,7 @@ pub fn schemes(
     // Beside its patches and factors, a scheme holds the matrix twice, and the vectors.
     let held = (20 * matrix.nonzeros() + 150 * matrix.rows()) as f64;
     let spare = memory.map_or(f64::MAX, |bytes| (bytes as f64 - held).max(0.0));
-    let spare =
-        f64::from_bits(!ranks.most(!spare.to_bits() as usize)? as u64) * ranks.size() as f64;
+    let spare = ranks.least(spare)? * ranks.size() as f64;
     let allowed =
         spare.min(allowances * (ALLOWANCE[0] * sizes.nonzeros + ALLOWANCE[1] * sizes.rows));
     let all = smoothers

@@ -58,9 +58,8 @@ pub fn choose(
     trial: Option<Trial>,
 ) -> Result<Chosen> {
     let ((matrix, scaling), ranks) = (analysis.sampled()?, analysis.matrix.ranks());
-    let (sizes, stretching) = (Sizes::of(analysis, found)?, Stretching::of(matrix));
-    // Positive floats are ordered as their bits are.
-    let ratio = f64::from_bits(ranks.most(stretching.ratio.to_bits() as usize)? as u64);
+    let (sizes, stretching) = (Sizes::of(analysis, found)?, Stretching::of(matrix)?);
+    let ratio = ranks.largest(stretching.ratio)?;
     let offered =
         |allowances| offers::schemes(analysis, &sizes, config, (memory, allowances), ratio);
     let schemes = offered(1.0)?;
@@ -99,8 +98,7 @@ pub fn choose(
     };
     let measure = |scheme: Scheme, tried: &mut Vec<_>| -> Result<f64> {
         let own = samples.iter().map(|sample| trial((sample, analysis.symmetric), found, scheme));
-        let iterations =
-            f64::from_bits(ranks.most(own.fold(0.0, f64::max).to_bits() as usize)? as u64);
+        let iterations = ranks.largest(own.fold(0.0, f64::max))?;
         log::debug!("{scheme}: {iterations:.0} iterations on the sample, {:?}", sizes.cost(scheme));
         tried.push((scheme, iterations));
         Ok(time(sizes.cost(scheme), iterations))

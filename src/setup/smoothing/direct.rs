@@ -1,9 +1,12 @@
 //! The last level, and its direct solve.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
-use super::{cholesky, multifrontal};
+use crate::backend::numeric;
 use crate::error::refuse;
 use crate::hierarchy::{Level, Relaxation};
 use crate::matrix::{Lu, Matrix};
@@ -31,11 +34,12 @@ pub fn by_factors(
 ) -> Result<Option<(Level, bool)>> {
     let found = match operator.rows() {
         0 => Some((Relaxation::Inverse(operator.block_diagonal()), false)),
-        _ => (symmetric
-            .then(|| cholesky::factorise(operator, scaling, settings.precision))
-            .flatten())
-        .or_else(|| multifrontal::factorise(operator, scaling, settings.precision))
-        .map(|(factors, is_near_singular)| (Relaxation::Factorised(factors), is_near_singular)),
+        _ => {
+            (numeric(operator).exact_factors(operator, scaling, *symmetric, settings.precision)?)
+                .map(|(factors, is_near_singular)| {
+                    (Relaxation::Factorised(factors), is_near_singular)
+                })
+        }
     };
     let has_failed = operator.ranks().any(found.is_none())?;
     let is_near_singular = operator.ranks().any(found.as_ref().is_some_and(|found| found.1))?;
@@ -58,9 +62,17 @@ pub fn by_pivoting(Fine { operator, .. }: Fine, limit: Option<u64>) -> Result<Le
 }
 
 /// A last level that is solved by its inverse, and whether it is singular or nearly so.
-pub fn by_inverse(Fine { operator, scaling, settings, .. }: Fine) -> Result<(Level, bool)> {
-    let (inverse, is_near_singular) = inverse(&operator, &scaling, settings.precision)?;
-    let is_near_singular = operator.ranks().any(is_near_singular)?;
+pub fn by_inverse(Fine { operator, settings, .. }: Fine) -> Result<(Level, bool)> {
+    let (precision, is_near_singular) = (settings.precision, Arc::new(AtomicBool::new(false)));
+    let found = is_near_singular.clone();
+    let invert = move |operator: &Matrix| {
+        let (inverse, is_near_singular) =
+            inverse(operator, &operator.diagonal_scaling(), precision)?;
+        found.store(is_near_singular, Relaxed);
+        Ok(if precision == Precision::F32 { inverse.rounded() } else { inverse })
+    };
+    let inverse = numeric(&operator).by_host(&operator, Arc::new(invert))?;
+    let is_near_singular = operator.ranks().any(is_near_singular.load(Relaxed))?;
     Ok((Level::unswept(Relaxation::Inverse(inverse), operator), is_near_singular))
 }
 

@@ -6,10 +6,10 @@
 
 use std::sync::Arc;
 
-use super::patches::factors::{Fill, factorise};
+use super::patches::factorise;
 use crate::Result;
 use crate::hierarchy::{Interface, Relaxation};
-use crate::matrix::{Arrangement, Cut, Matrix, OffDiagonal, Side, Splitting};
+use crate::matrix::{Arrangement, Cut, Fill, Matrix, OffDiagonal, Side, Splitting};
 use crate::setup::fine::Fine;
 
 pub fn relaxation(fine: &Fine, splitting: &Splitting) -> Result<Relaxation> {
@@ -45,13 +45,8 @@ fn interface(
 ) -> Result<Interface> {
     let members = Vec::from_iter(picked.order.iter().map(|&old| arranged.numbers[old as usize]));
     let (matrix, blocks) = (picked.apply(&fine.operator), &arranged.pattern.rows);
-    let patches = factorise(
-        &matrix,
-        colouring.clone(),
-        |_| Fill::Complete,
-        &|_| 1.0,
-        fine.settings.precision,
-    );
+    let patches =
+        factorise(&matrix, colouring.clone(), |_| Fill::Complete, None, fine.settings.precision)?;
     let behind = OffDiagonal::new(behind.matrix.with_rows(&members), behind.halo.clone());
     let nothing = Matrix::selection(&picked.pattern.rows, blocks, |_| None).in_panels();
     Ok(Interface {

@@ -1,18 +1,16 @@
 //! Gives a level its smoother, whichever method coarsened it.
 
-mod cholesky;
 pub mod direct;
-mod elimination;
 mod gauss_seidel;
 mod ilu;
-mod multifrontal;
 pub(super) mod patches;
 
 use std::f64::consts::PI;
 
+pub use self::ilu::least_fill;
 use super::fine::Fine;
 use crate::hierarchy::{Level, Relaxation, Sweep, Transfer};
-use crate::matrix::{Jagged, SingularBlock, least_fill_runs, relative_norms};
+use crate::matrix::{Jagged, SingularBlock};
 use crate::{Error, Result, Smoother, SweepDirection};
 
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
@@ -101,7 +99,7 @@ impl Smoothing {
                 (gauss_seidel::relaxation(fine, fine.splitting()?)?, self.directed())
             }
             (Smoother::PointGaussSeidel, _) => {
-                let split = fine.split(&operator.to_points()).map_err(|SingularBlock(row)| {
+                let split = fine.split(&operator.to_points())?.map_err(|SingularBlock(row)| {
                     Error::Input(format!(
                         "row {row} of level {} has no diagonal entry, which a point smoother needs",
                         fine.depth
@@ -118,12 +116,12 @@ impl Smoothing {
             (Smoother::Ilu, relaxed) => {
                 let runs = match (self.has_least_fill, relaxed) {
                     (true, Relaxed::InOrder(runs)) => runs,
-                    (true, _) => least_fill_runs(&operator.pattern, &relative_norms(operator)),
+                    (true, _) => least_fill(operator)?,
                     (false, _) => {
                         fine.settings.order.runs(&operator.pattern.blocks, operator.nonzeros())
                     }
                 };
-                let (factors, _) = ilu::factorise(operator, &runs, fine.settings.precision)
+                let (factors, _) = ilu::factorise(operator, &runs, fine.settings.precision)?
                     .map_err(|row| fine.singular_pivot(row))?;
                 (Relaxation::Ilu(factors), weighted(1.0))
             }

@@ -25,6 +25,8 @@ pub struct Driver {
     /// The primary context of each device, and then those that the program has created.
     pub devices: Vec<Device>,
     pub counters: Counters,
+    /// The processor time that all calls have taken.
+    pub processor_nanoseconds: u64,
     /// The name of a call that is to fail, and how many such calls are still to succeed before.
     pub failure: Option<(String, u64)>,
 }
@@ -125,9 +127,16 @@ fn report(call: &str, error: &Error, counters: &mut Counters) {
     complain(format_args!("{call}: {} [{}]", error.message, error.code.name().to_string_lossy()));
 }
 
+fn thread_nanoseconds() -> u64 {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    (time.tv_sec * 1_000_000_000 + time.tv_nsec) as u64
+}
+
 fn guard(call: &str, body: impl FnOnce(&mut Driver) -> Result<Code>) -> Code {
     let mut driver = lock();
+    let start = thread_nanoseconds();
     let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut driver)));
+    driver.processor_nanoseconds += thread_nanoseconds() - start;
     outcome.unwrap_or_else(|_| Err(error!(Unknown, "the simulator panicked"))).unwrap_or_else(
         |error| {
             report(call, &error, &mut driver.counters);

@@ -8,8 +8,9 @@ mod diagonal;
 mod eigenbases;
 
 use self::diagonal::scaled;
-use super::symmetry::asymmetry;
+pub use self::eigenbases::may_be_self_adjoint;
 use crate::Result;
+use crate::backend::numeric;
 use crate::matrix::{CsrMatrix, Matrix};
 
 /// Factors are *steep* if those of two coupled rows differ by more than this.
@@ -18,7 +19,7 @@ pub const STEEP: f64 = 100.0;
 /// Factors that differ by less than this change nothing but round-off.
 const LEVEL: f64 = 1.001;
 
-/// The [`asymmetry`] that may be left, for factors from ratios and from eigenvectors.
+/// The [asymmetry](crate::backend::Numeric::asymmetry) that may be left, for factors from ratios and from eigenvectors.
 const TOLERANCES: [f64; 2] = [1e-10, 1e-7];
 
 /// Which factors are looked for.
@@ -44,7 +45,7 @@ impl Balanced {
     }
 
     fn if_symmetric(self, tolerance: f64) -> Result<Option<Self>> {
-        let left = asymmetry(&self.matrix, &self.matrix.diagonal_scaling())?;
+        let left = numeric(&self.matrix).asymmetry(&self.matrix, None)?;
         Ok((left <= tolerance).then_some(self))
     }
 }
@@ -54,7 +55,7 @@ pub fn find(matrix: &Matrix, scaling: &[f64], wanted: Balancing) -> Result<Optio
     let ranks = matrix.ranks();
     let takes_all = wanted == Balancing::All && ranks.any(matrix.pattern.rows.max_size() > 1)?;
     let is_hopeless = match takes_all {
-        true => !eigenbases::may_be_self_adjoint(matrix),
+        true => !may_be_self_adjoint(matrix),
         false => matrix.columns.is_none(),
     };
     if ranks.any(is_hopeless && matrix.rows() > 0)? {

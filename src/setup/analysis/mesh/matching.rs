@@ -1,13 +1,13 @@
-//! The mesh of a matrix whose basis is known.
+//! The faces of a matrix whose basis is known.
 //!
 //! Between the true hats of two neighbours, their block is nearly the mass matrix of the face, times
 //! the penalty. Its large entries show which corners lie on the face, and which of them meet.
 
-use super::Mesh;
+use bytemuck::{Pod, Zeroable};
+
 use super::cell::{Cell, MAX_FACES, MAX_VERTICES, Symmetry};
-use super::orientations::{Orientation, fitting};
-use crate::matrix::{Arrangement, Jagged, Matrix, Projector};
-use crate::parallel;
+use super::orientations::fitting;
+use crate::matrix::Jagged;
 
 /// An entry below this share of the largest in its block is zero, even if it was assembled in `f32`.
 const ZERO: f64 = 2e-6;
@@ -28,6 +28,20 @@ pub struct Face {
     largest: f64,
 }
 
+/// A block as gluing needs it, in two words.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Reading {
+    /// How strongly it couples the constants of its elements.
+    pub coupling: f32,
+    /// The number of the face in the element of the row, and in that of the column.
+    pub faces: [u8; 2],
+    /// The number of the symmetry that takes the corners of the first to those of the second.
+    pub symmetry: u8,
+    /// Zero if the block is not a whole face of both.
+    pub is_face: u8,
+}
+
 impl Face {
     pub fn is_zero(&self, entry: f64) -> bool {
         entry.abs() <= ZERO * self.largest
@@ -38,6 +52,19 @@ impl Matcher {
     pub fn new(cell: &'static Cell) -> Self {
         let symmetries = cell.symmetries();
         Self { cell, fitting: fitting(cell, &symmetries), symmetries }
+    }
+
+    /// The [`Reading`] of a column-major block between the hats of two elements.
+    pub fn read(&self, block: &[f64]) -> [u32; 2] {
+        let (corners, coupling) =
+            (self.cell.vertices.len(), block.iter().sum::<f64>().abs() as f32);
+        let reading = |Face { front, back, symmetry, .. }| Reading {
+            coupling,
+            faces: [front as u8, back as u8],
+            symmetry,
+            is_face: 1,
+        };
+        self.find(&|b| &block[b * corners..][..corners]).map(reading).map_or([0; 2], bytemuck::cast)
     }
 
     /// The face behind a block between the hats of two elements, given by its columns. There is none
@@ -79,70 +106,4 @@ impl Matcher {
 
 fn best<T>(items: impl Iterator<Item = T>, merit: impl Fn(&T) -> f64) -> Option<T> {
     items.map(|item| (merit(&item), item)).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)
-}
-
-impl Mesh {
-    /// The mesh of the arranged `matrix`, with the vertices of each element in the order of its
-    /// corners. `hats` has their coefficients for each size of block. There is none unless every
-    /// block is a whole face of both its elements, which hanging nodes and wide stencils rule out.
-    pub fn matched(
-        cell: &'static Cell,
-        (matrix, arrangement): (&Matrix, Option<&Arrangement>),
-        hats: &[Vec<f64>],
-        splits_pinches: bool,
-    ) -> Option<Self> {
-        let (matcher, corners) = (Matcher::new(cell), cell.vertices.len());
-        let blocks = &*arrangement.map_or(&matrix.pattern, |new| &new.pattern).blocks;
-        let parts = parallel::map_ranges(blocks.count(), &|elements| {
-            let (mut projector, mut orientations) = (Projector::new(matrix), Vec::new());
-            let (mut couplings, mut backs) = (Jagged::default(), Vec::new());
-            for element in elements {
-                let old = arrangement.map_or(element, |new| new.order[element] as usize);
-                let projected = projector
-                    .project(old, corners, &|other| &hats[matrix.pattern.rows.size(other)]);
-                couplings.push(blocks[element].iter().map(|_| 0.0));
-                let (first, mut whole) = (couplings.starts[couplings.count() - 1], 0.0);
-                for (block, &other) in projected.zip(&matrix.pattern.blocks[old]) {
-                    let other = arrangement.map_or(other, |new| new.numbers[other as usize]);
-                    let sum = block.iter().sum::<f64>() * arrangement.map_or(1.0, |new| new.factor);
-                    couplings.items[first + blocks[element].partition_point(|&j| j < other)] =
-                        sum as f32;
-                    whole = if other as usize == element { sum as f32 } else { whole };
-                    if (other as usize) < element {
-                        let Face { front, back, symmetry, .. } =
-                            matcher.find(&|b| &block[b * corners..][..corners])?;
-                        let (element, face) = (element as u32, front as u8);
-                        orientations.push(Orientation {
-                            element,
-                            other,
-                            face,
-                            symmetry,
-                            ..Default::default()
-                        });
-                        backs.push(back as u8);
-                    }
-                }
-                couplings.items[first..]
-                    .iter_mut()
-                    .for_each(|coupling| *coupling *= -whole.signum());
-            }
-            Some((couplings, (orientations, backs)))
-        });
-        let (couplings, faces): (Vec<_>, Vec<_>) = parts.into_iter().collect::<Option<_>>()?;
-        let (orientations, backs): (Vec<_>, Vec<_>) = faces.into_iter().unzip();
-        let (orientations, mut used) =
-            (parallel::concatenated(orientations), vec![false; blocks.count() * MAX_FACES]);
-        let mut is_free = |element: u32, face: u8| {
-            !std::mem::replace(&mut used[element as usize * MAX_FACES + usize::from(face)], true)
-        };
-        let is_conforming = blocks.items.len() == blocks.count() + 2 * orientations.len()
-            && orientations
-                .iter()
-                .zip(backs.concat())
-                .all(|(of, back)| is_free(of.element, of.face) && is_free(of.other, back));
-        let glue = || {
-            Self::of_faces(cell, orientations, (blocks, &Jagged::joined(couplings)), splits_pinches)
-        };
-        is_conforming.then(glue).filter(|mesh| mesh.refused == 0)
-    }
 }

@@ -2,6 +2,7 @@
 
 mod cell;
 mod faces;
+mod gluing;
 mod matching;
 mod orientations;
 mod traces;

@@ -7,12 +7,9 @@
 use std::collections::BTreeMap;
 
 use crate::Result;
-use crate::matrix::{Matrix, Partition};
+use crate::matrix::{Matrix, Partition, Survey};
 use crate::setup::analysis::balancing::Balanced;
 use crate::setup::analysis::{Sample, is_symmetric};
-
-/// An entry below this share of the largest in its row is the round-off of a zero.
-const ZERO: f64 = 1e-12;
 
 /// If this share of the elements agrees on the classes, the rest are made to agree too. They differ
 /// where a row has been replaced, as to pin the pressure.
@@ -32,7 +29,7 @@ pub fn find(matrix: &Matrix, symmetric: bool) -> Result<Option<Vec<bool>>> {
     let blocks = &matrix.pattern.rows;
     let largest = matrix.row_maxima();
     let sign = |row: usize| match diagonal[row] {
-        entry if entry.abs() <= ZERO * largest[row] => 0,
+        entry if entry.abs() <= Survey::ZERO * largest[row] => 0,
         entry => {
             if symmetric && entry < 0.0 {
                 -1
@@ -80,15 +77,15 @@ fn symmetric_by_signs(matrix: &Matrix) -> Result<Option<Matrix>> {
     let Some(signs) = signs.filter(|_| !has_failed) else { return Ok(None) };
     let factors = signs.into_iter().cycle().take(matrix.rows()).collect();
     let signed = Balanced::by_rows(matrix, factors, false).matrix;
-    Ok(is_symmetric(&signed, &signed.diagonal_scaling())?.then_some(signed))
+    Ok(is_symmetric(&signed, None)?.then_some(signed))
 }
 
 /// The signs that would do so around one element, if any is negative.
-fn row_signs(matrix: &Matrix) -> Option<Vec<f64>> {
+pub fn row_signs(matrix: &Matrix) -> Option<Vec<f64>> {
     let (size, element) = (matrix.pattern.rows.uniform_size()?, Sample::centre(matrix));
     let (own, mut scratch) = (matrix.panel(element, &mut Vec::new()).to_owned(), Vec::new());
     // For two unknowns of an element, the sum of the products of their mirrored entries.
-    let (mut products, least) = (vec![0.0; size * size], ZERO * own.norm_max());
+    let (mut products, least) = (vec![0.0; size * size], Survey::ZERO * own.norm_max());
     for (other, within) in matrix.pattern.blocks_in(element) {
         let back = matrix.panel(other, &mut scratch).get(.., matrix.pattern.find(other, element)?);
         for (i, j) in (0..size * size).map(|k| (k / size, k % size)) {

@@ -9,6 +9,7 @@ mod classes;
 
 use std::sync::Arc;
 
+pub use self::classes::row_signs;
 use super::Sample;
 use crate::Result;
 use crate::hierarchy::Reduction;

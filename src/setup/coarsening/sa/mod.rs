@@ -10,6 +10,7 @@ use self::aggregates::Aggregates;
 use self::strength::Strength;
 use super::modes::{self, Cut, Modes};
 use super::{Coarse, Coarsening, coarsens};
+use crate::backend::cpu::radius;
 use crate::error::refuse;
 use crate::matrix::{CsrMatrix, Hints, Matrix, MultiVector, Partition};
 use crate::setup::fine::Fine;
@@ -163,7 +164,9 @@ impl Scalar {
         // By Gershgorin's theorem the 1-norms bound the radius.
         let [radius] = match self.one_norm {
             true => [1.0],
-            false => fine.radius(&filtered, &Matrix::of_points(inverse), [POWER_ITERATIONS])?,
+            false => {
+                radius([&filtered, &Matrix::of_points(inverse)], fine.power(), [POWER_ITERATIONS])?
+            }
         };
         let mut smooth = tentative.plus(-self.damping / radius.max(1.0), &change);
         if self.constrain {

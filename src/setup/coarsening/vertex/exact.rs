@@ -4,10 +4,12 @@
 
 use std::sync::Arc;
 
+use crate::Result;
 use crate::matrix::{Jagged, Matrix, Partition, Pattern};
+use crate::parallel::{coarse_grain, for_each_chunk, tabulate};
 use crate::setup::analysis::Discretisation;
 use crate::setup::analysis::basis::{self, Monomial};
-use crate::setup::analysis::mesh::Mesh;
+use crate::setup::analysis::mesh::{Cell, Matcher, Mesh};
 use crate::setup::fine::Fine;
 
 /// The prolongation, unless the basis is unknown or the mesh is not conforming. The `degree` is
@@ -17,42 +19,56 @@ pub fn prolongation(
     found: Discretisation,
     degree: usize,
     splits_pinches: bool,
-) -> Option<Matrix> {
+) -> Result<Option<Matrix>> {
     let (Discretisation { layout, cell, basis, .. }, arrangement) =
         (found, fine.arrangement.as_deref());
-    let (basis, blocks) =
-        (basis?, &arrangement.map_or(&fine.operator.pattern, |new| &new.pattern).rows);
-    log::info!("recovering the mesh");
-    let hats = basis.probes(cell, layout, blocks, &basis::shapes(cell, 1))?;
-    let mesh = Mesh::matched(cell, (&fine.operator, arrangement), &hats, splits_pinches)?;
+    let blocks = &arrangement.map_or(&fine.operator.pattern, |new| &new.pattern).rows;
+    let Some((basis, highest)) = basis.zip(basis::degree(cell, layout, blocks.min_size())) else {
+        return Ok(None);
+    };
+    let shapes = basis::shapes(cell, degree.min(highest));
+    let hats = basis.probes(cell, layout, blocks, &basis::shapes(cell, 1));
+    let Some((hats, tables)) = hats.zip(basis.tables(cell, layout, blocks, &shapes)) else {
+        return Ok(None);
+    };
 
-    let shapes = basis::shapes(cell, degree.min(basis::degree(cell, layout, blocks.min_size())?));
-    let tables = basis.tables(cell, layout, blocks, &shapes)?;
+    log::info!("recovering the mesh");
+    let (matcher, scale) = (Matcher::new(cell), fine.scaling[0].powi(2));
+    let faces =
+        fine.numeric().project(&fine.operator, (&hats, cell.vertices.len()), scale, &|block| {
+            matcher.read(block)
+        })?;
+    let mesh =
+        Mesh::matched(cell, (&fine.operator.pattern.blocks, &faces), arrangement, splits_pinches);
+    let Some(mesh) = mesh else { return Ok(None) };
+
+    // The blocks of a row must ascend, so each element takes its shapes in the order of their numbers.
     let (numbers, count) = numbers(&mesh, &shapes);
-    let of_element = |element: usize| &numbers[element * shapes.len()..][..shapes.len()];
-    let sorted = |(): &mut (), element: usize, list: &mut Vec<u32>| {
-        list.extend(of_element(element));
-        list.sort_unstable();
+    let each = shapes.len();
+    let mut choices = vec![0; numbers.len()];
+    for_each_chunk(&mut choices, each * coarse_grain(blocks.count()), &|first, chunk| {
+        for (order, numbers) in chunk.chunks_mut(each).zip(numbers[first..].chunks(each)) {
+            order.iter_mut().zip(0..).for_each(|(choice, shape)| *choice = shape);
+            order.sort_unstable_by_key(|&shape: &u8| numbers[usize::from(shape)]);
+        }
+    });
+    let sorted = Jagged {
+        starts: tabulate(blocks.count() + 1, |element| element * each),
+        items: tabulate(numbers.len(), |at| numbers[at - at % each + usize::from(choices[at])]),
     };
     let columns = Arc::new(Partition::regular(count * layout.fields, layout.fields));
-    let pattern = Arc::new(Pattern::new(
-        blocks.clone(),
-        columns,
-        Jagged::build(blocks.count(), || (), sorted),
-    ));
-    Some(Matrix::build(
-        pattern.clone(),
-        || (),
-        |(), element, panel| {
-            let length = blocks.size(element) * layout.fields;
-            for (number, shape) in
-                of_element(element).iter().zip(tables[blocks.size(element)].chunks(length))
-            {
-                let position = pattern.blocks[element].partition_point(|other| other < number);
-                panel[position * length..][..length].copy_from_slice(shape);
-            }
-        },
-    ))
+    let pattern = Pattern::new(blocks.clone(), columns, sorted);
+    fine.numeric().tabulate(pattern.into(), &tables, Some(&choices)).map(Some)
+}
+
+/// How many blocks of a [`prolongation`] live on one face.
+pub fn on_face(cell: &Cell, prolongation: &Matrix) -> usize {
+    let is_linear = prolongation.pattern.blocks.iter().all(|all| all.len() == cell.vertices.len());
+    match (is_linear, cell.is_simplex()) {
+        (true, _) => cell.face_corners(),
+        (false, true) => cell.dimension * (cell.dimension + 1) / 2,
+        (false, false) => 3usize.pow(cell.dimension as u32 - 1),
+    }
 }
 
 /// The number of each shape function of each element, and how many there are.

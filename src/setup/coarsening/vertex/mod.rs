@@ -7,7 +7,6 @@
 
 mod distributed;
 mod exact;
-mod galerkin;
 mod hats;
 #[cfg(all(test, feature = "cli"))]
 mod tests;
@@ -46,8 +45,10 @@ impl Coarsening for Vertex {
         let Some(found) = self.discretisation.filter(|_| fine.depth == 0) else { return Ok(None) };
         fine.dimension(|| Ok(found.cell.dimension))?;
         let exact =
-            |fine: &Fine| Ok(exact::prolongation(fine, found, self.degree, self.splits_pinches));
+            |fine: &Fine| exact::prolongation(fine, found, self.degree, self.splits_pinches);
         let approximate = |fine: &Fine| {
+            let on_host = fine.operator.remote().map(|_| fine.on_host()).transpose()?;
+            let fine = on_host.as_ref().unwrap_or(fine);
             match (fine.settings.precision, found.corners()) {
                 (Precision::F32, ..=4) => self.hats::<f32, 4>(fine, found),
                 (Precision::F32, _) => self.hats::<f32, 8>(fine, found),
@@ -62,20 +63,23 @@ impl Coarsening for Vertex {
             false => distributed::hats(fine, layers, found.layout.fields, find),
         };
         let mut hats = if found.basis.is_some() { find(LAYERS, &exact)? } else { None };
+        let on_face = hats.as_ref().map(|hats| exact::on_face(found.cell, hats));
         if hats.is_none() {
             // The owner of a singular block must report it, so that the error has the right number.
             fine.splitting()?;
             hats = find(self.sweeps, &approximate)?;
         }
         hats.map(
-            |hats| if is_alone { Ok(level(fine, hats)) } else { distributed::level(fine, hats) },
+            |hats| {
+                if is_alone { level(fine, hats, on_face) } else { distributed::level(fine, hats) }
+            },
         )
         .transpose()
     }
 
     fn reform(&self, fine: &Fine, Space { basis, .. }: &Space) -> Result<Coarse> {
         match (&basis.off_diagonal, &fine.arrangement) {
-            (None, _) => Ok(level(fine, basis.clone())),
+            (None, _) => level(fine, basis.clone(), None),
             (_, None) => distributed::level(fine, basis.clone()),
             (_, Some(arranged)) => distributed::level(fine, basis.with_rows(&arranged.numbers)),
         }
@@ -144,9 +148,13 @@ impl Vertex {
 }
 
 /// The Galerkin level of `hats`, on one rank.
-fn level(fine: &Fine, hats: Matrix) -> Coarse {
+fn level(fine: &Fine, hats: Matrix, on_face: Option<usize>) -> Result<Coarse> {
     log::info!("level 0: forming the coarse operator");
-    let operator = galerkin::product(fine, &hats);
-    let transfer = Transfer { prolongation: hats, restriction: None, factors: None };
-    Coarse { operator, transfer, relaxed: Relaxed::All }
+    let (transfer, operator) = fine.numeric().galerkin_of_functions(
+        &fine.operator,
+        fine.arrangement.as_deref(),
+        hats,
+        on_face,
+    )?;
+    Ok(Coarse { operator, transfer, relaxed: Relaxed::All })
 }

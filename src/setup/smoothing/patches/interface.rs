@@ -27,7 +27,7 @@ pub fn of(
     let (operator, blocks) = (&fine.operator, &fine.operator.pattern.rows);
     let overlap @ Overlap { matrix, halo, .. } = &Overlap::new(operator, LAYERS)?;
     let corners = prolongation.map(|hats| corners(hats, halo)).transpose()?;
-    let (all, rank) = (sets::of(matrix, smoother, corners.as_ref()), halo.ranks.rank() as u32);
+    let (all, rank) = (sets::of(matrix, smoother, corners.as_ref())?, halo.ranks.rank() as u32);
     let ghost =
         |element: u32| (element as usize).checked_sub(blocks.count()).map(|at| halo.ghosts[at]);
     let rank_of = |element: &u32| ghost(*element).map_or(rank, |id| id.rank);
@@ -63,7 +63,7 @@ pub fn of(
         rows: gather.multiply(operator)?,
         scatter: gather.transposed()?.in_entries(),
         gather: Some(gather.in_entries()),
-        patches: exact(fine, &matrix, &sets, &damping)?,
+        patches: exact(fine, &matrix, &sets, Some(&damping))?,
         matrix,
     })
 }

@@ -3,7 +3,7 @@
 //! A flat element has its two large faces there. An error that is smooth along the line and rough
 //! across it has little energy, so neither single elements nor the coarse level reduce it.
 
-use crate::matrix::{Jagged, Matrix};
+use crate::matrix::{CsrMatrix, Jagged};
 use crate::setup::analysis::stretching::crosswise;
 
 /// A face joins a line if it couples this many times more strongly than the crosswise faces of one
@@ -17,9 +17,9 @@ const BANDWIDTH: usize = 3;
 
 const NONE: u32 = u32::MAX;
 
-/// Every element in one line. An element with no strong face is a line of its own.
-pub fn find(matrix: &Matrix) -> Jagged<u32> {
-    let norms = matrix.condensed();
+/// Every element in one line. An element with no strong face is a line of its own. `norms` has
+/// one number for each block.
+pub fn find(norms: &CsrMatrix) -> Jagged<u32> {
     let couplings = |i: usize| norms.entries(i).filter(move |&(j, _)| j as usize != i);
     let weak = |i| crosswise(&mut Vec::from_iter(couplings(i).map(|(_, norm)| norm.abs())));
     let weak = crate::parallel::tabulate(norms.rows(), weak);
@@ -72,8 +72,6 @@ pub fn find(matrix: &Matrix) -> Jagged<u32> {
 
 #[test]
 fn lines_follow_the_strong_direction_and_are_cut_before_a_ring_closes() {
-    use crate::matrix::CsrMatrix;
-
     // Three rings of eight points, coupled strongly along themselves and weakly to each other.
     let coupling = |i: usize, j: usize| match (i / 8).abs_diff(j / 8) {
         0 if i == j => 300.0,
@@ -84,7 +82,7 @@ fn lines_follow_the_strong_direction_and_are_cut_before_a_ring_closes() {
     let fill = |(): &mut (), i, row: &mut Vec<_>| {
         row.extend((0..24).map(|j| (j as u32, coupling(i, j))).filter(|entry| entry.1 != 0.0));
     };
-    let lines = find(&Matrix::of_points(CsrMatrix::build((24, 24), || (), fill)));
+    let lines = find(&CsrMatrix::build((24, 24), || (), fill));
     assert_eq!(Vec::from_iter(lines.iter().map(<[u32]>::len)), [7, 1, 7, 1, 7, 1]);
     for pair in lines.iter().flat_map(|line| line.windows(2)) {
         assert_eq!(coupling(pair[0] as usize, pair[1] as usize), -100.0);

@@ -2,19 +2,20 @@
 //!
 //! Relaxing one element cannot move a function that is continuous across its faces, since the jumps
 //! that this would leave are penalised. A patch holds such functions whole. All kinds of patch share
-//! one sweep, and differ only in their [sets] of elements and in the [factors] of their systems.
+//! one sweep, and differ only in their [sets] of elements and in the factors of their systems.
 
-pub mod factors;
 mod interface;
 mod lines;
 mod sets;
 mod subdomains;
 
-use self::factors::{Damping, Fill};
+use std::sync::Arc;
+
+use crate::backend::{Damping, Factorised, numeric};
 use crate::hierarchy::Relaxation;
-use crate::matrix::{Colouring, Jagged, Matrix, Patches};
+use crate::matrix::{Colouring, Fill, Jagged, LocalSystems, Matrix, Patches};
 use crate::setup::fine::Fine;
-use crate::{Result, Smoother};
+use crate::{Precision, Result, Smoother};
 
 /// The patches of a `smoother`. Those around edges and vertices are read from the `prolongation`,
 /// whose coarse functions live on them.
@@ -29,20 +30,39 @@ pub fn relaxation(
     }
     let operator = &fine.operator;
     let corners = prolongation.map(|hats| &*hats.pattern.blocks);
-    let mut sets = sets::of(operator, smoother, corners);
+    let mut sets = sets::of(operator, smoother, corners)?;
     let interface = operator
         .off_diagonal
         .as_ref()
         .map(|_| interface::of(fine, smoother, prolongation, &mut sets));
     let interface = interface.transpose()?.map(Box::new);
-    Ok(Relaxation::Patches(exact(fine, operator, &sets, &|_| 1.0)?.into(), interface))
+    Ok(Relaxation::Patches(exact(fine, operator, &sets, None)?.into(), interface))
 }
 
 /// Colours these `sets` of the elements of `matrix`, and factorises each with no entry dropped.
-fn exact(fine: &Fine, matrix: &Matrix, sets: &Jagged<u32>, damping: Damping) -> Result<Patches> {
+fn exact(
+    fine: &Fine,
+    matrix: &Matrix,
+    sets: &Jagged<u32>,
+    damping: Option<Damping>,
+) -> Result<Patches> {
     let length = fine.settings.order.run_length(sets.count(), matrix.nonzeros());
     let colouring = Colouring::new(&matrix.pattern.blocks, sets, length).into();
     let patches =
-        factors::factorise(matrix, colouring, |_| Fill::Complete, damping, fine.settings.precision);
+        factorise(matrix, colouring, |_| Fill::Complete, damping, fine.settings.precision)?;
     patches.map_err(|element| fine.singular_patch(element))
+}
+
+/// Factorises each patch with its `fill`. The error names an element of a patch that is singular.
+pub fn factorise(
+    matrix: &Matrix,
+    colouring: Arc<Colouring>,
+    fill: impl Fn(usize) -> Fill,
+    damping: Option<Damping>,
+    precision: Precision,
+) -> Factorised<Patches> {
+    let systems = LocalSystems::new(matrix, colouring.patches(), &fill);
+    let factors = numeric(matrix).patch_factors(&systems, damping, precision)?;
+    let first_blocks = systems.first_blocks;
+    Ok(factors.map(|factors| Patches { first_blocks, colouring, factors }))
 }

@@ -1,15 +1,20 @@
 //! Which elements form the patches.
 
 use super::lines;
-use crate::Smoother;
+use crate::backend::numeric;
 use crate::matrix::{Jagged, Matrix, local_order, places};
+use crate::{Result, Smoother};
 
 /// The patches of a smoother, in an order that keeps neighbours close. Stretched elements are
 /// joined into lines whatever the smoother, and every element is in some patch. `corners` are the
 /// coarse functions on each element.
-pub fn of(matrix: &Matrix, smoother: Smoother, corners: Option<&Jagged<u32>>) -> Jagged<u32> {
+pub fn of(
+    matrix: &Matrix,
+    smoother: Smoother,
+    corners: Option<&Jagged<u32>>,
+) -> Result<Jagged<u32>> {
     let blocks = &*matrix.pattern.blocks;
-    let mut sets = lines::find(matrix);
+    let mut sets = lines::find(&numeric(matrix).condensed(matrix, 1)?);
     sets.append(&match (smoother, corners) {
         (Smoother::FacePatches, _) => faces(blocks),
         (Smoother::EdgePatches, Some(corners)) => edges(corners),
@@ -19,7 +24,7 @@ pub fn of(matrix: &Matrix, smoother: Smoother, corners: Option<&Jagged<u32>>) ->
     let (sets, positions) = (maximal(&sets, blocks.count()), places(&local_order(blocks)));
     let mut order = Vec::from_iter(sets.iter());
     order.sort_by_cached_key(|set| set.iter().map(|&element| positions[element as usize]).min());
-    order.into_iter().map(|set| set.iter().copied()).collect()
+    Ok(order.into_iter().map(|set| set.iter().copied()).collect())
 }
 
 /// Each pair of elements that the matrix couples.

@@ -3,12 +3,14 @@
 
 use std::sync::Arc;
 
-use super::factors::{Fill, LocalSystems, factorise};
+use super::factorise;
 use crate::Result;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Addend, Backend, Storage};
 use crate::matrix::greedy::{self, Limits};
-use crate::matrix::{Colouring, Jagged, Matrix, Patches, Pattern, SingularBlock};
+use crate::matrix::{
+    Colouring, Fill, Jagged, LocalSystems, Matrix, Patches, Pattern, SingularBlock,
+};
 use crate::random::Seed;
 use crate::setup::fine::Fine;
 use crate::solve::Parts;
@@ -44,35 +46,31 @@ pub fn patches(fine: &Fine, symmetric: bool) -> Result<Patches> {
     let colouring =
         Arc::new(Colouring::new(blocks, &Jagged::build(aggregates.count(), || (), widen), 1));
     let systems = LocalSystems::new(operator, colouring.patches(), &|_| Fill::None);
-    let factors = systems.factors::<f64>(&|_| 1.0).map_err(broken)?;
-    let is_slow = slower_than(slowest_rate(symmetric), &systems, &factors, blocks.count())?;
+    let factors = systems.factors::<f64>(None).map_err(broken)?;
+    let is_slow = slower_than(slowest_rate(symmetric), &systems, &factors)?;
     if !is_slow.contains(&true) {
         return Ok(Patches { first_blocks: systems.first_blocks, colouring, factors });
     }
     log::debug!("{} subdomains get complete factors", is_slow.iter().filter(|&&is| is).count());
     let fill = |patch: usize| if is_slow[patch] { Fill::Complete } else { Fill::None };
-    factorise(operator, colouring.clone(), fill, &|_| 1.0, fine.settings.precision).map_err(broken)
+    factorise(operator, colouring.clone(), fill, None, fine.settings.precision)?.map_err(broken)
 }
 
 /// For each subdomain, whether a step with its factors leaves more than this share of the error.
-fn slower_than(
-    rate: f64,
-    systems: &LocalSystems,
-    factors: &[Matrix; 3],
-    elements: usize,
-) -> Result<Vec<bool>> {
+fn slower_than(rate: f64, systems: &LocalSystems, factors: &[Matrix; 3]) -> Result<Vec<bool>> {
     let domains: Jagged<u32> =
         systems.first_blocks.windows(2).map(|ends| ends[0]..ends[1]).collect();
-    let (mut places, mut values) = (vec![None; elements], Vec::new());
-    (0..domains.count())
-        .for_each(|domain| systems.extract(domain, &mut places, &mut Vec::new(), &mut values));
+    let mut values = Vec::new();
+    (0..domains.count()).for_each(|domain| systems.extract(domain, &mut Vec::new(), &mut values));
     let Pattern { rows, blocks, .. } = &*systems.pattern;
     let matrix =
         Matrix::from_panels(Pattern::new(rows.clone(), rows.clone(), (**blocks).clone()), values);
 
     let (cpu, scaling) = (Cpu::detect(), matrix.diagonal_scaling());
-    let (operator, parts) =
-        (cpu.matrix::<f64>(&matrix)?, Parts::of(&cpu, factors.each_ref(), &domains)?);
+    let (operator, parts) = (
+        cpu.matrix::<f64>(&matrix)?,
+        Parts::of(&cpu, factors.each_ref(), [&domains, &domains.reversed()])?,
+    );
     let mut error = Seed(0).gaussian_in(&scaling);
     let (mut before, mut u, mut v) = (error.clone(), error.clone(), error.clone());
     for _ in 0..TRIAL_STEPS {

@@ -4,7 +4,7 @@ use crate::context::Handle;
 use crate::driver::lock;
 use std::ffi::{CStr, c_char};
 
-/// An integer of the report, or `live_objects`. For any other name, -1.
+/// An integer of the report, `live_objects` or `processor_nanoseconds`. For any other name, -1.
 ///
 /// # Safety
 /// `name` is a string that ends in NUL.
@@ -13,7 +13,8 @@ pub unsafe extern "C" fn cuSimCounter(name: *const c_char) -> i64 {
     // SAFETY: the caller's promise.
     let (name, driver) = (unsafe { CStr::from_ptr(name) }.to_string_lossy(), lock());
     let objects = driver.devices.iter().map(|device| device.context.live_objects() as u64).sum();
-    let mut all = driver.counters.totals().into_iter().chain([("live_objects", objects)]);
+    let more = [("live_objects", objects), ("processor_nanoseconds", driver.processor_nanoseconds)];
+    let mut all = driver.counters.totals().into_iter().chain(more);
     all.find(|counter| counter.0 == name).map_or(-1, |counter| counter.1 as i64)
 }
 

@@ -10,17 +10,16 @@ use faer::linalg::matmul::matmul;
 use faer::reborrow::ReborrowMut;
 use faer::{Accum, MatMut, MatRef, Par};
 
-use crate::hierarchy::SparseFactors;
 use crate::matrix::{
-    Arrangement, Jagged, Matrix, Pattern, Supernodes, as_dense_mut, fill_panels, invert, stages,
-    subtree_runs,
+    Arrangement, Jagged, Matrix, Pattern, SparseFactors, Supernodes, as_dense_mut, fill_panels,
+    invert, stages, subtree_runs,
 };
 use crate::parallel::{self, lock};
 use crate::real::Real;
 use crate::{Precision, memory};
 
 /// A pivot block is nearly singular if its inverse exceeds this on the diagonal, after scaling.
-const NEARLY_SINGULAR: f64 = 1e6;
+pub const NEARLY_SINGULAR: f64 = 1e6;
 
 /// A product of more operations than this is shared among threads.
 const SHARED_OPERATIONS: usize = 1 << 23;
@@ -70,7 +69,7 @@ pub fn factorise(
     };
     log::debug!("its factors have {} entries", factors.iter().map(Matrix::nonzeros).sum::<usize>());
     let blocks = |&node: &u32| source.tree.members.range(node as usize).map(|block| block as u32);
-    let runs = runs.iter().map(|run| run.iter().flat_map(blocks)).collect();
+    let runs = Jagged::from_iter(runs.iter().map(|run| run.iter().flat_map(blocks))).both_ways();
     let reordering = SparseFactors::reordering(&arranged.unknowns, |_| 1.0);
     Some((SparseFactors { reordering, factors, runs }, is_near_singular))
 }

@@ -1,7 +1,6 @@
 //! Block Gaussian elimination that keeps to a pattern: `A ≈ (I + L)(D + U)`. It is exact if the
 //! pattern has room for the fill.
 
-use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -60,14 +59,6 @@ impl Elimination {
         }
         Err(SingularBlock(row))
     }
-}
-
-/// The patterns of `L`, `D⁻¹` and `U`.
-pub fn parts(pattern: &Pattern) -> [Arc<Pattern>; 3] {
-    [Ordering::Less, Ordering::Equal, Ordering::Greater].map(|side| {
-        let kept = pattern.blocks.filtered(|row, column| (column as usize).cmp(&row) == side);
-        Arc::new(Pattern::new(pattern.rows.clone(), pattern.rows.clone(), kept))
-    })
 }
 
 /// Rounds the three parts of a block row, which stand side by side in its `panel`, into `targets`.

@@ -3,10 +3,9 @@
 
 use std::mem::replace;
 
-use crate::matrix::{Accumulator, CsrMatrix, Jagged, Matrix, Pattern, Projector, Row};
+use crate::matrix::{Accumulator, Arrangement, CsrMatrix, Jagged, Matrix, Pattern, Projector, Row};
 use crate::parallel::{self, fill_stretches, workers, zeros};
 use crate::real::Real;
-use crate::setup::fine::Fine;
 
 /// An entry below this share of the largest in its block is round-off. Two functions that both
 /// vanish on a face are not coupled through it, and leaving those zeros out halves the stencil.
@@ -14,11 +13,14 @@ const NEGLIGIBLE: f64 = 1e-13;
 
 /// Each element first gives a dense strip: its own functions against all that its block row meets.
 /// A row of the product is then the sum of one row from each strip on which its function lives.
-pub fn product(fine: &Fine, prolongation: &Matrix) -> Matrix {
+pub fn product(
+    operator: &Matrix,
+    arrangement: Option<&Arrangement>,
+    prolongation: &Matrix,
+) -> Matrix {
     let (Pattern { rows, columns, blocks: corners, .. }, values) =
         (&*prolongation.pattern, &f64::share(&prolongation.values));
-    let (fields, arrangement) = (columns.max_size(), fine.arrangement.as_deref());
-    let (count, operator) = (corners[0].len() * fields, &fine.operator);
+    let (fields, count) = (columns.max_size(), corners[0].len() * columns.max_size());
     // The prolongation is arranged, and the operator is not.
     let old = |element: usize| arrangement.map_or(element, |new| new.order[element] as usize);
     let new = |element: usize| arrangement.map_or(element, |new| new.numbers[element] as usize);

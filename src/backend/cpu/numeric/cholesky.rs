@@ -17,8 +17,7 @@ use faer::sparse::linalg::cholesky::{
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, Mat, Par, Side};
 
-use crate::hierarchy::SparseFactors;
-use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row, subtree_runs};
+use crate::matrix::{CsrMatrix, Jagged, Matrix, Partition, Row, SparseFactors, subtree_runs};
 use crate::real::{Real, Values};
 use crate::{Precision, memory, parallel};
 
@@ -118,7 +117,7 @@ pub fn factorise(
     let reordering = SparseFactors::reordering(order, |row| scaling[row]);
     log::debug!("its factor has {} entries", factors[0].nonzeros());
     Some((
-        SparseFactors { reordering, factors, runs: runs(&supernodes) },
+        SparseFactors { reordering, factors, runs: runs(&supernodes).both_ways() },
         pinned > 0 || pivots.iter().any(|&pivot| pivot < SMALL_PIVOT),
     ))
 }
