@@ -30,8 +30,11 @@ struct Product {
 // This forms Galerkin operators, and every step of an elimination but its pivots.
 KERNEL product(Product job) {
   job.tiles.for_each(job.target, [&](const Panel &panel, u32 row, u32 column) {
+    // An update of a pivot's column needs only earlier pivots, and its scaling only that pivot.
+    const uint2 pivot = job.tiles.pivot();
+    const uint2 range = job.tiles.pivots && job.keep != 0 ? uint2{0, pivot.x} : pivot;
     const double sum = entry_of_product(job.left, job.rows(panel.first_row + row), job.right, job.inner,
-                                        job.target.unknown(panel, column));
+                                        job.target.unknown(panel, column), range);
     const double kept = job.keep == 0 ? 0.0 : job.keep * job.target.load(panel, row, column);
     job.target.store(panel, row, column, kept + job.alpha * sum);
   });

@@ -90,23 +90,47 @@ struct Map {
   __device__ u32 operator()(u32 unknown) const { return list ? list[unknown] : unknown; }
 };
 
-// One entry of left * right. Column k of left meets row inner(k) of right. A block of left must
-// consist of whole block rows of right, and inner must keep those together.
-__device__ inline double entry_of_product(const Stored &left, u32 row, const Stored &right, Map inner,
-                                          u32 unknown) {
-  const Panel own = left.panel_of(row);
+// Some columns of a row of `left`, from the `first` on, times the column `found` of a whole panel of `right`.
+template <class Left, class Right>
+__device__ double dense_product(const void *left, const Panel &own, u32 row, u32 first, const void *right,
+                                const Panel &other, u32 found) {
+  const Left *a = static_cast<const Left *>(left) + own.first_value;
+  const Right *b = static_cast<const Right *>(right) + other.first_value + other.position(PACK<Right>, 0, found);
+  const u32 step = found < (other.width & ~(PACK<Right> - 1)) ? PACK<Right> : 1;
   double sum = 0;
-  for (u32 column = 0, end; column < own.width; column = end) {
+#pragma unroll 1
+  for (u32 column = first, end = first + other.height; column < end; column++, b += step)
+    sum = fma(double(a[own.position(PACK<Left>, row, column)]), double(*b), sum);
+  return sum;
+}
+
+// One entry of left * right, from the unknowns of left's row that lie in `range`. Unknown k meets row
+// inner(k) of right. A block of left must consist of whole block rows of right, and inner must keep those
+// together. One of the two is in f64.
+__device__ inline double entry_of_product(const Stored &left, u32 row, const Stored &right, Map inner,
+                                          u32 unknown, uint2 range = {0, NONE}) {
+  const Panel own = left.panel_of(row);
+  row -= own.first_row;
+  double sum = 0;
+  u32 column = range.x == 0 ? 0 : left.run_from(own, range.x) * left.run_width;
+  for (u32 end; column < own.width; column = end) {
     const u32 start = left.unknown(own, column), met = inner(start);
+    if (start >= range.y) break;
     const Panel other = right.panel_of(met);
     const u32 top = met - other.first_row, found = right.find(other, unknown);
     const bool is_dense = left.panels || other.height == 1;
     end = is_dense ? column + other.height : left.run_from(own, start + other.height - top);
     if (found == NONE) continue;
+    if (!is_dense) {
 #pragma unroll 1
-    for (u32 k = column; k < end; k++) {
-      const u32 offset = is_dense ? k - column : left.runs[own.first_run + k] - start;
-      sum = fma(left.load(own, row - own.first_row, k), right.load(other, top + offset, found), sum);
+      for (u32 k = column; k < end; k++)
+        sum = fma(left.load(own, 0, k), right.load(other, top + left.runs[own.first_run + k] - start, found), sum);
+    } else if (left.pack == PACK<float>) {
+      sum += dense_product<float, double>(left.values, own, row, column, right.values, other, found);
+    } else if (right.pack == PACK<float>) {
+      sum += dense_product<double, float>(left.values, own, row, column, right.values, other, found);
+    } else {
+      sum += dense_product<double, double>(left.values, own, row, column, right.values, other, found);
     }
   }
   return sum;
@@ -121,16 +145,25 @@ struct Tiles {
   // So many threads share a tile, as a power of two, times the second dimension of the grid.
   u64 thread_shift;
 
+  // The first unknown of the pivot of this thread's tile and its end, or else the range of all unknowns.
+  __device__ uint2 pivot() const {
+    if (!pivots) return {0, NONE};
+    const Panel block = diagonal[pivots[tile()]];
+    return {block.first_row, block.first_row + block.height};
+  }
+
+  // The tile of this thread, if that is below the count.
+  __device__ u64 tile() const { return (u64(blockIdx.x) * THREADS + threadIdx.x) >> thread_shift; }
+
   // Calls visit(panel, row, column) for each entry.
   template <class Visit> __device__ void for_each(const Stored &matrix, Visit visit) const {
-    const u64 thread = u64(blockIdx.x) * THREADS + threadIdx.x;
-    if (thread >> thread_shift >= panels.count) return;
-    const u32 tile = thread >> thread_shift, threads = 1u << thread_shift;
-    const Panel panel = matrix.panel(panels[tile]);
-    u32 first = 0, width = panel.width;
-    if (pivots) first = matrix.find(panel, diagonal[pivots[tile]].first_row), width = diagonal[pivots[tile]].height;
+    if (tile() >= panels.count) return;
+    const u32 threads = 1u << thread_shift;
+    const Panel panel = matrix.panel(panels[tile()]);
+    const uint2 range = pivot();
+    const u32 first = pivots ? matrix.find(panel, range.x) : 0, width = pivots ? range.y - range.x : panel.width;
 #pragma unroll 1
-    for (u32 entry = blockIdx.y * threads + u32(thread & (threads - 1)); entry < panel.height * width;
+    for (u32 entry = blockIdx.y * threads + (threadIdx.x & (threads - 1)); entry < panel.height * width;
          entry += gridDim.y * threads)
       visit(panel, entry % panel.height, first + entry / panel.height);
   }

@@ -185,6 +185,7 @@ impl Cuda {
     ) -> Result<()> {
         let [target, left, right] = matrices.map(|matrix| matrix.structure.shape);
         assert_eq!((target, left.1), ((left.0, right.1), right.0));
+        assert!(matrices[1..].iter().any(|factor| factor.precision == Precision::F64));
         let job = Product {
             matrices: matrices.map(Stored::view),
             tiles: tiles.view,
