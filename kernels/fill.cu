@@ -95,6 +95,15 @@ KERNEL expand_ranges(u64 length, const uint2 *ranges, u64 count, u32 *numbers) {
   });
 }
 
+// Makes the descriptors of equally high panels, from the first value of each, in sectors of f32, and its
+// first run. Those are also given for one past the last.
+KERNEL describe(u64 count, const uint2 *starts, uint2 shape, Panel *panels) {
+  const u32 height = shape.x, run_width = shape.y;
+  for_each_entry(count, [&](u32 i) {
+    panels[i] = {8ull * starts[i].x, starts[i].y, i * height, height, (starts[i + 1].y - starts[i].y) * run_width, 0};
+  });
+}
+
 KERNEL count_up(u64 length, u64 *numbers) {
   for_each_entry(length, [&](u64 i) { numbers[i] = i; });
 }

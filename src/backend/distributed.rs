@@ -70,7 +70,7 @@ impl<B: Exchange> Distributed<B> {
         own: Option<B::Matrix<T>>,
         host: &Matrix,
     ) -> Result<RankMatrix<B, T>> {
-        let Some(OffDiagonal { matrix, halo, relaxed }) = host.off_diagonal.as_deref() else {
+        let Some(OffDiagonal { matrix, halo, relaxed, .. }) = host.off_diagonal.as_deref() else {
             return Ok(RankMatrix { own, off_diagonal: None });
         };
         let (local, columns) = (&self.local, &host.pattern.columns);
@@ -144,9 +144,12 @@ impl<B: Exchange> Storage for Distributed<B> {
     }
 
     fn transpose<T: Real>(&self, host: &Matrix, a: &RankMatrix<B, T>) -> Result<RankMatrix<B, T>> {
-        assert!(host.off_diagonal.is_none(), "setup transposes what has an off-diagonal block");
-        let own = a.own.as_ref().map(|own| self.local.transpose(host, own));
-        Ok(RankMatrix { own: own.transpose()?, off_diagonal: None })
+        let own = a.own.as_ref().map(|own| self.local.transpose(host, own)).transpose()?;
+        let Some(block) = &host.off_diagonal else {
+            return Ok(RankMatrix { own, off_diagonal: None });
+        };
+        let rest = block.transposed.as_ref().expect("setup has made it transposable");
+        self.around(own.filter(|_| rest.rows() > 0), rest)
     }
 
     fn inverse<T: Real>(&self, diagonal: &Matrix) -> Result<RankMatrix<B, T>> {
@@ -182,7 +185,7 @@ impl<B: Exchange> Backend for Distributed<B> {
     const OWN_BYTES: usize = B::OWN_BYTES;
 
     fn matrix_bytes<T: Real>(host: &Matrix) -> usize {
-        let block_bytes = |OffDiagonal { matrix, halo, relaxed }: &OffDiagonal| {
+        let block_bytes = |OffDiagonal { matrix, halo, relaxed, .. }: &OffDiagonal| {
             let (matrix, rows) = matrix.without_empty_rows();
             let indexed = rows.len() + halo.sent_unknowns(&host.pattern.columns).items.len();
             (1 + relaxed.iter().len()) * B::matrix_bytes::<T>(&matrix)
@@ -193,7 +196,9 @@ impl<B: Exchange> Backend for Distributed<B> {
     }
 
     fn transpose_bytes<T: Real>(host: &Matrix) -> usize {
+        let rest = host.off_diagonal.as_ref().and_then(|block| block.transposed.as_ref());
         B::transpose_bytes::<T>(host)
+            + rest.map_or(0, |rest| Self::matrix_bytes::<T>(rest) - B::matrix_bytes::<T>(rest))
     }
 
     fn patches_bytes<T: Real>(patches: &Patches, host: &Matrix) -> usize {

@@ -58,8 +58,9 @@ pub trait Numeric: Sync {
     /// See [`relative_norms`](crate::matrix::relative_norms).
     fn relative_norms(&self, matrix: &Matrix) -> Result<Jagged<f32>>;
 
-    /// What `read` makes of `factor Φᵢᵀ Aᵢⱼ Φⱼ`, for each block below the diagonal. `functions` has the
-    /// columns of `Φ` for each size of element, and their number, which is at most eight.
+    /// What `read` makes of `factor Φᵢᵀ Aᵢⱼ Φⱼ`, for each block below the diagonal, or for all of an
+    /// off-diagonal block. `functions` has the columns of `Φ` for each size of element, and their number,
+    /// which is at most eight.
     fn project(
         &self,
         matrix: &Matrix,

@@ -221,8 +221,7 @@ impl MpiDriver {
     fn aggregates(&self, solver: &Solver) -> Result<Vec<Vec<u32>>> {
         let of_level = |own: Vec<u32>| {
             let count = own.iter().max().map_or(0, |&last| last as usize + 1);
-            let counts = self.ranks.together(|| self.ranks.each(count))?;
-            let first = counts[..self.ranks.rank()].iter().sum::<usize>() as u32;
+            let first = self.ranks.together(|| self.ranks.total_before(count))? as u32;
             self.deliver(Messages::by_rank([own.into_iter().map(|number| first + number)]))
         };
         solver.aggregates().into_iter().map(of_level).collect()

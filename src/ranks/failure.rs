@@ -3,19 +3,17 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use super::{Group, Messages};
+use super::Group;
 use crate::Error;
 
 /// Returns the error of the lowest rank that has one. All ranks call this once they know that one
 /// has failed, each with its own error if it has any.
 pub fn share(group: &Arc<Group>, own: Option<Error>) -> Error {
     let own = own.as_ref().map(encode);
-    let failed = group.each(own.is_some().into());
-    let first = failed.iter().position(|&has| has > 0).expect("a rank has failed");
-    let receivers = if first == group.place.rank { failed.len() } else { 0 };
-    let copies = std::iter::repeat_n(own.iter().flatten().copied(), receivers);
-    let bytes = group.send(Messages::by_rank(copies)).items;
-    let is_common = !group.each((own.as_ref() == Some(&bytes)).into()).contains(&0);
+    let (rank, size) = (group.place.rank, group.place.size);
+    let first = size - group.most(if own.is_some() { size - rank } else { 0 });
+    let bytes = group.broadcast(first, own.as_deref().unwrap_or_default());
+    let is_common = group.most((own.as_ref() != Some(&bytes)).into()) == 0;
     decode(&bytes, &if is_common { String::new() } else { format!("rank {first}: ") })
 }
 

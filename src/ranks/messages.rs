@@ -33,6 +33,7 @@ impl<T> Default for Messages<T> {
 
 impl<T> Messages<T> {
     /// The first list is for rank 0, the second for rank 1, and so on.
+    #[cfg(feature = "cli")]
     pub fn by_rank(lists: impl IntoIterator<Item = impl IntoIterator<Item = T>>) -> Self {
         let mut messages = Self::default();
         lists.into_iter().enumerate().for_each(|(rank, list)| messages.push(rank, list));
@@ -127,9 +128,7 @@ impl Ranks {
 
     /// Returns on every rank the items of the rank `from`.
     pub(crate) fn broadcast<T: Pod + Send>(&self, from: usize, items: &[T]) -> Result<Vec<T>> {
-        let receivers = if self.rank() == from { self.size() } else { 0 };
-        let copies = std::iter::repeat_n(items.iter().copied(), receivers);
-        Ok(self.send(Messages::by_rank(copies))?.items)
+        self.collectively(items.to_vec(), |group| group.broadcast(from, items))
     }
 
     /// Like [`Ranks::send`], but each rank knows its `incoming` routes, so only neighbours talk.
@@ -155,11 +154,28 @@ impl Ranks {
 }
 
 impl Group {
-    pub(super) fn send<T: Pod + Send>(self: &Arc<Self>, messages: Messages<T>) -> Messages<T> {
-        let mut counts = vec![0; self.place.size];
-        messages.routes.iter().for_each(|route| counts[route.rank] = route.range.len() as u64);
-        let lists = self.all_to_all(counts).into_iter().map(|count| std::iter::repeat_n((), count));
-        self.send_along(messages, Messages::by_rank(lists).routes)
+    fn send<T: Pod + Send>(self: &Arc<Self>, messages: Messages<T>) -> Messages<T> {
+        let lengths = Vec::from_iter(
+            messages.routes.iter().map(|route| (route.rank, route.range.len() as u64)),
+        );
+        let (mut senders, mut incoming) =
+            (self.on_link(move |link| link.announce(&lengths)), Messages::default());
+        senders.sort_unstable();
+        senders.into_iter().for_each(|(rank, length)| {
+            incoming.push(rank, std::iter::repeat_n((), length as usize))
+        });
+        self.send_along(messages, incoming.routes)
+    }
+
+    pub(super) fn broadcast<T: Pod + Send>(self: &Arc<Self>, from: usize, items: &[T]) -> Vec<T> {
+        let mut items = items.to_vec();
+        self.on_link(move |link| {
+            let mut length = items.len();
+            link.broadcast(from, bytemuck::bytes_of_mut(&mut length));
+            items.resize(length, T::zeroed());
+            link.broadcast(from, bytemuck::cast_slice_mut(&mut items));
+            items
+        })
     }
 
     fn send_along<T: Pod + Send>(

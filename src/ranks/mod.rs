@@ -82,8 +82,18 @@ trait Link: Send + Sync {
 
     fn sum(&self, own: &Frame) -> Frame;
 
-    /// Sends `outgoing[r]` to each rank `r`, and returns the number that each has sent here.
-    fn all_to_all(&self, outgoing: &[u64]) -> Vec<u64>;
+    fn most(&self, own: i64) -> i64;
+
+    /// The sum over the lower ranks, or with `is_most` their largest number. It is zero on the first.
+    fn before(&self, own: i64, is_most: bool) -> i64;
+
+    fn broadcast(&self, from: usize, bytes: &mut [u8]);
+
+    fn each(&self, own: u64) -> Vec<u64>;
+
+    /// Sends a number to each of some ranks, and returns those that come here, each with its sender.
+    /// A reduction must come between two calls.
+    fn announce(&self, outgoing: &[(usize, u64)]) -> Vec<(usize, u64)>;
 
     /// Runs `meanwhile` while the messages are under way.
     fn transfer(&self, transfer: Transfer, meanwhile: &mut dyn FnMut());
@@ -259,14 +269,30 @@ impl Ranks {
         if self.is_alone() { Ok(own) } else { self.sums([own * own]).map(|[all]| all.sqrt()) }
     }
 
-    /// Gathers one number from each rank, on all.
+    /// Gathers one number from each rank, on all. The cost grows with the ranks, so setup never does.
     pub(crate) fn each(&self, own: usize) -> Result<Vec<usize>> {
-        self.check()?;
-        Ok(self.0.as_ref().map_or_else(|| vec![own], |group| group.each(own)))
+        let all = |group: &Arc<Group>| group.on_link(move |link| link.each(own as u64));
+        let all = self.collectively(vec![own as u64], all)?;
+        Ok(all.into_iter().map(|number| number as usize).collect())
     }
 
+    /// The largest of the ranks' numbers, which must be below 2⁶³.
     pub(crate) fn most(&self, own: usize) -> Result<usize> {
-        Ok(self.each(own)?.into_iter().fold(own, usize::max))
+        self.collectively(own, |group| group.most(own))
+    }
+
+    /// The sum of the numbers of the lower ranks.
+    pub(crate) fn total_before(&self, own: usize) -> Result<usize> {
+        self.collectively(0, |group| {
+            group.on_link(move |link| link.before(own as i64, false)) as usize
+        })
+    }
+
+    /// The largest number of the lower ranks, or zero.
+    pub(crate) fn most_before(&self, own: usize) -> Result<usize> {
+        self.collectively(0, |group| {
+            group.on_link(move |link| link.before(own as i64, true)) as usize
+        })
     }
 
     /// The largest of the ranks' magnitudes. Those are ordered as their bits are.
@@ -276,7 +302,14 @@ impl Ranks {
 
     /// The least of the ranks' magnitudes.
     pub(crate) fn least(&self, own: f64) -> Result<f64> {
-        self.most(!own.abs().to_bits() as usize).map(|bits| f64::from_bits(!bits as u64))
+        let reversed = |bits: u64| i64::MAX as u64 - bits;
+        self.most(reversed(own.abs().to_bits()) as usize)
+            .map(|bits| f64::from_bits(reversed(bits as u64)))
+    }
+
+    /// Takes a collective `step` once no rank has failed. A process `alone` has its result already.
+    fn collectively<T>(&self, alone: T, step: impl FnOnce(&Arc<Group>) -> T) -> Result<T> {
+        self.check().map(|()| self.0.as_ref().map_or(alone, step))
     }
 
     /// Fails unless `facts` are the same on all ranks, which would otherwise wait for each other at
@@ -319,13 +352,8 @@ impl Group {
         answer.recv().expect("the calling thread serves until the work has ended")
     }
 
-    fn all_to_all(self: &Arc<Self>, outgoing: Vec<u64>) -> Vec<usize> {
-        let incoming = self.on_link(move |link| link.all_to_all(&outgoing));
-        incoming.into_iter().map(|number| number as usize).collect()
-    }
-
-    fn each(self: &Arc<Self>, own: usize) -> Vec<usize> {
-        self.all_to_all(vec![own as u64; self.place.size])
+    fn most(self: &Arc<Self>, own: usize) -> usize {
+        self.on_link(move |link| link.most(own as i64)) as usize
     }
 }
 

@@ -10,6 +10,7 @@ use mpi::collective::SystemOperation;
 use mpi::datatype::{DynBuffer, DynBufferMut};
 use mpi::environment::{Threading, is_finalized, is_initialized, threading_support};
 use mpi::ffi;
+use mpi::request::Request;
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::*;
 use rustix::thread::{CpuSet, sched_getaffinity};
@@ -20,6 +21,9 @@ use crate::error::require;
 
 /// MPI counts in 32 bits, so longer messages go in pieces.
 const LONGEST_MESSAGE: usize = 1 << 30;
+
+/// The tag of the messages of [`Link::announce`]. All others have the tag zero.
+const ANNOUNCEMENT: c_int = 1;
 
 /// Shares of cores that add up to a whole number must not round down to the one below.
 const ROUNDING_SLACK: f64 = 1e-6;
@@ -120,9 +124,59 @@ impl Link for Mpi {
         sums
     }
 
-    fn all_to_all(&self, outgoing: &[u64]) -> Vec<u64> {
-        let mut incoming = vec![0; outgoing.len()];
-        self.0.all_to_all_into(outgoing, &mut incoming[..]);
+    fn most(&self, own: i64) -> i64 {
+        let mut most = 0;
+        self.0.all_reduce_into(&own, &mut most, SystemOperation::max());
+        most
+    }
+
+    fn before(&self, own: i64, is_most: bool) -> i64 {
+        let (mut result, operation) =
+            (0, if is_most { SystemOperation::max() } else { SystemOperation::sum() });
+        self.0.exclusive_scan_into(&own, &mut result, operation);
+        // MPI leaves the result of the first rank undefined.
+        if self.0.rank() == 0 { 0 } else { result }
+    }
+
+    fn broadcast(&self, from: usize, bytes: &mut [u8]) {
+        let root = self.0.process_at_rank(from as c_int);
+        bytes.chunks_mut(LONGEST_MESSAGE).for_each(|piece| root.broadcast_into(piece));
+    }
+
+    fn each(&self, own: u64) -> Vec<u64> {
+        let mut all = vec![0; self.0.size() as usize];
+        self.0.all_gather_into(&own, &mut all[..]);
+        all
+    }
+
+    /// This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010). A synchronous send
+    /// ends only once it has been received. So when every rank has ended its sends and entered a barrier,
+    /// nothing is under way. The cost is that of the messages and two barriers.
+    fn announce(&self, outgoing: &[(usize, u64)]) -> Vec<(usize, u64)> {
+        let (mut incoming, mut barrier) = (Vec::new(), None::<Request<()>>);
+        mpi::request::scope(|scope| {
+            let mut sends = Vec::from_iter(outgoing.iter().map(|(rank, number)| {
+                let receiver = self.0.process_at_rank(*rank as c_int);
+                receiver.immediate_synchronous_send_with_tag(scope, number, ANNOUNCEMENT)
+            }));
+            loop {
+                if let Some((probed, _)) =
+                    self.0.any_process().immediate_matched_probe_with_tag(ANNOUNCEMENT)
+                {
+                    let (number, status) = probed.matched_receive::<u64>();
+                    incoming.push((status.source_rank() as usize, number));
+                } else if let Some(send) = sends.pop() {
+                    sends.extend(send.test().err());
+                } else {
+                    match barrier.take().unwrap_or_else(|| self.0.immediate_barrier()).test() {
+                        Ok(_) => break,
+                        Err(waiting) => barrier = Some(waiting),
+                    }
+                }
+            }
+        });
+        // A rank that left first must not announce again to one that still listens for this round.
+        self.0.barrier();
         incoming
     }
 

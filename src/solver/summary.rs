@@ -64,7 +64,7 @@ fn level(&Level { ref operator, coarsening, smoother, .. }: &Level) -> Result<Le
         rows,
         nonzeros,
         blocks: count,
-        min_block_size: ranks.each(blocks.min_size())?.into_iter().fold(MAX_BLOCK_SIZE, usize::min),
+        min_block_size: ranks.least(blocks.min_size().min(MAX_BLOCK_SIZE) as f64)? as usize,
         max_block_size: ranks.most(blocks.max_size())?,
         ranks: holders,
         coarsening,

@@ -60,7 +60,7 @@ impl<T: Real> CpuMatrix<T> {
             return Ok(Self::new(&host.transposed()?));
         };
         let places = host.pattern.by_column();
-        let block_size = host.pattern.entries() / places.items.len();
+        let block_size = host.pattern.entries() / places.items.len().max(1);
         let work = places.starts.iter().map(|blocks| blocks * block_size).collect();
         Ok(Self::Transposed(Arc::new(Transposed { original: original.clone(), places, work })))
     }

@@ -1,9 +1,10 @@
 //! The table of kernels, and how they are launched.
 
+use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::ops::Range;
 use std::ptr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use cudarc::driver::sys::{self, CUfunction};
 
@@ -13,6 +14,7 @@ use super::memory::{Address, Buffer};
 use super::module::Module;
 use crate::Result;
 use crate::matrix::Jagged;
+use crate::parallel::lock;
 use crate::real::Real;
 
 /// The threads of a block, in every kernel (`THREADS` in team.cuh).
@@ -179,6 +181,8 @@ pub struct Launcher {
     pub gather_from_f32: CUfunction,
     pub sum_partials: CUfunction,
     pub largest: CUfunction,
+    /// The kernels of setup that have been looked up so far.
+    named: Mutex<BTreeMap<&'static str, CUfunction>>,
     pub module: Arc<Module>,
 }
 
@@ -196,6 +200,7 @@ impl Launcher {
             gather_from_f32: module.function("gather_from_f32")?,
             sum_partials: module.function("sum_partials")?,
             largest: module.function("largest")?,
+            named: Mutex::default(),
             module,
         })
     }
@@ -204,19 +209,22 @@ impl Launcher {
         if size_of::<T>() == size_of::<f32>() { &self.single } else { &self.double }
     }
 
-    /// Launches a kernel of setup, which runs too seldom to be worth a place in the table.
+    /// Launches a kernel of setup. Most solvers need few of those, so each is looked up at its first use.
     ///
     /// # Safety
     ///
     /// As for [`Launcher::launch`].
     pub unsafe fn launch_named<A, B, C, D>(
         &self,
-        name: &str,
+        name: &'static str,
         shape: Shape,
         arguments: Arguments<A, B, C, D>,
     ) -> Result<()> {
+        let known = lock(&self.named).get(name).copied();
+        let kernel = known.map_or_else(|| self.module.function(name), Ok)?;
+        lock(&self.named).insert(name, kernel);
         // SAFETY: by the caller's promise.
-        unsafe { self.launch(self.module.function(name)?, shape, arguments) }
+        unsafe { self.launch(kernel, shape, arguments) }
     }
 
     /// # Safety

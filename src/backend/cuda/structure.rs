@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::gpu::Cuda;
 use super::launch::{Arguments, Shape, THREADS, Team};
 use super::memory::Buffer;
-use super::panels::{self, Panel};
+use super::panels::{self, ALIGNMENT, Panel};
 use crate::Result;
 use crate::error::{refuse, require};
 use crate::matrix::{Jagged, Matrix, Partition, Pattern};
+use crate::parallel::tabulate;
 
 /// Kernels count positions within a panel, or within the rows of one team, in 32 bits.
 const POSITION_LIMIT: usize = 1 << 31;
@@ -71,11 +72,13 @@ impl Structure {
         }
         let ranges = blocks.items.iter().map(|&block| columns.range(block as usize));
         let runs = match columns.uniform_size() {
-            Some(_) => gpu.upload(&Vec::from_iter(ranges.map(|range| range.start as u32)))?,
+            Some(size) => {
+                gpu.upload(&tabulate(blocks.items.len(), |at| blocks.items[at] * size as u32))?
+            }
             None => gpu.upload_ranges(ranges)?,
         };
         Ok(Arc::new(Self {
-            starts: Starts::Panels(gpu.upload(&panels::describe(pattern, &starts))?),
+            starts: Starts::Panels(gpu.describe_panels(pattern, &starts)?),
             runs,
             run_width,
             shape: (rows.unknowns(), columns.unknowns()),
@@ -170,6 +173,26 @@ impl Structure {
 impl Cuda {
     pub(super) fn upload<T: bytemuck::Pod>(&self, host: &[T]) -> Result<Buffer<T>> {
         Buffer::from_host(&self.context, host)
+    }
+
+    /// The descriptors of the panels. Equally high ones cross the bus as two numbers each.
+    fn describe_panels(&self, pattern: &Pattern, starts: &[usize]) -> Result<Buffer<Panel>> {
+        let (count, run_width) = (pattern.rows.count(), pattern.run_width());
+        let is_short = (starts[count] / ALIGNMENT).max(pattern.run_count()) <= u32::MAX as usize;
+        let Some(height) = pattern.rows.uniform_size().filter(|_| is_short) else {
+            return self.upload(&panels::describe(pattern, starts));
+        };
+        let brief = |row: usize| {
+            [starts[row] / ALIGNMENT, pattern.panel_starts[row] / (height * run_width)]
+                .map(|start| start as u32)
+        };
+        let (brief, panels) =
+            (self.upload(&tabulate(count + 1, brief))?, Buffer::new(&self.context, count)?);
+        let arguments =
+            Arguments(count, brief.address(), [height as u32, run_width as u32], panels.address());
+        // SAFETY: the arguments are the kernel's.
+        unsafe { self.launcher.launch_named("describe", Shape::vector(count), arguments) }?;
+        Ok(panels)
     }
 
     /// The numbers of these ranges, one after the other. Long ranges cross the bus as two numbers each.

@@ -16,11 +16,14 @@ pub struct OffDiagonal {
     pub halo: Arc<Halo>,
     /// `D⁻¹` times `matrix`, where the level has Jacobi's smoother.
     pub relaxed: Option<Matrix>,
+    /// The transpose of the whole matrix without its own block, where that is applied from the storage of
+    /// the matrix.
+    pub transposed: Option<Matrix>,
 }
 
 impl OffDiagonal {
     pub fn new(matrix: Matrix, halo: Arc<Halo>) -> Arc<Self> {
-        Arc::new(Self { matrix, halo, relaxed: None })
+        Arc::new(Self { matrix, halo, relaxed: None, transposed: None })
     }
 
     pub fn scaled(&self, factor: f64) -> Arc<Self> {
@@ -46,6 +49,23 @@ impl Matrix {
         Self { off_diagonal, ..self }
     }
 
+    /// The matrix with nothing in the rank's own columns.
+    pub fn off_diagonal_alone(&self) -> Self {
+        let Pattern { rows, columns, .. } = &*self.pattern;
+        let nothing =
+            Jagged { starts: crate::parallel::zeros(rows.count() + 1), items: Vec::new() };
+        Self::from_panels(Pattern::new(rows.clone(), columns.clone(), nothing), Vec::new())
+            .with_off_diagonal(self.off_diagonal.clone())
+    }
+
+    /// Prepares the off-diagonal block for products with the transpose. It is collective.
+    pub fn transposable(self) -> Result<Self> {
+        let Some(block) = self.off_diagonal.as_deref() else { return Ok(self) };
+        let transposed = Some(self.off_diagonal_alone().transposed()?);
+        let block = Arc::new(OffDiagonal { transposed, ..block.clone() });
+        Ok(self.with_off_diagonal(Some(block)))
+    }
+
     /// Prepares the off-diagonal block for Jacobi's smoother, whose `D⁻¹` is `inverse`.
     pub fn relaxed_by(self, inverse: &Self) -> Self {
         let relaxed = |block: &Arc<OffDiagonal>| {
@@ -69,7 +89,7 @@ impl Matrix {
     pub fn with_rows(&self, order: &[u32]) -> Self {
         let (Pattern { rows, columns, blocks, .. }, old) =
             (&*self.pattern, order.iter().map(|&row| row as usize));
-        let rows = Arc::new(Partition::from_sizes(old.clone().map(|row| rows.size(row))));
+        let rows = Arc::new(rows.picked(order));
         let blocks = old.map(|row| blocks[row].iter().copied()).collect();
         let copy = |(): &mut (), row: usize, panel: &mut [f64]| {
             self.write_panel(order[row] as usize, panel)

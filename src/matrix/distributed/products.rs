@@ -7,7 +7,9 @@ use bytemuck::{Pod, Zeroable};
 
 use crate::Result;
 use crate::matrix::products::sum_of_products;
-use crate::matrix::{BlockId, Halo, Jagged, Matrix, OffDiagonal, Partition, Pattern};
+use crate::matrix::{
+    Accumulator, BlockId, CsrMatrix, Halo, Jagged, Matrix, OffDiagonal, Partition, Pattern, Row,
+};
 use crate::ranks::{Messages, Ranks};
 
 impl Matrix {
@@ -68,6 +70,63 @@ impl Matrix {
             Some([row.number, halo.column(column)])
         });
         Ok(self.local_transposed().with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
+    }
+
+    /// The sum over the ranks of their square matrices `self`, plus a distributed one. The blocks of `self`
+    /// are the rank's own and then the ghosts of `halo`.
+    pub fn assembled(&self, more: Self, Halo { ranks, ghosts, .. }: &Halo) -> Result<Self> {
+        let (blocks, count) = (&more.pattern.rows, more.pattern.rows.count());
+        let name = |block: usize| {
+            block
+                .checked_sub(count)
+                .map_or_else(|| BlockId::own(ranks, blocks, block), |at| ghosts[at])
+        };
+        // The rows that have to do with a ghost go by messages, the rank's own among them.
+        let is_inner = |row: usize| {
+            self.pattern.blocks[row].last().is_none_or(|&last| (last as usize) < count)
+                && row < count
+        };
+        let mut rows = Vec::from_iter((0..self.pattern.rows.count()).filter(|&row| !is_inner(row)));
+        rows.sort_by_key(|&row| name(row).rank);
+        let mut outgoing = OutgoingBlocks::default();
+        rows.into_iter()
+            .for_each(|row| outgoing.add(name(row).rank as usize, name(row), (self, row), name));
+        let received = outgoing.send(ranks)?;
+
+        let is_own = |block: BlockId| block.rank as usize == ranks.rank();
+        let outer = more.off_diagonal.as_deref().expect("it is distributed");
+        let named = received.places.iter().map(|place| place.column).filter(|&id| !is_own(id));
+        let halo = Halo::new(ranks, outer.halo.ghosts.iter().copied().chain(named).collect())?;
+        let near = received.matrix([blocks, blocks], |Place { row, column }| {
+            is_own(column).then_some([row.number, column.number])
+        });
+        let far = received.matrix([blocks, &halo.columns], |Place { row, column }| {
+            (!is_own(column)).then(|| [row.number, halo.column(column)])
+        });
+        let outer = OffDiagonal::new(far.plus(1.0, &outer.within(&halo)), halo);
+        let edge = near.plus(1.0, &more.clone().with_off_diagonal(None));
+
+        let own = if let Some(points) = self.points() {
+            let edge = edge.to_csr();
+            let fill = |sums: &mut Accumulator, row: usize, entries: &mut Row| match (
+                is_inner(row),
+                edge.columns[row].is_empty(),
+            ) {
+                (true, true) => entries.extend(points.entries(row)),
+                (is_inner, _) => {
+                    sums.add_all(edge.entries(row).chain(points.entries(row).filter(|_| is_inner)));
+                    sums.finish(entries);
+                }
+            };
+            Self::of_points(CsrMatrix::build((count, count), || Accumulator::new(count), fill))
+        } else {
+            let inner = self.filtered(|row, _, _| is_inner(row)).in_panels();
+            let Jagged { starts, items } = &*inner.pattern.blocks;
+            let lists = Jagged { starts: starts[..=count].to_vec(), items: items.clone() };
+            Self { pattern: Pattern::new(blocks.clone(), blocks.clone(), lists).into(), ..inner }
+                .plus(1.0, &edge)
+        };
+        Ok(own.with_off_diagonal(Some(outer)))
     }
 
     /// Fetches the block rows that are the ghosts of `halo`.
@@ -156,7 +215,8 @@ impl OutgoingBlocks {
 }
 
 impl ReceivedBlocks {
-    /// The matrix of the blocks that `locate` gives a block row and a block column.
+    /// The matrix of the blocks that `locate` gives a block row and a block column. Those that fall
+    /// together are added up.
     pub fn matrix(
         &self,
         [rows, columns]: [&Arc<Partition>; 2],
@@ -166,11 +226,21 @@ impl ReceivedBlocks {
             self.places.iter().zip(0..).filter_map(|(&place, at)| Some((locate(place)?, at)));
         let mut located: Vec<([u32; 2], usize)> = located.collect();
         located.sort_unstable();
-        let blocks = located.iter().map(|&([row, column], _)| (row as usize, column));
+        let sums = located.chunk_by(|a, b| a.0 == b.0);
+        let blocks = sums.clone().map(|same| (same[0].0[0] as usize, same[0].0[1]));
         let pattern =
             Pattern::new(rows.clone(), columns.clone(), Jagged::group(rows.count(), blocks));
         let mut values = Vec::with_capacity(pattern.entries() + crate::matrix::PADDING);
-        located.iter().for_each(|&(_, at)| values.extend_from_slice(&self.values[at]));
+        for same in sums {
+            let first = values.len();
+            values.extend_from_slice(&self.values[same[0].1]);
+            for &(_, at) in &same[1..] {
+                values[first..]
+                    .iter_mut()
+                    .zip(&self.values[at])
+                    .for_each(|(sum, term)| *sum += term);
+            }
+        }
         Matrix::from_panels(pattern, values)
     }
 }

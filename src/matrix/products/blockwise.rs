@@ -27,8 +27,7 @@ impl Matrix {
 
     /// The matrix that picks these blocks out of a vector, in this order.
     pub fn picking(blocks: &Arc<Partition>, chosen: &[u32]) -> Self {
-        let sizes = chosen.iter().map(|&block| blocks.size(block as usize));
-        Self::selection(&Arc::new(Partition::from_sizes(sizes)), blocks, |row| Some(chosen[row]))
+        Self::selection(&Arc::new(blocks.picked(chosen)), blocks, |row| Some(chosen[row]))
     }
 
     /// One number for each block, in the order of the pattern: a point's value, and otherwise the

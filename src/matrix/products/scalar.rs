@@ -128,17 +128,20 @@ impl CsrMatrix {
 
     /// The square matrix with this diagonal.
     pub(crate) fn from_diagonal(values: Vec<f64>) -> Self {
-        let columns: Jagged<u32> = (0..values.len() as u32).map(|row| [row]).collect();
-        Self::from_parts(values.len(), columns, values)
+        Self::from_parts(values.len(), Jagged::singles(values.len(), |row| row as u32), values)
     }
 
     /// The matrix that picks these `entries` from a vector of this `length`, each times its `scale`.
-    pub(crate) fn picking(length: usize, entries: &[u32], scale: impl Fn(usize) -> f64) -> Self {
-        let columns = Jagged { starts: (0..=entries.len()).collect(), items: entries.to_vec() };
+    pub(crate) fn picking(
+        length: usize,
+        entries: &[u32],
+        scale: impl Fn(usize) -> f64 + Sync,
+    ) -> Self {
+        let columns = Jagged::singles(entries.len(), |row| entries[row]);
         Self::from_parts(
             length,
             columns,
-            Vec::from_iter(entries.iter().map(|&entry| scale(entry as usize))),
+            parallel::tabulate(entries.len(), |row| scale(entries[row] as usize)),
         )
     }
 
@@ -204,11 +207,12 @@ impl CsrMatrix {
     }
 
     pub(crate) fn transposed(&self) -> Self {
-        let values = self.columns.items.iter().map(|&column| column as usize);
-        let (columns, values) = parallel::join(
-            || self.columns.transposed(self.width()),
-            || Jagged::group(self.width(), values.zip(self.values.iter().copied())).items,
-        );
+        let Jagged { starts, items } = self.columns.occurrences(self.width());
+        let position =
+            |at: usize| self.columns.starts[items[at].list() as usize] + items[at].position();
+        let values = parallel::tabulate(items.len(), |at| self.values[position(at)]);
+        let columns =
+            Jagged { starts, items: parallel::tabulate(items.len(), |at| items[at].list()) };
         Self::from_parts(self.rows(), columns, values)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::matrix::{CsrMatrix, Matrix, Partition, Pattern, Row};
+use crate::matrix::{CsrMatrix, Matrix, Pattern, Row};
 
 const ABSENT: u32 = u32::MAX;
 
@@ -28,8 +28,7 @@ impl Arrangement {
             let all = old.blocks[order[row] as usize].iter().map(|&block| numbers[block as usize]);
             all.filter(|&number| number != ABSENT)
         };
-        let rows =
-            Arc::new(Partition::from_sizes(old.rows.ranges(&order).map(|range| range.len())));
+        let rows = Arc::new(old.rows.picked(&order));
         let pattern = Arc::new(Pattern::from_unsorted(&rows, &rows, renumbered));
         let unknowns = old.rows.unknowns_of(&order);
         Self { order, numbers, factor, pattern, unknowns }

@@ -16,7 +16,7 @@ pub struct SparseFactors {
 
 impl SparseFactors {
     /// The matrix that picks these `unknowns` in turn, each times its `scale`; and its transpose.
-    pub fn reordering(unknowns: &[u32], scale: impl Fn(usize) -> f64) -> [Matrix; 2] {
+    pub fn reordering(unknowns: &[u32], scale: impl Fn(usize) -> f64 + Sync) -> [Matrix; 2] {
         let gather = CsrMatrix::picking(unknowns.len(), unknowns, scale);
         [gather.clone(), gather.transposed()].map(Matrix::of_points)
     }

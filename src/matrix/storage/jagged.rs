@@ -1,6 +1,7 @@
 //! Jagged arrays: many short lists in one array.
 
 use std::ops::{Index, Range};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::parallel::{self, Tasks, Worker, coarse_grain, map_ranges};
 
@@ -11,6 +12,24 @@ pub struct Jagged<T> {
     pub starts: Vec<usize>,
     /// The items of all lists.
     pub items: Vec<T>,
+}
+
+/// Fewer items than this are grouped faster by one thread.
+const FEWEST_SHARED: usize = 1 << 15;
+
+/// A place in a jagged array.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Occurrence(u64);
+
+impl Occurrence {
+    pub fn list(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    /// Its position within its list.
+    pub fn position(self) -> usize {
+        self.0 as u32 as usize
+    }
 }
 
 impl<T> Default for Jagged<T> {
@@ -68,18 +87,17 @@ impl<T: Copy + Default + Send> Jagged<T> {
 
     /// The lists of all parts, one part after the other.
     pub fn joined(parts: Vec<Self>) -> Self {
-        let mut starts = Vec::with_capacity(parts.iter().map(Self::count).sum::<usize>() + 1);
-        starts.push(0);
-        let (ends, items): (Vec<_>, _) =
+        let (mut ends, items): (Vec<_>, Vec<_>) =
             parts.into_iter().map(|part| (part.starts, part.items)).unzip();
-        let offset = || {
-            for part in ends {
-                let offset = starts[starts.len() - 1];
-                starts.extend(part[1..].iter().map(|end| offset + end));
-            }
-        };
-        let items = parallel::join(offset, || parallel::concatenated(items)).1;
-        Self { starts, items }
+        let offsets = Vec::from_iter(
+            items.iter().scan(0, |all, part| Some(std::mem::replace(all, *all + part.len()))),
+        );
+        parallel::for_each(&mut ends, &|part, ends| {
+            ends.remove(0);
+            ends.iter_mut().for_each(|end| *end += offsets[part]);
+        });
+        ends.insert(0, vec![0]);
+        Self { starts: parallel::concatenated(ends), items: parallel::concatenated(items) }
     }
 
     /// Adds the lists of `other` after these.
@@ -107,22 +125,24 @@ impl<T: Copy + Default + Send> Jagged<T> {
 }
 
 impl Jagged<u32> {
-    /// Jagged of zeros, with these lengths.
-    pub fn zeroed(lengths: impl ExactSizeIterator<Item = usize>) -> Self {
-        let (mut starts, mut end) = (Vec::with_capacity(lengths.len() + 1), 0);
-        starts.extend(lengths.map(|length| {
-            end += length;
-            end - length
-        }));
-        starts.push(end);
-        Self { starts, items: parallel::zeros(end) }
+    /// `count` lists of zeros, with these lengths.
+    pub fn zeroed(count: usize, length: impl Fn(usize) -> usize + Sync) -> Self {
+        let starts = parallel::running_totals(count, length);
+        Self { items: parallel::zeros(starts[count]), starts }
+    }
+
+    /// `count` lists of one item each.
+    pub fn singles(count: usize, item: impl Fn(usize) -> u32 + Sync) -> Self {
+        Self {
+            starts: parallel::tabulate(count + 1, |list| list),
+            items: parallel::tabulate(count, item),
+        }
     }
 
     /// The items that `keep` accepts, from their list and themselves.
     pub fn filtered(&self, keep: impl Fn(usize, u32) -> bool + Sync) -> Self {
         let count = |list| self[list].iter().filter(|&&item| keep(list, item)).count();
-        let Self { starts, mut items } =
-            Self::zeroed(parallel::tabulate(self.count(), count).into_iter());
+        let Self { starts, mut items } = Self::zeroed(self.count(), count);
         let grain = coarse_grain(self.items.len());
         let tasks = Tasks { work: &self.starts, grain, start: |list| starts[list] };
         tasks.run(&mut items, |lists, target| {
@@ -172,9 +192,36 @@ impl Jagged<u32> {
 
     /// For each number below `count`, the lists that hold it, ascending.
     pub fn transposed(&self, count: usize) -> Self {
-        let pairs = (0..self.count())
-            .flat_map(|list| self[list].iter().map(move |&item| (item as usize, list as u32)));
-        Self::group(count, pairs)
+        let Jagged { starts, items } = self.occurrences(count);
+        Self { starts, items: parallel::tabulate(items.len(), |at| items[at].list()) }
+    }
+
+    /// For each number below `count`, the places where it stands, in their order.
+    pub fn occurrences(&self, count: usize) -> Jagged<Occurrence> {
+        let places = |lists: Range<usize>| {
+            let of_list = |list: usize| self[list].iter().zip((list as u64) << 32..);
+            lists.flat_map(of_list).map(|(&item, place)| (item as usize, Occurrence(place)))
+        };
+        if rayon::current_num_threads() == 1 || self.items.len() < FEWEST_SHARED {
+            return Jagged::group(count, places(0..self.count()));
+        }
+        // The threads claim their slots as they come, and sorting then removes that chance.
+        let taken = parallel::map(count, |_| AtomicU32::new(0));
+        map_ranges(self.items.len(), &|all| {
+            self.items[all].iter().for_each(|&item| _ = taken[item as usize].fetch_add(1, Relaxed))
+        });
+        let starts = parallel::running_totals(count, |item| taken[item].swap(0, Relaxed) as usize);
+        let slots = parallel::map(self.items.len(), |_| AtomicU64::new(0));
+        map_ranges(self.count(), &|lists| {
+            places(lists).for_each(|(item, place)| {
+                slots[starts[item] + taken[item].fetch_add(1, Relaxed) as usize]
+                    .store(place.0, Relaxed)
+            })
+        });
+        let mut items = Vec::from_iter(slots.into_iter().map(|slot| Occurrence(slot.into_inner())));
+        let sort = |(): &mut (), _, list: &mut [Occurrence]| list.sort_unstable();
+        parallel::fill_stretches(&starts, &mut items, &parallel::workers(&|| (), &sort));
+        Jagged { starts, items }
     }
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytemuck::Pod;
 
-use crate::parallel::{fill_stretches, workers, zeros};
+use crate::parallel::{fill_stretches, tabulate, workers, zeros};
 
 /// The most unknowns that a block may have: the kernels keep a block's vectors on the stack or in
 /// shared memory.
@@ -32,7 +32,24 @@ impl Partition {
 
     /// Blocks of `size`, but for a smaller last one where that does not divide `unknowns`.
     pub fn regular(unknowns: usize, size: usize) -> Self {
-        Self::from_sizes((0..unknowns).step_by(size).map(|first| size.min(unknowns - first)))
+        let (count, rest) = (unknowns.div_ceil(size), unknowns % size);
+        let starts = tabulate(count + 1, |block| unknowns.min(block * size) as u32);
+        let min_size = if rest > 0 {
+            rest
+        } else if count > 0 {
+            size
+        } else {
+            usize::MAX
+        };
+        Self { starts, min_size, max_size: size.min(unknowns) }
+    }
+
+    /// Some of the blocks, in this order.
+    pub fn picked(&self, blocks: &[u32]) -> Self {
+        match self.uniform_size() {
+            Some(size) => Self::regular(size * blocks.len(), size),
+            None => Self::from_sizes(self.ranges(blocks).map(|range| range.len())),
+        }
     }
 
     /// These blocks, and then the others.
@@ -75,9 +92,13 @@ impl Partition {
 
     /// The unknowns of some blocks, one block after the other.
     pub fn unknowns_of(&self, blocks: &[u32]) -> Vec<u32> {
-        let mut unknowns = Vec::with_capacity(self.ranges(blocks).map(|range| range.len()).sum());
-        self.ranges(blocks).for_each(|range| unknowns.extend(range.start as u32..range.end as u32));
-        unknowns
+        let fill = |(): &mut (), position: usize, unknowns: &mut [u32]| {
+            unknowns
+                .iter_mut()
+                .zip(self.starts[blocks[position] as usize]..)
+                .for_each(|(entry, unknown)| *entry = unknown)
+        };
+        self.picked(blocks).fill(|| (), fill)
     }
 
     /// The number of unknowns in a block.
@@ -120,7 +141,7 @@ impl Partition {
         workspace: impl Fn() -> W + Sync,
         fill: impl Fn(&mut W, usize, &mut [T]) + Sync,
     ) {
-        let starts = Vec::from_iter(self.starts.iter().map(|&start| start as usize));
+        let starts = tabulate(self.starts.len(), |block| self.start(block));
         fill_stretches(&starts, entries, &workers(&workspace, &fill));
     }
 

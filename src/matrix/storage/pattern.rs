@@ -38,15 +38,13 @@ pub struct BlockPlace {
 impl Pattern {
     /// A pattern with these block columns in each block row.
     pub fn new(rows: Arc<Partition>, columns: Arc<Partition>, blocks: Jagged<u32>) -> Self {
-        let mut panel_starts = Vec::with_capacity(blocks.count() + 1);
-        panel_starts.push(0);
-        for (row, list) in blocks.iter().enumerate() {
+        let panel_starts = parallel::running_totals(blocks.count(), |row| {
             let width = match columns.uniform_size() {
-                Some(size) => size * list.len(),
-                None => list.iter().map(|&column| columns.size(column as usize)).sum(),
+                Some(size) => size * blocks[row].len(),
+                None => columns.ranges(&blocks[row]).map(|range| range.len()).sum(),
             };
-            panel_starts.push(panel_starts[row] + rows.size(row) * width);
-        }
+            rows.size(row) * width
+        });
         Self { rows, columns, blocks: Arc::new(blocks), panel_starts }
     }
 
@@ -80,12 +78,17 @@ impl Pattern {
         indices: &Arc<Jagged<u32>>,
     ) -> Self {
         let (rows, columns) = (rows.clone(), columns.clone());
-        Self { rows, columns, panel_starts: indices.starts.clone(), blocks: indices.clone() }
+        Self {
+            rows,
+            columns,
+            panel_starts: parallel::tabulate(indices.starts.len(), |row| indices.starts[row]),
+            blocks: indices.clone(),
+        }
     }
 
     /// The diagonal blocks alone.
     pub fn diagonal(partition: &Arc<Partition>) -> Self {
-        let blocks = (0..partition.count() as u32).map(|block| [block]).collect();
+        let blocks = Jagged::singles(partition.count(), |block| block as u32);
         Self::new(partition.clone(), partition.clone(), blocks)
     }
 
@@ -186,12 +189,20 @@ impl Pattern {
 
     /// The blocks of each block column, from the top.
     pub fn by_column(&self) -> Jagged<BlockPlace> {
-        let places = (0..self.rows.count()).flat_map(|row| {
-            self.blocks_in(row).map(move |(column, within)| {
-                (column, BlockPlace { panel: row as u32, first_column: within.start as u32 })
-            })
-        });
-        Jagged::group(self.columns.count(), places)
+        let Jagged { starts, items } = self.blocks.occurrences(self.columns.count());
+        let place = |at: usize| {
+            let (panel, position) = (items[at].list(), items[at].position());
+            let first_column = match self.columns.uniform_size() {
+                Some(size) => size * position,
+                None => self
+                    .columns
+                    .ranges(&self.blocks[panel as usize][..position])
+                    .map(|range| range.len())
+                    .sum(),
+            };
+            BlockPlace { panel, first_column: first_column as u32 }
+        };
+        Jagged { starts, items: parallel::tabulate(items.len(), place) }
     }
 
     /// The length of the [`runs`](Self::runs): whole blocks where all are equally wide, and
@@ -213,6 +224,9 @@ impl Pattern {
 
     /// The number of [`runs`](Self::runs) in all panels.
     pub fn run_count(&self) -> usize {
-        (0..self.rows.count()).map(|row| self.width(row)).sum::<usize>() / self.run_width()
+        match self.columns.uniform_size() {
+            Some(_) => self.blocks.items.len(),
+            None => (0..self.rows.count()).map(|row| self.width(row)).sum(),
+        }
     }
 }

@@ -149,12 +149,15 @@ impl Source<'_> {
     /// Finds the keys, and makes room for the columns of the three parts.
     fn count(&mut self, entries: &CsrMatrix) -> [Jagged<u32>; 3] {
         let blocks = &self.pattern.rows;
-        let mut keys = vec![[0; 2]; blocks.unknowns()];
-        for (element, &position) in self.positions.iter().enumerate() {
-            for row in blocks.range(element) {
-                keys[self.old_unknown(row)] = [position, row as u32];
-            }
-        }
+        let keys = self.matrix.pattern.rows.fill(
+            || (),
+            |(), old, keys: &mut [[u32; 2]]| {
+                let element = self.arrangement.map_or(old, |new| new.numbers[old] as usize);
+                keys.iter_mut()
+                    .zip(blocks.range(element))
+                    .for_each(|(key, row)| *key = [self.positions[element], row as u32]);
+            },
+        );
         let count_entries = |(): &mut (), element: usize, counts: &mut [[u32; 3]]| {
             let position = self.positions[element];
             for (row, counts) in blocks.range(element).zip(counts) {
@@ -169,7 +172,7 @@ impl Source<'_> {
         };
         let counts = blocks.fill(|| (), count_entries);
         self.keys = keys;
-        parallel::array(|part| Jagged::zeroed(counts.iter().map(|row| row[part] as usize)))
+        parallel::array(|part| Jagged::zeroed(counts.len(), |row| counts[row][part] as usize))
     }
 
     fn fill<T: Real>(&self, scalar: Option<&CsrMatrix>, task: &mut Task<T>) {

@@ -133,8 +133,8 @@ impl<'a> Analysis<'a> {
 
     /// The rank with the most rows, which has the best sample.
     pub fn judge(&self) -> Result<usize> {
-        let rows = self.matrix.ranks().each(self.matrix.rows())?;
-        Ok((0..rows.len()).max_by_key(|&rank| rows[rank]).unwrap_or(0))
+        let ranks = self.matrix.ranks();
+        Ok(ranks.most(self.matrix.rows() * ranks.size() + ranks.rank())? % ranks.size())
     }
 
     /// The fields, of which the user may have given the `count`, on a mesh of some `dimension`.

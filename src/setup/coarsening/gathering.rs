@@ -30,17 +30,21 @@ pub fn onto_one(operator: &Matrix) -> Result<Option<Coarse>> {
 /// Ranks with adjacent numbers are joined, since they tend to share a node and a part of the mesh.
 fn onto(operator: &Matrix, wanted: fn(usize, usize) -> usize) -> Result<Option<Coarse>> {
     let (ranks, blocks) = (operator.ranks(), &operator.pattern.rows);
-    let counts = ranks.each(blocks.count())?;
-    let holders: Vec<usize> = (0..counts.len()).filter(|&rank| counts[rank] > 0).collect();
-    let wanted = wanted(ranks.total(operator.rows())?, holders.len()).max(1);
-    if wanted >= holders.len() {
+    let holds = blocks.count() > 0;
+    let holders = ranks.total(holds.into())?;
+    let wanted = wanted(ranks.total(operator.rows())?, holders).max(1);
+    if wanted >= holders {
         return Ok(None);
     }
-    let mut groups = holders.chunks(holders.len().div_ceil(wanted));
-    log::info!("gathering a level onto {} of {} ranks", groups.len(), holders.len());
-    let group = groups.find(|group| group.contains(&ranks.rank())).unwrap_or(&[0]);
-    let before = group.iter().take_while(|&&rank| rank < ranks.rank());
-    let (leader, first) = (group[0], before.map(|&rank| counts[rank]).sum::<usize>());
+    let group = holders.div_ceil(wanted);
+    log::info!("gathering a level onto {} of {holders} ranks", holders.div_ceil(group));
+    // The first holder of each group leads it. The others learn its rank, and the blocks before it.
+    let leads = ranks.total_before(holds.into())?.is_multiple_of(group) && holds;
+    let of_leader = |own: usize| {
+        ranks.most_before(if leads { own } else { 0 }).map(|lower| if leads { own } else { lower })
+    };
+    let before = ranks.total_before(blocks.count())?;
+    let (leader, first) = (of_leader(ranks.rank())?, before - of_leader(before)?);
 
     let moved = (0..blocks.count()).map(|block| BlockId {
         rank: leader as u32,

@@ -1,9 +1,9 @@
 //! `PᵀAP` for a few functions on each element. The general product would work on blocks that are
 //! only as high as there are fields.
 
-use std::mem::replace;
-
-use crate::matrix::{Accumulator, Arrangement, CsrMatrix, Jagged, Matrix, Pattern, Projector, Row};
+use crate::matrix::{
+    Accumulator, Arrangement, CsrMatrix, Distinct, Jagged, Matrix, Pattern, Projector, Row,
+};
 use crate::parallel::{self, fill_stretches, workers, zeros};
 use crate::real::Real;
 
@@ -29,14 +29,15 @@ pub fn product(
         corners[new(element)].iter().flat_map(|&corner| columns.range(corner as usize))
     };
 
-    let gather = |seen_in: &mut Vec<u32>, element: usize, met: &mut Vec<u32>| {
-        let others = operator.pattern.blocks[old(element)].iter();
-        let all = others.flat_map(|&other| &corners[new(other as usize)]);
-        let stamp = element as u32;
-        met.extend(all.filter(|&&corner| replace(&mut seen_in[corner as usize], stamp) != stamp));
+    let gather = |seen: &mut Distinct, element: usize, met: &mut Vec<u32>| {
+        for &other in &operator.pattern.blocks[old(element)] {
+            seen.extend(corners[new(other as usize)].iter().copied());
+        }
+        seen.finish(met);
     };
-    let met = Jagged::build(rows.count(), || vec![u32::MAX; columns.count()], gather);
-    let starts = Vec::from_iter(met.starts.iter().map(|start| start * fields * count));
+    let met = Jagged::build(rows.count(), || Distinct::new(columns.count()), gather);
+    let starts =
+        parallel::tabulate(met.starts.len(), |element| met.starts[element] * fields * count);
     let mut strips = zeros::<f64>(starts[rows.count()]);
     let workspace = || (Projector::new(operator), vec![0; columns.unknowns()]);
     let fill =
@@ -55,22 +56,16 @@ pub fn product(
                 }
             }
         };
-    let (around, ()) = parallel::join(
-        || {
-            Jagged::group(
-                columns.count(),
-                corners.items.iter().map(|&corner| corner as usize).zip(0u32..),
-            )
-        },
-        || fill_stretches(&starts, &mut strips, &workers(&workspace, &fill)),
-    );
+    fill_stretches(&starts, &mut strips, &workers(&workspace, &fill));
+    let around = corners.occurrences(columns.count());
 
     let factor = arrangement.map_or(1.0, |arranged| arranged.factor);
     let add_up = |total: &mut Accumulator, row: usize, entries: &mut Row| {
-        for &corner in &around[row / fields] {
-            let function = corner as usize * fields + row % fields;
-            let strip = strips[starts[function / count] + function % count..].iter().step_by(count);
-            let all = met[function / count].iter().flat_map(|&corner| {
+        for place in &around[row / fields] {
+            let (element, function) =
+                (place.list() as usize, place.position() * fields + row % fields);
+            let strip = strips[starts[element] + function..].iter().step_by(count);
+            let all = met[element].iter().flat_map(|&corner| {
                 (0..fields as u32).map(move |field| corner * fields as u32 + field)
             });
             total.add_all(

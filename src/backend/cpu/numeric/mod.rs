@@ -63,13 +63,15 @@ impl Numeric for Cpu {
         factor: f64,
         read: Reader,
     ) -> Result<Jagged<[u32; 2]>> {
-        let Pattern { rows, blocks, .. } = &*matrix.pattern;
+        let Pattern { rows, columns, blocks, .. } = &*matrix.pattern;
+        let is_square = Arc::ptr_eq(rows, columns);
         let scaled = Vec::from_iter(
             tables.iter().map(|table| Vec::from_iter(table.iter().map(|x| factor * x))),
         );
         let list = |projector: &mut Projector, row: usize, list: &mut Vec<[u32; 2]>| {
-            let earlier = blocks[row].partition_point(|&column| (column as usize) < row);
-            let (own, others) = (&scaled[rows.size(row)], |other| &tables[rows.size(other)][..]);
+            let earlier =
+                blocks[row].partition_point(|&column| (column as usize) < row || !is_square);
+            let (own, others) = (&scaled[rows.size(row)], |other| &tables[columns.size(other)][..]);
             list.extend(projector.project_some((row, earlier), count, own, &others).map(read));
         };
         Ok(Jagged::build(rows.count(), || Projector::new(matrix), list))

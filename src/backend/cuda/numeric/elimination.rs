@@ -201,8 +201,7 @@ impl Cuda {
         let Some(Supernodes { order, members, later }) = Supernodes::of(pattern) else {
             return Ok(None);
         };
-        let blocks =
-            Arc::new(Partition::from_sizes(pattern.rows.ranges(&order).map(|range| range.len())));
+        let blocks = Arc::new(pattern.rows.picked(&order));
         let (mut sizes, mut beyond) = (Vec::new(), Jagged::default());
         for node in 0..members.count() {
             let (all, each) = (members.range(node), (WIDEST / blocks.max_size()).max(1));

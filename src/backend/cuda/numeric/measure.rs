@@ -93,7 +93,12 @@ impl Cuda {
     }
 
     /// The ratio of the norms of the two vectors that the `kernel` writes: `asymmetry`, or `leak` of `x`.
-    pub(super) fn ratio(&self, kernel: &str, matrix: &Stored, x: Option<&[f64]>) -> Result<f64> {
+    pub(super) fn ratio(
+        &self,
+        kernel: &'static str,
+        matrix: &Stored,
+        x: Option<&[f64]>,
+    ) -> Result<f64> {
         let (rows, x) = (matrix.structure.shape.0, x.map(|x| self.upload(x)).transpose()?);
         let [scaling, left, whole] =
             [self.scaling(matrix)?, self.vector(rows)?, self.vector(rows)?];

@@ -226,9 +226,7 @@ impl Numeric for Cuda {
             [Structure::of(self, &parts[0])?, Structure::of(self, &parts[2])?]
         } else {
             let back = arrangement.map_or(Ok(None), |new| self.map(elements, &new.numbers))?;
-            let swept = crate::matrix::Partition::from_sizes(
-                elements.ranges(&runs.items).map(|range| range.len()),
-            );
+            let swept = elements.picked(&runs.items);
             let new = |old: usize| arrangement.map_or(old, |new| new.numbers[old] as usize);
             let places = self.upload_ranges(
                 (0..elements.count()).map(|old| swept.range(positions[new(old)] as usize)),

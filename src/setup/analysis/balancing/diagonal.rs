@@ -99,7 +99,7 @@ fn join_trees(matrix: &Matrix, scaling: &[f64], roots: &[u32], factors: &mut [f6
             }
         }
     }
-    let first = matrix.ranks().each(rows)?[..matrix.ranks().rank()].iter().sum::<usize>();
+    let first = matrix.ranks().total_before(rows)?;
     let mut labels = Vec::from_iter(roots.iter().map(|&root| (first + root as usize) as f64));
     loop {
         let all_labels = both[0].with_ghosts(labels.clone())?;

@@ -199,7 +199,6 @@ fn damped_inverse(complement: &Matrix, reach: &[usize], scaling: &[f64], class: 
 /// Doubles the first diagonal block. A global constraint usually fixes a null vector of `A`, which the
 /// cycle would otherwise magnify without bound.
 fn pinned(a: Matrix) -> Result<Matrix> {
-    let is_first =
-        a.ranks().each(a.rows())?.iter().position(|&rows| rows > 0) == Some(a.ranks().rank());
+    let is_first = a.ranks().total_before(a.rows())? == 0;
     Ok(a.filtered(|row, column, _| is_first && row == 0 && column == 0).plus(1.0, &a))
 }

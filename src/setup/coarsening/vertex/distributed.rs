@@ -1,13 +1,15 @@
 //! The vertex level of a mesh that is distributed over ranks.
 //!
-//! Each rank finds hats as one process would, on its elements and enough layers of ghosts
+//! Each rank first has functions in a numbering of its own, and a name for each on which all ranks agree.
+//! [Exact](super::exact) functions come with their names.
+//!
+//! Approximate hats are found as one process would, on the rank's elements and enough layers of ghosts
 //! that the end of the overlap does not affect its own elements. The ranks must then
 //! agree on which of their hats are the same: a vertex belongs to the lowest rank among the
 //! elements around it, and is matched to a hat of that rank by its shape on one of those elements.
 
 use std::sync::Arc;
 
-use crate::Result;
 use crate::hierarchy::Transfer;
 use crate::matrix::{
     Arrangement, BlockId, Halo, Jagged, Matrix, OffDiagonal, Overlap, Partition, Pattern,
@@ -17,6 +19,7 @@ use crate::setup::analysis::mesh::WEAK;
 use crate::setup::coarsening::Coarse;
 use crate::setup::fine::Fine;
 use crate::setup::smoothing::Relaxed;
+use crate::{Result, parallel};
 
 /// Hats are compared on ghosts at most this far away. Beyond, the end of the overlap bends them.
 const TRUSTED_LAYERS: usize = 2;
@@ -24,68 +27,87 @@ const TRUSTED_LAYERS: usize = 2;
 /// A vertex may belong to a rank that has passed it on in turn, as at a corner of several.
 const HANDOVERS: usize = 3;
 
-/// A rank, and one of the vertices that it has found.
-type Name = [u32; 2];
+/// The rank that owns a function, and three numbers that tell it from the others of that rank.
+pub type Name = [u32; 4];
 
 /// The hats of the rank's elements, in the user's order of those. `find` gives those of one
-/// process, for so many `fields`, and needs so many `layers`. It may find none on some rank.
+/// process, for so many `fields`, and needs so many `layers`.
 pub fn hats(
     fine: &Fine,
     layers: usize,
     fields: usize,
-    find: &dyn Fn(&Fine) -> Result<Option<Matrix>>,
-) -> Result<Option<Matrix>> {
+    find: &dyn Fn(&Fine) -> Result<Matrix>,
+) -> Result<Matrix> {
     log::info!("level 0: fetching {layers} layers of the neighbours' elements");
     let Overlap { matrix, halo, layers } = Overlap::new(&fine.operator, layers)?;
     let (blocks, scaling) = (&fine.operator.pattern.rows, matrix.diagonal_scaling());
     let found = match matrix.rows() {
-        0 => Some(matrix),
+        0 => matrix,
         _ => {
             let mut wider = Fine::new(matrix, scaling.clone(), 0, fine.settings.clone());
             let order = (0..wider.operator.pattern.rows.count() as u32).collect();
             let factor = fine.arrangement.as_ref().map_or(1.0, |arranged| arranged.factor);
             wider.arrangement =
                 Some(Arc::new(Arrangement::new(&wider.operator.pattern, order, factor)));
-            find(&wider)?.map(|hats| hats.widened())
+            find(&wider)?.widened()
         }
     };
-    let has_failed = halo.ranks.any(found.is_none())?;
-    let Some(found) = found.filter(|_| !has_failed) else { return Ok(None) };
     let anchors = anchors(&found, blocks.count(), (&halo, &layers), &scaling);
-    let names = names(&found, &halo, &anchors, &scaling)?;
+    named(fine, &found, &names(&found, &halo, &anchors, &scaling)?, fields)
+}
 
-    let used = &found.pattern.blocks;
-    let used = used.items[..used.starts[blocks.count()]].iter().map(|&hat| names[hat as usize]);
+/// The distributed prolongation, from the functions that this rank has `found` and their `names`. The
+/// first block rows of `found` are those of the rank's elements.
+pub fn named(fine: &Fine, found: &Matrix, names: &[Name], fields: usize) -> Result<Matrix> {
+    let (blocks, ranks, functions) =
+        (&fine.operator.pattern.rows, fine.operator.ranks(), &found.pattern.blocks);
+    let mut is_used = vec![false; names.len()];
+    functions.items[..functions.starts[blocks.count()]]
+        .iter()
+        .for_each(|&function| is_used[function as usize] = true);
+    let used = names.iter().zip(is_used).filter_map(|(&name, is_used)| is_used.then_some(name));
     let Numbering { names: known, blocks: ids, count } =
-        Numbering::new(&halo.ranks, used.collect(), fields)?;
-    let is_own = |id: BlockId| id.rank as usize == halo.ranks.rank();
-    let halo = Halo::new(&halo.ranks, ids.iter().copied().filter(|&id| !is_own(id)).collect())?;
+        Numbering::new(ranks, used.collect(), fields)?;
+    let is_own = |id: BlockId| id.rank as usize == ranks.rank();
+    let halo = Halo::new(ranks, ids.iter().copied().filter(|&id| !is_own(id)).collect())?;
     let vertices = Arc::new(Partition::regular(count * fields, fields));
-    let ids: Vec<_> =
-        names.iter().map(|name| known.binary_search(name).ok().map(|at| ids[at])).collect();
+    let ids =
+        parallel::map(names.len(), |at| known.binary_search(&names[at]).ok().map(|at| ids[at]));
     let part = |columns, place: &dyn Fn(BlockId) -> Option<u32>| {
-        renumbered(&found, [blocks, columns], &Vec::from_iter(ids.iter().map(|&id| place(id?))))
+        renumbered(found, [blocks, columns], &Vec::from_iter(ids.iter().map(|&id| place(id?))))
     };
     let own = part(&vertices, &|id| is_own(id).then_some(id.number));
     let outer = part(&halo.columns, &|id| (!is_own(id)).then(|| halo.column(id)));
-    Ok(Some(own.with_off_diagonal(Some(OffDiagonal::new(outer, halo)))))
+    Ok(own.with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
 }
 
-/// The Galerkin level of distributed `hats`.
-pub fn level(fine: &Fine, hats: Matrix) -> Result<Coarse> {
+/// The Galerkin level of distributed `hats`. The rank's own block of the operator is nearly all of the
+/// work, and goes as on one rank. Only its couplings to other ranks take general products.
+pub fn level(fine: &Fine, hats: Matrix, on_face: Option<usize>) -> Result<Coarse> {
     log::info!("level 0: forming the coarse operator");
-    let Coarse { mut operator, .. } = Coarse::galerkin(&fine.operator, hats.clone())?;
+    let (operator, local) = (&fine.operator, hats.whole_rows());
+    let [outer, beyond] =
+        [operator, &hats].map(|of| of.off_diagonal.clone().expect("the level is distributed"));
+    let (own, lists) = (operator.clone().with_off_diagonal(None), &local.pattern.blocks);
+    let within = match lists.count() > 0 && lists.iter().all(|list| list.len() == lists[0].len()) {
+        true => fine.numeric().galerkin_of_functions(&own, None, local, on_face)?.1.on_host()?,
+        false => local.transposed()?.multiply(&own.multiply(&local)?)?,
+    };
+    let at_boundary = hats.filtered(|row, _, _| !outer.matrix.pattern.blocks[row].is_empty());
+    let across = operator.off_diagonal_alone().multiply(&hats)?;
+    let across =
+        at_boundary.with_off_diagonal(Some(beyond.clone())).transposed()?.multiply(&across)?;
+    let mut coarse = within.assembled(across, &beyond.halo)?;
     let mut prolongation = hats;
     if let Some(Arrangement { order, factor, .. }) = fine.arrangement.as_deref() {
-        (prolongation, operator) = (prolongation.with_rows(order), operator.scaled(*factor));
+        (prolongation, coarse) = (prolongation.with_rows(order), coarse.scaled(*factor));
     }
-    if operator.pattern.rows.max_size() == 1 {
-        operator = operator.to_points();
+    if coarse.pattern.rows.max_size() == 1 {
+        coarse = coarse.to_points();
     }
-    // Panels that are one row high would waste most of each register.
-    let restriction = prolongation.transposed()?.in_entries();
-    let transfer = Transfer::stored(prolongation, restriction);
-    Ok(Coarse { transfer, operator, relaxed: Relaxed::All })
+    let transfer =
+        Transfer { prolongation: prolongation.transposable()?, restriction: None, factors: None };
+    Ok(Coarse { transfer, operator: coarse, relaxed: Relaxed::All })
 }
 
 /// For each vertex that belongs to another rank, a ghost element of that rank around it. Soft
@@ -144,7 +166,7 @@ fn names(
     };
     let partners: Vec<_> = anchors.iter().enumerate().map(partner).collect();
     let rank = ranks.rank() as u32;
-    let mut names = Vec::from_iter((0..columns.count() as u32).map(|vertex| [rank, vertex]));
+    let mut names = Vec::from_iter((0..columns.count() as u32).map(|vertex| [rank, vertex, 0, 0]));
     for _ in 0..HANDOVERS {
         let of_corners =
             |&element: &u32| blocks[element as usize].iter().map(|&vertex| names[vertex as usize]);
@@ -167,16 +189,16 @@ struct Numbering {
 
 impl Numbering {
     fn new(ranks: &Ranks, mut names: Vec<Name>, size: usize) -> Result<Self> {
-        names.sort_unstable();
+        names.sort();
         names.dedup();
         let mut asked = Messages::default();
-        names.iter().for_each(|&[rank, vertex]| asked.push(rank as usize, [vertex]));
+        names.iter().for_each(|name| asked.push(name[0] as usize, [*name]));
         let asked = ranks.send(asked)?;
         let mut own = asked.items.clone();
-        own.sort_unstable();
+        own.sort();
         own.dedup();
         let (rank, size) = (ranks.rank() as u32, size as u32);
-        let number = |vertex: &u32| own.partition_point(|other| other < vertex) as u32;
+        let number = |vertex: &Name| own.partition_point(|other| other < vertex) as u32;
         let answers = asked.flat_map(|vertex| [BlockId { rank, number: number(vertex), size }]);
         Ok(Self { names, blocks: ranks.send(answers)?.items, count: own.len() })
     }

@@ -26,9 +26,6 @@ use crate::{Precision, Result};
 /// The most functions on an element: those of degree 2 on a hexahedron.
 const MAX_FUNCTIONS: usize = 27;
 
-/// On several ranks, this many layers of ghosts complete the vertices of a rank's elements.
-const LAYERS: usize = 4;
-
 pub struct Vertex {
     /// Needed to find the hats, but not to reuse those of an earlier setup.
     pub discretisation: Option<Discretisation>,
@@ -44,8 +41,6 @@ impl Coarsening for Vertex {
     fn coarsen(&mut self, fine: &Fine) -> Result<Option<Coarse>> {
         let Some(found) = self.discretisation.filter(|_| fine.depth == 0) else { return Ok(None) };
         fine.dimension(|| Ok(found.cell.dimension))?;
-        let exact =
-            |fine: &Fine| exact::prolongation(fine, found, self.degree, self.splits_pinches);
         let approximate = |fine: &Fine| {
             let on_host = fine.operator.remote().map(|_| fine.on_host()).transpose()?;
             let fine = on_host.as_ref().unwrap_or(fine);
@@ -55,33 +50,32 @@ impl Coarsening for Vertex {
                 (Precision::F64, ..=4) => self.hats::<f64, 4>(fine, found),
                 (Precision::F64, _) => self.hats::<f64, 8>(fine, found),
             }
+        };
+        let (exact, is_alone) = (
+            exact::prolongation(fine, found, self.degree, self.splits_pinches)?,
+            fine.operator.off_diagonal.is_none(),
+        );
+        let on_face = exact.as_ref().map(|hats| exact::on_face(found.cell, hats));
+        let hats = match exact {
+            Some(hats) => hats,
+            None if is_alone => approximate(fine)?,
+            None => {
+                // The owner of a singular block must report it, so that the error has the right number.
+                fine.splitting()?;
+                distributed::hats(fine, self.sweeps, found.layout.fields, &approximate)?
+            }
+        };
+        if is_alone { level(fine, hats, on_face) } else { distributed::level(fine, hats, on_face) }
             .map(Some)
-        };
-        let is_alone = fine.operator.off_diagonal.is_none();
-        let find = |layers, find: &dyn Fn(&Fine) -> Result<Option<Matrix>>| match is_alone {
-            true => find(fine),
-            false => distributed::hats(fine, layers, found.layout.fields, find),
-        };
-        let mut hats = if found.basis.is_some() { find(LAYERS, &exact)? } else { None };
-        let on_face = hats.as_ref().map(|hats| exact::on_face(found.cell, hats));
-        if hats.is_none() {
-            // The owner of a singular block must report it, so that the error has the right number.
-            fine.splitting()?;
-            hats = find(self.sweeps, &approximate)?;
-        }
-        hats.map(
-            |hats| {
-                if is_alone { level(fine, hats, on_face) } else { distributed::level(fine, hats) }
-            },
-        )
-        .transpose()
     }
 
     fn reform(&self, fine: &Fine, Space { basis, .. }: &Space) -> Result<Coarse> {
         match (&basis.off_diagonal, &fine.arrangement) {
             (None, _) => level(fine, basis.clone(), None),
-            (_, None) => distributed::level(fine, basis.clone()),
-            (_, Some(arranged)) => distributed::level(fine, basis.with_rows(&arranged.numbers)),
+            (_, None) => distributed::level(fine, basis.clone(), None),
+            (_, Some(arranged)) => {
+                distributed::level(fine, basis.with_rows(&arranged.numbers), None)
+            }
         }
     }
 
