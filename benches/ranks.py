@@ -9,6 +9,9 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from math import ceil, log
 from pathlib import Path
@@ -21,6 +24,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 ROOT = Path(__file__).parents[1]
 SYSTEMS = ["nodal-hex-p1", "ldg-tet-p1", "jumps-hex-p1", "pe1000-tet-p1"]
+SETUPS = ["nodal-hex-p1", "nodal-hex-p2", "ip-tet-p2", "ldg-tet-p1"]
 METHODS = ["asa", "auto"]
 SHARED = ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
 
@@ -76,20 +80,40 @@ def speed(program: Path, folder: Path) -> None:
         row(name, method, *times, *(f"{ratio:.2f}" for ratio in ratios))
 
 
-def memory(_: Path, folder: Path) -> None:
-    """Each rank reads only its own rows: a slab of the elements in breadth-first order."""
-    table("System", "Method", "1 rank, MB", "Largest of 4", "Share", "Without the interpreter")
-    for name in SYSTEMS[:2]:
-        matrix, size = sp.load_npz(folder / name / "A.npz").tocsr(), block_size(folder / name)
-        blocks = matrix.tobsr((size, size))
-        graph = sp.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
-        elements = reverse_cuthill_mckee(graph)
-        order = (size * elements[:, None] + np.arange(size)).ravel()
-        matrix = matrix[order][:, order]
-        with tempfile.TemporaryDirectory() as shares:
-            for ranks, rank in [(1, 0), *product([4], range(4))]:
+@contextmanager
+def slabs(system: Path, counts: list[int]) -> Iterator[str]:
+    """A folder with the rows of each rank: a slab of the elements in breadth-first order."""
+    matrix, size = sp.load_npz(system / "A.npz").tocsr(), block_size(system)
+    blocks = matrix.tobsr((size, size))
+    graph = sp.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
+    elements = reverse_cuthill_mckee(graph)
+    order = (size * elements[:, None] + np.arange(size)).ravel()
+    matrix = matrix[order][:, order]
+    with tempfile.TemporaryDirectory() as shares:
+        for ranks in counts:
+            for rank in range(ranks):
                 first, end = (size * (len(elements) * k // ranks) for k in (rank, rank + 1))
                 sp.save_npz(f"{shares}/{rank}-of-{ranks}.npz", matrix[first:end], compressed=False)
+        yield shares
+
+
+def setup(_: Path, folder: Path) -> None:
+    """The default's setup through the library, where each rank brings its own rows."""
+    table("System", "1 rank, s", "2 ranks, s", "Speed-up")
+    for name in SETUPS:
+        with slabs(folder / name, [1, 2]) as shares:
+            words = [sys.executable, __file__, "--share", shares, block_size(folder / name), "auto"]
+            rounds = [[mpirun(ranks, *words)["seconds"] for ranks in (1, 2)] for _ in range(3)]
+        one, two = map(median, zip(*rounds, strict=True))
+        row(name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
+
+
+def memory(_: Path, folder: Path) -> None:
+    """Each rank reads only its own rows."""
+    table("System", "Method", "1 rank, MB", "Largest of 4", "Share", "Without the interpreter")
+    for name in SYSTEMS[:2]:
+        size = block_size(folder / name)
+        with slabs(folder / name, [1, 4]) as shares:
             for method in METHODS:
                 words = [sys.executable, __file__, "--share", shares, size, method]
                 one, four = (mpirun(ranks, *words) for ranks in (1, 4))
@@ -109,11 +133,14 @@ def solve_share(shares: str, size: int, method: str) -> None:
 
     comm, before = MPI.COMM_WORLD, peak_bytes()
     rows = sp.load_npz(f"{shares}/{comm.rank}-of-{comm.size}.npz")
+    comm.Barrier()
+    start = time.perf_counter()
     solver = dgmg.Solver(rows, size, comm=comm, method=method, backend="cpu", threads=1)
+    seconds = max(comm.allgather(time.perf_counter() - start))
     assert solver.solve(np.ones(rows.shape[0]))[1]
     peak = max(comm.allgather(peak_bytes()))
     if comm.rank == 0:
-        print(json.dumps({"peak": peak, "added": peak - before}))
+        print(json.dumps({"peak": peak, "added": peak - before, "seconds": seconds}))
 
 
 def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
@@ -186,7 +213,7 @@ def model(program: Path, _: Path) -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--share"]:
         return solve_share(sys.argv[2], int(sys.argv[3]), sys.argv[4])
-    parts = {part.__name__: part for part in (iterations, speed, memory, traffic, model)}
+    parts = {part.__name__: part for part in (iterations, speed, setup, memory, traffic, model)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("systems", type=Path)
     parser.add_argument("--dgmg", type=Path, default=ROOT / "target/release/dgmg")

@@ -24,6 +24,9 @@ mod backend;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod bench;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod check;
 mod config;
 mod device_matrix;
 mod devices;

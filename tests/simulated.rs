@@ -286,3 +286,19 @@ fn devices_are_listed_and_chosen() {
     solve("--device 2", two).assert_failed(3, "there is no GPU 2");
     solve("", &[("CUDA_SIM_DEVICES", "0")]).assert_failed(3, "CUDA_ERROR_NO_DEVICE");
 }
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn the_check_of_a_device_runs_every_kernel_and_reports_a_failure() {
+    let (run, counters) = counted("devices --check", &[]);
+    assert!(run.code == 0 && run.stdout.contains("checks passed"), "{}", run.stdout);
+    let launched = Vec::from_iter(counters["kernels"].as_object().unwrap().keys());
+    assert_eq!(counters["loaded_kernels"], launched.len(), "{launched:?}");
+
+    let failing = &[("CUDA_SIM_FAIL", "cuLaunchKernel:3")];
+    let json = dgmg("devices --check --json", "".as_ref(), failing).json(3);
+    assert!(json["passed"] == false && json["checks"][0]["passed"] == false, "{json}");
+    assert_has(json["checks"][0]["details"].to_string(), &["failed to launch a kernel"]);
+    dgmg("devices --check --json", "".as_ref(), &[("CUDA_SIM_DEVICES", "0")])
+        .assert_failed(3, "CUDA_ERROR_NO_DEVICE");
+}

@@ -20,16 +20,16 @@ impl Problem {
         let matrix = |name: &str, matrix: &CsrMatrix| {
             file(name)?.write(|file| npz::write_matrix(file, matrix))
         };
-        let blocks = &self.matrix.pattern.rows;
+        let (entries, sizes) = self.entries();
         let is_dg = matches!(self.unknowns, Unknowns::Dg(_));
         let first = if is_dg { Method::Conforming } else { Method::Sa };
         let hints = self.threads.run(|| self.hints(&[first, Method::Hyga]));
 
-        matrix("A.npz", &self.threads.run(|| self.matrix.to_csr()))?;
+        matrix("A.npz", &entries)?;
         file("b.npy")?
             .write(|file| npy::write(file, &[self.rhs.len()], self.rhs.iter().copied()))?;
-        let sizes = (0..blocks.count()).map(|block| blocks.size(block) as i32);
-        file("blocks.npy")?.write(|file| npy::write(file, &[blocks.count()], sizes))?;
+        let narrow = sizes.iter().map(|&size| size as i32);
+        file("blocks.npy")?.write(|file| npy::write(file, &[sizes.len()], narrow))?;
         if let Some(faces) = &hints.faces {
             let pairs = faces.iter().flat_map(|&(a, b)| [a as i32, b as i32]);
             file("graph.npy")?.write(|file| npy::write(file, &[faces.len(), 2], pairs))?;

@@ -28,7 +28,7 @@ pub use self::options::ModelOptions;
 use self::options::{ConformingBoundary, Model, Scheme};
 use self::vertices::Vertices;
 use crate::error::require;
-use crate::matrix::{GivenLevel, Hints, Matrix, System};
+use crate::matrix::{CsrMatrix, GivenLevel, Hints, Matrix, System};
 use crate::mpi_driver::{MpiDriver, WholeSolver};
 use crate::parallel::{self, Threads};
 use crate::setup::plan;
@@ -165,6 +165,13 @@ impl Problem {
             &config,
             saved,
         )
+    }
+
+    /// The matrix, and the size of each of its blocks.
+    pub(crate) fn entries(&self) -> (CsrMatrix, Vec<usize>) {
+        let blocks = &self.matrix.pattern.rows;
+        let sizes = (0..blocks.count()).map(|block| blocks.size(block)).collect();
+        (self.threads.run(|| self.matrix.to_csr()), sizes)
     }
 
     fn hints(&self, methods: &[Method]) -> Hints {

@@ -12,7 +12,7 @@ mod fine;
 pub mod plan;
 pub mod saved;
 mod scheme;
-mod smoothing;
+pub mod smoothing;
 #[cfg(test)]
 pub mod tests;
 pub mod trial;

@@ -15,6 +15,8 @@ mod numeric;
 mod nvrtc;
 mod panels;
 mod patches;
+#[cfg(feature = "cli")]
+mod probe;
 mod products;
 mod schedule;
 mod storage;

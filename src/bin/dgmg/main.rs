@@ -42,6 +42,12 @@ enum Command {
     },
     /// Show the CPU, the GPUs and the CUDA software that were found
     Devices {
+        /// Run every kernel and a few small solves on a GPU, and compare them with the CPU
+        #[arg(long)]
+        check: bool,
+        /// The number of the GPU to check
+        #[arg(long, value_name = "N", default_value = "0", requires = "check")]
+        device: usize,
         /// Print one JSON object
         #[arg(long)]
         json: bool,
@@ -101,7 +107,17 @@ fn execute(command: Command, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
             drop(status);
             show(measured?, json)
         }
-        Command::Devices { json } => show(dgmg::devices(), json),
+        Command::Devices { check: false, json, .. } => show(dgmg::devices(), json),
+        Command::Devices { check: true, device, json } => {
+            let findings = dgmg::check::run(device, |line| {
+                if !json {
+                    // If the output has failed, printing the verdict below says so.
+                    let _ = print(line);
+                }
+            })?;
+            show(&findings, json)?;
+            Ok(if findings.passed { ExitCode::SUCCESS } else { ExitCode::from(RESOURCE_FAILURE) })
+        }
     }
 }
 

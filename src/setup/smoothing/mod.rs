@@ -3,7 +3,7 @@
 pub mod direct;
 mod gauss_seidel;
 mod ilu;
-pub(super) mod patches;
+pub mod patches;
 
 use std::f64::consts::PI;
 

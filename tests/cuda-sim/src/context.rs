@@ -202,6 +202,10 @@ impl Context {
         Ok(handle)
     }
 
+    pub(crate) fn kernels_of(&self, module: Handle) -> usize {
+        self.modules[&module].ptx.entries.len()
+    }
+
     pub(crate) fn unload_module(&mut self, module: Handle) -> Result {
         let module =
             self.modules.remove(&module).ok_or_else(|| error!(InvalidHandle, "no such module"))?;

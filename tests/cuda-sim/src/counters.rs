@@ -106,6 +106,8 @@ pub struct Counters {
     pub device_to_device: Transfers,
     /// Errors for which the program is to blame.
     pub faults: u64,
+    /// The kernels of the module that was loaded last.
+    pub loaded_kernels: u64,
     /// Kernels by the handle of their stream.
     pub launches_by_stream: BTreeMap<usize, u64>,
     /// By kernel name.
@@ -173,6 +175,7 @@ impl Counters {
             ("device_to_device_copies", self.device_to_device.copies),
             ("device_to_device_bytes", self.device_to_device.bytes),
             ("faults", self.faults),
+            ("loaded_kernels", self.loaded_kernels),
         ]
     }
 

@@ -101,7 +101,7 @@ pub extern "C" fn cuStreamWaitEvent(stream: Handle, event: Handle, flags: u32) -
 /// `image` is null, a whole ELF file, or a string that ends in NUL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn cuModuleLoadData(module: Out<Handle>, image: *const c_void) -> Code {
-    with_context("cuModuleLoadData", |context, _| {
+    with_context("cuModuleLoadData", |context, counters| {
         ensure!(!image.is_null(), InvalidValue, "the image is null");
         // SAFETY: an ELF file has a NUL too, in the padding of its identification.
         let mut bytes = unsafe { CStr::from_ptr(image.cast()) }.to_bytes();
@@ -112,7 +112,11 @@ pub unsafe extern "C" fn cuModuleLoadData(module: Out<Handle>, image: *const c_v
             // SAFETY: the file extends at least to the end of its section table.
             bytes = unsafe { slice::from_raw_parts(image.cast(), length) };
         }
-        put(module, || context.load_module(bytes))
+        put(module, || {
+            let loaded = context.load_module(bytes)?;
+            counters.loaded_kernels = context.kernels_of(loaded) as u64;
+            Ok(loaded)
+        })
     })
 }
 

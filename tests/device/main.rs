@@ -1,6 +1,8 @@
 //! The caller's device memory, streams and contexts, by the counters of the simulated device.
 
+#[path = "../common/mod.rs"]
 mod common;
+mod matrices;
 
 use std::alloc::System;
 use std::ffi::{CStr, c_char};

@@ -1,0 +1,192 @@
+//! Matrices that are on the device already, and their updates.
+
+use dgmg::{DeviceMatrix, Smoother};
+
+use super::*;
+
+/// The arrays of `entries` with blocks of this size, with the blocks of each row in descending order.
+fn arrays(entries: &Triplets, size: u32) -> (Vec<i32>, Vec<i64>, Vec<f64>) {
+    let mut blocks = std::collections::BTreeMap::<_, Vec<f64>>::new();
+    for &(row, column, value) in entries {
+        let place = (row / size, -i64::from(column / size));
+        let block = blocks.entry(place).or_insert_with(|| vec![0.0; (size * size) as usize]);
+        block[(row % size * size + column % size) as usize] += value;
+    }
+    let rows = blocks.keys().last().unwrap().0 + 1;
+    let starts = (0..=rows).map(|row| blocks.range(..(row, i64::MIN)).count() as i32).collect();
+    (
+        starts,
+        blocks.keys().map(|place| -place.1).collect(),
+        blocks.into_values().flatten().collect(),
+    )
+}
+
+fn scaled(entries: &Triplets, factor: f64) -> Triplets {
+    entries.iter().map(|&(row, column, value)| (row, column, factor * value)).collect()
+}
+
+impl Program {
+    fn matrix_of(
+        &self,
+        size: usize,
+        (starts, columns, values): &(Vec<i32>, Vec<i64>, Vec<f64>),
+    ) -> dgmg::Result<DeviceMatrix> {
+        let (starts, columns) = (self.upload(starts, 0), self.upload(columns, 1));
+        let (layout, values) = (Layout::block_csr(size), self.upload(values, 0));
+        DeviceMatrix::from_arrays(layout, starts, columns, values, &on_gpu())
+    }
+
+    fn matrix(&self, entries: &Triplets, size: u32) -> DeviceMatrix {
+        self.matrix_of(size as usize, &arrays(entries, size)).unwrap()
+    }
+
+    /// The bytes that `work` moves over the bus.
+    fn traffic<R>(&self, work: impl FnOnce() -> R) -> (usize, R) {
+        let moved = || self.counters([c"host_to_device_bytes", c"device_to_host_bytes"]);
+        let (before, result, after) = (moved(), work(), moved());
+        ((after[0] + after[1] - before[0] - before[1]) as usize, result)
+    }
+}
+
+fn ran_on_host(solver: &Solver) -> bool {
+    solver.summary().notes.iter().any(|note| note.contains("the setup ran on the host"))
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_matrix_stays_on_the_device_through_setup_and_update() {
+    let (program, entries, elements) = (Program::start(), triplets(POISSON), Elements::uniform(8));
+    let (config, bytes) = (on_gpu().coarsest_rows(40), 8 * entries.len());
+    let (old, new) = (program.matrix(&entries, 8), scaled(&entries, 1.5));
+    let (moved, solver) = program.traffic(|| Solver::from_device(&old, &elements, &config));
+    let mut solver = solver.unwrap();
+    assert!(moved < bytes / 2 && !ran_on_host(&solver), "{moved} of {bytes}");
+
+    let on_device = program.matrix(&new, 8);
+    let (moved, outcome) =
+        program.traffic(|| solver.update_from_device(&on_device, Reuse::CoarseSpaces));
+    assert!(outcome.is_ok() && moved < bytes / 20, "{moved} of {bytes}");
+    let mut on_host =
+        Solver::new(&assembled(&new), &elements, &config.backend(Backend::Cpu)).unwrap();
+    assert!(iterations_on(&mut solver, &new) <= iterations_on(&mut on_host, &new) + 1);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn an_update_gives_the_cycle_that_the_host_makes_of_the_same_values() {
+    let (program, elements) = (Program::start(), Elements::uniform(4));
+    for (flow, smoother, size) in [
+        (0.0, Smoother::Jacobi, 1),
+        (0.0, Smoother::GaussSeidel, 4),
+        (0.0, Smoother::Schwarz, 2),
+        (20.0, Smoother::Ilu, 4),
+    ] {
+        let config = on_gpu().method(Method::Vertex).smoother(smoother).coarsest_rows(20);
+        let config = config.precision(dgmg::Precision::F64).sweep_order(dgmg::SweepOrder::Natural);
+        let [old, new] = [0.1, 0.8].map(|variation| squares(6, variation, flow));
+        let mut found =
+            Solver::from_device(&program.matrix(&old, size), &elements, &config).unwrap();
+        found.update_from_device(&program.matrix(&new, size), Reuse::CoarseSpaces).unwrap();
+        let mut expected =
+            Solver::new(&assembled(&old), &elements, &config.backend(Backend::Cpu)).unwrap();
+        expected.update(&assembled(&new), Reuse::CoarseSpaces).unwrap();
+        let [a, b] = [&mut found, &mut expected].map(|solver| precondition(solver, 1.0));
+        assert!(
+            distance(&a, &b) < 1e-6 && !ran_on_host(&found),
+            "{smoother}: {}",
+            distance(&a, &b)
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn an_update_survives_a_singular_block_and_follows_a_new_pattern_or_symmetry() {
+    let (program, entries) = (Program::start(), squares(5, 0.1, 0.0));
+    let (elements, config) =
+        (Elements::uniform(4), on_gpu().method(Method::Vertex).coarsest_rows(20));
+    let mut solver = Solver::from_device(&program.matrix(&entries, 4), &elements, &config).unwrap();
+    let before = precondition(&mut solver, 1.0);
+    let flat = |&(row, column, value)| {
+        (row, column, if row / 4 == 7 && column / 4 == 7 { 1.0 } else { value })
+    };
+    let singular = program.matrix(&entries.iter().map(flat).collect(), 4);
+    assert_refused(solver.update_from_device(&singular, Reuse::CoarseSpaces), "element 7");
+    assert!(precondition(&mut solver, 1.0) == before);
+
+    let wider = [&entries[..], &[(0, 99, -1e-3), (99, 0, -1e-3)]].concat();
+    for new in [wider, squares(5, 0.1, 5.0), scaled(&entries, 1e30)] {
+        solver.update_from_device(&program.matrix(&new, 1), Reuse::CoarseSpaces).unwrap();
+        assert!(iterations_on(&mut solver, &new) < 30);
+    }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_setup_that_needs_the_host_or_more_room_says_so_and_solves() {
+    let (program, entries, elements) =
+        (Program::start(), squares(12, 0.1, 0.0), Elements::uniform(4));
+    let (matrix, config) = (program.matrix(&entries, 4), on_gpu().coarsest_rows(40));
+    let whole = Solver::from_device(&matrix, &elements, &config).unwrap();
+    let tight = config.clone().memory_limit(whole.summary().memory_bytes);
+    let mut solver = Solver::from_device(&matrix, &elements, &tight).unwrap();
+    assert!(!ran_on_host(&whole) && ran_on_host(&solver), "{solver}");
+    assert!(iterations_on(&mut solver, &entries) < 30);
+
+    let uneven = entries
+        .iter()
+        .map(|&(row, column, value)| (row, column, if row % 7 == 0 { 1e9 * value } else { value }))
+        .collect();
+    let mut solver = Solver::from_device(&program.matrix(&uneven, 1), &elements, &config).unwrap();
+    assert!(ran_on_host(&solver) && solve(&mut solver).1.converged, "{solver}");
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_setup_on_the_device_is_saved_and_opens_on_the_cpu() {
+    let (program, entries, elements) =
+        (Program::start(), squares(6, 0.1, 0.0), Elements::uniform(4));
+    let (matrix, config) =
+        (program.matrix(&entries, 4), on_gpu().method(Method::Vertex).coarsest_rows(20));
+    let (mut solver, folder) =
+        (Solver::from_device(&matrix, &elements, &config).unwrap(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("setup");
+    solver.save(&path).unwrap();
+    let mut loaded =
+        Solver::load(&path, &matrix.download().unwrap(), &elements, &config.backend(Backend::Cpu))
+            .unwrap();
+    assert!(
+        iterations_on(&mut loaded, &entries).abs_diff(iterations_on(&mut solver, &entries)) <= 2
+    );
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn bad_arrays_on_the_device_get_the_words_of_those_on_the_host() {
+    let (program, good) = (Program::start(), arrays(&squares(3, 0.1, 0.0), 4));
+    let on_host = |(starts, columns, values): &(Vec<i32>, Vec<i64>, Vec<f64>)| {
+        CsrMatrix::from_arrays(Layout::block_csr(4), starts, columns, values)
+    };
+    for fault in 0..8 {
+        let mut bad = good.clone();
+        match fault {
+            0 => bad.0[3] = -1,
+            1 => bad.0.swap(2, 3),
+            2 => bad.0[9] += 1,
+            3 => bad.0[0] = 1,
+            4 => bad.1[5] = 9,
+            5 => bad.1[5] = -(1 << 32),
+            6 => bad.2[77] = f64::NAN,
+            _ => drop(bad.2.pop()),
+        }
+        assert_refused(program.matrix_of(4, &bad), &on_host(&bad).unwrap_err().to_string());
+    }
+    // Repeated columns are added up.
+    let mut repeated = good.clone();
+    repeated.1[1] = repeated.1[0];
+    for given in [good, repeated] {
+        assert!(
+            program.matrix_of(4, &given).unwrap().download().unwrap() == on_host(&given).unwrap()
+        );
+    }
+}
