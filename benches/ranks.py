@@ -88,7 +88,7 @@ def slabs(system: Path, counts: list[int]) -> Iterator[str]:
     graph = sp.csr_matrix((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
     elements = reverse_cuthill_mckee(graph)
     order = (size * elements[:, None] + np.arange(size)).ravel()
-    matrix = matrix[order][:, order]
+    matrix = matrix[order][:, order].sorted_indices()
     with tempfile.TemporaryDirectory() as shares:
         for ranks in counts:
             for rank in range(ranks):
@@ -103,8 +103,8 @@ def setup(_: Path, folder: Path) -> None:
     for name in SETUPS:
         with slabs(folder / name, [1, 2]) as shares:
             words = [sys.executable, __file__, "--share", shares, block_size(folder / name), "auto"]
-            rounds = [[mpirun(ranks, *words)["seconds"] for ranks in (1, 2)] for _ in range(3)]
-        one, two = map(median, zip(*rounds, strict=True))
+            rounds = [[mpirun(ranks, *words)["seconds"] for ranks in (1, 2)] for _ in range(5)]
+        one, two = map(min, zip(*rounds, strict=True))
         row(name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
 
 

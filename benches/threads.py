@@ -52,7 +52,13 @@ def main() -> None:
             for n in ("2", "64")
         )
         share, memory = 2 * two["wall"] / two["busy"] - 1, many["peak"] / two["peak"]
-        cells = folder.name, f"{two['rows']:,}", f"{two['wall']:.2f}", f"{share:.0%}", f"{memory:.2f}"
+        cells = (
+            folder.name,
+            f"{two['rows']:,}",
+            f"{two['wall']:.2f}",
+            f"{share:.0%}",
+            f"{memory:.2f}",
+        )
         print("|", " | ".join(cells), "|", flush=True)
 
 

@@ -156,8 +156,9 @@ dgmg_status dgmg_matrix_create(dgmg_matrix **matrix,
                                const double *values,
                                uint32_t flags);
 
-// Like dgmg_matrix_create, from device pointers. Setup runs on the host, so this waits for the
-// CUstream stream and copies the arrays there. config, for the context, and stream may be null.
+// Like dgmg_matrix_create, from device pointers. It waits for the CUstream stream and copies the
+// arrays within the device, where a solver then sets up. config, for the context, and stream may be
+// null. The context must outlive the matrix.
 dgmg_status dgmg_matrix_create_from_device(dgmg_matrix **matrix,
                                            int64_t block_rows,
                                            int32_t block_size,

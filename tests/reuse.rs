@@ -220,8 +220,9 @@ fn setups_pass_between_the_backends_and_take_updates_on_gpu() {
             solvers[from].save(&path).unwrap();
             let mut loaded =
                 Solver::load(&path, &assembled(&old), &Elements::detect(), config).unwrap();
-            let count = iterations_on(&mut solvers[to], &old);
-            assert!(iterations_on(&mut loaded, &old).abs_diff(count) <= 1);
+            // The order of the elements comes from one backend, and their colours from the other.
+            let count = solvers.iter_mut().map(|own| iterations_on(own, &old)).max().unwrap();
+            assert!(iterations_on(&mut loaded, &old) <= count + 1);
             for reuse in [Reuse::Preconditioner, Reuse::CoarseSpaces, Reuse::Nothing] {
                 loaded.update(&assembled(&new), reuse).unwrap();
                 assert_eq!(loaded.summary().backend, solvers[to].summary().backend);

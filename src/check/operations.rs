@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::{Check, Verdict, difference};
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
-use crate::backend::{Addend, Backend, CgStep, Exchange, Passage, Triangular};
-use crate::matrix::{Colouring, CsrMatrix, Fill, Jagged, Matrix, Partition, Pattern};
+use crate::backend::{Addend, Backend, CgStep, Device, Exchange, Passage, Triangular, numeric};
+use crate::matrix::{Colouring, CsrMatrix, Fill, Jagged, Matrix, MultiVector, Partition, Pattern};
 use crate::random::Seed;
 use crate::real::Real;
 use crate::setup::smoothing::patches::factorise;
@@ -21,7 +21,15 @@ const LENGTH: usize = 5003;
 type Results = Vec<(&'static str, Vec<f64>)>;
 
 pub fn all() -> impl Iterator<Item = Check> {
-    in_precision::<f32>(Precision::F32).chain(in_precision::<f64>(Precision::F64))
+    let setup = [("dense", true), ("sparse", false)].map(|(form, is_dense)| -> Check {
+        let work = move |gpu: &Cuda, _| {
+            let matrix = chain(7, is_dense);
+            let found = in_setup(gpu, &matrix, &gpu.place(&matrix)?)?;
+            Ok(compare::<f64>(found, in_setup(&Cpu::detect(), &matrix, &matrix)?))
+        };
+        (format!("setup on {form} blocks"), Box::new(work))
+    });
+    in_precision::<f32>(Precision::F32).chain(in_precision::<f64>(Precision::F64)).chain(setup)
 }
 
 fn in_precision<T: Real>(precision: Precision) -> impl Iterator<Item = Check> {
@@ -84,7 +92,7 @@ fn chain(size: usize, is_dense: bool) -> Matrix {
     let matrix = CsrMatrix::from_triplets(count * size, &entries).expect("they lie within it");
     match (size, is_dense) {
         (1, _) => Matrix::of_points(matrix),
-        (_, true) => Matrix::from_csr(&matrix, &blocks),
+        (_, true) => Matrix::from_csr(&matrix, &blocks).densified(),
         (_, false) => Matrix::of_entries(Pattern::covering(&matrix, &blocks), matrix),
     }
 }
@@ -110,7 +118,12 @@ fn on_matrix<B: Backend, T: Real>(backend: &B, host: &Matrix) -> Result<Results>
         work(&mut y)?;
         read(backend, &y, rows).map(|y| results.push((name, y)))
     };
-    let (a, inverse) = (backend.matrix(host)?, backend.inverse(&host.block_diagonal())?);
+    let (a, diagonal) = (backend.matrix(host)?, host.block_diagonal());
+    // Scalar rows take their inverse as scalar rows, and any diagonal serves for a comparison.
+    let inverse = match host.has_points() {
+        true => backend.matrix(&diagonal.to_points().scaled(0.25))?,
+        false => backend.inverse(&diagonal)?,
+    };
     let transpose = backend.transpose(host, &a)?;
     run("the product", &|y| backend.multiply(-0.5, &a, &x, Addend::Vector(&b), y))?;
     run("the transpose", &|y| backend.multiply(1.0, &transpose, &x, Addend::Output, y))?;
@@ -144,6 +157,16 @@ fn on_matrix<B: Backend, T: Real>(backend: &B, host: &Matrix) -> Result<Results>
         run("the patch sweep", &|y| backend.relax(&patches, false, &b, y))?;
     }
     Ok(results)
+}
+
+/// The steps of setup that the small solves do not reach. `placed` is the matrix on the device.
+fn in_setup(device: &dyn Device, host: &Matrix, placed: &Matrix) -> Result<Results> {
+    let (scaling, diagonal) = (host.diagonal_scaling(), host.block_diagonal());
+    let start = MultiVector::gaussian(&scaling, 5, Seed(2));
+    let mut candidates = device.candidates([host, &diagonal], &scaling, &[], start)?;
+    let norm = candidates.try_step(0.5, -0.25)?;
+    let leak = numeric(placed).leak(placed, &Seed(3).gaussian(host.rows()))?;
+    Ok(vec![("the smoothing of candidates", vec![norm]), ("the test of a null vector", vec![leak])])
 }
 
 /// An order of the entries of a vector in which no two neighbours stay together.

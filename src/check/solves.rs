@@ -1,37 +1,36 @@
 //! Small model problems, set up and solved on both backends. They reach the kernels of setup.
 
+use std::convert::identity;
+
 use clap::{Args, FromArgMatches};
 
 use super::{Check, Verdict, difference};
 use crate::backend::cuda::Cuda;
 use crate::gallery::{ModelOptions, Problem};
 use crate::{
-    Backend, Config, CsrMatrix, DeviceMatrix, Elements, Layout, Method, Result, Reuse, Solver,
+    Backend, Config, CsrMatrix, DeviceMatrix, Elements, Layout, Method, Result, Reuse, Smoother,
+    Solver,
 };
 
-/// The name of each check, its arguments of `dgmg model`, and its method.
-const MODELS: [(&str, &str, Method); 7] = [
-    ("nodal hexahedra", "poisson --dim 3 --cells 3 --degree 1", Method::Auto),
-    (
-        "modal triangles",
-        "poisson --dim 2 --cells 6 --degree 2 --shape tri --basis orthogonal",
-        Method::Auto,
-    ),
-    (
-        "patches",
-        "stretched-cube --dim 2 --cells 5 --degree 2 --shape tri --stretch 1,100",
-        Method::Auto,
-    ),
-    ("transport", "transport --dim 2 --cells 8 --degree 1", Method::Auto),
-    ("a flow Jacobian", "euler --dim 2 --cells 4 --degree 1 --shape tri", Method::Auto),
-    ("αSA on dense blocks", "poisson --dim 2 --cells 6 --degree 2 --shape tri", Method::Asa),
-    ("αSA on sparse blocks", "poisson --dim 2 --cells 5 --degree 3", Method::Asa),
+/// The name of a check, its arguments of `dgmg model`, and its parameters.
+type Model = (&'static str, &'static str, fn(Config) -> Config);
+
+const MODELS: [Model; 7] = [
+    ("nodal hexahedra", "poisson --shape hex --cells 3 --degree 1", identity),
+    ("modal triangles", "poisson --shape tri --cells 6 --degree 2 --basis orthogonal", identity),
+    ("sparse blocks", "poisson --shape quad --cells 5 --degree 4 --basis orthogonal", identity),
+    ("patches", "poisson --shape tri --cells 5 --degree 2", |config| {
+        config.smoother(Smoother::VertexPatches)
+    }),
+    ("transport", "transport --shape quad --cells 8 --degree 1", identity),
+    ("a flow Jacobian", "euler --shape tri --cells 4 --degree 1", identity),
+    ("αSA", "poisson --shape tri --cells 6 --degree 2", |config| config.method(Method::Asa)),
 ];
 
 pub fn all() -> impl Iterator<Item = Check> {
-    MODELS.into_iter().map(|(name, model, method)| {
+    MODELS.into_iter().map(|(name, model, parameters)| {
         // So few rows would otherwise be factorised at once.
-        let config = Config::new().method(method).coarsest_rows(20).tol(1e-10);
+        let config = parameters(Config::new().coarsest_rows(20).tol(1e-10));
         let work = move |gpu: &Cuda, device| compare(gpu, model, config.device(device));
         (format!("solve: {name}"), Box::new(work) as _)
     })

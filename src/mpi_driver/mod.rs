@@ -11,7 +11,8 @@ use bytemuck::Pod;
 
 use self::scatter::Scatter;
 use crate::error::require;
-use crate::matrix::{Jagged, Layout, System, places};
+use crate::matrix::{Jagged, Layout, System};
+use crate::parallel::places;
 use crate::ranks::Messages;
 use crate::setup::plan::check_for_ranks;
 use crate::{

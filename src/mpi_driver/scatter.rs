@@ -2,7 +2,8 @@
 
 use crate::error::refuse;
 use crate::matrix::partitioning::partition;
-use crate::matrix::{Graph, Hints, Jagged, Matrix, SingularBlock, places};
+use crate::matrix::{Graph, Hints, Jagged, Matrix, SingularBlock};
+use crate::parallel::places;
 use crate::ranks::Messages;
 use crate::setup::plan::asked_method;
 use crate::{Config, Error, Method, Result};

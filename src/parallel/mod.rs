@@ -5,6 +5,7 @@
 mod threads;
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytemuck::Pod;
@@ -108,9 +109,10 @@ pub fn fill_stretches<'a, T: Send>(
     });
 }
 
-/// A grain that gives each thread a few tasks, for loops that set up a workspace in each task.
+/// A grain for loops that set up a workspace in each task. At the end of a loop a thread waits for half
+/// a task, so each gets a few dozen.
 pub fn coarse_grain(total_work: usize) -> usize {
-    total_work.div_ceil(8 * rayon::current_num_threads()).max(1)
+    total_work.div_ceil(32 * rayon::current_num_threads()).max(1)
 }
 
 /// What `work` makes of each part of `0..count`, in order. The parts have [`coarse_grain`] items.
@@ -127,7 +129,8 @@ pub fn map_ranges<R: Send>(count: usize, work: &(dyn Fn(Range<usize>) -> R + Syn
 /// `item` of each number below `count`.
 pub fn map<T: Send>(count: usize, item: impl Fn(usize) -> T + Sync) -> Vec<T> {
     memory::claim(count * size_of::<T>());
-    (0..count).into_par_iter().with_min_len(coarse_grain(count)).map(&item).collect()
+    let grain = coarse_grain(count);
+    (0..count).into_par_iter().with_min_len(grain).with_max_len(2 * grain).map(&item).collect()
 }
 
 /// For each number up to `count`, the sum of the `lengths` of those before it.
@@ -147,6 +150,30 @@ pub fn running_totals(count: usize, lengths: impl Fn(usize) -> usize + Sync) -> 
         chunk.iter_mut().for_each(|total| *total += before);
     });
     totals
+}
+
+/// The inverse of a permutation: the place of each number in `order`.
+pub fn places(order: &[u32]) -> Vec<u32> {
+    let numbers = || order.par_iter().with_min_len(SHORTEST_TASK);
+    let places: Vec<_> = numbers().map(|_| AtomicU32::new(0)).collect();
+    numbers().enumerate().for_each(|(place, &at)| places[at as usize].store(place as u32, Relaxed));
+    places.into_iter().map(AtomicU32::into_inner).collect()
+}
+
+/// Appends the `parts` to `all`, whose threads share the page faults.
+pub fn append<'a, T: Copy + Send + Sync + 'a>(
+    all: &mut Vec<T>,
+    parts: impl Iterator<Item = &'a [T]>,
+) {
+    let parts = Vec::from_iter(parts);
+    let (start, count) = (all.len(), parts.iter().map(|part| part.len()).sum());
+    let Some(&first) = parts.iter().find_map(|part| part.first()) else { return };
+    all.par_extend(rayon::iter::repeat_n(first, count).with_min_len(SHORTEST_TASK));
+    let mut rest = &mut all[start..];
+    let place = |part: &'a [T]| (rest.split_off_mut(..part.len()).expect("it was counted"), part);
+    for_each(&mut Vec::from_iter(parts.into_iter().map(place)), &|_, (target, part)| {
+        target.copy_from_slice(part)
+    });
 }
 
 /// So many small items are not worth dividing.
@@ -204,7 +231,8 @@ const STRETCH_BYTES: usize = 1 << 18;
 
 fn filled<T: Copy + Send>(value: T, count: usize) -> Vec<T> {
     memory::claim(count * size_of::<T>());
-    rayon::iter::repeat_n(value, count).with_min_len(STRETCH_BYTES / size_of::<T>()).collect()
+    let grain = coarse_grain(count).max(STRETCH_BYTES / size_of::<T>());
+    rayon::iter::repeat_n(value, count).with_min_len(grain).with_max_len(2 * grain).collect()
 }
 
 /// `item` of each number below `N`, each as a task of its own.

@@ -238,6 +238,28 @@ def test_device_arrays_and_their_streams(simulator):
     assert gpu.counters()[3] == 0
 
 
+@pytest.mark.parametrize("form", ["csr", "bsr"])
+def test_a_matrix_and_its_update_stay_on_the_device(simulator, program, tmp_path, form):
+    line = "model poisson --shape tri --degree 4 --cells 32 --backend cpu --export"
+    run(program, *line.split(), tmp_path)
+    gpu, matrix = Device(), sp.load_npz(tmp_path / "A.npz")
+    matrix = matrix.tobsr((15, 15)) if form == "bsr" else matrix.tocsr()
+
+    def on_device(given):
+        parts = {name: gpu.array(getattr(given, name)) for name in ("data", "indices", "indptr")}
+        return SimpleNamespace(shape=given.shape, format=form, blocksize=(15, 15), **parts)
+
+    def share_moved():
+        return sum(gpu.counters()[:2]) / matrix.data.nbytes
+
+    old, new, start = on_device(matrix), on_device(2 * matrix), share_moved()
+    solver, after_setup = dgmg.Solver(old, 15, backend="cuda"), share_moved()
+    solver.update(new, "coarse-spaces")
+    assert after_setup - start < 0.2 and share_moved() - after_setup < 0.01
+    b = np.load(tmp_path / "b.npy")
+    assert residual(solver.solve(b, tol=1e-3)[0], b, 2 * matrix) <= 1e-3 and gpu.counters()[3] == 0
+
+
 def test_the_ngsolve_example():
     # Off the simulated device, which would be slow.
     environment = os.environ | {"CUDA_SIM_DEVICES": "0"}

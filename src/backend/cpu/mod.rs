@@ -20,9 +20,10 @@ use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::error::refuse;
-use crate::matrix::{Jagged, Matrix, Patches, places};
+use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
 use crate::parallel::Threads;
+use crate::parallel::places;
 use crate::real::{Real, magnitude};
 use crate::{DeviceSlice, Error, Result};
 
@@ -103,7 +104,7 @@ impl Storage for Cpu {
     }
 
     fn permutation(&self, order: &[u32]) -> Result<[Vec<u32>; 2]> {
-        Ok([order.to_vec(), places(order)])
+        Ok([crate::parallel::tabulate(order.len(), |at| order[at]), places(order)])
     }
 }
 

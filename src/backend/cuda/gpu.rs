@@ -16,9 +16,10 @@ use super::storage::{CudaMatrix, Stored};
 use super::vectors::Reducer;
 use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
 use crate::config::ContextHandle;
-use crate::matrix::{Jagged, Matrix, Patches, places};
+use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
 use crate::parallel::lock;
+use crate::parallel::places;
 use crate::real::Real;
 use crate::{DeviceSlice, Error, Gpu, Result};
 

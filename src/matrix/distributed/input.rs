@@ -6,8 +6,9 @@ use crate::Result;
 use crate::error::{refuse, require};
 use crate::matrix::{
     BlockId, CsrMatrix, Grouping, Halo, Index, Jagged, Layout, Matrix, OffDiagonal, Partition,
-    Pattern, places,
+    Pattern,
 };
+use crate::parallel::places;
 use crate::ranks::{Messages, Ranks};
 
 /// A square matrix of which each rank holds the rows of its own elements, for

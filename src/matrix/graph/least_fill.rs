@@ -7,7 +7,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::matrix::{Jagged, Pattern, places};
+use crate::matrix::{Jagged, Pattern};
+use crate::parallel::places;
 
 /// Chains of elements that wait for each other are cut at this many times the square root of the
 /// number of elements. Along closed streamlines, one chain would wind through the whole mesh.

@@ -1,6 +1,7 @@
 //! Orders of the block rows: for locality, and for sweeps that run in parallel.
 
-use crate::matrix::{Jagged, places};
+use crate::matrix::{Distinct, Jagged};
+use crate::parallel::places;
 
 /// The entries of a run: enough to stream from memory, and few enough that a colour has many runs.
 /// It is fixed, so that results do not depend on the number of threads.
@@ -42,17 +43,12 @@ impl Order {
             Self::Multicolour => colours(blocks, &all).iter().for_each(|rows| cut(rows, &mut runs)),
             Self::ColouredRuns => {
                 let plain: Vec<&[u32]> = all.chunks(length).collect();
-                let run_of: Vec<u32> = all.iter().map(|&row| row / length as u32).collect();
-                let touch = |seen_in: &mut Vec<usize>, run: usize, list: &mut Vec<u32>| {
-                    for &column in plain[run].iter().flat_map(|&row| &blocks[row as usize]) {
-                        let other = run_of[column as usize];
-                        if seen_in[other as usize] != run {
-                            seen_in[other as usize] = run;
-                            list.push(other);
-                        }
-                    }
+                let touch = |seen: &mut Distinct, run: usize, list: &mut Vec<u32>| {
+                    let columns = plain[run].iter().flat_map(|&row| &blocks[row as usize]);
+                    seen.extend(columns.map(|&column| column / length as u32));
+                    seen.finish(list);
                 };
-                let touched = Jagged::build(plain.len(), || vec![usize::MAX; plain.len()], touch);
+                let touched = Jagged::build(plain.len(), || Distinct::new(plain.len()), touch);
                 colours(&touched, &all[..plain.len()])
                     .items
                     .iter()

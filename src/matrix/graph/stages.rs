@@ -1,6 +1,6 @@
 //! Finds the parts of a triangular substitution that can run at the same time.
 
-use crate::matrix::Jagged;
+use crate::matrix::{Distinct, Jagged};
 
 /// Takes a triangular matrix with these `blocks`, and its block rows in the order of substitution,
 /// cut anywhere into `runs`. Groups the numbers of the runs into stages, so that a run needs only
@@ -21,21 +21,18 @@ pub fn stages<'a>(blocks: &Jagged<u32>, runs: impl Iterator<Item = &'a [u32]>) -
         }
     }
     assert!(!places.contains(&PENDING), "every block row is in a run");
-    let earlier = |seen_in: &mut Vec<u32>, run: usize, needed: &mut Vec<u32>| {
-        seen_in[run] = run as u32;
+    let earlier = |seen: &mut Distinct, run: usize, needed: &mut Vec<u32>| {
         for &row in runs[run] {
             let place = places[row as usize];
             for other in blocks[row as usize].iter().map(|&column| places[column as usize]) {
                 assert!(other < place, "block row {row} needs a later one");
-                if seen_in[other.0 as usize] != place.0 {
-                    seen_in[other.0 as usize] = place.0;
-                    needed.push(other.0);
-                }
+                seen.extend((other.0 != place.0).then_some(other.0));
             }
         }
+        seen.finish(needed);
     };
     let mut stage_of: Vec<usize> = Vec::with_capacity(runs.len());
-    for needed in Jagged::build(runs.len(), || vec![u32::MAX; runs.len()], earlier).iter() {
+    for needed in Jagged::build(runs.len(), || Distinct::new(runs.len()), earlier).iter() {
         stage_of.push(needed.iter().map(|&run| stage_of[run as usize] + 1).max().unwrap_or(0));
     }
     let count = stage_of.iter().max().map_or(0, |last| last + 1);

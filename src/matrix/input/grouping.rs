@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::error::{refuse, require};
-use crate::matrix::{CsrMatrix, Hints, Jagged, Partition, Row, places};
+use crate::matrix::{CsrMatrix, Hints, Jagged, Partition, Row};
+use crate::parallel::places;
 
 /// The user's number of each unknown, once those of each element are adjacent.
 #[derive(Clone, Debug)]

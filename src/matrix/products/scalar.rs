@@ -9,13 +9,20 @@ use crate::parallel::{self, Worker};
 pub type Row = Vec<(u32, f64)>;
 
 /// Adds up the entries of one row, which may come in any order.
+///
+/// Columns come in groups, and only a group that the row meets has a page of sums. So the workspace of a
+/// thread takes one bit for each column, and only the groups need sorting.
 pub struct Accumulator {
-    sums: Vec<f64>,
-    /// A byte for each column and each group of columns. Only groups need sorting, and adding an
-    /// entry reads back no mark that it has just written.
-    seen: Vec<u8>,
-    seen_groups: Vec<bool>,
+    page_of: Vec<u32>,
+    pages: Vec<Page>,
     groups: Vec<u32>,
+}
+
+#[derive(Default)]
+struct Page {
+    sums: [f64; GROUP],
+    /// Whole bytes, so that adding an entry reads back no mark that it has just written.
+    seen: [u8; GROUP],
 }
 
 const GROUP: usize = 32;
@@ -23,9 +30,9 @@ const GROUP: usize = 32;
 impl Accumulator {
     /// For rows of this many columns.
     pub fn new(width: usize) -> Self {
-        let groups = width.div_ceil(GROUP);
-        let (seen, seen_groups) = (vec![0; groups * GROUP], vec![false; groups]);
-        Self { sums: vec![0.0; width], seen, seen_groups, groups: Vec::new() }
+        // Page zero stands for none.
+        let (page_of, pages) = (vec![0; width.div_ceil(GROUP)], vec![Page::default()]);
+        Self { page_of, pages, groups: Vec::new() }
     }
 
     #[inline]
@@ -35,16 +42,20 @@ impl Accumulator {
 
     #[inline(always)]
     pub fn add_all(&mut self, entries: impl IntoIterator<Item = (u32, f64)>) {
-        let (sums, seen_groups) = (&mut self.sums[..], &mut self.seen_groups[..]);
-        let seen = &mut self.seen[..sums.len()];
+        let Self { page_of, pages, groups } = self;
         for (column, value) in entries {
-            let (column, group) = (column as usize, column as usize / GROUP);
-            sums[column] += value;
-            seen[column] = 1;
-            if !seen_groups[group] {
-                seen_groups[group] = true;
-                self.groups.push(group as u32);
+            let (group, within) = (column as usize / GROUP, column as usize % GROUP);
+            let page = &mut page_of[group];
+            if *page == 0 {
+                groups.push(group as u32);
+                *page = groups.len() as u32;
+                if pages.len() == groups.len() {
+                    pages.push(Page::default());
+                }
             }
+            let Page { sums, seen } = &mut pages[*page as usize];
+            sums[within] += value;
+            seen[within] = 1;
         }
     }
 
@@ -52,8 +63,8 @@ impl Accumulator {
     pub fn finish(&mut self, row: &mut Row) {
         self.groups.sort_unstable();
         for group in self.groups.drain(..).map(|group| group as usize) {
-            self.seen_groups[group] = false;
-            let marks = std::mem::take(&mut self.seen.as_chunks_mut::<GROUP>().0[group]);
+            let page = &mut self.pages[std::mem::take(&mut self.page_of[group]) as usize];
+            let marks = std::mem::take(&mut page.seen);
             // The product moves the low bit of each of eight bytes into the top byte.
             let bits = |bytes: &[u8; 8]| {
                 u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56
@@ -61,8 +72,8 @@ impl Accumulator {
             let mut bits =
                 marks.as_chunks().0.iter().rev().fold(0, |all, bytes| all << 8 | bits(bytes));
             while bits != 0 {
-                let column = GROUP * group + bits.trailing_zeros() as usize;
-                row.push((column as u32, std::mem::take(&mut self.sums[column])));
+                let within = bits.trailing_zeros() as usize;
+                row.push(((GROUP * group + within) as u32, std::mem::take(&mut page.sums[within])));
                 bits &= bits - 1;
             }
         }
@@ -118,10 +129,12 @@ impl CsrMatrix {
                 columns.items.reserve_exact(room - values.len());
                 values.reserve_exact(room - values.len());
             }
-            parallel::join(
-                || parts.iter().for_each(|part| columns.append(&part.0)),
-                || parts.iter().for_each(|part| values.extend_from_slice(&part.1)),
-            );
+            for (part, _) in &parts {
+                let before = columns.starts[columns.count()];
+                columns.starts.extend(part.starts[1..].iter().map(|end| before + end));
+            }
+            parallel::append(&mut columns.items, parts.iter().map(|part| &part.0.items[..]));
+            parallel::append(&mut values, parts.iter().map(|part| &part.1[..]));
         }
         Self::from_parts(width, columns, values)
     }

@@ -85,13 +85,6 @@ impl Arrangement {
     }
 }
 
-/// The inverse of a permutation: the place of each number in `order`.
-pub fn places(order: &[u32]) -> Vec<u32> {
-    let mut places = vec![0; order.len()];
-    order.iter().zip(0..).for_each(|(&entry, place)| places[entry as usize] = place);
-    places
-}
-
 #[test]
 fn an_arranged_matrix_has_the_chosen_rows_and_columns() {
     use crate::random::Seed;

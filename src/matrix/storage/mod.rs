@@ -14,7 +14,7 @@ mod pattern;
 mod remote;
 mod splitting;
 
-pub use arrangement::{Arrangement, places};
+pub use arrangement::Arrangement;
 pub use blocked::{Matrix, PADDING, as_dense_mut, fill_panels};
 pub use csr::{CsrMatrix, MAX_ROWS};
 pub use distinct::Distinct;

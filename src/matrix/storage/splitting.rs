@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::matrix::{
-    Arrangement, CsrMatrix, Jagged, Matrix, PADDING, Pattern, SingularBlock, invert, places,
+    Arrangement, CsrMatrix, Jagged, Matrix, PADDING, Pattern, SingularBlock, invert,
 };
+use crate::parallel::places;
 use crate::parallel::{self, zeros};
 use crate::real::Real;
 

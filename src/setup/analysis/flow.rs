@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::matrix::{Jagged, places};
+use crate::matrix::Jagged;
+use crate::parallel::places;
 
 /// A block must outweigh its transposed twin by this factor, so that round-off is no flow.
 const UPWIND: f32 = 1.001;

@@ -31,7 +31,7 @@ pub fn factorise(
     precision: Precision,
 ) -> Factorised<(SparseFactors, Arrangement)> {
     // Runs that do not wait for each other are put side by side, which changes no result.
-    let places = crate::matrix::places(&runs.items);
+    let places = crate::parallel::places(&runs.items);
     let lower = matrix.pattern.blocks.filtered(|row, column| places[column as usize] < places[row]);
     let stages = stages(&lower, runs.iter());
     let sorted = stages.items.iter().map(|&run| runs[run as usize].iter().copied());

@@ -11,6 +11,8 @@ use crate::real::Real;
 /// vanish on a face are not coupled through it, and leaving those zeros out halves the stencil.
 const NEGLIGIBLE: f64 = 1e-13;
 
+const SLOTS: usize = 1024;
+
 /// Each element first gives a dense strip: its own functions against all that its block row meets.
 /// A row of the product is then the sum of one row from each strip on which its function lives.
 pub fn product(
@@ -25,9 +27,6 @@ pub fn product(
     let old = |element: usize| arrangement.map_or(element, |new| new.order[element] as usize);
     let new = |element: usize| arrangement.map_or(element, |new| new.numbers[element] as usize);
     let functions = |element: usize| &values[prolongation.pattern.panel_range(new(element))];
-    let unknowns = |element: usize| {
-        corners[new(element)].iter().flat_map(|&corner| columns.range(corner as usize))
-    };
 
     let gather = |seen: &mut Distinct, element: usize, met: &mut Vec<u32>| {
         for &other in &operator.pattern.blocks[old(element)] {
@@ -39,23 +38,33 @@ pub fn product(
     let starts =
         parallel::tabulate(met.starts.len(), |element| met.starts[element] * fields * count);
     let mut strips = zeros::<f64>(starts[rows.count()]);
-    let workspace = || (Projector::new(operator), vec![0; columns.unknowns()]);
-    let fill =
-        |(projector, places): &mut (Projector, Vec<usize>), element: usize, strip: &mut [f64]| {
-            let all = met[element].iter().flat_map(|&corner| columns.range(corner as usize));
-            all.zip((0..).step_by(count)).for_each(|(unknown, place)| places[unknown] = place);
-            let blocks = projector.project(old(element), count, &functions);
-            for (block, &other) in blocks.zip(&operator.pattern.blocks[old(element)]) {
-                let largest = block
-                    .iter()
-                    .fold(0.0, |most, entry| if entry.abs() > most { entry.abs() } else { most });
-                for (column, unknown) in block.chunks_exact(count).zip(unknowns(other as usize)) {
-                    for (sum, &entry) in strip[places[unknown]..].iter_mut().zip(column) {
-                        *sum += if entry.abs() > NEGLIGIBLE * largest { entry } else { 0.0 };
-                    }
+    // Where each vertex stands in the element's list, by its low bits. A search settles a collision.
+    let workspace = || (Projector::new(operator), [0; SLOTS]);
+    let fill = |(projector, slots): &mut (Projector, [usize; SLOTS]),
+                element: usize,
+                strip: &mut [f64]| {
+        let met = &met[element];
+        met.iter().enumerate().for_each(|(at, &corner)| slots[corner as usize % SLOTS] = at);
+        let places = |corner: &u32| {
+            let at = match slots[*corner as usize % SLOTS] {
+                at if met[at] == *corner => at,
+                _ => met.partition_point(|other| other < corner),
+            };
+            (at * fields..(at + 1) * fields).map(|unknown| unknown * count)
+        };
+        let blocks = projector.project(old(element), count, &functions);
+        for (block, &other) in blocks.zip(&operator.pattern.blocks[old(element)]) {
+            let largest = block
+                .iter()
+                .fold(0.0, |most, entry| if entry.abs() > most { entry.abs() } else { most });
+            let places = corners[new(other as usize)].iter().flat_map(places);
+            for (column, place) in block.chunks_exact(count).zip(places) {
+                for (sum, &entry) in strip[place..].iter_mut().zip(column) {
+                    *sum += if entry.abs() > NEGLIGIBLE * largest { entry } else { 0.0 };
                 }
             }
-        };
+        }
+    };
     fill_stretches(&starts, &mut strips, &workers(&workspace, &fill));
     let around = corners.occurrences(columns.count());
 

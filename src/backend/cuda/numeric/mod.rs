@@ -28,8 +28,9 @@ use crate::backend::{
 use crate::hierarchy::Transfer;
 use crate::matrix::{
     Arrangement, CsrMatrix, Jagged, LocalSystems, Matrix, Pattern, ROUND_OFF, SingularBlock,
-    SparseFactors, Splitting, places,
+    SparseFactors, Splitting,
 };
+use crate::parallel::places;
 use crate::real::Values;
 use crate::{Precision, Result, parallel};
 

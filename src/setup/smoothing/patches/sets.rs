@@ -2,7 +2,8 @@
 
 use super::lines;
 use crate::backend::numeric;
-use crate::matrix::{Jagged, Matrix, local_order, places};
+use crate::matrix::{Jagged, Matrix, local_order};
+use crate::parallel::places;
 use crate::{Result, Smoother};
 
 /// The patches of a smoother, in an order that keeps neighbours close. Stretched elements are
