@@ -45,6 +45,11 @@ KERNEL import_rows(Import job) {
   bool is_sorted = true;
   for (u32 k = lane + 1; k < count; k += WARP) is_sorted &= job.columns[first + k - 1] < job.columns[first + k];
   is_sorted = __all_sync(~0u, is_sorted);
+  // Sorting by counting takes quadratic time, so a very long row is left to the host.
+  if (!is_sorted && count > 8192) {
+    atomicMax(job.is_irregular, 1);
+    return;
+  }
   for (u32 entry = lane; entry < count * size * size; entry += WARP) {
     const u32 k = entry / (size * size), i = entry % size, j = entry / size % size;
     const u64 column = job.columns[first + k];

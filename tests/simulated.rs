@@ -232,7 +232,7 @@ fn a_device_that_fails_ends_the_command_with_its_cause_and_no_file() {
         ("cuLaunchKernel:40", "failed to launch a kernel"),
         ("cuGraphLaunch:2", "CUDA_ERROR_LAUNCH_FAILED"),
     ] {
-        let line = format!("solve {POISSON} --backend cuda --json -o @/x.npy");
+        let line = format!("solve {POISSON} --method sa --backend cuda --json -o @/x.npy");
         dgmg(&line, folder.path(), &[("CUDA_SIM_FAIL", failure)]).assert_failed(3, message);
         assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
     }

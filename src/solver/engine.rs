@@ -17,7 +17,7 @@ pub trait Engine: Send {
     fn replace_matrix(&mut self, matrix: &Matrix, symmetric: bool, config: &Config) -> Result<()>;
 
     /// Solves with the `matrix` that the cycle has just been brought up to date with.
-    fn follow(&mut self, matrix: &Matrix) -> Result<()>;
+    fn follow(&mut self, matrix: &Matrix, symmetric: bool) -> Result<()>;
 
     /// Replaces CG or GMRES by GMRES with this `restart`, and says if there was room for that.
     fn take_gmres(&mut self, restart: usize, config: &Config) -> Result<bool>;
@@ -105,8 +105,9 @@ impl<B: Exchange> Engine for Loaded<B> {
         Ok(())
     }
 
-    fn follow(&mut self, matrix: &Matrix) -> Result<()> {
+    fn follow(&mut self, matrix: &Matrix, symmetric: bool) -> Result<()> {
         self.workspace.operators.follow(self.backend.matrix(matrix)?);
+        self.workspace.symmetric = symmetric;
         self.forget_found();
         Ok(())
     }

@@ -1,12 +1,12 @@
 //! An update on the device that is numeric alone: the steps of the setup run again, in place.
 
 use super::{Installed, Solver};
+use crate::Result;
 use crate::backend::cuda::Journal;
 use crate::matrix::{Matrix, Survey, System};
 use crate::setup::analysis::{is_symmetric, null_space};
 use crate::setup::plan::Fallbacks;
 use crate::solve::WIDE;
-use crate::{Error, Result};
 
 /// The diagonal may move by this factor before the plan must look again at its precision and scale.
 const DRIFT: f64 = 100.0;
@@ -67,15 +67,17 @@ impl Solver {
             keeps_gmres: self.installed.fallbacks.keeps_gmres,
             ..replay.fallbacks.clone()
         };
-        let matrix = match gpu.within(budget.bytes, || replay.journal.replay(&system.matrix)).0 {
-            Ok(Some(matrix)) => matrix,
-            Ok(None) => return Ok(false),
-            Err(cause) => {
+        let symmetric = replay.symmetric;
+        let matrix = match gpu.within(budget.bytes, || replay.journal.replay(&system.matrix)) {
+            (Ok(Some(matrix)), _) => matrix,
+            (Ok(None), _) => return Ok(false),
+            (Err(cause), is_too_small) => {
                 (self.machine.engine, self.machine.replay) = (None, None);
-                return if matches!(cause, Error::Memory { .. }) { Ok(false) } else { Err(cause) };
+                return if is_too_small { Ok(false) } else { Err(cause) };
             }
         };
-        self.machine.engine()?.follow(&matrix)?;
+        self.machine.engine()?.follow(&matrix, symmetric)?;
+        self.installed.summary.symmetric = symmetric;
         (self.installed.system, self.installed.fallbacks) =
             (System { matrix, ..system.clone() }, fallbacks);
         Ok(true)

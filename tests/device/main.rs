@@ -305,7 +305,11 @@ fn any_allocation_or_launch_may_fail_and_nothing_is_left() {
                 assert!(number > 0 && outcome.unwrap().converged);
                 break;
             }
-            let error = outcome.unwrap_err();
+            // A setup that finds the device full goes on on the host.
+            let Err(error) = outcome else {
+                assert!(call == c"cuMemAlloc" && outcome.unwrap().converged);
+                continue;
+            };
             assert!(
                 error.is_resource_failure() && error.to_string().contains("CUDA failed to"),
                 "{error}"

@@ -13,7 +13,8 @@ fn arrays(entries: &Triplets, size: u32) -> (Vec<i32>, Vec<i64>, Vec<f64>) {
         block[(row % size * size + column % size) as usize] += value;
     }
     let rows = blocks.keys().last().unwrap().0 + 1;
-    let starts = (0..=rows).map(|row| blocks.range(..(row, i64::MIN)).count() as i32).collect();
+    let owners = Vec::from_iter(blocks.keys().map(|place| place.0));
+    let starts = (0..=rows).map(|row| owners.partition_point(|&of| of < row) as i32).collect();
     (
         starts,
         blocks.keys().map(|place| -place.1).collect(),
@@ -166,4 +167,34 @@ fn bad_arrays_on_the_device_get_the_words_of_those_on_the_host() {
             program.matrix_of(4, &given).unwrap().download().unwrap() == on_host(&given).unwrap()
         );
     }
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_device_that_turns_out_to_be_full_leaves_the_setup_to_the_host() {
+    let (program, entries) = (Program::start(), squares(6, 0.1, 0.0));
+    program.fail(c"cuMemAlloc", 20);
+    let config = on_gpu().coarsest_rows(20);
+    let mut solver = Solver::new(&assembled(&entries), &Elements::uniform(4), &config).unwrap();
+    assert!(ran_on_host(&solver) && iterations_on(&mut solver, &entries) < 30, "{solver}");
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn the_symmetry_follows_updates_of_both_kinds() {
+    let (program, config) = (Program::start(), on_gpu().method(Method::Vertex).coarsest_rows(20));
+    let [calm, flowing] = [0.0, 5.0].map(|flow| program.matrix(&squares(5, 0.1, flow), 4));
+    let mut solver = Solver::from_device(&flowing, &Elements::uniform(4), &config).unwrap();
+    solver.update_from_device(&calm, Reuse::Preconditioner).unwrap();
+    assert!(solver.summary().symmetric);
+    solver.update_from_device(&flowing, Reuse::CoarseSpaces).unwrap();
+    assert!(!solver.summary().symmetric);
+}
+
+#[test]
+#[ignore = "needs the simulated device: run scripts/test"]
+fn a_very_long_row_in_no_order_is_sorted_by_the_host() {
+    let diagonal = (1..9000).map(|row| (row, row, 1.0));
+    let entries = (0..9000).map(|column| (0, column, 2.0)).chain(diagonal).collect();
+    assert!(Program::start().matrix(&entries, 1).download().unwrap() == assembled(&entries));
 }

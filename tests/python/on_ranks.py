@@ -251,9 +251,13 @@ def a_device_that_fails_on_one_rank_ends_the_call_on_all():
         fails(lambda: solver.solve(rough(4096)[rows]), "^rank 1: CUDA failed", dgmg.ResourceError)
         solver.update(POISSON[rows])
     if RANK == 0:
-        driver.cuSimFail(b"cuMemAlloc", 20)
+        driver.cuSimFail(b"cuLaunchKernel", 20)
     fails(lambda: solver.update(POISSON[rows]), "^rank 0: CUDA failed", dgmg.ResourceError)
+    # A device that is full during setup sends all ranks to the host.
+    if RANK == 0:
+        driver.cuSimFail(b"cuMemAlloc", 20)
     solver.update(POISSON[rows])
+    assert any("do not fit" in note for note in solver.summary["notes"])
     assert solve(solver, POISSON, rows)[1]
     solver = None
     gc.collect()

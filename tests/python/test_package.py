@@ -240,8 +240,8 @@ def test_device_arrays_and_their_streams(simulator):
 
 @pytest.mark.parametrize("form", ["csr", "bsr"])
 def test_a_matrix_and_its_update_stay_on_the_device(simulator, program, tmp_path, form):
-    line = "model poisson --shape tri --degree 4 --cells 32 --backend cpu --export"
-    run(program, *line.split(), tmp_path)
+    line = "model poisson --shape tri --basis orthogonal --degree 4 --cells 32 --backend cpu"
+    run(program, *line.split(), "--export", tmp_path)
     gpu, matrix = Device(), sp.load_npz(tmp_path / "A.npz")
     matrix = matrix.tobsr((15, 15)) if form == "bsr" else matrix.tocsr()
 

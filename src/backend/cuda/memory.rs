@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bytemuck::Pod;
 use bytesize::ByteSize;
 
-use super::api::{self, output};
+use super::api::{self, CUresult, Failure, output};
 use super::driver::Context;
 use crate::parallel::{coarse_grain, for_each_chunk, lock};
 use crate::{Error, Result};
@@ -34,7 +34,8 @@ impl Account {
         lock(&self.0).held
     }
 
-    /// Runs `work` with only so many `bytes` more to allocate, and says whether it has asked for more.
+    /// Runs `work` with only so many `bytes` more to allocate, and says whether it has asked for more
+    /// than that, or than the device has.
     pub fn within<R>(&self, bytes: u64, work: impl FnOnce() -> R) -> (R, bool) {
         struct Lift<'a>(&'a Account);
         impl Drop for Lift<'_> {
@@ -93,7 +94,11 @@ impl<T: Pod> Buffer<T> {
             0 => Ok(0),
             _ => context.call(&action, || {
                 // SAFETY: the memory is only ever read as `T`, for which all bit patterns are valid.
-                output(|address| unsafe { api::cuMemAlloc_v2(address, bytes) })
+                let address = output(|address| unsafe { api::cuMemAlloc_v2(address, bytes) });
+                // Another process may have taken what was free when the limit was set.
+                lock(&context.account.0).has_refused |=
+                    address == Err(Failure(CUresult::CUDA_ERROR_OUT_OF_MEMORY as u32));
+                address
             }),
         };
         let address = address.inspect_err(|_| context.account.give_back(bytes))?;

@@ -1,13 +1,12 @@
 //! The last level, and its direct solve.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 
 use crate::backend::numeric;
-use crate::error::refuse;
+use crate::error::{refuse, require};
 use crate::hierarchy::{Level, Relaxation};
 use crate::matrix::{Lu, Matrix};
 use crate::setup::fine::Fine;
@@ -63,16 +62,18 @@ pub fn by_pivoting(Fine { operator, .. }: Fine, limit: Option<u64>) -> Result<Le
 
 /// A last level that is solved by its inverse, and whether it is singular or nearly so.
 pub fn by_inverse(Fine { operator, settings, .. }: Fine) -> Result<(Level, bool)> {
-    let (precision, is_near_singular) = (settings.precision, Arc::new(AtomicBool::new(false)));
+    let (precision, is_near_singular) = (settings.precision, Arc::new(OnceLock::new()));
     let found = is_near_singular.clone();
     let invert = move |operator: &Matrix| {
         let (inverse, is_near_singular) =
             inverse(operator, &operator.diagonal_scaling(), precision)?;
-        found.store(is_near_singular, Relaxed);
+        // An update that repeats this step keeps what the plan has concluded from it.
+        let is_alike = *found.get_or_init(|| is_near_singular) == is_near_singular;
+        require!(is_alike, "the last level has become singular, or has ceased to be");
         Ok(if precision == Precision::F32 { inverse.rounded() } else { inverse })
     };
     let inverse = numeric(&operator).by_host(&operator, Arc::new(invert))?;
-    let is_near_singular = operator.ranks().any(is_near_singular.load(Relaxed))?;
+    let is_near_singular = operator.ranks().any(is_near_singular.get() == Some(&true))?;
     Ok((Level::unswept(Relaxation::Inverse(inverse), operator), is_near_singular))
 }
 

@@ -6,13 +6,13 @@
 use std::sync::Arc;
 
 use super::Resident;
-use crate::Result;
 use crate::backend::Factorised;
 use crate::backend::cuda::gpu::Cuda;
 use crate::backend::cuda::launch::{Arguments, Shape};
 use crate::backend::cuda::storage::Stored;
 use crate::matrix::{Matrix, Pattern};
 use crate::parallel::lock;
+use crate::{Error, Result};
 
 pub type Steps = Vec<Box<dyn Fn(&Cuda) -> Factorised<()> + Send + Sync>>;
 
@@ -84,7 +84,8 @@ impl Journal {
     /// Moves the values of a `matrix` that [suits](Self::suits) into the source, and repeats the steps.
     /// Returns the source, which takes the place of `matrix`.
     ///
-    /// If a block is singular, it returns none, and all is as it was. After an error, only `matrix` is.
+    /// If a block is singular or the memory limit is reached, it returns none, and all is as it was. After
+    /// an error, only `matrix` is.
     pub fn replay(&self, matrix: &Matrix) -> Result<Option<Matrix>> {
         assert!(self.suits(matrix));
         let (gpu, new) = (&self.gpu, &Resident::of(matrix).expect("it suits").stored);
@@ -114,6 +115,13 @@ impl Journal {
             return Ok(Some(Resident::matrix(gpu, &self.source, &self.pattern)));
         }
         swap()?;
-        outcome.and_then(|_| repeat()).map(|_| None)
+        match outcome {
+            // The limit stops the steps at the same place again, once they have undone what they did.
+            Err(Error::Memory { .. }) => match repeat() {
+                Ok(_) | Err(Error::Memory { .. }) => Ok(None),
+                Err(other) => Err(other),
+            },
+            outcome => outcome.and_then(|_| repeat()).map(|_| None),
+        }
     }
 }
