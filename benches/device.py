@@ -1,7 +1,7 @@
 """Count what a setup on the GPU moves over the bus, and what it leaves to the host.
 
 It runs on the simulated device, whose own processor time is taken out, and needs the Python package.
-Each argument is a folder that yardstick/systems.py has written:
+Each argument is a folder from yardstick/systems.py or from `dgmg model --export`:
 
     scripts/with-cuda-sim python benches/device.py systems/nodal-hex-p2 systems/ip-tet-p2
 """

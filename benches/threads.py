@@ -1,6 +1,7 @@
 """The serial share of the CPU backend's setup, and its peak memory on many threads.
 
-It needs the Python package. Each argument is a folder that yardstick/systems.py has written.
+It needs the Python package. Each argument is a folder from yardstick/systems.py or from
+`dgmg model --export`.
 
 The serial share comes from a setup on two threads that sleep when they have no work. If it takes the
 time `wall` and the processor time `busy`, then one thread was idle for `2 wall - busy`. That counts

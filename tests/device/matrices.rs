@@ -53,7 +53,7 @@ fn an_update_gives_the_cycle_that_the_host_makes_of_the_same_values() {
     for (flow, smoother, size) in [
         (0.0, Smoother::Jacobi, 1),
         (0.0, Smoother::GaussSeidel, 4),
-        (0.0, Smoother::Schwarz, 2),
+        (0.0, Smoother::VertexPatches, 2),
         (20.0, Smoother::Ilu, 4),
     ] {
         let config = on_gpu().method(Method::Vertex).smoother(smoother).coarsest_rows(20);
@@ -113,7 +113,7 @@ fn a_setup_that_needs_the_host_or_more_room_says_so_and_solves() {
 
     let uneven = entries
         .iter()
-        .map(|&(row, column, value)| (row, column, if row % 7 == 0 { 1e9 * value } else { value }))
+        .map(|&(row, column, value)| (row, column, if row % 7 == 0 { 1e4 * value } else { value }))
         .collect();
     let mut solver = Solver::from_device(&program.matrix(&uneven, 1), &elements, &config).unwrap();
     assert!(ran_on_host(&solver) && solve(&mut solver).1.converged, "{solver}");

@@ -250,7 +250,7 @@ def test_a_matrix_and_its_update_stay_on_the_device(simulator, program, tmp_path
         return SimpleNamespace(shape=given.shape, format=form, blocksize=(15, 15), **parts)
 
     def share_moved():
-        return sum(gpu.counters()[:2]) / matrix.data.nbytes
+        return sum(gpu.counters()[:2]) / (matrix.data.nbytes + matrix.indices.nbytes)
 
     old, new, start = on_device(matrix), on_device(2 * matrix), share_moved()
     solver, after_setup = dgmg.Solver(old, 15, backend="cuda"), share_moved()
