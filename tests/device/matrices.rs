@@ -50,26 +50,28 @@ fn ran_on_host(solver: &Solver) -> bool {
 #[ignore = "needs the simulated device: run scripts/test"]
 fn an_update_gives_the_cycle_that_the_host_makes_of_the_same_values() {
     let (program, elements) = (Program::start(), Elements::uniform(4));
-    for (flow, smoother, size) in [
-        (0.0, Smoother::Jacobi, 1),
-        (0.0, Smoother::GaussSeidel, 4),
-        (0.0, Smoother::VertexPatches, 2),
-        (20.0, Smoother::Ilu, 4),
+    // Only Jacobi needs a spectral radius here, whose estimates start from other vectors.
+    for (flow, smoother, size, coarsest, tolerance) in [
+        (0.0, Smoother::Jacobi, 1, 20, 0.02),
+        (0.0, Smoother::GaussSeidel, 4, 20, 1e-9),
+        (0.0, Smoother::VertexPatches, 2, 60, 1e-9),
+        (20.0, Smoother::Ilu, 4, 60, 1e-9),
     ] {
-        let config = on_gpu().method(Method::Vertex).smoother(smoother).coarsest_rows(20);
+        let config = on_gpu().method(Method::Vertex).smoother(smoother).coarsest_rows(coarsest);
         let config = config.precision(dgmg::Precision::F64).sweep_order(dgmg::SweepOrder::Natural);
-        let [old, new] = [0.1, 0.8].map(|variation| squares(6, variation, flow));
+        let [old, new] = [0.1, 0.3].map(|variation| squares(6, variation, flow));
         let mut found =
             Solver::from_device(&program.matrix(&old, size), &elements, &config).unwrap();
         let stale = precondition(&mut found, 1.0);
         found.update_from_device(&program.matrix(&new, size), Reuse::CoarseSpaces).unwrap();
         let mut expected =
             Solver::new(&assembled(&old), &elements, &config.backend(Backend::Cpu)).unwrap();
+        assert!(distance(&stale, &precondition(&mut expected, 1.0)) < 1e-9, "{smoother}");
         expected.update(&assembled(&new), Reuse::CoarseSpaces).unwrap();
         let [a, b] = [&mut found, &mut expected].map(|solver| precondition(solver, 1.0));
-        // The spectral radii are estimated from other start vectors.
         let [apart, change] = [distance(&a, &b), distance(&stale, &b)];
-        assert!(apart < 0.05 * change && !ran_on_host(&found), "{smoother}: {apart} {change}");
+        assert!(apart < tolerance && change > 0.025, "{smoother}: {apart} {change}");
+        assert!(!ran_on_host(&found));
     }
 }
 
