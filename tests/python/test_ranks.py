@@ -65,6 +65,11 @@ def test_the_default_chooses_as_on_one_rank(dgmg, request, model, backend, metho
         assert report["levels"][1]["rows"] == pytest.approx(alone["levels"][1]["rows"], rel=0.02)
 
 
+def test_a_partition_along_the_jumps_of_a_coefficient_costs_no_iterations(dgmg):
+    line = "model checkerboard --shape quad --cells 128"
+    assert command(4, f"{line} --backend cpu")["iterations"] <= dgmg(line)["iterations"] + 3
+
+
 def test_a_solve_that_stalls_gets_a_stronger_hierarchy_on_all_ranks():
     report = command(
         3, "model convection-diffusion --shape tri --cells 48 --peclet 1500 --backend cpu"

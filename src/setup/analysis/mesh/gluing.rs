@@ -49,7 +49,7 @@ impl Forest {
 /// Some blocks of a matrix, with the [`Reading`] of the first so many in each block row.
 pub type Faces<'a> = (&'a Jagged<u32>, &'a Jagged<[u32; 2]>);
 
-/// The name of a vertex on all ranks: the lowest rank that has it, and a number of that rank's.
+/// The name of a vertex on all ranks: the rank that owns it, and a number of that rank's.
 pub type VertexName = [u32; 2];
 
 /// The corners of a rank's elements, followed by those of its ghosts.
@@ -150,7 +150,10 @@ impl Corners<'_> {
 
     /// The vertex of each of the rank's own corners, the number of vertices, and on several ranks their
     /// names. They are numbered in the order of those, and so by their first use within a rank.
-    fn vertices(&self) -> Result<(Vec<u32>, usize, Vec<VertexName>)> {
+    ///
+    /// A vertex belongs to the lowest rank among the stiff elements around it, by their `strongest`
+    /// couplings. Aggregates stay within a rank, and must be able to join it to its stiff neighbours.
+    fn vertices(&self, strongest: &[AtomicU32]) -> Result<(Vec<u32>, usize, Vec<VertexName>)> {
         let roots = tabulate(self.elements * self.each, |corner| self.forest.root(corner as u32));
         let is_root = |corner: usize| roots[corner] as usize == corner;
         let numbers = parallel::running_totals(roots.len(), |corner| is_root(corner).into());
@@ -159,7 +162,18 @@ impl Corners<'_> {
             return Ok((vertices, numbers[roots.len()], Vec::new()));
         }
         let (lowest, own) = (self.zeros(), (0..roots.len()).filter(|&corner| is_root(corner)));
-        own.clone().for_each(|root| lowest[root].store(!self.identity(root as u32), Relaxed));
+        let stiffest = self.zeros();
+        for (corner, &root) in roots.iter().enumerate() {
+            let bits = strongest[corner / self.each].load(Relaxed);
+            stiffest[root as usize].fetch_max(bits.into(), Relaxed);
+        }
+        let stiffness = |root: usize| f32::from_bits(stiffest[root].load(Relaxed) as u32);
+        let here = Vec::from_iter(own.clone().map(stiffness));
+        self.spread(&stiffest)?;
+        for (root, here) in own.clone().zip(here) {
+            let is_soft = here < WEAK * stiffness(root);
+            lowest[root].store(if is_soft { 0 } else { !self.identity(root as u32) }, Relaxed);
+        }
         self.spread(&lowest)?;
         let found = Vec::from_iter(own.map(|root| !lowest[root].load(Relaxed)));
         let mut names = found.clone();
@@ -266,7 +280,7 @@ impl Mesh {
             corners.follow(&one_sided, &least)?;
         }
 
-        let (vertices, vertex_count, names) = corners.vertices()?;
+        let (vertices, vertex_count, names) = corners.vertices(&strongest)?;
         let mesh = Self { corners: each, vertices, count: vertex_count, closed: 0, refused: 0 };
         let is_folded = |element| {
             let own = mesh.of_element(element);
