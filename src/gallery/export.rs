@@ -20,12 +20,13 @@ impl Problem {
         let matrix = |name: &str, matrix: &CsrMatrix| {
             file(name)?.write(|file| npz::write_matrix(file, matrix))
         };
-        let (entries, sizes) = self.entries();
         let is_dg = matches!(self.unknowns, Unknowns::Dg(_));
         let first = if is_dg { Method::Conforming } else { Method::Sa };
         let hints = self.threads.run(|| self.hints(&[first, Method::Hyga]));
 
+        let (entries, sizes) = self.entries();
         matrix("A.npz", &entries)?;
+        drop(entries);
         file("b.npy")?
             .write(|file| npy::write(file, &[self.rhs.len()], self.rhs.iter().copied()))?;
         let narrow = sizes.iter().map(|&size| size as i32);

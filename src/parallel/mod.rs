@@ -169,10 +169,14 @@ pub fn append<'a, T: Copy + Send + Sync + 'a>(
     let (start, count) = (all.len(), parts.iter().map(|part| part.len()).sum());
     let Some(&first) = parts.iter().find_map(|part| part.first()) else { return };
     all.par_extend(rayon::iter::repeat_n(first, count).with_min_len(SHORTEST_TASK));
-    let mut rest = &mut all[start..];
-    let place = |part: &'a [T]| (rest.split_off_mut(..part.len()).expect("it was counted"), part);
+    copy_parts(parts, &mut all[start..]);
+}
+
+/// Copies the `parts` into `rest`, one after the other, on all threads. Each is dropped once copied.
+fn copy_parts<T: Copy + Send, P: AsRef<[T]> + Default + Send>(parts: Vec<P>, mut rest: &mut [T]) {
+    let place = |part: P| (rest.split_off_mut(..part.as_ref().len()).expect("it has room"), part);
     for_each(&mut Vec::from_iter(parts.into_iter().map(place)), &|_, (target, part)| {
-        target.copy_from_slice(part)
+        target.copy_from_slice(std::mem::take(part).as_ref())
     });
 }
 
@@ -195,10 +199,7 @@ pub fn concatenated<T: Copy + Default + Send>(parts: Vec<Vec<T>>) -> Vec<T> {
         return parts.concat();
     }
     let mut all = filled(T::default(), count);
-    let mut rest = &mut all[..];
-    let place = |part: Vec<T>| (rest.split_off_mut(..part.len()).expect("it was counted"), part);
-    let mut copies: Vec<_> = parts.into_iter().map(place).collect();
-    for_each(&mut copies, &|_, (target, part)| target.copy_from_slice(&std::mem::take(part)));
+    copy_parts(parts, &mut all);
     all
 }
 

@@ -92,7 +92,7 @@ trait Link: Send + Sync {
     fn each(&self, own: u64) -> Vec<u64>;
 
     /// Sends a number to each of some ranks, and returns those that come here, each with its sender.
-    /// A reduction must come between two calls.
+    /// A reduction must come between two calls, or a rank that still listens could take a later number.
     fn announce(&self, outgoing: &[(usize, u64)]) -> Vec<(usize, u64)>;
 
     /// Runs `meanwhile` while the messages are under way.

@@ -151,7 +151,7 @@ impl Link for Mpi {
 
     /// This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010). A synchronous send
     /// ends only once it has been received. So when every rank has ended its sends and entered a barrier,
-    /// nothing is under way. The cost is that of the messages and two barriers.
+    /// nothing is under way. The cost is that of the messages and one barrier.
     fn announce(&self, outgoing: &[(usize, u64)]) -> Vec<(usize, u64)> {
         let (mut incoming, mut barrier) = (Vec::new(), None::<Request<()>>);
         mpi::request::scope(|scope| {
@@ -175,8 +175,6 @@ impl Link for Mpi {
                 }
             }
         });
-        // A rank that left first must not announce again to one that still listens for this round.
-        self.0.barrier();
         incoming
     }
 
