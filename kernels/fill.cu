@@ -7,13 +7,15 @@ struct Copy {
   Tiles tiles;
   Map rows, columns; // from the target's unknowns to the source's
   double factor;
-  u64 is_transposed;
+  u32 is_transposed;
+  u32 limit; // rows and columns from this on stay as they are
 };
 
 // Picks, reorders, transposes, scales and rounds.
 KERNEL copy(Copy job) {
   job.tiles.for_each(job.target, [&](const Panel &panel, u32 row, u32 column) {
     const u32 i = job.rows(panel.first_row + row), j = job.columns(job.target.unknown(panel, column));
+    if (max(i, j) >= job.limit) return;
     const double value = job.source.get(job.is_transposed ? j : i, job.is_transposed ? i : j);
     job.target.store(panel, row, column, job.factor * value);
   });

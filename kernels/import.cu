@@ -16,12 +16,19 @@ struct Import {
   const double *values;
   Stored target;
   u64 blocks;
-  u32 row_step, column_step; // within a block
+  u64 first_column, all_columns; // in blocks: where the target's columns begin, and how many all ranks have
+  u32 row_step, column_step;     // within a block
   u32 *is_irregular;
+  // A stray is a block in the columns of another rank. All four are null if there is no other rank.
+  u32 *stray_counts;
+  const u64 *stray_starts;
+  u64 *stray_columns;
+  double *stray_values;
 };
 
 // Copies block CSR into panels, or CSR into scalar rows, with the columns in order. A warp takes a
-// block row. It raises is_irregular for any fault, and for a column that is repeated.
+// block row. It raises is_irregular for any fault, and for a column that is repeated. A first launch, whose
+// target has no values, only checks the starts and counts the strays.
 KERNEL import_rows(Import job) {
   const Stored &target = job.target;
   const u32 row = Team<WARP>::index(), lane = Team<WARP>::lane(), size = target.run_width;
@@ -30,26 +37,31 @@ KERNEL import_rows(Import job) {
   bool is_bad = first > end || end > job.blocks || (end - first) * size * max(size, 32u) >= 1u << 31 ||
                 (row == 0 && first != 0) || (row + 1 == target.panel_count && end != job.blocks);
   const u32 count = is_bad ? 0 : end - first;
-  // Leaving seven entries for each earlier panel lets this one start on a sector.
-  const u64 first_value = target.panels ? (first * size * size + 7ull * row + 7) & ~7ull : first;
-  const Panel panel{first_value, first, row * size, size, count * size, 0};
-  if (lane == 0 && target.panels) const_cast<Panel *>(target.panels)[row] = panel;
-  if (lane == 0 && !target.panels) const_cast<u64 *>(target.row_starts)[row + 1] = end;
-  if (lane == 0 && !target.panels && row == 0) const_cast<u64 *>(target.row_starts)[0] = 0;
+  u32 before = 0, kept = 0;
+  bool is_sorted = true;
+  for (u32 k = lane; k < count; k += WARP) {
+    const u64 column = job.columns[first + k];
+    before += column < job.first_column, kept += column - job.first_column < target.panel_count;
+    is_bad |= column >= job.all_columns;
+    is_sorted &= k == 0 || job.columns[first + k - 1] < column;
+  }
+  for (u32 step = WARP / 2; step > 0; step /= 2)
+    before += __shfl_xor_sync(~0u, before, step), kept += __shfl_xor_sync(~0u, kept, step);
+  is_sorted = __all_sync(~0u, is_sorted);
   if (!target.values) {
-    // This launch only checks the starts, so that the rows of the next cannot overlap.
-    if (is_bad) atomicMax(job.is_irregular, 1);
+    // Sorting by counting takes quadratic time, so a very long row is left to the host.
+    if (is_bad || (!is_sorted && count > 8192)) atomicMax(job.is_irregular, 1);
+    if (lane == 0 && job.stray_counts) job.stray_counts[row] = count - kept;
     return;
   }
 
-  bool is_sorted = true;
-  for (u32 k = lane + 1; k < count; k += WARP) is_sorted &= job.columns[first + k - 1] < job.columns[first + k];
-  is_sorted = __all_sync(~0u, is_sorted);
-  // Sorting by counting takes quadratic time, so a very long row is left to the host.
-  if (!is_sorted && count > 8192) {
-    atomicMax(job.is_irregular, 1);
-    return;
-  }
+  const u64 first_stray = job.stray_starts ? job.stray_starts[row] : 0, first_run = first - first_stray;
+  // Leaving seven entries for each earlier panel lets this one start on a sector.
+  const u64 first_value = target.panels ? (first_run * size * size + 7ull * row + 7) & ~7ull : first_run;
+  const Panel panel{first_value, first_run, row * size, size, kept * size, 0};
+  if (lane == 0 && target.panels) const_cast<Panel *>(target.panels)[row] = panel;
+  if (lane == 0 && !target.panels) const_cast<u64 *>(target.row_starts)[row + 1] = first_run + kept;
+  if (lane == 0 && !target.panels && row == 0) const_cast<u64 *>(target.row_starts)[0] = 0;
   for (u32 entry = lane; entry < count * size * size; entry += WARP) {
     const u32 k = entry / (size * size), i = entry % size, j = entry / size % size;
     const u64 column = job.columns[first + k];
@@ -60,9 +72,15 @@ KERNEL import_rows(Import job) {
       is_bad |= compared == column && other != k;
     }
     const double value = job.values[(first + k) * size * size + i * job.row_step + j * job.column_step];
-    is_bad |= column >= target.panel_count || !isfinite(value);
-    if (i + j == 0) const_cast<u32 *>(target.runs)[first + place] = column * size;
-    target.store(panel, i, place * size + j, value);
+    is_bad |= !isfinite(value);
+    if (place - before < kept) {
+      if (i + j == 0) const_cast<u32 *>(target.runs)[first_run + place - before] = (column - job.first_column) * size;
+      target.store(panel, i, (place - before) * size + j, value);
+    } else {
+      const u64 stray = first_stray + (place < before ? place : place - kept);
+      if (i + j == 0) job.stray_columns[stray] = column;
+      job.stray_values[(stray * size + i) * size + j] = value;
+    }
   }
   if (is_bad) atomicMax(job.is_irregular, 1);
 }

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::backend::cuda::{Cuda, Given};
-use crate::matrix::{MAX_BLOCK_SIZE, MAX_ROWS};
+use crate::backend::cuda::{Cuda, Given, Strays};
+use crate::matrix::{Partition, detect_blocks};
 use crate::{Backend, Config, CsrMatrix, DeviceSlice, Error, Index, Layout, Result};
 
 /// A square matrix in the memory of a GPU, for [`Solver::from_device`](crate::Solver::from_device).
@@ -15,7 +15,7 @@ pub struct DeviceMatrix(Held);
 #[derive(Clone)]
 enum Held {
     OnDevice(Arc<Given>),
-    /// Its columns were repeated, or there are no kernels for its GPU.
+    /// Its columns were repeated, there are no kernels for its GPU, or it is a rank's part from the host.
     OnHost(CsrMatrix),
 }
 
@@ -34,36 +34,61 @@ impl DeviceMatrix {
         values: DeviceSlice<f64>,
         config: &Config,
     ) -> Result<Self> {
+        let (arrays, rows) =
+            ((row_starts, columns, values), layout.rows(row_starts.len()).unwrap_or(0));
+        if let Some((matrix, _)) = Self::on_device(layout, arrays, [0, rows], config) {
+            return Ok(matrix);
+        }
+        let (row_starts, columns, values) = download(arrays, config)?;
+        CsrMatrix::from_arrays(layout, &row_starts, &columns, &values).map(Self::on_host)
+    }
+
+    /// The square part of some rows of a matrix, and the rest; see [`Given::copy`] for the `window`. There
+    /// is none if anything is amiss. The host then mends that, or finds the words for it.
+    pub(crate) fn on_device<S: Index, C: Index>(
+        layout: Layout,
+        arrays @ (row_starts, columns, values): Arrays<S, C>,
+        window: [usize; 2],
+        config: &Config,
+    ) -> Option<(Self, Strays)> {
         let size = layout.block_size;
-        let is_plausible = (1..=MAX_BLOCK_SIZE).contains(&size)
-            && (2..=MAX_ROWS / size).contains(&row_starts.len())
+        let is_plausible = layout.rows(row_starts.len()).is_ok_and(|rows| rows > 0)
+            && window.iter().all(|unknown| unknown.is_multiple_of(size))
             && columns.len().checked_mul(size * size) == Some(values.len())
             && !values.is_empty();
         let open = || match config.context {
             Some(context) => Cuda::in_context(context),
             None => Cuda::open(values.device(config)?),
         };
-        // Whatever is amiss, the host mends it or finds the words for it.
-        let gpu =
-            (is_plausible && config.backend != Some(Backend::Cpu)).then(open).and_then(Result::ok);
-        if let Some(Ok(Some(given))) =
-            gpu.map(|gpu| Given::copy(gpu, layout, (row_starts, columns, values)))
-        {
-            return Ok(Self(Held::OnDevice(given.into())));
+        let gpu = (is_plausible && config.backend != Some(Backend::Cpu)).then(open)?.ok()?;
+        let (given, strays) = Given::copy(gpu, layout, arrays, window).ok()??;
+        Some((Self(Held::OnDevice(given.into())), strays))
+    }
+
+    pub(crate) fn on_host(matrix: CsrMatrix) -> Self {
+        Self(Held::OnHost(matrix))
+    }
+
+    pub(crate) fn nonzeros(&self) -> usize {
+        match &self.0 {
+            Held::OnDevice(given) => given.nonzeros(),
+            Held::OnHost(matrix) => matrix.nonzeros(),
         }
-        let named = |name: &'static str| {
-            move |cause| match cause {
-                Error::Input(text) => Error::Input(format!("{name}: {text}")),
-                other => other,
-            }
+    }
+
+    /// Guesses the elements from the pattern.
+    pub(crate) fn detect_blocks(&self) -> Result<Arc<Partition>> {
+        let (pattern, size) = match &self.0 {
+            Held::OnDevice(given) => (given.blocks()?, given.block_size()),
+            Held::OnHost(matrix) => return Ok(detect_blocks(matrix).into()),
         };
-        let matrix = CsrMatrix::from_arrays(
-            layout,
-            &row_starts.download(config).map_err(named("row_starts"))?,
-            &columns.download(config).map_err(named("columns"))?,
-            &values.download(config).map_err(named("values"))?,
-        );
-        matrix.map(|matrix| Self(Held::OnHost(matrix)))
+        let found = detect_blocks(&CsrMatrix::from_parts(pattern.count(), pattern, Vec::new()));
+        Ok(Partition::from_sizes((0..found.count()).map(|block| size * found.size(block))).into())
+    }
+
+    /// The parameters, with the matrix's GPU unless they name another.
+    pub(crate) fn completed(&self, config: &Config) -> Config {
+        Config { device: config.device.or(self.given().map(Given::device)), ..config.clone() }
     }
 
     /// The number of rows.
@@ -92,6 +117,27 @@ impl DeviceMatrix {
             Held::OnHost(_) => None,
         }
     }
+}
+
+/// The row starts, the columns and the values.
+pub type Arrays<S, C> = (DeviceSlice<S>, DeviceSlice<C>, DeviceSlice<f64>);
+
+/// Copies the arrays to the host. An error names the one at fault.
+pub fn download<S: Index, C: Index>(
+    (row_starts, columns, values): Arrays<S, C>,
+    config: &Config,
+) -> Result<(Vec<S>, Vec<C>, Vec<f64>)> {
+    let named = |name: &'static str| {
+        move |cause| match cause {
+            Error::Input(text) => Error::Input(format!("{name}: {text}")),
+            other => other,
+        }
+    };
+    Ok((
+        row_starts.download(config).map_err(named("row_starts"))?,
+        columns.download(config).map_err(named("columns"))?,
+        values.download(config).map_err(named("values"))?,
+    ))
 }
 
 impl fmt::Debug for DeviceMatrix {

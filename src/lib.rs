@@ -30,6 +30,7 @@ pub mod check;
 mod config;
 mod device_matrix;
 mod devices;
+mod distributed_matrix;
 mod error;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
@@ -63,10 +64,11 @@ pub use config::{
 };
 pub use device_matrix::DeviceMatrix;
 pub use devices::{Devices, Gpu, devices};
+pub use distributed_matrix::DistributedMatrix;
 pub use error::{Error, Result};
 #[cfg(feature = "faer")]
 pub use interop::faer::Preconditioner;
-pub use matrix::{CsrMatrix, DistributedMatrix, Elements, Index, Layout};
+pub use matrix::{CsrMatrix, Elements, Index, Layout};
 pub use operator::Operator;
 pub use ranks::Ranks;
 pub use report::{LevelSummary, Progress, Report, Status, Summary};

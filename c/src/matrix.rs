@@ -1,6 +1,5 @@
 //! Matrices: from arrays on the host or the device, from a file, or as a product.
 
-use std::borrow::Cow;
 use std::ffi::{c_char, c_void};
 use std::ptr;
 
@@ -60,55 +59,54 @@ struct Arrays {
     device: Option<(dgmg::Config, *mut c_void)>,
 }
 
-/// The layout, and on the host the row starts, the columns and the values.
-type Fetched<'a, S, C> = (Layout, Cow<'a, [S]>, Cow<'a, [C]>, Cow<'a, [f64]>);
+/// The error of any rank, on all of them.
+fn agreed<T>(ranks: Option<&Ranks>, outcome: Result<T>) -> Result<T> {
+    match ranks {
+        Some(ranks) => ranks.agree(outcome),
+        None => outcome,
+    }
+}
 
 impl Arrays {
-    unsafe fn fetch<T: Pod>(
-        &self,
-        first: *const T,
-        length: usize,
-        name: &str,
-    ) -> Result<Cow<'_, [T]>> {
-        let Some((config, stream)) = &self.device else {
-            // SAFETY: the contract.
-            return unsafe { array(first, length, name) }.map(Cow::Borrowed);
-        };
-        // SAFETY: the contract.
-        let slice = unsafe { DeviceSlice::new(first.addr() as u64, length, *stream) };
-        slice.download(config).map(Cow::Owned).map_err(|cause| match cause {
-            Error::Input(text) => Error::Input(format!("{name}: {text}")),
-            other => other,
-        })
-    }
-
     unsafe fn with_indices<S: Index + Pod, C: Index + Pod>(
         &self,
         ranks: Option<&Ranks>,
     ) -> Result<Form> {
-        if let (Some((config, stream)), None) = (&self.device, ranks) {
-            let (layout, [rows, blocks, values]) = self.shape()?;
+        let (starts, columns) = (self.row_starts.cast::<S>(), self.columns.cast::<C>());
+        if let Some((config, stream)) = &self.device {
+            let (layout, [rows, blocks, values]) = agreed(ranks, self.shape())?;
             // SAFETY: the contract.
-            let matrix = unsafe {
-                DeviceMatrix::from_arrays(
-                    layout,
-                    DeviceSlice::<S>::new(self.row_starts.addr() as u64, rows, *stream),
-                    DeviceSlice::<C>::new(self.columns.addr() as u64, blocks, *stream),
+            let (starts, columns, values) = unsafe {
+                (
+                    DeviceSlice::<S>::new(starts.addr() as u64, rows, *stream),
+                    DeviceSlice::<C>::new(columns.addr() as u64, blocks, *stream),
                     DeviceSlice::new(self.values.addr() as u64, values, *stream),
-                    config,
                 )
             };
-            return matrix.map(Form::OnDevice);
+            return match ranks {
+                None => DeviceMatrix::from_arrays(layout, starts, columns, values, config)
+                    .map(Form::OnDevice),
+                Some(ranks) => DistributedMatrix::from_device_arrays(
+                    ranks, layout, starts, columns, values, config,
+                )
+                .map(Form::Distributed),
+            };
         }
         // SAFETY: the contract.
-        let fetched = unsafe { self.fetch_all::<S, C>() };
-        let Some(ranks) = ranks else {
-            let (layout, starts, columns, values) = fetched?;
-            return CsrMatrix::from_arrays(layout, &starts, &columns, &values).map(Form::Stored);
-        };
-        let (layout, starts, columns, values) = ranks.agree(fetched)?;
-        DistributedMatrix::from_arrays(ranks, layout, &starts, &columns, &values)
-            .map(Form::Distributed)
+        let checked = self.shape().and_then(|(layout, [rows, blocks, values])| unsafe {
+            Ok((
+                layout,
+                array(starts, rows, "row_starts")?,
+                array(columns, blocks, "columns")?,
+                array(self.values, values, "values")?,
+            ))
+        });
+        let (layout, starts, columns, values) = agreed(ranks, checked)?;
+        match ranks {
+            None => CsrMatrix::from_arrays(layout, starts, columns, values).map(Form::Stored),
+            Some(ranks) => DistributedMatrix::from_arrays(ranks, layout, starts, columns, values)
+                .map(Form::Distributed),
+        }
     }
 
     /// The layout, and the lengths of the three arrays.
@@ -127,17 +125,6 @@ impl Arrays {
             layout,
             [count(self.block_rows, "block_rows")? + 1, blocks, blocks.saturating_mul(size * size)],
         ))
-    }
-
-    unsafe fn fetch_all<S: Pod, C: Pod>(&self) -> Result<Fetched<'_, S, C>> {
-        let (layout, [rows, blocks, values]) = self.shape()?;
-        // SAFETY: the contract.
-        unsafe {
-            let starts = self.fetch(self.row_starts.cast::<S>(), rows, "row_starts")?;
-            let columns = self.fetch(self.columns.cast::<C>(), blocks, "columns")?;
-            let values = self.fetch(self.values, values, "values")?;
-            Ok((layout, starts, columns, values))
-        }
     }
 
     unsafe fn matrix(self, ranks: Option<&Ranks>) -> Result<Matrix> {

@@ -134,8 +134,8 @@ def matrix(
     if on_device:
         facts, places = zip(*map(describe, arrays, names, "CCC"), strict=True)
         kinds = [np.dtype(each["typestr"]) for each in facts]
-        if ranks is None and kinds in (["i4", "i4", "f8"], ["i8", "i8", "f8"]):
-            return size, lambda _: _native.Matrix.on_device(size, places, kinds[0] == "i8")
+        if kinds in (["i4", "i4", "f8"], ["i8", "i8", "f8"]):
+            return size, lambda _: _native.Matrix.on_device(size, places, kinds[0] == "i8", ranks)
         arrays = list(map(download, arrays, names))
     kind = np.int32 if arrays[0].dtype == arrays[1].dtype == np.int32 else np.int64
     starts, columns = (np.require(array, kind, ["C", "A"]) for array in arrays[:2])

@@ -28,7 +28,9 @@ class Matrix:
         threads: str | None,
     ) -> Matrix: ...
     @staticmethod
-    def on_device(size: int, arrays: Sequence[_Device], wide: bool) -> Matrix: ...
+    def on_device(
+        size: int, arrays: Sequence[_Device], wide: bool, ranks: Ranks | None
+    ) -> Matrix: ...
 
 @final
 class Solver:

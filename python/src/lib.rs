@@ -71,6 +71,27 @@ impl Form {
             }
         }
     }
+
+    fn on_device<I: Index>(
+        ranks: Option<&Ranks>,
+        layout: Layout,
+        [starts, columns, values]: &[Device; 3],
+    ) -> dgmg::Result<Self> {
+        let (starts, columns, config) = (starts.slice::<I>(), columns.slice::<I>(), &Config::new());
+        match ranks {
+            None => DeviceMatrix::from_arrays(layout, starts, columns, values.slice(), config)
+                .map(Self::OnDevice),
+            Some(Ranks(ranks)) => DistributedMatrix::from_device_arrays(
+                ranks,
+                layout,
+                starts,
+                columns,
+                values.slice(),
+                config,
+            )
+            .map(Self::Distributed),
+        }
+    }
 }
 
 #[pymethods]
@@ -101,26 +122,15 @@ impl Matrix {
     /// From the row starts, the columns and the values on a device. The indices have 64 bits if they
     /// are `wide`.
     #[staticmethod]
-    fn on_device(py: Python, size: usize, arrays: [Device; 3], wide: bool) -> PyResult<Self> {
-        let (layout, config, [starts, columns, values]) =
-            (Layout::block_csr(size), &Config::new(), arrays);
-        let copy = || match wide {
-            true => DeviceMatrix::from_arrays::<i64, i64>(
-                layout,
-                starts.slice(),
-                columns.slice(),
-                values.slice(),
-                config,
-            ),
-            false => DeviceMatrix::from_arrays::<i32, i32>(
-                layout,
-                starts.slice(),
-                columns.slice(),
-                values.slice(),
-                config,
-            ),
-        };
-        detach(py, copy).map(Form::OnDevice).map(Self).map_err(translate)
+    fn on_device(
+        py: Python,
+        size: usize,
+        arrays: [Device; 3],
+        wide: bool,
+        ranks: Option<&Ranks>,
+    ) -> PyResult<Self> {
+        let copy = if wide { Form::on_device::<i64> } else { Form::on_device::<i32> };
+        detach(py, || copy(ranks, Layout::block_csr(size), &arrays)).map(Self).map_err(translate)
     }
 }
 

@@ -42,12 +42,16 @@ pub trait Numeric: Sync {
     /// one. There is none unless two diagonal entries differ by more than `contrast`. It is collective.
     fn row_weights(&self, matrix: &Matrix, contrast: f64) -> Result<Option<Matrix>>;
 
-    /// `‖A - Aᵀ‖ / ‖A‖`, roughly, once the diagonal is scaled to one. The diagonal `scaling` may be at
-    /// hand. It is collective.
-    fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<f64>;
+    /// `‖A - Aᵀ‖` and `‖A‖`, roughly, once the diagonal is scaled to one. The diagonal `scaling` may be at
+    /// hand.
+    fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<[f64; 2]>;
 
-    /// `‖A x‖ / ‖|A| |x|‖`, with the rows under the diagonal scaling. It is collective.
-    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<f64>;
+    /// `A x` and `‖|A| |x|‖`, with the rows under the diagonal scaling.
+    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<(Vec<f64>, f64)>;
+
+    /// A larger square matrix, with `matrix` in its first block rows and columns. `border` has the rest,
+    /// and is on the host.
+    fn bordered(&self, matrix: &Matrix, border: &Matrix) -> Result<Matrix>;
 
     /// [`Matrix::condensed`] of every `step`th block row, up to the signs.
     fn condensed(&self, matrix: &Matrix, step: usize) -> Result<CsrMatrix>;

@@ -165,8 +165,8 @@ fn in_setup(device: &dyn Device, host: &Matrix, placed: &Matrix) -> Result<Resul
     let start = MultiVector::gaussian(&scaling, 5, Seed(2));
     let mut candidates = device.candidates([host, &diagonal], &scaling, &[], start)?;
     let norm = candidates.try_step(0.5, -0.25)?;
-    let leak = numeric(placed).leak(placed, &Seed(3).gaussian(host.rows()))?;
-    Ok(vec![("the smoothing of candidates", vec![norm]), ("the test of a null vector", vec![leak])])
+    let (leak, _) = numeric(placed).leak(placed, &Seed(3).gaussian(host.rows()))?;
+    Ok(vec![("the smoothing of candidates", vec![norm]), ("the test of a null vector", leak)])
 }
 
 /// An order of the entries of a vector in which no two neighbours stay together.

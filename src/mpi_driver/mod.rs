@@ -133,8 +133,11 @@ impl MpiDriver {
             };
             return Ok(WholeSolver { solver: solver?, driver: self, shares: None });
         }
-        let (blocks, hints) =
-            elements.resolve(matrix.rows(), Some((&matrix, None)), Ranks::alone())?;
+        let (blocks, hints) = elements.resolve(
+            matrix.rows(),
+            || Ok(crate::matrix::detect_blocks(&matrix).into()),
+            Ranks::alone(),
+        )?;
         let system = System::stored(&matrix, &blocks, hints);
         drop(matrix);
         let mut whole = self.solver_of(system, config, saved)?;

@@ -5,7 +5,9 @@ use std::sync::{Arc, OnceLock};
 use crate::backend::{Budget, Factorised, Numeric, Power, numeric};
 use crate::error::refuse;
 use crate::interrupt::Interrupt;
-use crate::matrix::{Arrangement, Cut, Graph, Hints, Matrix, Order, SingularBlock, Splitting};
+use crate::matrix::{
+    Arrangement, Cut, Graph, Hints, Matrix, Order, Overlap, SingularBlock, Splitting,
+};
 use crate::random::Seed;
 use crate::{Error, Precision, Result};
 
@@ -68,6 +70,13 @@ impl Fine {
     /// The backend that holds the operator.
     pub fn numeric(&self) -> &dyn Numeric {
         numeric(&self.operator)
+    }
+
+    /// The operator with so many `layers` of other ranks' elements around it, where the operator is.
+    pub fn overlap(&self, layers: usize) -> Result<Overlap> {
+        Overlap::by(&self.operator, layers, |border| {
+            self.numeric().bordered(&self.operator, border)
+        })
     }
 
     /// The same level with its operator on the host.

@@ -1,13 +1,15 @@
 //! A solver over several ranks.
 
 use std::sync::Arc;
+use std::time::Instant;
 
-use super::{Reuse, Solver};
+use super::placement::Adopter;
+use super::{Machine, Reuse, Solver};
 use crate::backend::cuda::Cuda;
 use crate::error::require;
 use crate::matrix::{Hints, Partition, System};
 use crate::setup::plan::check_for_ranks;
-use crate::{Backend, Config, DistributedMatrix, Elements, Ranks, Result, memory, ranks};
+use crate::{Backend, Config, DistributedMatrix, Elements, Ranks, Result, ranks};
 
 impl Solver {
     /// Builds one solver for the rows of all ranks. Each gives its own `elements`, numbered from 0,
@@ -23,24 +25,27 @@ impl Solver {
         elements: &Elements,
         config: &Config,
     ) -> Result<Self> {
+        let (start, config) = (Instant::now(), &matrix.own.completed(config));
         if matrix.ranks().is_alone() {
             // A communicator of one process may still be one of several on its node.
             let is_free = config.context.is_none() && config.backend != Some(Backend::Cpu);
             let by_launcher =
                 || Cuda::number_for(ranks::number_on_node().filter(|_| is_free)?).ok();
             let config = Config { device: config.device.or_else(by_launcher), ..config.clone() };
-            return Self::new(&matrix.own, elements, &config);
+            return Self::from_device(&matrix.own, elements, &config);
         }
         let ranks = &matrix.ranks().duplicate();
         let mut solver = ranks.together(|| {
             ranks.require_same("the parameters", config.of_all_ranks())?;
+            check_for_ranks(config)?;
+            let machine = Machine::new(config, ranks)?;
+            let adopter = machine.adopter(config)?;
             let resolve = |_: Option<&_>| {
                 let (blocks, hints) =
-                    elements.resolve(matrix.rows(), Some((&matrix.own, None)), ranks)?;
-                system(matrix, ranks, &blocks, hints)
+                    elements.resolve(matrix.rows(), || matrix.own.detect_blocks(), ranks)?;
+                system(matrix, (ranks, &adopter), &blocks, hints)
             };
-            check_for_ranks(config)?;
-            Self::create(ranks, config, resolve, None)
+            Self::on((machine, start), config, resolve, None)
         })?;
         solver.installed.summary.blocks_detected = elements.is_detected();
         Ok(solver)
@@ -53,29 +58,36 @@ impl Solver {
     /// As for [`Solver::update`], on any rank; and if the matrix is on other ranks.
     pub fn update_distributed(&mut self, matrix: &DistributedMatrix, reuse: Reuse) -> Result<()> {
         if self.ranks().is_alone() && matrix.ranks().is_alone() {
-            return self.update(&matrix.own, reuse);
+            return match matrix.own.given() {
+                Some(_) => self.update_from_device(&matrix.own, reuse),
+                None => self.update(&matrix.own.download()?, reuse),
+            };
         }
-        self.update_with(matrix.own.shape(), reuse, |solver| {
+        self.update_with((matrix.rows(), matrix.rows()), reuse, |solver| {
             let [given, ranks] = [matrix.ranks(), solver.ranks()];
             require!(
                 (given.rank(), given.size()) == (ranks.rank(), ranks.size()),
                 "the new matrix is on other ranks than the solver"
             );
             let earlier = &solver.installed.system;
-            system(matrix, ranks, earlier.blocks(), earlier.hints.clone())
+            system(
+                matrix,
+                (ranks, &solver.machine.adopter(&solver.config)?),
+                earlier.blocks(),
+                earlier.hints.clone(),
+            )
         })
     }
 }
 
 fn system(
     matrix: &DistributedMatrix,
-    ranks: &Ranks,
+    (ranks, adopter): (&Ranks, &Adopter),
     blocks: &Arc<Partition>,
     hints: Arc<Hints>,
 ) -> Result<System> {
     let off_diagonal = matrix.off_diagonal(ranks, blocks, hints.grouping.as_ref())?;
-    let mut system =
-        memory::guarded(matrix.nonzeros(), || Ok(System::stored(&matrix.own, blocks, hints)))?;
+    let mut system = adopter.system(&matrix.own, blocks, hints)?;
     (system.matrix.off_diagonal, system.nonzeros) = (Some(off_diagonal), matrix.nonzeros());
     Ok(system)
 }

@@ -20,8 +20,8 @@ use self::install::Installed;
 pub(crate) use self::machine::Machine;
 pub use self::reuse::Reuse;
 pub use self::solving::SolveOptions;
-use crate::backend::cuda::Given;
-use crate::matrix::System;
+use crate::error::require;
+use crate::matrix::{System, detect_blocks};
 use crate::setup::plan;
 use crate::setup::saved::Saved;
 use crate::{
@@ -64,13 +64,13 @@ impl Solver {
         elements: &Elements,
         config: &Config,
     ) -> Result<Self> {
-        let (start, device) = (Instant::now(), config.device.or(matrix.given().map(Given::device)));
-        let config = &Config { device, ..config.clone() };
+        let (start, config) = (Instant::now(), &matrix.completed(config));
         let machine = Machine::new(config, Ranks::alone())?;
-        let adopt = machine.adopter(config)?;
-        let system = |_: Option<&Saved>| match adopt(matrix, elements)? {
-            Some(system) => Ok(system),
-            None => system_of(&matrix.download()?, elements, None),
+        let adopter = machine.adopter(config)?;
+        let system = |_: Option<&Saved>| {
+            let (blocks, hints) =
+                elements.resolve(matrix.rows(), || matrix.detect_blocks(), Ranks::alone())?;
+            adopter.system(matrix, &blocks, hints)
         };
         let mut solver = Self::on((machine, start), config, system, None)?;
         solver.installed.summary.blocks_detected = elements.is_detected();
@@ -110,7 +110,12 @@ impl Solver {
     ) -> Result<Self> {
         let (start, config) = (Instant::now(), &plan::for_operator(config, operator.backend())?);
         let machine = Machine::new(config, Ranks::alone())?;
-        let elements = elements.resolve(operator.rows, None, Ranks::alone())?;
+        require!(
+            elements.has_sizes(),
+            "the blocks of an operator cannot be detected or mapped; give their sizes"
+        );
+        let elements =
+            elements.resolve(operator.rows, || unreachable!("they are given"), Ranks::alone())?;
         let system = machine.probe(operator, elements, config)?;
         Self::on((machine, start), config, |_| Ok(system), None)
     }
@@ -227,11 +232,12 @@ impl Solver {
 }
 
 fn system_of(matrix: &CsrMatrix, elements: &Elements, saved: Option<&Saved>) -> Result<System> {
-    let known = saved.map(|saved| &saved.blocks);
+    let known =
+        saved.map(|saved| saved.blocks.clone()).filter(|known| known.unknowns() == matrix.rows());
+    let detect = || Ok(known.unwrap_or_else(|| detect_blocks(matrix).into()));
     CsrMatrix::check_square(matrix.shape())?;
     memory::guarded(matrix.nonzeros(), || {
-        let (blocks, hints) =
-            elements.resolve(matrix.rows(), Some((matrix, known)), Ranks::alone())?;
+        let (blocks, hints) = elements.resolve(matrix.rows(), detect, Ranks::alone())?;
         Ok(System::stored(matrix, &blocks, hints))
     })
 }

@@ -1,18 +1,22 @@
 //! The setup on a device: the matrix goes there first, or has been there all along.
 
+use std::sync::Arc;
+
 use super::install::Installed;
 use super::machine::{Machine, PRELOAD_HEADROOM, Preloaded};
 use super::replay::Replay;
 use crate::backend::cuda::Cuda;
 use crate::backend::{Device, Storage};
-use crate::matrix::System;
+use crate::matrix::{Hints, Partition, Remote, System};
 use crate::setup::{Scheme, Spaces, plan};
-use crate::{Config, DeviceMatrix, Elements, Error, Ranks, Result};
+use crate::{Config, DeviceMatrix, Error, Result, memory};
 
 /// A setup takes at least so many bytes for each entry: the matrix as it arrives, and in blocks.
 const LEAST_BYTES: u64 = 20;
 
 const NO_ROOM: &str = "the matrix and its setup do not fit on the GPU together";
+const DOWNLOADED: &str =
+    "the matrix was copied to the host, for a step of the setup that runs only there";
 
 /// The device has left a setup to the host.
 #[derive(Default)]
@@ -84,7 +88,10 @@ impl Machine {
             }
             let build = || machine.build(analysis, (choice, candidates), None, config);
             let (installed, journal) = gpu.journalled(&system.matrix, build);
-            let installed = installed?.explained(choice.reason.clone());
+            let mut installed = installed?.explained(choice.reason.clone());
+            if machine.ranks.any(system.matrix.remote().is_some_and(Remote::was_downloaded))? {
+                installed.summary.notes.push(DOWNLOADED.into());
+            }
             let journal = journal.filter(|_| installed.is_remote && installed.spaces.is_some());
             machine.replay = journal.map(|journal| Replay::new(journal, &installed)).transpose()?;
             Ok(Ok(installed))
@@ -92,28 +99,34 @@ impl Machine {
         Ok(outcome?.unwrap_or_else(|reason| Err(reason.into())))
     }
 
-    /// Makes the system of a matrix that the caller has on a device. It stays there if it can.
-    pub(super) fn adopter(
+    /// What takes over a matrix that the caller has on a device.
+    pub(super) fn adopter(&self, config: &Config) -> Result<Adopter> {
+        let gpu = self.gpu.clone().zip(self.budget(config)?.map(|budget| budget.bytes));
+        Ok(Adopter(gpu.filter(|_| plan::sets_up_on_device(plan::asked_method(config)))))
+    }
+}
+
+/// The GPU that the setup may run on, and the bytes that it may take there.
+pub struct Adopter(Option<(Cuda, u64)>);
+
+impl Adopter {
+    /// The system of a matrix in these blocks. It stays on its device if it can.
+    pub fn system(
         &self,
-        config: &Config,
-    ) -> Result<impl Fn(&DeviceMatrix, &Elements) -> Result<Option<System>> + use<>> {
-        let gpu = self.gpu.clone().zip(self.budget(config)?);
-        let gpu = gpu.filter(|_| plan::sets_up_on_device(plan::asked_method(config)));
-        Ok(move |matrix: &DeviceMatrix, elements: &Elements| {
-            let Some(((gpu, budget), given)) = gpu.as_ref().zip(matrix.given()) else {
-                return Ok(None);
-            };
-            let elements =
-                given.is_on(gpu).then(|| elements.by_sizes(given.block_size(), || given.blocks()));
-            let Some(elements) = elements.transpose()?.flatten() else { return Ok(None) };
-            let (blocks, hints) = elements.resolve(given.rows(), None, Ranks::alone())?;
-            if blocks.max_size() == 1 {
-                return Ok(None);
-            }
-            match gpu.within(budget.bytes, || given.in_elements(gpu, &blocks)) {
-                (_, true) => Ok(None),
-                (placed, _) => Ok(Some(System::placed(placed?, given.nonzeros(), hints))),
-            }
+        matrix: &DeviceMatrix,
+        blocks: &Arc<Partition>,
+        hints: Arc<Hints>,
+    ) -> Result<System> {
+        if let (Some((gpu, bytes)), Some(given)) = (&self.0, matrix.given())
+            && given.is_on(gpu)
+            && blocks.max_size() > 1
+            && hints.grouping.is_none()
+            && let (placed, false) = gpu.within(*bytes, || given.in_elements(gpu, blocks))
+        {
+            return Ok(System::placed(placed?, given.nonzeros(), hints));
+        }
+        memory::guarded(matrix.nonzeros(), || {
+            Ok(System::stored(&matrix.download()?, blocks, hints))
         })
     }
 }

@@ -12,7 +12,7 @@ use crate::matrix::{Matrix, System};
 use crate::setup::analysis::{Analysis, is_symmetric, null_space};
 use crate::setup::plan::{self, Choice, Plan};
 use crate::setup::{Builder, saved};
-use crate::{CsrMatrix, DeviceMatrix, Elements, Error, Krylov, Operator, Result, memory};
+use crate::{CsrMatrix, DeviceMatrix, Error, Krylov, Operator, Result, memory};
 
 const KEPT_PRECONDITIONER: &str = "the preconditioner is that of earlier values";
 const KEPT_SPACES: &str = "the coarse spaces are those of earlier values";
@@ -59,21 +59,18 @@ impl Solver {
     pub fn update_from_device(&mut self, matrix: &DeviceMatrix, reuse: Reuse) -> Result<()> {
         self.update_with((matrix.rows(), matrix.rows()), reuse, |solver| {
             solver.require_alone()?;
-            let System { hints, matrix: earlier, .. } = &solver.installed.system;
-            if let Some(given) = matrix.given().filter(|_| hints.grouping.is_none()) {
-                let conform = |journal: &Journal| journal.conformed(given);
-                if let Some(system) = solver.conformed(reuse, given.nonzeros(), conform)? {
-                    return Ok(system);
-                }
-                let blocks = &earlier.pattern.rows;
-                let elements = Elements::with_sizes(
-                    (0..blocks.count()).map(|block| blocks.size(block)).collect(),
-                );
-                if let Some(system) = solver.machine.adopter(&solver.config)?(matrix, &elements)? {
-                    return Ok(System { hints: hints.clone(), ..system });
-                }
+            let earlier = &solver.installed.system;
+            if let Some(given) = matrix.given()
+                && let Some(system) =
+                    solver.conformed(reuse, given.nonzeros(), |journal| journal.conformed(given))?
+            {
+                return Ok(system);
             }
-            Ok(solver.stored(&matrix.download()?))
+            solver.machine.adopter(&solver.config)?.system(
+                matrix,
+                earlier.blocks(),
+                earlier.hints.clone(),
+            )
         })
     }
 

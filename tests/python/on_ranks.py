@@ -5,6 +5,7 @@ import gc
 import os
 import signal
 import sys
+from pathlib import Path
 
 import dgmg
 import mpi4py
@@ -12,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from conftest import ROOT
+from device import Device
 
 # The one backend's checks run with MPI bound to the first thread, and the other's without.
 mpi4py.rc.thread_level = {"cpu": "funneled", "cuda": "multiple"}[sys.argv[1]]
@@ -264,6 +266,38 @@ def a_device_that_fails_on_one_rank_ends_the_call_on_all():
     assert driver.cuSimCounter(b"live_bytes") == driver.cuSimCounter(b"leaked_bytes") == 0
 
 
+def a_matrix_on_the_devices_stays_there():
+    gpu, folder = Device(RANK % 2), Path(sys.argv[2])
+
+    def placed(matrix, rows):
+        """Rank 0 has blocks, rank 1 has entries in no order, and rank 2 has no rows."""
+        own = matrix[rows].tobsr((size, size)) if RANK == 0 else matrix[rows]
+        if RANK == 1:
+            order = np.lexsort((rough(own.nnz), own.tocoo().row))
+            own.indices, own.data = own.indices[order], own.data[order]
+        return own if RANK == 2 else gpu.matrix(own)
+
+    # The samples and the coarse levels of these small systems are a large share of them.
+    for name, size, most in ("poisson", 15, 0.5), ("euler", 12, 0.9):
+        matrix = sp.load_npz(folder / name / "A.npz").tocsr()
+        count = matrix.shape[0] // size
+        rows = rows_of([0, count // 2, count, count], size)
+        given, before = placed(matrix, rows), gpu.counters()[1]
+        solver = dgmg.Solver(given, size, comm=WORLD, backend="cuda")
+        share = (gpu.counters()[1] - before) / (4 * matrix.nnz)
+        assert not any("host" in note for note in solver.summary["notes"]), solver
+        assert share < most, (name, share)
+        reports = [
+            solve(each, matrix, rows, tol=1e-3)[1]
+            for each in (solver, build(matrix, rows, size, backend="cpu"))
+        ]
+        assert all(reports) and abs(reports[0].iterations - reports[1].iterations) <= 1
+    solver.update(placed(2 * matrix, rows), "preconditioner")
+    assert solve(solver, 2 * matrix, rows, tol=1e-3)[1]
+    matrix.data[-1] = np.inf
+    fails(lambda: solver.update(placed(matrix, rows)), r"^rank 1: entry \(.* is inf")
+
+
 CHECKS = {
     "cpu": [
         any_shares_take_the_iterations_of_one_process,
@@ -276,7 +310,10 @@ CHECKS = {
         ctrl_c_on_one_rank_ends_the_solve_on_all,
         parts_of_the_world_solve_apart,
     ],
-    "cuda": [a_device_that_fails_on_one_rank_ends_the_call_on_all],
+    "cuda": [
+        a_device_that_fails_on_one_rank_ends_the_call_on_all,
+        a_matrix_on_the_devices_stays_there,
+    ],
 }
 
 for check in CHECKS[BACKEND]:

@@ -6,13 +6,13 @@ import signal
 import subprocess
 import sys
 import threading
-from types import SimpleNamespace
 
 import dgmg
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from conftest import ROOT, run
+from device import Device
 from scipy.sparse.linalg import bicgstab, cg, gmres
 
 POISSON = ROOT / "examples/data/poisson.npz"
@@ -172,46 +172,9 @@ except KeyboardInterrupt:
     assert (first, rest) == ("running\n", "converged\n")
 
 
-class Device:
-    """The simulated one, as an array library would use it."""
-
-    def __init__(self):
-        self.driver, context = ctypes.CDLL("libcuda.so.1"), ctypes.c_void_p()
-        self.call("cuInit", 0)
-        self.call("cuDevicePrimaryCtxRetain", ctypes.addressof(context), 0)
-        self.call("cuCtxSetCurrent", context.value)
-
-    def call(self, name, *numbers):
-        assert getattr(self.driver, name)(*map(ctypes.c_uint64, numbers)) == 0
-
-    def make(self, name, argument):
-        result = ctypes.c_uint64()
-        self.call(name, ctypes.addressof(result), argument)
-        return result.value
-
-    def array(self, host, **changes):
-        """On a stream of its own, which is not waited for."""
-        stream, address = self.make("cuStreamCreate", 1), self.make("cuMemAlloc_v2", host.nbytes)
-        self.call("cuMemcpyHtoDAsync_v2", address, host.ctypes.data, host.nbytes, stream)
-        facts = host.__array_interface__ | {"data": (address, False), "stream": stream}
-        return SimpleNamespace(__cuda_array_interface__=facts | changes)
-
-    def get(self, array):
-        facts = array.__cuda_array_interface__
-        host = np.empty(facts["shape"], order="F")
-        words = host.ctypes.data, facts["data"][0], host.nbytes, facts["stream"]
-        self.call("cuMemcpyDtoHAsync_v2", *words)
-        return host
-
-    def counters(self):
-        names = b"host_to_device_bytes device_to_host_bytes synchronisations faults"
-        return [self.driver.cuSimCounter(name) for name in names.split()]
-
-
 def test_device_arrays_and_their_streams(simulator):
     gpu = Device()
-    parts = {name: gpu.array(getattr(A, name)) for name in ("data", "indices", "indptr")}
-    solver = dgmg.Solver(SimpleNamespace(shape=A.shape, format="csr", **parts), 8, backend="cuda")
+    solver = dgmg.Solver(gpu.matrix(A), 8, backend="cuda")
     b, x = gpu.array(B), gpu.array(np.nan * B)
     before = gpu.counters()
     assert solver.precondition(b, out=x) is x and gpu.counters() == before and before[3] == 0
@@ -245,14 +208,10 @@ def test_a_matrix_and_its_update_stay_on_the_device(simulator, program, tmp_path
     gpu, matrix = Device(), sp.load_npz(tmp_path / "A.npz")
     matrix = matrix.tobsr((15, 15)) if form == "bsr" else matrix.tocsr()
 
-    def on_device(given):
-        parts = {name: gpu.array(getattr(given, name)) for name in ("data", "indices", "indptr")}
-        return SimpleNamespace(shape=given.shape, format=form, blocksize=(15, 15), **parts)
-
     def share_moved():
         return sum(gpu.counters()[:2]) / (matrix.data.nbytes + matrix.indices.nbytes)
 
-    old, new, start = on_device(matrix), on_device(2 * matrix), share_moved()
+    old, new, start = gpu.matrix(matrix), gpu.matrix(2 * matrix), share_moved()
     solver, after_setup = dgmg.Solver(old, 15, backend="cuda"), share_moved()
     solver.update(new, "coarse-spaces")
     assert after_setup - start < 0.2 and share_moved() - after_setup < 0.01

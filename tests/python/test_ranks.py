@@ -121,11 +121,13 @@ def test_an_error_is_told_once(tmp_path, words, message):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "cuda"])
-def test_the_library(request, backend):
+def test_the_library(request, dgmg, tmp_path, backend):
     if backend == "cuda":
         request.getfixturevalue("simulator")
-    script = ROOT / "tests/python/on_ranks.py"
-    done = mpirun(3, sys.executable, "-m", "mpi4py", script, backend, CUDA_SIM_DEVICES="2")
+        dgmg("model poisson --shape tri --basis orthogonal --degree 4 --cells 26 --export poisson")
+        dgmg("model euler --shape tri --degree 1 --cells 26 --export euler")
+    script = [sys.executable, "-m", "mpi4py", ROOT / "tests/python/on_ranks.py", backend, tmp_path]
+    done = mpirun(3, *script, CUDA_SIM_DEVICES="2")
     assert done.returncode == 0 and "passed" in done.stdout, done.stdout + done.stderr
 
 

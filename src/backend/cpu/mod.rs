@@ -15,7 +15,7 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use self::kernels::{Pass, Schedule};
-pub use self::numeric::{HOST, NEARLY_SINGULAR, radius};
+pub use self::numeric::{HOST, NEARLY_SINGULAR, probed_asymmetry, radius};
 use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};

@@ -29,5 +29,5 @@ pub use self::driver::{Driver, OLDEST_CUDA};
 pub use self::foreign::DeviceSlice;
 pub use self::gpu::Cuda;
 pub use self::module::embedded_targets;
-pub use self::numeric::{Given, Journal};
+pub use self::numeric::{Given, Journal, Strays};
 pub use self::nvrtc::Nvrtc;

@@ -102,11 +102,18 @@ pub struct StoredView {
     pub panels: Address,
     row_starts: Address,
     runs: Address,
-    pub values: Address,
+    values: Address,
     panel_count: u32,
     run_width: u32,
     uniform_height: u32,
     pack: u32,
+}
+
+impl StoredView {
+    /// A matrix of so many panels with no arrays yet.
+    pub fn unallocated(panel_count: usize, run_width: usize) -> Self {
+        Self { panel_count: panel_count as u32, run_width: run_width as u32, ..Self::default() }
+    }
 }
 
 impl Stored {

@@ -2,13 +2,11 @@
 
 mod cut;
 mod halo;
-mod input;
 mod off_diagonal;
 mod overlap;
 mod products;
 
 pub use cut::{Cut, Side};
 pub use halo::{BlockId, Halo};
-pub use input::DistributedMatrix;
 pub use off_diagonal::OffDiagonal;
 pub use overlap::Overlap;

@@ -179,28 +179,13 @@ impl Matrix {
         let Some(OffDiagonal { matrix: outer, .. }) = self.off_diagonal.as_deref() else {
             return self.clone();
         };
-        let (Pattern { rows, columns, blocks, .. }, beyond) = (&*self.pattern, &*outer.pattern);
-        let join = |(): &mut (), row: usize, list: &mut Vec<u32>| {
-            list.extend(&blocks[row]);
-            list.extend(beyond.blocks[row].iter().map(|ghost| ghost + columns.count() as u32));
-        };
-        let all = Arc::new(columns.followed_by(&beyond.columns));
-        let pattern = Pattern::new(rows.clone(), all, Jagged::build(rows.count(), || (), join));
-        let Some(own) = self.entries() else {
-            let copy = |(): &mut (), row, panel: &mut [f64]| {
-                let (front, back) = panel.split_at_mut(self.pattern.panel_range(row).len());
-                self.write_panel(row, front);
-                outer.write_panel(row, back);
-            };
-            return Self::build(pattern, || (), copy);
-        };
-        let (outer, first) = (outer.to_csr(), columns.unknowns() as u32);
-        let join = |(): &mut (), row: usize, entries: &mut Row| {
-            entries.extend(own.entries(row));
-            entries.extend(outer.entries(row).map(|(ghost, value)| (first + ghost, value)));
-        };
-        let entries = CsrMatrix::build((self.rows(), pattern.columns.unknowns()), || (), join);
-        Self::of_entries(pattern, entries)
+        let (Pattern { rows, columns, .. }, beyond) = (&*self.pattern, &*outer.pattern);
+        let items =
+            beyond.blocks.items.iter().map(|ghost| ghost + columns.count() as u32).collect();
+        let blocks = Jagged { starts: beyond.blocks.starts.clone(), items };
+        let pattern =
+            Pattern::new(rows.clone(), columns.followed_by(&beyond.columns).into(), blocks);
+        self.bordered(&Self { pattern: pattern.into(), ..outer.clone() })
     }
 
     /// Drops the empty block rows, and lists the rows that are left. The panels are shared.

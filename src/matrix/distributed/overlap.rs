@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use super::products::Place;
 use crate::Result;
-use crate::matrix::{Arrangement, BlockId, CsrMatrix, Halo, Matrix, OffDiagonal, Partition, Row};
+use crate::matrix::{
+    Arrangement, BlockId, CsrMatrix, Halo, Jagged, Matrix, OffDiagonal, Partition, Pattern, Row,
+};
 
 /// A principal submatrix: the rank's own blocks, and then the ghosts.
 pub struct Overlap {
@@ -16,8 +18,17 @@ pub struct Overlap {
 }
 
 impl Overlap {
-    /// `depth` is the number of layers.
+    /// The overlap on the host. `depth` is the number of layers.
     pub fn new(matrix: &Matrix, depth: usize) -> Result<Self> {
+        Self::by(matrix, depth, |border| Ok(matrix.on_host()?.bordered(border)))
+    }
+
+    /// The overlap that is made by `bordered`, as by [`Matrix::bordered`].
+    pub fn by(
+        matrix: &Matrix,
+        depth: usize,
+        bordered: impl FnOnce(&Matrix) -> Result<Matrix>,
+    ) -> Result<Self> {
         let off_diagonal = matrix.off_diagonal.as_ref().expect("the matrix is distributed");
         let (ranks, blocks) = (matrix.ranks(), &matrix.pattern.rows);
         let mut halos = vec![off_diagonal.halo.clone()];
@@ -45,18 +56,18 @@ impl Overlap {
         };
         let locate = |place: Place| Some([halo.column(place.row), column(place.column)?]);
         let theirs = matrix.rows_for(&halo)?.matrix([&halo.columns, &all], locate);
-        let [own, outer, theirs] =
-            [matrix, &off_diagonal.within(&halo), &theirs].map(Matrix::to_csr);
-        let first = blocks.unknowns();
-        let fill = |(): &mut (), row: usize, entries: &mut Row| match row.checked_sub(first) {
-            Some(ghost) => entries.extend(theirs.entries(ghost)),
-            None => {
-                let beyond = outer.entries(row).map(|(ghost, value)| (first as u32 + ghost, value));
-                entries.extend(own.entries(row).chain(beyond));
-            }
+        let (outer, count) = (off_diagonal.within(&halo), blocks.count());
+        let list = |(): &mut (), row: usize, list: &mut Vec<u32>| match row.checked_sub(count) {
+            Some(ghost) => list.extend(&theirs.pattern.blocks[ghost]),
+            None => list.extend(outer.pattern.blocks[row].iter().map(|ghost| count as u32 + ghost)),
         };
-        let entries = CsrMatrix::build((all.unknowns(), all.unknowns()), || (), fill);
-        Ok(Self { matrix: Matrix::from_csr(&entries, &all), halo, layers })
+        let copy = |(): &mut (), row: usize, panel: &mut [f64]| match row.checked_sub(count) {
+            Some(ghost) => theirs.write_panel(ghost, panel),
+            None => outer.write_panel(row, panel),
+        };
+        let pattern =
+            Pattern::new(all.clone(), all.clone(), Jagged::build(all.count(), || (), list));
+        Ok(Self { matrix: bordered(&Matrix::build(pattern, || (), copy))?, halo, layers })
     }
 
     /// The matrix that fetches some `picked` blocks of the overlap from a distributed vector, whose
@@ -76,5 +87,54 @@ impl Overlap {
         let outer = select(&halo.columns, &|block| ghost(block).map(|id| halo.column(id)));
         Ok(select(blocks, &|block| ghost(block).is_none().then_some(block))
             .with_off_diagonal(Some(OffDiagonal::new(outer, halo))))
+    }
+}
+
+impl Pattern {
+    /// The pattern of [`Matrix::bordered`].
+    pub fn bordered(&self, border: &Self) -> Self {
+        let join = |(): &mut (), row: usize, list: &mut Vec<u32>| {
+            if row < self.rows.count() {
+                list.extend(&self.blocks[row]);
+            }
+            list.extend(&border.blocks[row]);
+        };
+        Self::new(
+            border.rows.clone(),
+            border.columns.clone(),
+            Jagged::build(border.rows.count(), || (), join),
+        )
+    }
+}
+
+impl Matrix {
+    /// A larger matrix, with the rank's own block in its first block rows and columns. `border` has the
+    /// rest, in panels.
+    pub fn bordered(&self, border: &Self) -> Self {
+        let (pattern, count) = (self.pattern.bordered(&border.pattern), self.pattern.rows.count());
+        let Some(own) = self.entries() else {
+            let copy = |(): &mut (), row: usize, panel: &mut [f64]| {
+                let (front, back) =
+                    panel.split_at_mut(panel.len() - border.pattern.panel_range(row).len());
+                if row < count {
+                    self.write_panel(row, front);
+                }
+                border.write_panel(row, back);
+            };
+            return Self::build(pattern, || (), copy);
+        };
+        let outer = border.to_csr();
+        let join = |(): &mut (), row: usize, entries: &mut Row| {
+            if row < own.rows() {
+                entries.extend(own.entries(row));
+            }
+            entries.extend(outer.entries(row));
+        };
+        let entries = CsrMatrix::build(outer.shape(), || (), join);
+        if pattern.has_points() {
+            Self::of_points(entries)
+        } else {
+            Self::of_entries(pattern, entries)
+        }
     }
 }

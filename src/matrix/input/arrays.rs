@@ -74,7 +74,7 @@ impl CsrMatrix {
         columns: &[impl Index],
         values: &[f64],
     ) -> Result<Self> {
-        let rows = layout.rows(row_starts)?;
+        let rows = layout.rows(row_starts.len())?;
         Self::check_shape(rows, rows)?;
         Self::creating(values.len(), || {
             let starts = layout.check(row_starts, columns, values, rows)?;
@@ -95,11 +95,11 @@ impl CsrMatrix {
 }
 
 impl Layout {
-    /// The number of scalar rows.
-    pub(in crate::matrix) fn rows(self, row_starts: &[impl Index]) -> Result<usize> {
+    /// The number of scalar rows, from the number of row starts.
+    pub(crate) fn rows(self, row_starts: usize) -> Result<usize> {
         check_block_size(self.block_size)?;
-        require!(!row_starts.is_empty(), "the matrix has no rows, and no row starts");
-        let rows = (row_starts.len() - 1) * self.block_size;
+        require!(row_starts > 0, "the matrix has no rows, and no row starts");
+        let rows = (row_starts - 1).saturating_mul(self.block_size);
         CsrMatrix::check_shape(rows.max(1), 1).map(|()| rows)
     }
 
@@ -109,7 +109,7 @@ impl Layout {
     }
 
     /// Checks rows of a matrix with `width` scalar columns, and returns their starts from 0.
-    pub(in crate::matrix) fn check(
+    pub(crate) fn check(
         self,
         row_starts: &[impl Index],
         columns: &[impl Index],
@@ -149,7 +149,7 @@ impl Layout {
     }
 
     /// The columns and values of a scalar row, once the arrays have passed [`Layout::check`].
-    pub(in crate::matrix) fn entries(
+    pub(crate) fn entries(
         self,
         starts: &[usize],
         columns: &[impl Index],

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{arrays::check_block_size, detect::detect_blocks};
+use super::arrays::check_block_size;
 use crate::Result;
 use crate::error::{refuse, require};
-use crate::matrix::{CsrMatrix, Grouping, Jagged, MAX_BLOCK_SIZE, Partition};
+use crate::matrix::{CsrMatrix, Grouping, MAX_BLOCK_SIZE, Partition};
 use crate::ranks::Ranks;
 
 /// How the unknowns belong to elements, and whatever else you know of the discretisation. The
@@ -117,32 +117,17 @@ impl Elements {
         matches!(self.sizes, Sizes::Detect)
     }
 
-    /// The same elements by their sizes, if their unknowns are adjacent. A matrix that is stored in
-    /// blocks of some `size` gives the `pattern` of those, if the elements are to be detected.
-    pub(crate) fn by_sizes(
-        &self,
-        size: usize,
-        pattern: impl FnOnce() -> Result<Jagged<u32>>,
-    ) -> Result<Option<Self>> {
-        let sizes = match &self.sizes {
-            Sizes::Mapped(_) => return Ok(None),
-            Sizes::Detect => {
-                let columns = pattern()?;
-                let found =
-                    detect_blocks(&CsrMatrix::from_parts(columns.count(), columns, Vec::new()));
-                Sizes::Listed((0..found.count()).map(|block| size * found.size(block)).collect())
-            }
-            given => given.clone(),
-        };
-        Ok(Some(Self { sizes, hints: self.hints.clone() }))
+    /// Whether the sizes are given, and the unknowns of an element are adjacent.
+    pub(crate) fn has_sizes(&self) -> bool {
+        matches!(self.sizes, Sizes::Uniform(_) | Sizes::Listed(_))
     }
 
-    /// Returns the blocks and the hints, after checking that they fit `rows`. `matrix` is `None`
-    /// for an operator. It may come with blocks that are already known, which spares detection.
+    /// Returns the blocks and the hints, after checking that they fit `rows`. `detect` finds the blocks if
+    /// they are not given.
     pub(crate) fn resolve(
         &self,
         rows: usize,
-        matrix: Option<(&CsrMatrix, Option<&Arc<Partition>>)>,
+        detect: impl FnOnce() -> Result<Arc<Partition>>,
         ranks: &Ranks,
     ) -> Result<(Arc<Partition>, Arc<Hints>)> {
         if ranks.is_alone() {
@@ -150,8 +135,8 @@ impl Elements {
         }
         self.hints.check_vectors(rows, ranks)?;
         let mut hints = self.hints.clone();
-        let partition = match (&self.sizes, matrix) {
-            (&Sizes::Uniform(size), _) => {
+        let partition = match &self.sizes {
+            &Sizes::Uniform(size) => {
                 check_block_size(size)?;
                 require!(
                     rows.is_multiple_of(size),
@@ -159,8 +144,8 @@ impl Elements {
                 );
                 Arc::new(Partition::regular(rows, size))
             }
-            (Sizes::Listed(sizes), _) => listed(sizes, rows)?,
-            (Sizes::Mapped(elements), Some(_)) => {
+            Sizes::Listed(sizes) => listed(sizes, rows)?,
+            Sizes::Mapped(elements) => {
                 let (grouping, sizes) = Grouping::of(elements, rows)?;
                 let blocks = listed(&sizes, rows)?;
                 if !elements.is_sorted() {
@@ -169,12 +154,8 @@ impl Elements {
                 }
                 blocks
             }
-            (Sizes::Detect, _) if rows == 0 => Arc::new(Partition::regular(0, 1)),
-            (Sizes::Detect, Some((_, Some(known)))) if known.unknowns() == rows => known.clone(),
-            (Sizes::Detect, Some((matrix, _))) => Arc::new(detect_blocks(matrix)),
-            (_, None) => {
-                refuse!("the blocks of an operator cannot be detected or mapped; give their sizes")
-            }
+            Sizes::Detect if rows == 0 => Arc::new(Partition::regular(0, 1)),
+            Sizes::Detect => detect()?,
         };
         let count = partition.count();
         let mut faces = hints.faces.iter().flatten();

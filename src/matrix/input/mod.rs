@@ -9,6 +9,7 @@ mod system;
 mod triplets;
 
 pub use arrays::{Index, Layout};
+pub use detect::detect_blocks;
 pub use elements::{Elements, GivenLevel, Hints};
 pub use grouping::Grouping;
 pub use probing::{Apply, probe};

@@ -23,6 +23,8 @@ pub trait Remote: Any + Debug + Send + Sync {
     /// The host's copy, which the first call makes.
     fn values(&self) -> Result<&Values>;
 
+    /// Whether the whole has been copied to the host.
+    fn was_downloaded(&self) -> bool;
     /// The panel of one block row.
     fn panel(&self, block_row: usize) -> Result<Cow<'_, [f64]>>;
 

@@ -19,7 +19,7 @@ pub fn checked(vectors: &[Vec<f64>], matrix: &Matrix) -> Result<Vec<Vec<f64>>> {
     let length = |x: ColRef<f64>| ranks.length(x.norm_l2());
     for (number, vector) in vectors.iter().enumerate() {
         let mut v = ColRef::from_slice(vector) / length(ColRef::from_slice(vector))?;
-        let leak = numeric(matrix).leak(matrix, &Vec::from_iter(v.iter().copied()))?;
+        let leak = leak(matrix, &Vec::from_iter(v.iter().copied()))?;
         require!(
             leak <= LEAK,
             "the matrix does not map null vector {number} to zero: {leak:.1e} of the terms is left. \
@@ -34,4 +34,18 @@ pub fn checked(vectors: &[Vec<f64>], matrix: &Matrix) -> Result<Vec<Vec<f64>>> {
         }
     }
     Ok(basis.iter().map(|vector| vector.iter().copied().collect()).collect())
+}
+
+/// `‖A x‖ / ‖|A| |x|‖` over all ranks, with the rows under the diagonal scaling.
+fn leak(matrix: &Matrix, x: &[f64]) -> Result<f64> {
+    let (holder, ranks) = (numeric(matrix), matrix.ranks());
+    let (mut sums, terms) = holder.leak(matrix, x)?;
+    if matrix.off_diagonal.is_some() {
+        let mut across = vec![[0.0]; sums.len()];
+        matrix.add_off_diagonal_product(1.0, x.as_chunks().0, &mut across)?;
+        let scaled = holder.diagonal_scaling(matrix)?.into_iter().zip(across);
+        sums.iter_mut().zip(scaled).for_each(|(sum, (scale, [more]))| *sum += scale * more);
+    }
+    Ok(ranks.length(ColRef::from_slice(&sums).norm_l2())?
+        / ranks.length(terms)?.max(f64::MIN_POSITIVE))
 }

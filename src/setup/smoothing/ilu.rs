@@ -2,7 +2,7 @@
 
 use crate::backend::{Factorised, numeric};
 use crate::matrix::{
-    Arrangement, Jagged, Matrix, Overlap, SingularBlock, SparseFactors, least_fill_runs, stages,
+    Arrangement, Jagged, Matrix, SingularBlock, SparseFactors, least_fill_runs, stages,
 };
 use crate::setup::fine::Fine;
 use crate::{Precision, Result};
@@ -13,7 +13,7 @@ const LAYERS: usize = 2;
 /// The factors of a rank's elements and a few layers around them, in the order of minimum discarded
 /// fill. Each rank keeps only its own part of a correction, which is restricted additive Schwarz.
 pub fn overlapping(fine: &Fine) -> Result<SparseFactors> {
-    let (overlap, blocks) = (Overlap::new(&fine.operator, LAYERS)?, &fine.operator.pattern.rows);
+    let (overlap, blocks) = (fine.overlap(LAYERS)?, &fine.operator.pattern.rows);
     let matrix = &overlap.matrix;
     let runs = least_fill(matrix)?;
     let (factors, arranged) = factorise(matrix, &runs, fine.settings.precision)?

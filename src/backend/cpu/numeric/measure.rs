@@ -1,4 +1,4 @@
-//! What setup measures of a matrix as a whole. All of it is collective on several ranks.
+//! What setup measures of a matrix as a whole. It is collective where there is an off-diagonal block.
 
 use std::ops::Range;
 
@@ -13,7 +13,7 @@ use crate::random::Seed;
 
 /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
-pub fn asymmetry(matrix: &Matrix, scaling: &[f64]) -> Result<f64> {
+pub fn probed_asymmetry(matrix: &Matrix, scaling: &[f64]) -> Result<[f64; 2]> {
     let both = matrix.ranks().seed(Seed(1)).gaussian(2 * scaling.len());
     let probes: Vec<[f64; 2]> = parallel::tabulate(scaling.len(), |i| {
         [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]
@@ -39,21 +39,19 @@ pub fn asymmetry(matrix: &Matrix, scaling: &[f64]) -> Result<f64> {
         terms.fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b])
     });
     let [skew, squares] = matrix.ranks().sums(sums)?;
-    Ok(if skew == 0.0 { 0.0 } else { skew.abs() / squares.sqrt() })
+    Ok([skew.abs(), squares.sqrt()])
 }
 
-pub fn leak(matrix: &Matrix, x: &[f64]) -> Result<f64> {
-    let (scaling, ranks) = (matrix.diagonal_scaling(), matrix.ranks());
-    let (mut sums, mut terms) = (vec![[0.0]; scaling.len()], Col::<f64>::zeros(scaling.len()));
+pub fn leak(matrix: &Matrix, x: &[f64]) -> (Vec<f64>, f64) {
+    let scaling = matrix.diagonal_scaling();
+    let (mut sums, mut terms) = (vec![0.0; scaling.len()], Col::<f64>::zeros(scaling.len()));
     for element in 0..matrix.pattern.rows.count() {
         matrix.for_each_entry(element, |row, column, value, _| {
-            sums[row][0] += value * x[column];
-            terms[row] += (scaling[row] * value * x[column]).abs();
+            let term = scaling[row] * value * x[column];
+            (sums[row], terms[row]) = (sums[row] + term, terms[row] + term.abs());
         });
     }
-    matrix.add_off_diagonal_product(1.0, x.as_chunks().0, &mut sums)?;
-    let sums = Col::from_fn(scaling.len(), |row| scaling[row] * sums[row][0]);
-    Ok(ranks.length(sums.norm_l2())? / ranks.length(terms.norm_l2())?.max(f64::MIN_POSITIVE))
+    (sums, terms.norm_l2())
 }
 
 pub fn row_weights(matrix: &Matrix, contrast: f64) -> Result<Option<Matrix>> {

@@ -10,7 +10,7 @@ mod patches;
 
 use std::sync::{Arc, LazyLock};
 
-pub use self::measure::radius;
+pub use self::measure::{probed_asymmetry, radius};
 pub use self::multifrontal::NEARLY_SINGULAR;
 use super::Cpu;
 use crate::backend::{Damping, Factorised, HostWork, Numeric, Power, Reader};
@@ -33,15 +33,20 @@ impl Numeric for Cpu {
         measure::row_weights(matrix, contrast)
     }
 
-    fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<f64> {
+    fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<[f64; 2]> {
+        let own = &matrix.clone().with_off_diagonal(None);
         match scaling {
-            Some(scaling) => measure::asymmetry(matrix, scaling),
-            None => measure::asymmetry(matrix, &matrix.diagonal_scaling()),
+            Some(scaling) => probed_asymmetry(own, scaling),
+            None => probed_asymmetry(own, &matrix.diagonal_scaling()),
         }
     }
 
-    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<f64> {
-        measure::leak(matrix, x)
+    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<(Vec<f64>, f64)> {
+        Ok(measure::leak(matrix, x))
+    }
+
+    fn bordered(&self, matrix: &Matrix, border: &Matrix) -> Result<Matrix> {
+        Ok(matrix.bordered(border))
     }
 
     fn condensed(&self, matrix: &Matrix, step: usize) -> Result<CsrMatrix> {

@@ -75,7 +75,8 @@ struct Copy {
     tiles: TilesView,
     maps: [Address; 2],
     factor: f64,
-    is_transposed: u64,
+    is_transposed: u32,
+    limit: u32,
 }
 
 /// `Product` of fill.cu.
@@ -129,13 +130,20 @@ impl Cuda {
     ) -> Result<()> {
         assert!(map.as_ref().is_none_or(|map| target.structure.shape == (map.len(), map.len())));
         assert!(map.is_some() || target.structure.shape == source.structure.shape);
-        self.launch_copy([target, source], address(map), factor, false)
+        self.launch_copy([target, source], address(map), factor, (false, u32::MAX))
     }
 
     pub(super) fn copy_transposed(&self, target: &Stored, source: &Stored) -> Result<()> {
         let (rows, columns) = source.structure.shape;
         assert_eq!(target.structure.shape, (columns, rows));
-        self.launch_copy([target, source], 0, 1.0, true)
+        self.launch_copy([target, source], 0, 1.0, (true, u32::MAX))
+    }
+
+    /// Copies a square `source` into the first rows and columns of `target`, and leaves the rest.
+    pub(super) fn copy_to_corner(&self, target: &Stored, source: &Stored) -> Result<()> {
+        let (rows, columns) = source.structure.shape;
+        assert_eq!(rows, columns);
+        self.launch_copy([target, source], 0, 1.0, (false, rows as u32))
     }
 
     fn launch_copy(
@@ -143,7 +151,7 @@ impl Cuda {
         both: [&Stored; 2],
         map: Address,
         factor: f64,
-        is_transposed: bool,
+        (is_transposed, limit): (bool, u32),
     ) -> Result<()> {
         let (tiles, matrices) = (Tiles::of(both[0]), both.map(Stored::view));
         let job = Copy {
@@ -152,6 +160,7 @@ impl Cuda {
             maps: [map; 2],
             factor,
             is_transposed: is_transposed.into(),
+            limit,
         };
         // SAFETY: the argument is the kernel's, and the callers have checked the shapes.
         unsafe { self.launcher.launch_named("copy", tiles.shape(), Arguments(job, (), (), ())) }
@@ -265,12 +274,18 @@ impl Cuda {
     ) -> Result<(Vec<usize>, Lists)> {
         let lengths = Buffer::<u32>::new(&self.context, count)?;
         launch([lengths.address(), 0, 0])?;
-        let mut starts = vec![0];
-        lengths
-            .to_vec()?
-            .into_iter()
-            .for_each(|length| starts.push(starts[starts.len() - 1] + length as usize));
+        let starts = starts_of(&lengths)?;
         let arrays = (self.upload(&starts)?, Buffer::new(&self.context, starts[count])?);
         launch([0, arrays.0.address(), arrays.1.address()]).map(|()| (starts, arrays))
     }
+}
+
+/// Where some lists start if they follow each other, and where the last one ends.
+pub fn starts_of(lengths: &Buffer<u32>) -> Result<Vec<usize>> {
+    let mut starts = vec![0];
+    lengths
+        .to_vec()?
+        .into_iter()
+        .for_each(|length| starts.push(starts[starts.len() - 1] + length as usize));
+    Ok(starts)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::fill::Tiles;
+use super::fill::{Tiles, starts_of};
 use super::{Journal, Resident};
 use crate::backend::cuda::gpu::Cuda;
 use crate::backend::cuda::launch::{Arguments, Team};
@@ -35,62 +35,58 @@ struct Import {
     values: Address,
     target: StoredView,
     blocks: usize,
+    columns: [usize; 2],
     steps: [u32; 2],
     is_irregular: Address,
+    strays: [Address; 4],
+}
+
+/// The blocks of a rank's rows in the columns of other ranks, as block CSR from 0 and row by row.
+#[derive(Default)]
+pub struct Strays {
+    pub columns: Jagged<u64>,
+    pub values: Vec<f64>,
 }
 
 impl Given {
     /// Copies the caller's arrays, whose lengths agree. There is no copy if anything else is wrong with
-    /// them, or if a column is repeated.
+    /// them, or if a column is repeated. The rows may be one rank's part of a matrix: `window` has the
+    /// number of the first, and the number of all.
     pub fn copy<S: Index, C: Index>(
         gpu: Cuda,
         layout: Layout,
         (starts, columns, values): (DeviceSlice<S>, DeviceSlice<C>, DeviceSlice<f64>),
-    ) -> Result<Option<Self>> {
+        window: [usize; 2],
+    ) -> Result<Option<(Self, Strays)>> {
         let (context, size) = (&gpu.context, layout.block_size);
-        let (count, blocks, entries) = (starts.len() - 1, columns.len(), values.len());
-        assert_eq!(entries, blocks * size * size);
+        let (count, blocks) = (starts.len() - 1, columns.len());
+        assert_eq!(values.len(), blocks * size * size);
         starts.borrow(context, "array of row starts")?;
         columns.borrow(context, "array of columns")?;
         values.borrow(context, "array of values")?;
         context.on_streams([starts.stream().cast(), columns.stream().cast()], || Ok(()))?;
         context.on_streams([values.stream().cast(); 2], || Ok(()))?;
 
-        let structure = Arc::new(Structure {
-            starts: match size {
-                1 => Starts::Rows(Buffer::new(context, count + 1)?),
-                _ => Starts::Panels(Buffer::new(context, count)?),
-            },
-            runs: Buffer::new(context, blocks)?,
-            run_width: size,
-            shape: (count * size, count * size),
-            heights: (size, size),
-            entries: (entries, entries / count),
-            length: entries + if size > 1 { ALIGNMENT * count } else { 0 },
-            team: Team::Warp,
-        });
-        let (stored, flag) =
-            (Stored::zeros(&gpu, &structure, Precision::F64)?, gpu.upload(&[0u32])?);
+        let flag = gpu.upload(&[0u32])?;
         let indices = [(starts.address(), size_of::<S>()), (columns.address(), size_of::<C>())]
             .map(|(entries, bytes)| Indices {
                 entries,
                 is_wide: (bytes == 8).into(),
                 base: layout.base as u32,
             });
-        let mut checking = stored.view();
-        checking.values = 0;
-        for target in [checking, stored.view()] {
-            let steps = layout.steps().map(|step| step as u32);
+        let is_regular = |target: StoredView, strays: [Address; 4]| -> Result<bool> {
             let job = Import {
                 indices,
                 values: values.address(),
                 target,
                 blocks,
-                steps,
+                columns: window.map(|unknown| unknown / size),
+                steps: layout.steps().map(|step| step as u32),
                 is_irregular: flag.address(),
+                strays,
             };
             // SAFETY: the argument is the kernel's. The arrays have these lengths, and the first launch
-            // makes sure that the starts keep within them.
+            // makes sure that the starts keep within them and counts the strays.
             unsafe {
                 gpu.launcher.launch_named(
                     "import_rows",
@@ -98,11 +94,46 @@ impl Given {
                     Arguments(job, (), (), ()),
                 )
             }?;
-            if flag.to_vec()?[0] > 0 {
-                return Ok(None);
-            }
+            Ok(flag.to_vec()?[0] == 0)
+        };
+        let counts = (window[1] > count * size).then(|| Buffer::new(context, count)).transpose()?;
+        let checking = StoredView::unallocated(count, size);
+        if !is_regular(checking, [counts.as_ref().map_or(0, Buffer::address), 0, 0, 0])? {
+            return Ok(None);
         }
-        Ok(Some(Self { gpu, stored }))
+        let stray_starts = counts.as_ref().map_or(Ok(Vec::new()), starts_of)?;
+        let strays = stray_starts.last().copied().unwrap_or(0);
+        let entries = (blocks - strays) * size * size;
+        let structure = Arc::new(Structure {
+            starts: match size {
+                1 => Starts::Rows(Buffer::new(context, count + 1)?),
+                _ => Starts::Panels(Buffer::new(context, count)?),
+            },
+            runs: Buffer::new(context, blocks - strays)?,
+            run_width: size,
+            shape: (count * size, count * size),
+            heights: (size, size),
+            entries: (entries, entries / count),
+            length: entries + if size > 1 { ALIGNMENT * count } else { 0 },
+            team: Team::Warp,
+        });
+        if entries == 0 {
+            return Ok(None);
+        }
+        let stored = Stored::zeros(&gpu, &structure, Precision::F64)?;
+        let (is_copied, strays) = if strays == 0 {
+            (is_regular(stored.view(), [0; 4])?, Strays::default())
+        } else {
+            let (starts, columns) = (gpu.upload(&stray_starts)?, Buffer::new(context, strays)?);
+            let values = Buffer::new(context, strays * size * size)?;
+            let is_copied = is_regular(
+                stored.view(),
+                [0, starts.address(), columns.address(), values.address()],
+            )?;
+            let columns = Jagged { starts: stray_starts, items: columns.to_vec()? };
+            (is_copied, Strays { columns, values: values.to_vec()? })
+        };
+        Ok(is_copied.then(|| (Self { gpu: gpu.clone(), stored }, strays)))
     }
 
     /// Uploads the entries of a square matrix in these `elements`.
@@ -172,17 +203,21 @@ impl Given {
         let elements = Arc::new(Partition::regular(self.rows(), size));
         let pattern = Pattern::new(elements.clone(), elements, blocks);
         let packed: Vec<f64> = self.stored.words.fetch(0..self.stored.words.len())?;
-        let fill = |panel: &mut Vec<f64>, row: usize, entries: &mut Vec<(u32, f64)>| {
+        let fill = |(unpacked, panel): &mut (Option<usize>, Vec<f64>),
+                    row: usize,
+                    entries: &mut Vec<(u32, f64)>| {
             let (block_row, columns) = (row / size, &pattern.blocks[row / size]);
-            // This is the start that import.cu gives to the panel.
-            let first = (pattern.panel_starts[block_row] + (ALIGNMENT - 1) * block_row)
-                .next_multiple_of(ALIGNMENT);
-            panel.resize(pattern.panel_range(block_row).len(), 0.0);
-            crate::backend::cuda::panels::unpack(size, &packed[first..], panel);
+            if unpacked.replace(block_row) != Some(block_row) {
+                // This is the start that import.cu gives to the panel.
+                let first = (pattern.panel_starts[block_row] + (ALIGNMENT - 1) * block_row)
+                    .next_multiple_of(ALIGNMENT);
+                panel.resize(pattern.panel_range(block_row).len(), 0.0);
+                crate::backend::cuda::panels::unpack(size, &packed[first..], panel);
+            }
             let unknowns = pattern.columns.ranges(columns).flatten().map(|unknown| unknown as u32);
             entries.extend(unknowns.zip(panel.iter().copied().skip(row % size).step_by(size)));
         };
-        Ok(CsrMatrix::build((self.rows(), self.rows()), Vec::new, fill))
+        Ok(CsrMatrix::build((self.rows(), self.rows()), Default::default, fill))
     }
 
     /// A copy on `gpu` in these `elements`: in panels, unless they would be mostly empty.

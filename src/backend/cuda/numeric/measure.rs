@@ -1,11 +1,11 @@
 //! The launches of kernels/measure.cu, which tell the host about a matrix.
 
 use crate::Result;
+use crate::backend::Storage;
 use crate::backend::cuda::gpu::Cuda;
 use crate::backend::cuda::launch::{Arguments, Shape, Team};
 use crate::backend::cuda::memory::{Address, Buffer};
 use crate::backend::cuda::storage::{Stored, StoredView};
-use crate::backend::{Backend, Storage};
 use crate::matrix::{Partition, Survey};
 
 /// The most functions that the kernel `project` takes.
@@ -69,11 +69,14 @@ impl Cuda {
         Ok(scaling)
     }
 
-    /// Sets the diagonal matrix of `weights` to the reciprocals of the largest entries of the rows,
-    /// scaled so that none exceeds one.
-    pub(super) fn weigh_rows(&self, weights: &Stored, matrix: &Stored) -> Result<()> {
-        let (heaviest, rows) = (self.survey(matrix)?.least_maximum, matrix.structure.shape.0);
-        let weights = weights.words.address_of(2 * rows);
+    /// Sets the diagonal matrix of `weights` to `heaviest` over the largest entry of each row.
+    pub(super) fn weigh_rows(
+        &self,
+        weights: &Stored,
+        matrix: &Stored,
+        heaviest: f64,
+    ) -> Result<()> {
+        let weights = weights.words.address_of(2 * matrix.structure.shape.0);
         self.row_facts(matrix, RowFacts { weights, heaviest, ..Default::default() })
     }
 
@@ -92,13 +95,13 @@ impl Cuda {
         })
     }
 
-    /// The ratio of the norms of the two vectors that the `kernel` writes: `asymmetry`, or `leak` of `x`.
-    pub(super) fn ratio(
+    /// The two vectors that the `kernel` writes: `asymmetry`, or `leak` of `x`.
+    pub(super) fn row_sums(
         &self,
         kernel: &'static str,
         matrix: &Stored,
         x: Option<&[f64]>,
-    ) -> Result<f64> {
+    ) -> Result<[Buffer<f64>; 2]> {
         let (rows, x) = (matrix.structure.shape.0, x.map(|x| self.upload(x)).transpose()?);
         let [scaling, left, whole] =
             [self.scaling(matrix)?, self.vector(rows)?, self.vector(rows)?];
@@ -112,8 +115,8 @@ impl Cuda {
                 Arguments(matrix.view(), rows, vectors, ()),
             )
         }?;
-        let [left, whole] = self.dot([(&left, &left), (&whole, &whole)])?;
-        Ok(if left == 0.0 { 0.0 } else { (left / whole).sqrt() })
+        // The inputs must outlive the launch.
+        self.context.synchronize().map(|()| [left, whole])
     }
 
     /// `blocks` are pairs of `elements`: that of the rows, and that of the columns.

@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 
 use self::elimination::Task;
 use self::fill::Map;
-pub use self::given::Given;
+pub use self::given::{Given, Strays};
 pub use self::journal::{Journal, Steps};
 pub use self::resident::Resident;
 use super::gpu::Cuda;
@@ -79,32 +79,46 @@ impl Numeric for Cuda {
     }
 
     fn row_weights(&self, matrix: &Matrix, contrast: f64) -> Result<Option<Matrix>> {
-        let Some(remote) = matrix.remote().filter(|_| matrix.off_diagonal.is_none()) else {
-            return HOST.row_weights(matrix, contrast);
-        };
-        if remote.survey()?.contrast() <= contrast {
+        // The reductions are those of the host, which a rank without rows makes.
+        let (survey, ranks) =
+            (matrix.remote().expect("it is on the device").survey()?, matrix.ranks());
+        if ranks.largest(survey.diagonal.1)? * ranks.largest(survey.diagonal.0.recip())? <= contrast
+        {
             return Ok(None);
         }
+        let of_all = Some(ranks.largest(survey.least_maximum.recip())?.recip())
+            .filter(|_| !ranks.is_alone());
         let (rows, source) = (matrix.rows(), stored(matrix).clone());
         let weights = Stored::zeros(self, &Structure::of_diagonal(self, rows)?, Precision::F64)?;
         let pattern =
             Arc::new(Pattern::diagonal(&Arc::new(crate::matrix::Partition::regular(rows, 1))));
         let result = Resident::matrix(self, &weights, &pattern);
-        self.perform_surely(move |gpu| gpu.weigh_rows(&weights, &source)).map(|()| Some(result))
+        self.perform_surely(move |gpu| {
+            let heaviest =
+                of_all.map_or_else(|| gpu.survey(&source).map(|new| new.least_maximum), Ok)?;
+            gpu.weigh_rows(&weights, &source, heaviest)
+        })
+        .map(|()| Some(result))
     }
 
-    fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<f64> {
-        match matrix.off_diagonal {
-            Some(_) => HOST.asymmetry(matrix, scaling),
-            None => self.ratio("asymmetry", stored(matrix), None).map(|ratio| ratio / 2f64.sqrt()),
-        }
+    fn asymmetry(&self, matrix: &Matrix, _: Option<&[f64]>) -> Result<[f64; 2]> {
+        let [skew, whole] = self.row_sums("asymmetry", stored(matrix), None)?;
+        let [skew, whole] = self.dot([(&skew, &skew), (&whole, &whole)])?;
+        Ok([(skew / 2.0).sqrt(), whole.sqrt()])
     }
 
-    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<f64> {
-        match matrix.off_diagonal {
-            Some(_) => HOST.leak(matrix, x),
-            None => self.ratio("leak", stored(matrix), Some(x)),
-        }
+    fn leak(&self, matrix: &Matrix, x: &[f64]) -> Result<(Vec<f64>, f64)> {
+        let [sums, terms] = self.row_sums("leak", stored(matrix), Some(x))?;
+        Ok((sums.to_vec()?, self.dot([(&terms, &terms)])?[0].sqrt()))
+    }
+
+    fn bordered(&self, matrix: &Matrix, border: &Matrix) -> Result<Matrix> {
+        let pattern = Arc::new(matrix.pattern.bordered(&border.pattern));
+        let whole = Stored::zeros(self, &Structure::of_panels(self, &pattern)?, Precision::F64)?;
+        let border = Stored::upload::<f64>(self, border)?;
+        self.copy(&whole, &border, &None, 1.0)?;
+        self.copy_to_corner(&whole, stored(matrix))?;
+        self.context.synchronize().map(|()| Resident::matrix(self, &whole, &pattern))
     }
 
     fn condensed(&self, matrix: &Matrix, step: usize) -> Result<CsrMatrix> {
@@ -189,11 +203,17 @@ impl Numeric for Cuda {
         prolongation: Matrix,
         symmetric: bool,
     ) -> Result<(Transfer, Matrix)> {
-        if operator.off_diagonal.is_some() || operator.pattern.columns != prolongation.pattern.rows
-        {
+        if prolongation.off_diagonal.is_some() || operator.pattern.columns != prolongation.pattern.rows {
             return HOST.galerkin(operator, prolongation, symmetric);
         }
-        self.galerkin_of_functions(operator, None, prolongation, None)
+        // Functions that stay within their ranks couple those only through the off-diagonal block.
+        let mut across = None;
+        if operator.off_diagonal.is_some() {
+            let outer = operator.off_diagonal_alone();
+            across = HOST.galerkin(&outer, prolongation.on_host()?, symmetric)?.1.off_diagonal;
+        }
+        let (transfer, own) = self.galerkin_of_functions(operator, None, prolongation, None)?;
+        Ok((transfer, own.with_off_diagonal(across)))
     }
 
     fn galerkin_of_functions(

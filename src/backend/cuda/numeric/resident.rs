@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use crate::backend::cuda::gpu::Cuda;
@@ -16,8 +17,9 @@ use crate::parallel::lock;
 use crate::real::{Real, Values};
 use crate::{Precision, Result};
 
-/// After so many single block rows, the whole matrix is downloaded. No sample has as many.
-const MOST_PANELS: usize = 4096;
+/// The whole matrix is downloaded once the host has read so many single block rows, and one in so many.
+/// A sample has fewer, and so has the surface of a large part of a mesh.
+const MOST_PANELS: (usize, usize) = (4096, 4);
 
 pub struct Resident {
     pub gpu: Cuda,
@@ -25,6 +27,7 @@ pub struct Resident {
     pattern: Arc<Pattern>,
     /// The values as the host stores them, once it has them.
     host: OnceLock<Values>,
+    was_downloaded: AtomicBool,
     /// The block rows that the host has read so far, and where each panel starts on the device.
     panels: Mutex<BTreeMap<usize, Vec<f64>>>,
     value_starts: OnceLock<Vec<usize>>,
@@ -57,9 +60,18 @@ impl Resident {
         host: Option<Values>,
     ) -> Values {
         let (gpu, stored, pattern) = (gpu.clone(), stored.clone(), pattern.clone());
-        let (host, (panels, value_starts, survey)) =
+        let (host, (was_downloaded, panels, value_starts, survey)) =
             (host.map(OnceLock::from).unwrap_or_default(), Default::default());
-        Values::Remote(Arc::new(Self { gpu, stored, pattern, host, panels, value_starts, survey }))
+        Values::Remote(Arc::new(Self {
+            gpu,
+            stored,
+            pattern,
+            host,
+            was_downloaded,
+            panels,
+            value_starts,
+            survey,
+        }))
     }
 
     fn numbers(&self, range: Range<usize>) -> Result<Vec<f64>> {
@@ -134,12 +146,17 @@ impl Remote for Resident {
         self.host.get()
     }
 
+    fn was_downloaded(&self) -> bool {
+        self.was_downloaded.load(Ordering::Relaxed)
+    }
+
     fn values(&self) -> Result<&Values> {
         // The lock makes other threads wait for one download.
         let _panels = lock(&self.panels);
         if let Some(values) = self.host.get() {
             return Ok(values);
         }
+        self.was_downloaded.store(true, Ordering::Relaxed);
         let values = if self.pattern.has_points() && !self.stored.structure.has_panels() {
             self.numbers(0..self.entries())?
         } else {
@@ -152,7 +169,7 @@ impl Remote for Resident {
 
     fn panel(&self, block_row: usize) -> Result<Cow<'_, [f64]>> {
         let mut panels = lock(&self.panels);
-        if panels.len() == MOST_PANELS {
+        if panels.len() == MOST_PANELS.0.max(self.pattern.rows.count() / MOST_PANELS.1) {
             drop(panels);
             return Ok(self.values()?.get(self.pattern.panel_range(block_row)));
         }
@@ -164,7 +181,10 @@ impl Remote for Resident {
 
     fn scalar_rows(&self) -> Result<Option<CsrMatrix>> {
         match &self.stored.structure.starts {
-            Starts::Rows(starts) => self.rows(starts.to_vec()?).map(Some),
+            Starts::Rows(starts) => {
+                self.was_downloaded.store(true, Ordering::Relaxed);
+                self.rows(starts.to_vec()?).map(Some)
+            }
             Starts::Panels(_) => Ok(None),
         }
     }

@@ -10,7 +10,6 @@ mod eigenbases;
 use self::diagonal::scaled;
 pub use self::eigenbases::may_be_self_adjoint;
 use crate::Result;
-use crate::backend::numeric;
 use crate::matrix::{CsrMatrix, Matrix};
 
 /// Factors are *steep* if those of two coupled rows differ by more than this.
@@ -45,7 +44,7 @@ impl Balanced {
     }
 
     fn if_symmetric(self, tolerance: f64) -> Result<Option<Self>> {
-        let left = numeric(&self.matrix).asymmetry(&self.matrix, None)?;
+        let left = super::symmetry::asymmetry(&self.matrix, None)?;
         Ok((left <= tolerance).then_some(self))
     }
 }

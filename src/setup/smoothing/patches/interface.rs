@@ -25,7 +25,7 @@ pub fn of(
     inner: &mut Jagged<u32>,
 ) -> Result<Interface> {
     let (operator, blocks) = (&fine.operator, &fine.operator.pattern.rows);
-    let overlap @ Overlap { matrix, halo, .. } = &Overlap::new(operator, LAYERS)?;
+    let overlap @ Overlap { matrix, halo, .. } = &fine.overlap(LAYERS)?;
     let corners = prolongation.map(|hats| corners(hats, halo)).transpose()?;
     let (all, rank) = (sets::of(matrix, smoother, corners.as_ref())?, halo.ranks.rank() as u32);
     let ghost =

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::Result;
+use crate::backend::cuda::Strays;
+use crate::device_matrix::download;
 use crate::error::{refuse, require};
 use crate::matrix::{
     BlockId, CsrMatrix, Grouping, Halo, Index, Jagged, Layout, Matrix, OffDiagonal, Partition,
@@ -10,6 +11,7 @@ use crate::matrix::{
 };
 use crate::parallel::places;
 use crate::ranks::{Messages, Ranks};
+use crate::{Config, DeviceMatrix, DeviceSlice, Result};
 
 /// A square matrix of which each rank holds the rows of its own elements, for
 /// [`Solver::distributed`](crate::Solver::distributed). Clones share their data.
@@ -17,7 +19,7 @@ use crate::ranks::{Messages, Ranks};
 pub struct DistributedMatrix {
     ranks: Ranks,
     /// The entries in the columns of this rank's rows.
-    pub(crate) own: CsrMatrix,
+    pub(crate) own: DeviceMatrix,
     /// The entries in the columns of other ranks, with a column for each of the `ghosts`.
     off_diagonal: CsrMatrix,
     /// The unknowns of other ranks that it has entries for, by their numbers there.
@@ -40,14 +42,43 @@ impl DistributedMatrix {
         values: &[f64],
     ) -> Result<Self> {
         ranks.together(|| {
-            let mut firsts = vec![0];
-            for (rank, rows) in ranks.each(layout.rows(row_starts)?)?.into_iter().enumerate() {
-                firsts.push(firsts[rank] + rows);
-            }
-            require!(firsts[ranks.size()] > 0, "the matrix has no rows");
+            let firsts = first_rows(ranks, layout.rows(row_starts.len())?)?;
+            Self::from_host(ranks, &firsts, layout, (row_starts, columns, values))
+        })
+    }
+
+    /// The same from arrays on a GPU, which are taken as by [`DeviceMatrix::from_arrays`]. The host gets
+    /// only the entries in the columns of other ranks. Some ranks may call the one and some the other.
+    ///
+    /// # Errors
+    ///
+    /// As for those two.
+    pub fn from_device_arrays<S: Index, C: Index>(
+        ranks: &Ranks,
+        layout: Layout,
+        row_starts: DeviceSlice<S>,
+        columns: DeviceSlice<C>,
+        values: DeviceSlice<f64>,
+        config: &Config,
+    ) -> Result<Self> {
+        ranks.together(|| {
+            let (firsts, arrays) =
+                (first_rows(ranks, layout.rows(row_starts.len())?)?, (row_starts, columns, values));
+            let window = [firsts[ranks.rank()], firsts[ranks.size()]];
+            let Some((own, Strays { columns, values })) =
+                DeviceMatrix::on_device(layout, arrays, window, config)
+            else {
+                let (row_starts, columns, values) = download(arrays, config)?;
+                return Self::from_host(ranks, &firsts, layout, (&row_starts, &columns, &values));
+            };
+            let (layout, rows) = (Layout::block_csr(layout.block_size), own.rows());
+            let strays = |(): &mut (), row: usize, list: &mut Vec<(usize, f64)>| {
+                if !values.is_empty() {
+                    list.extend(layout.entries(&columns.starts, &columns.items, &values, row));
+                }
+            };
             CsrMatrix::creating(values.len(), || {
-                let starts = layout.check(row_starts, columns, values, firsts[ranks.size()])?;
-                Self::from_rows(ranks, &firsts, |row| layout.entries(&starts, columns, values, row))
+                Self::new(ranks, &firsts, own, &Jagged::build(rows, || (), strays))
             })
         })
     }
@@ -62,24 +93,42 @@ impl DistributedMatrix {
         &self.ranks
     }
 
-    /// `firsts` has the first row of each rank, followed by the total number of rows.
-    fn from_rows<Row: Iterator<Item = (usize, f64)>>(
+    fn from_host(
         ranks: &Ranks,
         firsts: &[usize],
-        entries: impl Fn(usize) -> Row + Sync,
+        layout: Layout,
+        (row_starts, columns, values): (&[impl Index], &[impl Index], &[f64]),
     ) -> Result<Self> {
-        let mine = firsts[ranks.rank()]..firsts[ranks.rank() + 1];
-        // One pass finds both the entries in other ranks' columns and those that are not finite.
-        let strays = |(): &mut (), row: usize, list: &mut Vec<(usize, f64)>| {
-            let all = entries(row).filter(|(j, value)| !mine.contains(j) || !value.is_finite());
-            all.for_each(|entry| list.push(entry));
-        };
-        let strays = Jagged::build(mine.len(), || (), strays);
-        for (row, list) in strays.iter().enumerate() {
-            if let Some((column, value)) = list.iter().find(|(_, value)| !value.is_finite()) {
-                refuse!("entry ({}, {column}) of the matrix is {value}", mine.start + row);
+        CsrMatrix::creating(values.len(), || {
+            let starts = layout.check(row_starts, columns, values, firsts[ranks.size()])?;
+            let entries = |row| layout.entries(&starts, columns, values, row);
+            let mine = firsts[ranks.rank()]..firsts[ranks.rank() + 1];
+            // One pass finds both the entries in other ranks' columns and those that are not finite.
+            let strays = |(): &mut (), row: usize, list: &mut Vec<(usize, f64)>| {
+                let all = entries(row).filter(|(j, value)| !mine.contains(j) || !value.is_finite());
+                all.for_each(|entry| list.push(entry));
+            };
+            let strays = Jagged::build(mine.len(), || (), strays);
+            for (row, list) in strays.iter().enumerate() {
+                if let Some((column, value)) = list.iter().find(|(_, value)| !value.is_finite()) {
+                    refuse!("entry ({}, {column}) of the matrix is {value}", mine.start + row);
+                }
             }
-        }
+            let own = CsrMatrix::from_rows((mine.len(), mine.len()), |row| {
+                let within = entries(row).filter(|(column, _)| mine.contains(column));
+                within.map(|(column, value)| ((column - mine.start) as u32, value))
+            })?;
+            Self::new(ranks, firsts, DeviceMatrix::on_host(own), &strays)
+        })
+    }
+
+    /// `strays` has the entries of each row in the columns of other ranks.
+    fn new(
+        ranks: &Ranks,
+        firsts: &[usize],
+        own: DeviceMatrix,
+        strays: &Jagged<(usize, f64)>,
+    ) -> Result<Self> {
         let mut others = Vec::from_iter(strays.items.iter().map(|entry| entry.0));
         others.sort_unstable();
         others.dedup();
@@ -88,12 +137,8 @@ impl DistributedMatrix {
             let rank = firsts.partition_point(|&first| first <= column) - 1;
             ghosts.push(rank, [(column - firsts[rank]) as u32]);
         }
-        let own = CsrMatrix::from_rows((mine.len(), mine.len()), |row| {
-            let within = entries(row).filter(|(column, _)| mine.contains(column));
-            within.map(|(column, value)| ((column - mine.start) as u32, value))
-        })?;
         let ghost = |column: usize| others.partition_point(|&other| other < column) as u32;
-        let off_diagonal = CsrMatrix::from_rows((mine.len(), others.len()), |row| {
+        let off_diagonal = CsrMatrix::from_rows((own.rows(), others.len()), |row| {
             strays[row].iter().map(move |&(column, value)| (ghost(column), value))
         })?;
         Ok(Self { ranks: ranks.clone(), own, off_diagonal, ghosts: Arc::new(ghosts) })
@@ -143,4 +188,14 @@ impl DistributedMatrix {
         };
         Ok(OffDiagonal::new(Matrix::build(pattern.clone(), || (), fill), halo))
     }
+}
+
+/// The first row of each rank, followed by the number of all rows. This one has so many `rows`.
+fn first_rows(ranks: &Ranks, rows: usize) -> Result<Vec<usize>> {
+    let mut firsts = vec![0];
+    for (rank, rows) in ranks.each(rows)?.into_iter().enumerate() {
+        firsts.push(firsts[rank] + rows);
+    }
+    require!(firsts[ranks.size()] > 0, "the matrix has no rows");
+    Ok(firsts)
 }
