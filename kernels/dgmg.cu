@@ -1,4 +1,5 @@
 // The one translation unit: all kernels form a single module.
+#include "batch.cu"
 #include "candidates.cu"
 #include "fill.cu"
 #include "halo.cu"
@@ -9,5 +10,6 @@
 #include "measure.cu"
 #include "patches.cu"
 #include "product.cu"
+#include "share.cu"
 #include "substitute.cu"
 #include "transposed.cu"

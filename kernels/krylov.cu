@@ -107,12 +107,15 @@ __device__ inline double magnitude(const u64 *size, int sign) {
 }
 
 // y[i] = alpha x[order[i]] magnitude(size, sign), from f64 or to it. A null order is the identity,
-// and a null size is one.
+// and a null size is one. In a batch, 2^lane_shift entries move together.
 #define GATHER(FROM, TO, NAME)                                                                     \
   KERNEL NAME(u64 length, double alpha, const u32 *order, const u64 *size, const FROM *x, TO *y,   \
-              long long sign) {                                                                    \
+              int sign, u32 lane_shift) {                                                          \
     const double scale = size ? magnitude(size, sign) : 1.0;                                       \
-    for_each_entry(length, [&](u64 i) { y[i] = TO(alpha * x[order ? order[i] : i] * scale); });    \
+    for_each_entry(length, [&](u64 i) {                                                            \
+      const u64 from = order ? u64(order[i >> lane_shift]) << lane_shift | (i & ~(~0u << lane_shift)) : i; \
+      y[i] = TO(alpha * x[from] * scale);                                                          \
+    });                                                                                            \
   }
 
 GATHER(double, float, gather_to_f32)

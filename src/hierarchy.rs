@@ -38,6 +38,8 @@ pub struct Iteration {
     /// The Krylov method, which is never `Auto`.
     pub krylov: Krylov,
     pub restart: usize,
+    /// The number of recent solutions that initial guesses are made of.
+    pub history: usize,
     pub precision: Precision,
     pub cycle: Cycle,
     pub full_multigrid: bool,
@@ -55,7 +57,7 @@ pub struct Original {
     pub row_scale: Option<Matrix>,
     /// Whether that weights some neighbouring rows very differently.
     pub is_steep: bool,
-    /// Whether the finest level differs from it only by being rounded to `f32`.
+    /// Whether the finest level differs from it only by round-off: that of `f32`, or of its own assembly.
     pub is_rounded: bool,
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytemuck::Pod;
 use pulp::{Arch, Simd};
 
-use crate::matrix::Remote;
+use crate::matrix::{Remote, Repeats, Tiles};
 use crate::memory::or_unwind;
 use crate::{Precision, parallel};
 
@@ -19,6 +19,10 @@ pub enum Values {
     Single(Arc<Vec<f32>>),
     /// In `f64`.
     Double(Arc<Vec<f64>>),
+    /// With one copy of blocks that are equal.
+    Repeated(Arc<Repeats>),
+    /// Without the zeros of face blocks.
+    Tiled(Arc<Tiles>),
     /// On a device.
     Remote(Arc<dyn Remote>),
 }
@@ -39,6 +43,8 @@ impl Values {
         match self {
             Self::Single(values) => values[range].iter().map(|&value| f64::from(value)).collect(),
             Self::Double(values) => Cow::Borrowed(&values[range]),
+            Self::Tiled(tiles) => tiles.expanded().get(range),
+            Self::Repeated(repeats) => repeats.expanded().get(range),
             Self::Remote(remote) => or_unwind(remote.values()).get(range),
         }
     }
@@ -122,6 +128,8 @@ macro_rules! impl_real {
             fn share(values: &Values) -> Arc<Vec<Self>> {
                 match values {
                     Values::$same(same) => same.clone(),
+                    Values::Tiled(tiles) => Self::share(tiles.expanded()),
+                    Values::Repeated(repeats) => Self::share(repeats.expanded()),
                     Values::Remote(remote) => Self::share(or_unwind(remote.values())),
                     Values::$other(other) => {
                         Arc::new(parallel::tabulate(other.len(), |at| other[at] as $type))

@@ -3,7 +3,9 @@
 
 use std::sync::{Arc, Mutex};
 
-use super::{Addend, Backend, CgStep, Exchange, HaloMessages, Pair, Passage, Storage, Triangular};
+use super::{
+    Addend, Backend, CgStep, Exchange, HaloMessages, Lane, Pair, Passage, Storage, Triangular,
+};
 use crate::matrix::{Jagged, Matrix, OffDiagonal, Patches};
 use crate::operator::Callback;
 use crate::parallel::lock;
@@ -212,6 +214,25 @@ impl<B: Exchange> Backend for Distributed<B> {
 
     fn held_bytes(&self) -> Option<u64> {
         self.local.held_bytes()
+    }
+
+    fn length<T: Real>(vector: &B::Vector<T>) -> usize {
+        B::length(vector)
+    }
+
+    fn suits_batches<T: Real>(Triangular { matrix, schedule }: &Triangular<Self, T>) -> bool {
+        matrix.own.clone().is_none_or(|matrix| {
+            B::suits_batches(&Triangular { matrix, schedule: schedule.clone() })
+        })
+    }
+
+    fn copy_lane(
+        &self,
+        alpha: f64,
+        x: Lane<&B::Vector<f64>>,
+        y: Lane<&mut B::Vector<f64>>,
+    ) -> Result<()> {
+        self.ranks.defer(|| self.local.copy_lane(alpha, x, y))
     }
 
     fn write<T: Real>(&self, source: &[T], target: &mut B::Vector<T>) -> Result<()> {

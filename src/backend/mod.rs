@@ -25,6 +25,18 @@ use crate::operator::Callback;
 use crate::real::Real;
 use crate::{DeviceSlice, Result};
 
+/// A *batch* is one vector that holds so many, with entry `i` of lane `k` at `LANES i + k`. Products,
+/// Jacobi's sweeps, substitutions and permutations know one by its length, and treat each lane alike.
+pub const LANES: usize = 8;
+
+/// A plain vector, or one lane of a batch.
+pub type Lane<V> = (V, Option<usize>);
+
+/// How far apart the entries of such a vector are.
+fn stride(lane: Option<usize>) -> usize {
+    lane.map_or(1, |_| LANES)
+}
+
 /// Holds vectors and matrices.
 pub trait Storage: Sized {
     /// A vector. Its entries are undefined until written.
@@ -109,6 +121,22 @@ pub trait Backend: Storage + Send {
     fn held_bytes(&self) -> Option<u64> {
         None
     }
+
+    /// The number of entries.
+    fn length<T: Real>(vector: &Self::Vector<T>) -> usize;
+
+    /// Whether a substitution is fast on a [batch](LANES) too.
+    fn suits_batches<T: Real>(_: &Triangular<Self, T>) -> bool {
+        true
+    }
+
+    /// `y = alpha x`.
+    fn copy_lane(
+        &self,
+        alpha: f64,
+        x: Lane<&Self::Vector<f64>>,
+        y: Lane<&mut Self::Vector<f64>>,
+    ) -> Result<()>;
 
     /// Copies from the host.
     fn write<T: Real>(&self, source: &[T], target: &mut Self::Vector<T>) -> Result<()>;

@@ -100,6 +100,9 @@ parameters! {
     /// The number of solves that you expect with this matrix; more buy a stronger hierarchy
     /// (default: 1)
     [help_heading = SOLVE, value_name = "N"] solves: usize,
+    /// Start each solve from the best combination of the solutions of so many before it; 8 suits a time
+    /// loop (default: 0)
+    [help_heading = SOLVE, value_name = "N"] history: usize,
     /// The seed of all random choices (default: 0)
     [help_heading = SOLVE, value_name = "N"] seed: u64,
 
@@ -274,6 +277,7 @@ impl Config {
             abs_tol: None,
             max_iter: None,
             restart: None,
+            history: None,
             backend: None,
             device: None,
             threads: None,
@@ -286,10 +290,19 @@ impl Config {
 
     /// The parameters that must be the same on all ranks.
     pub(crate) fn of_all_ranks(&self) -> Self {
-        let Self { krylov, max_iter, restart, matrix_free_levels, .. } = *self;
+        let Self { krylov, max_iter, restart, history, matrix_free_levels, .. } = *self;
         let (context, interrupt) = Default::default();
         let hierarchy = self.of_hierarchy();
-        Self { krylov, max_iter, restart, matrix_free_levels, context, interrupt, ..hierarchy }
+        Self {
+            krylov,
+            max_iter,
+            restart,
+            history,
+            matrix_free_levels,
+            context,
+            interrupt,
+            ..hierarchy
+        }
     }
 
     /// Refuses values that are out of range or contradict each other.
@@ -318,6 +331,7 @@ impl Config {
         for (name, value, most) in [
             ("pre-sweeps", self.pre_sweeps, 1000),
             ("post-sweeps", self.post_sweeps, 1000),
+            ("history", self.history, 64),
             ("neumann-degree", self.neumann_degree, 16),
             ("coarsest-rows", self.coarsest_rows, 16384),
             ("h-star-levels", self.h_star_levels, 8),

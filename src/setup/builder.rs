@@ -9,7 +9,7 @@ use super::plan::{Last, Plan, Stage};
 use super::smoothing::{Relaxed, direct};
 use crate::backend::numeric;
 use crate::hierarchy::{Hierarchy, Level, Original, Relaxation};
-use crate::matrix::{Cut, Matrix};
+use crate::matrix::{Compressed, Cut, Matrix};
 use crate::{Result, parallel};
 
 /// A level with no more rows than this is solved faster by its inverse than by sparse factors.
@@ -33,9 +33,11 @@ impl<'a> Builder<'a> {
         // An arranged cycle needs only the splitting. That leaves the operator to the Krylov
         // method, whose products do not repay a copy in panels.
         let (matrix, mut original) = (analysis.matrix.clone(), analysis.original.clone());
-        let operator = if plan.rounds_finest {
-            let user =
-                || Original { is_rounded: true, ..Original::of(&matrix, analysis.symmetric) };
+        let user = || Original { is_rounded: true, ..Original::of(&matrix, analysis.symmetric) };
+        let operator = if let Some(Compressed { matrix, is_exact }) = plan.compressed {
+            original = (!is_exact).then(user);
+            matrix.clone()
+        } else if plan.rounds_finest {
             original.get_or_insert_with(user);
             numeric(&matrix).rounded(&matrix)?
         } else if plan.arrangement.is_some() {

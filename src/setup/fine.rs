@@ -6,7 +6,7 @@ use crate::backend::{Budget, Factorised, Numeric, Power, numeric};
 use crate::error::refuse;
 use crate::interrupt::Interrupt;
 use crate::matrix::{
-    Arrangement, Cut, Graph, Hints, Matrix, Order, Overlap, SingularBlock, Splitting,
+    Arrangement, Cut, Graph, Hints, Jagged, Matrix, Order, Overlap, SingularBlock, Splitting,
 };
 use crate::random::Seed;
 use crate::{Error, Precision, Result};
@@ -23,6 +23,8 @@ pub struct Settings {
     /// The precision of the cycle.
     pub precision: Precision,
     pub order: Order,
+    /// Whether the backend can sweep over tiles.
+    pub tiles: bool,
     pub seed: Seed,
     /// `ωρ` of block Jacobi, with `ρ` estimated by so many power iterations.
     pub damping: f64,
@@ -122,15 +124,42 @@ impl Fine {
         Ok(self.splitting.get_or_init(|| splitting))
     }
 
+    /// The same for sweeps alone, whose triangles may be tiled.
+    pub fn splitting_for_sweeps(&self) -> Result<Splitting> {
+        let (Self { operator, settings, .. }, arrangement) = (self, self.arrangement.as_deref());
+        let may_tile = settings.tiles
+            && self.splitting.get().is_none()
+            && operator.pattern.rows.max_size() > 1;
+        let tiled = may_tile.then(|| match settings.precision {
+            Precision::F32 => {
+                Splitting::tiled::<f32>(operator, arrangement, &|| self.runs(operator))
+            }
+            Precision::F64 => {
+                Splitting::tiled::<f64>(operator, arrangement, &|| self.runs(operator))
+            }
+        });
+        tiled.flatten().map_or_else(|| self.splitting().cloned(), Ok)
+    }
+
     /// Splits `matrix`, which is the operator in these or other blocks, as the settings say.
     pub fn split(&self, matrix: &Matrix) -> Factorised<Splitting> {
+        numeric(matrix).split(
+            matrix,
+            self.arrangement.as_deref(),
+            self.runs(matrix),
+            self.settings.precision,
+        )
+    }
+
+    /// The order of the sweeps over such a matrix.
+    fn runs(&self, matrix: &Matrix) -> Jagged<u32> {
         let arrangement = self.arrangement.as_deref();
         let pattern = arrangement.map_or(&matrix.pattern, |arranged| &arranged.pattern);
         let mut runs = self.settings.order.runs(&pattern.blocks, matrix.nonzeros());
         if let Some((cut, arranged)) = self.cut.as_ref().zip(arrangement) {
             runs = cut.reorder(&runs, &arranged.numbers);
         }
-        numeric(matrix).split(matrix, arrangement, runs, self.settings.precision)
+        runs
     }
 
     pub fn singular(&self, SingularBlock(block): SingularBlock) -> Error {

@@ -15,7 +15,7 @@
 use super::monitor::{Monitor, Pause};
 use super::system::{Products, System, Vector};
 use crate::Result;
-use crate::backend::{Backend, CgStep};
+use crate::backend::{Addend, Backend, CgStep};
 
 /// Rounded products are given up if the true `r·r` is this many times the updated one.
 const MAX_DRIFT: f64 = 100.0;
@@ -61,7 +61,7 @@ pub fn run<B: Backend>(
         }
         largest = squares.max(largest);
         if system.has_drifted((squares / largest).sqrt()) {
-            system.subtract(b, x, r)?;
+            system.multiply_nearly(-1.0, x, Addend::Vector(b), r)?;
             (largest, believed) = (squares, Some(squares));
         }
     }

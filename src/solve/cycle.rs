@@ -94,6 +94,24 @@ impl<B: Backend, T: Real> Multigrid<B, T> {
         }
     }
 
+    /// All its vectors, if a cycle can run on batches in their place.
+    pub fn batchable_vectors(&mut self) -> Option<impl Iterator<Item = &mut B::Vector<T>>> {
+        let suits = |level: &Level<B, T>| match &level.smoother {
+            Smoother::Lu(..) | Smoother::Patches(..) => false,
+            Smoother::GaussSeidel(parts, _)
+            | Smoother::Ilu(parts, _)
+            | Smoother::Factorised(parts, _) => {
+                B::suits_batches(&parts.lower) && B::suits_batches(&parts.upper)
+            }
+            _ => true,
+        };
+        (self.work.is_empty() && self.levels.iter().all(suits)).then(|| {
+            self.vectors.iter_mut().flat_map(|Vectors { spare, smoother, coarse }| {
+                smoother.iter_mut().chain([spare]).chain(coarse.iter_mut().flatten())
+            })
+        })
+    }
+
     /// Whether a cycle waits for the host, and so cannot be recorded.
     pub fn visits_host(&self) -> bool {
         self.levels.iter().any(|level| matches!(level.smoother, Smoother::Lu(..)))

@@ -1,5 +1,6 @@
 //! Cycles and Krylov methods, written once for every backend.
 
+mod batch;
 mod bicgstab;
 mod cg;
 mod cost;
@@ -9,6 +10,7 @@ mod gmres;
 mod levels;
 mod linear;
 mod monitor;
+mod recent;
 mod reduced;
 mod scaled;
 mod singular;
@@ -17,6 +19,7 @@ mod sweeps;
 mod system;
 mod vectors;
 
+pub use batch::FEWEST as FEWEST_IN_BATCH;
 pub use cost::cycle_entries;
 pub use fit::fit;
 pub use monitor::{Goal, Observer};
@@ -24,9 +27,11 @@ pub use scaled::{WIDE, row_weights};
 pub use smoother::Parts;
 pub use vectors::Vectors;
 
+use self::batch::Batch;
 use self::cycle::Application;
 use self::gmres::Gmres;
 use self::monitor::{Monitor, Pause};
+use self::recent::Recent;
 use self::system::{Operators, Products, System, Vector};
 use crate::backend::{Backend, Storage};
 use crate::error::require;
@@ -47,7 +52,7 @@ const STALLED_GMRES: f64 = 1.0 - 1e-6;
 /// After a false claim of convergence, the next run aims at this share of the true residual.
 const TIGHTENING: f64 = 0.25;
 
-/// Everything that a backend holds for a solve. Only a solve that fails or is refined allocates more there.
+/// Everything that a backend holds for a solve. Only a batch, and a solve that fails or is refined, allocate more there.
 pub struct Workspace<B: Storage> {
     pub operators: Operators<B>,
     /// Whether the user's matrix is symmetric.
@@ -62,6 +67,9 @@ pub struct Workspace<B: Storage> {
     given: usize,
     /// See [`row_weights`].
     row_weights: Option<B::Matrix<f64>>,
+    recent: Option<Recent<B>>,
+    /// The vectors for several right-hand sides at once, once they have been needed.
+    batch: Option<Batch<B>>,
     /// Seeds the search for null vectors.
     seed: Seed,
     b: Vector<B>,
@@ -92,6 +100,16 @@ impl<B: Storage> Method<B> {
             Krylov::Bicgstab => Self::Bicgstab([new()?, new()?, new()?, new()?, new()?, new()?]),
             Krylov::None => Self::Stationary(new()?),
         })
+    }
+
+    /// The number of vectors that [`Method::new`] allocates.
+    fn vectors(iteration: &Iteration) -> usize {
+        match iteration.krylov {
+            Krylov::Cg => 4,
+            Krylov::Gmres | Krylov::Auto => 2 * iteration.restart,
+            Krylov::Bicgstab => 6,
+            Krylov::None => 1,
+        }
     }
 
     /// A vector that holds nothing between runs.
@@ -145,6 +163,10 @@ impl<B: Storage> Workspace<B> {
                 .as_ref()
                 .map(|host| storage.matrix(host))
                 .transpose()?,
+            recent: (iteration.history > 0)
+                .then(|| Recent::new(storage, rows, iteration.history))
+                .transpose()?,
+            batch: None,
             seed: hierarchy.finest().ranks().seed(Seed(3)),
             b: new()?,
             x: new()?,
@@ -156,6 +178,7 @@ impl<B: Storage> Workspace<B> {
 
     /// Goes over to the Krylov method of another iteration.
     pub fn change_method(&mut self, storage: &B, iteration: &Iteration) -> Result<()> {
+        self.batch = None;
         Method::new(storage, self.rows, iteration).map(|method| self.method = method)
     }
 }

@@ -143,6 +143,7 @@ impl<B: Backend> Workspace<B> {
 
     /// Keeps only the null vectors that the user has given, as for another matrix.
     pub fn forget_found(&mut self) {
+        self.recent.iter_mut().for_each(super::Recent::clear);
         self.null.truncate(self.given);
     }
 }

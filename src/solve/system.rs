@@ -1,12 +1,13 @@
 //! What a Krylov method sees: the matrix and its preconditioner, on `f64` vectors.
 
 use std::cell::Cell;
+use std::mem::swap;
 use std::sync::{Arc, Mutex};
 
 use super::cycle::{Application, Multigrid};
 use super::linear::Linear;
 use super::reduced::Reduced;
-use crate::backend::{Addend, Backend, Passage, Storage};
+use crate::backend::{Addend, Backend, LANES, Passage, Storage};
 use crate::hierarchy::{Hierarchy, Iteration};
 use crate::real::Real;
 use crate::{Precision, Result};
@@ -21,6 +22,8 @@ pub fn norm<B: Backend>(backend: &B, x: &Vector<B>) -> Result<f64> {
 /// The user's matrix, exactly, and the cycle.
 pub struct Operators<B: Storage> {
     matrix: Linear<B, f64>,
+    /// The same with one copy of the blocks that are equal up to round-off, if any are.
+    compressed: Option<B::Matrix<f64>>,
     preconditioner: Preconditioner<B>,
     reduced: Option<Reduced<B>>,
     /// The factors on the rows of the cycle's matrix, and a residual times those.
@@ -47,6 +50,13 @@ struct Buffered<B: Storage, T: Real> {
     order: Option<B::Permutation>,
     /// The factor by which the cycle's matrix is scaled.
     factor: f64,
+}
+
+/// Other vectors for a cycle, in its precision, and its recording on those.
+pub struct Buffers<B: Storage> {
+    singles: Vec<B::Vector<f32>>,
+    doubles: Vec<B::Vector<f64>>,
+    recording: Option<B::Recording>,
 }
 
 impl<B: Storage> Operators<B> {
@@ -84,8 +94,10 @@ impl<B: Storage> Operators<B> {
         };
         let reduced =
             hierarchy.reduction().map(|host| Reduced::upload(storage, host)).transpose()?;
+        let is_inexact = host.repeats().is_some() && hierarchy.original.is_some();
         Ok(Self {
             matrix,
+            compressed: is_inexact.then(|| storage.matrix(host)).transpose()?,
             preconditioner,
             reduced,
             row_scale,
@@ -113,6 +125,43 @@ impl<B: Backend> Operators<B> {
             (Linear::Called(..), _) => Ok(()),
             (_, Preconditioner::Double(cycle)) => cycle.record(backend),
             (_, Preconditioner::Single(cycle)) => cycle.record(backend),
+        }
+    }
+
+    /// The bytes of [`Operators::batch_buffers`], if the operators can take batches.
+    pub fn batch_bytes(&mut self) -> Option<usize> {
+        let is_plain = matches!(self.matrix, Linear::Stored(_))
+            && self.reduced.is_none()
+            && self.row_scale.is_none();
+        match &mut self.preconditioner {
+            _ if !is_plain => None,
+            Preconditioner::Double(cycle) => cycle.batch_bytes(),
+            Preconditioner::Single(cycle) => cycle.batch_bytes(),
+        }
+    }
+
+    pub fn batch_buffers(&mut self, backend: &B) -> Result<Buffers<B>> {
+        let (mut singles, mut doubles) = (Vec::new(), Vec::new());
+        match &mut self.preconditioner {
+            Preconditioner::Double(cycle) => doubles = cycle.batches(backend)?,
+            Preconditioner::Single(cycle) => singles = cycle.batches(backend)?,
+        }
+        let mut buffers = Buffers { singles, doubles, recording: None };
+        self.exchange(&mut buffers);
+        let recorded = self.record(backend);
+        self.exchange(&mut buffers);
+        recorded.map(|()| buffers)
+    }
+
+    /// Swaps the vectors of the cycle for the `others`.
+    pub fn exchange(&mut self, others: &mut Buffers<B>) {
+        match &mut self.preconditioner {
+            Preconditioner::Double(cycle) => {
+                cycle.exchange(&mut others.doubles, &mut others.recording)
+            }
+            Preconditioner::Single(cycle) => {
+                cycle.exchange(&mut others.singles, &mut others.recording)
+            }
         }
     }
 
@@ -165,6 +214,35 @@ impl<B: Storage, T: Real> Buffered<B, T> {
 }
 
 impl<B: Backend, T: Real> Buffered<B, T> {
+    fn batchable_vectors(&mut self) -> Option<impl Iterator<Item = &mut B::Vector<T>>> {
+        Some(self.cycle.batchable_vectors()?.chain([&mut self.b, &mut self.x]))
+    }
+
+    fn batch_bytes(&mut self) -> Option<usize> {
+        Some(
+            self.batchable_vectors()?
+                .map(|vector| LANES * B::length(vector) * size_of::<T>())
+                .sum(),
+        )
+    }
+
+    fn batches(&mut self, backend: &B) -> Result<Vec<B::Vector<T>>> {
+        self.batchable_vectors()
+            .into_iter()
+            .flatten()
+            .map(|vector| backend.vector(LANES * B::length(vector)))
+            .collect()
+    }
+
+    fn exchange(&mut self, vectors: &mut [B::Vector<T>], recording: &mut Option<B::Recording>) {
+        self.batchable_vectors()
+            .into_iter()
+            .flatten()
+            .zip(vectors)
+            .for_each(|(own, other)| swap(own, other));
+        swap(&mut self.recording, recording);
+    }
+
     fn record(&mut self, backend: &B) -> Result<()> {
         if self.cycle.visits_host() {
             return Ok(());
@@ -237,7 +315,7 @@ impl<'a, B: Backend> System<'a, B> {
         self.precondition(r, z)?;
         let backend = self.backend;
         if !matches!(self.products, Products::Rounded { .. }) {
-            self.operators.matrix.multiply(backend, 1.0, z, Addend::Zero, az)?;
+            self.multiply_nearly(1.0, z, Addend::Zero, az)?;
         }
         let single = match &mut self.operators.preconditioner {
             Preconditioner::Single(single) if self.products != Products::Exact => single,
@@ -264,6 +342,21 @@ impl<'a, B: Backend> System<'a, B> {
     /// Whether a residual that has fallen by this factor since it was last true must be replaced.
     pub fn has_drifted(&self, fall: f64) -> bool {
         matches!(self.products, Products::Rounded { trusted } if fall < trusted)
+    }
+
+    /// `y = alpha A x + addend` in `f64`. While products may be rounded, this may be off by the round-off of
+    /// the matrix's assembly.
+    pub fn multiply_nearly(
+        &self,
+        alpha: f64,
+        x: &Vector<B>,
+        addend: Addend<Vector<B>>,
+        y: &mut Vector<B>,
+    ) -> Result<()> {
+        match self.operators.compressed.as_ref().filter(|_| self.products != Products::Exact) {
+            Some(compressed) => self.backend.multiply(alpha, compressed, x, addend, y),
+            None => self.operators.matrix.multiply(self.backend, alpha, x, addend, y),
+        }
     }
 
     /// `r = b - A x`.

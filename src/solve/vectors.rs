@@ -1,12 +1,14 @@
 //! The caller's vectors, on the host or on a device, and their way into a workspace and out of it.
 
+use std::ops::Range;
+
 use super::cycle::Application;
-use super::system::Vector;
+use super::system::{System, Vector};
 use super::{Goal, Observer, Outcome, Workspace};
 use crate::backend::{Backend, Passage};
 use crate::error::{refuse, require};
 use crate::real::magnitude;
-use crate::{DeviceSlice, Result};
+use crate::{DeviceSlice, Result, Status};
 
 /// Below this size, the smaller entries of a solution would underflow when it is scaled back.
 const MIN_SOLUTION: f64 = 1e-290;
@@ -27,20 +29,37 @@ impl Vectors<'_> {
 
     /// Cuts both arrays into pieces of this length, and returns the pair with this number.
     pub fn piece(&mut self, number: usize, length: usize) -> Vectors<'_> {
+        self.part(number * length..(number + 1) * length)
+    }
+
+    /// The same entries of both arrays.
+    pub fn part(&mut self, range: Range<usize>) -> Vectors<'_> {
         match self {
-            Self::Host(input, output) => {
-                let range = number * length..(number + 1) * length;
-                Vectors::Host(&input[range.clone()], &mut output[range])
-            }
+            Self::Host(input, output) => Vectors::Host(&input[range.clone()], &mut output[range]),
             Self::Device(input, output) => {
-                Vectors::Device(input.piece(number, length), output.piece(number, length))
+                Vectors::Device(input.part(range.clone()), output.part(range))
             }
+        }
+    }
+
+    /// Runs `work` on them as a right-hand side and a solution.
+    pub(super) fn at<B: Backend, R>(
+        &mut self,
+        backend: &B,
+        work: impl FnOnce(Input<B>, Output<B>) -> Result<R>,
+    ) -> Result<R> {
+        match self {
+            Self::Host(b, x) => work(Place::Host(b), Place::Host(x)),
+            Self::Device(b, x) => backend
+                .borrow([(*b, "right-hand side"), (*x, "solution")], |b, x| {
+                    work(Place::Device(b), Place::Device(x))
+                }),
         }
     }
 }
 
 /// Where one of the caller's vectors is. Host vectors are copied through the residual vector.
-enum Place<H, O> {
+pub(super) enum Place<H, O> {
     Host(H),
     Device(O),
 }
@@ -81,15 +100,7 @@ impl<B: Backend> Workspace<B> {
         goal: Goal,
         observer: Observer,
     ) -> Result<Outcome> {
-        match vectors {
-            Vectors::Host(b, x) => {
-                self.solve_at(backend, Place::Host(b), Place::Host(x), goal, observer)
-            }
-            Vectors::Device(b, x) => backend
-                .borrow([(*b, "right-hand side"), (*x, "solution")], |b, x| {
-                    self.solve_at(backend, Place::Device(b), Place::Device(x), goal, observer)
-                }),
-        }
+        vectors.at(backend, |b, x| self.solve_at(backend, b, x, goal, observer))
     }
 
     /// Solves in the workspace's vectors, scaled so that `b` is near one.
@@ -101,17 +112,20 @@ impl<B: Backend> Workspace<B> {
         mut goal: Goal,
         observer: Observer,
     ) -> Result<Outcome> {
-        let size = self.admit(backend, b, 0)?;
-        let guess = match &x {
-            Place::Host(x) => Place::Host(&**x),
-            Place::Device(x) => Place::Device(&**x),
-        };
-        let is_read = !goal.zero_guess;
-        goal.zero_guess = !is_read || self.admit(backend, guess, 1)? == 0.0 || size == 0.0;
+        let size;
+        (size, goal.zero_guess) = self.admit_both(backend, b, &x, goal.zero_guess)?;
         goal.abs_tol /= magnitude(size);
+        let is_combined = size > 0.0 && self.combine_recent(backend, goal.zero_guess)?;
+        goal.zero_guess &= !is_combined;
         let (mut outcome, is_new) = self.run(backend, goal, observer)?;
-        if !is_new && !goal.zero_guess {
-            return Ok(outcome);
+        match (&mut self.recent, is_new) {
+            (Some(recent), false) if is_combined => recent.guess(backend, &self.b, &mut self.x)?,
+            (_, false) if !goal.zero_guess => return Ok(outcome),
+            (Some(recent), true) if size > 0.0 && outcome.status == Some(Status::Converged) => {
+                backend.combine(0.0, &mut self.best, [(1.0, &self.r)])?;
+                recent.add(backend, [&self.x, &self.b], &mut self.best)?;
+            }
+            _ => {}
         }
         self.refine(backend, goal, &mut outcome, observer)?;
         // The residual is that of the scaled solution, so scaling back must be exact.
@@ -121,15 +135,54 @@ impl<B: Backend> Workspace<B> {
                 || (MIN_SOLUTION..f64::INFINITY).contains(&(solution * magnitude(size))),
             "the solution is outside the range of f64; rescale the right-hand side"
         );
+        self.deliver(backend, x).map(|()| outcome)
+    }
+
+    /// Replaces the initial guess, which `is_zero` or counts among the recent solutions, by their best
+    /// combination. Says whether there are any.
+    fn combine_recent(&mut self, backend: &B, is_zero: bool) -> Result<bool> {
+        let Some(recent) = self.recent.as_mut().filter(|recent| !recent.is_empty()) else {
+            return Ok(false);
+        };
+        if !is_zero {
+            let length = System::new(backend, &mut self.operators).residual(
+                &self.b,
+                &self.x,
+                &mut self.r,
+            )?;
+            require!(length.is_finite(), "the residual of the initial guess overflows");
+            recent.add(backend, [&self.x, &self.b], &mut self.r)?;
+        }
+        recent.guess(backend, &self.b, &mut self.x).map(|()| true)
+    }
+
+    /// Copies in `b` and, unless it is to be taken as zero, `x`. Returns the largest magnitude in `b`, and
+    /// whether the solve starts from zero.
+    pub(super) fn admit_both(
+        &mut self,
+        backend: &B,
+        b: Input<B>,
+        x: &Output<B>,
+        zero_guess: bool,
+    ) -> Result<(f64, bool)> {
+        let size = self.admit(backend, b, 0)?;
+        let guess = match x {
+            Place::Host(x) => Place::Host(&**x),
+            Place::Device(x) => Place::Device(&**x),
+        };
+        Ok((size, zero_guess || self.admit(backend, guess, 1)? == 0.0 || size == 0.0))
+    }
+
+    /// Copies `self.x` out, in the scale of the caller's `b`.
+    pub(super) fn deliver(&mut self, backend: &B, x: Output<B>) -> Result<()> {
         let passage = Passage { order: self.grouping.as_ref(), size: Some(&self.sizes[0]) };
         match x {
-            Place::Device(x) => backend.scatter(1.0, passage, &self.x, x)?,
+            Place::Device(x) => backend.scatter(1.0, passage, &self.x, x),
             Place::Host(x) => {
                 backend.scatter(1.0, passage, &self.x, &mut self.r)?;
-                backend.read(&self.r, x)?;
+                backend.read(&self.r, x)
             }
         }
-        Ok(outcome)
     }
 
     /// Copies in `b` (`number` 0) or, after it, `x` (1). Returns the largest magnitude.

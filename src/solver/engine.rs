@@ -1,15 +1,27 @@
 //! A hierarchy on a backend, whichever that is.
 
 use crate::backend::{Backend, Distributed, Exchange, Storage};
-use crate::hierarchy::{Hierarchy, Iteration};
+use crate::hierarchy::{Hierarchy, Iteration, Level};
 use crate::matrix::Matrix;
 use crate::solve::{Goal, Observer, Outcome, Vectors, Workspace, fit};
-use crate::{Config, Error, Krylov, Result};
+use crate::{Config, Error, Krylov, Result, memory};
+
+/// The residuals of a batch on a higher block would not fit the shared memory of a GPU.
+const HIGHEST_IN_BATCH: usize = 768;
 
 /// A workspace on some backend.
 pub trait Engine: Send {
     fn solve(&mut self, vectors: &mut Vectors, goal: Goal, observer: Observer) -> Result<Outcome>;
 
+    /// See [`Workspace::improve_together`]. It returns nothing if the hierarchy takes no batches, or if
+    /// there is no room for one.
+    fn improve_together(
+        &mut self,
+        all: (&mut Vectors, usize),
+        goal: Goal,
+        config: &Config,
+        observer: Observer,
+    ) -> Result<Vec<Vec<f64>>>;
     fn precondition(&mut self, vectors: Vectors) -> Result<()>;
 
     /// Solves with another matrix from now on, and keeps the cycle. After an error, nothing has
@@ -43,6 +55,7 @@ struct Loaded<B: Exchange> {
     /// The part of `bytes` that the user's matrix takes.
     matrix_bytes: u64,
     vector_bytes: u64,
+    takes_batches: bool,
 }
 
 /// `finest` is this rank's own block of the user's matrix, if that is on the backend already. If
@@ -65,7 +78,17 @@ pub fn upload<B: Exchange + 'static>(
     let mut workspace = Workspace::upload(&backend, hierarchy, &iteration, finest)?;
     workspace.prepare(&backend, hierarchy)?;
     let vector_bytes = (hierarchy.system().rows() * size_of::<f64>()) as u64;
-    Ok(Box::new(Loaded { vector_bytes, workspace, backend, iteration, bytes, matrix_bytes }))
+    let is_low = |level: &Level| level.operator.pattern.rows.max_size() <= HIGHEST_IN_BATCH;
+    let takes_batches = backend.ranks.is_alone() && hierarchy.levels.iter().all(is_low);
+    Ok(Box::new(Loaded {
+        takes_batches,
+        vector_bytes,
+        workspace,
+        backend,
+        iteration,
+        bytes,
+        matrix_bytes,
+    }))
 }
 
 impl<B: Exchange> Loaded<B> {
@@ -84,6 +107,27 @@ impl<B: Exchange> Loaded<B> {
 impl<B: Exchange> Engine for Loaded<B> {
     fn solve(&mut self, vectors: &mut Vectors, goal: Goal, observer: Observer) -> Result<Outcome> {
         self.workspace.solve(&self.backend, vectors, goal, observer)
+    }
+
+    fn improve_together(
+        &mut self,
+        all: (&mut Vectors, usize),
+        goal: Goal,
+        config: &Config,
+        observer: Observer,
+    ) -> Result<Vec<Vec<f64>>> {
+        let more = self.workspace.batch_bytes(&self.iteration).filter(|_| self.takes_batches);
+        let fits = |more: &u64| {
+            let on_host = self.backend.held_bytes().map_or(*more, |_| 0);
+            *more == 0
+                || self
+                    .require_room(*more, config)
+                    .and(memory::require(on_host, String::new))
+                    .is_ok()
+        };
+        let Some(more) = more.filter(fits) else { return Ok(Vec::new()) };
+        self.bytes += more;
+        self.workspace.improve_together(&self.backend, all, (goal, &self.iteration), observer)
     }
 
     fn precondition(&mut self, vectors: Vectors) -> Result<()> {

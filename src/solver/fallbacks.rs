@@ -9,15 +9,17 @@ use crate::solve::{Goal, Observer, Outcome, Vectors};
 use crate::{Error, Krylov, Report, Result, Status, Summary};
 
 impl Solver {
-    /// Solves, with one fallback after the other while it fails. An error of `check` ends the call.
+    /// Solves, with one fallback after the other while it fails. `residuals` has those before each iteration
+    /// that has been done already. An error of `check` ends the call.
     pub(super) fn solve_one(
         &mut self,
         mut vectors: Vectors,
-        mut goal: Goal,
+        (mut goal, mut residuals): (Goal, Vec<f64>),
         observer: Observer,
         check: &dyn Fn() -> Result<()>,
     ) -> Result<Report> {
-        let (start, mut residuals, mut has_searched) = (Instant::now(), Vec::new(), false);
+        let (start, mut has_searched) = (Instant::now(), false);
+        goal.zero_guess &= residuals.is_empty();
         let status = 'solve: loop {
             let done = residuals.len();
             let patience = self.installed.fallbacks.patience(goal.max_iter - done);

@@ -71,7 +71,11 @@ impl Machine {
     ) -> Result<std::result::Result<R, &'static str>> {
         let allowed = plan::preconditioning(plan::asked_method(config), config, &system.hints);
         let wanted = kept.map_or(allowed, |kept| kept.preconditioning);
-        let (analysis, ranks) = (&Analysis::of(system, wanted)?, system.matrix.ranks());
+        let compresses = plan::compresses(
+            kept.map_or(plan::asked_method(config), |kept| kept.method),
+            self.gpu.is_some(),
+        );
+        let (analysis, ranks) = (&Analysis::of(system, wanted, compresses)?, system.matrix.ranks());
         if system.is_placed
             && let Some(reason) = analysis.needs_host()?
         {
@@ -163,7 +167,9 @@ impl Machine {
         let builder = Builder::new(analysis, plan)?;
         let matrix = builder.system().clone();
         let (finest, (mut hierarchy, spaces)) = self.preload(bytes, &matrix, || builder.build())?;
-        hierarchy.row_weights = solve::row_weights(&matrix)?;
+        if analysis.contrast.is_none_or(|contrast| contrast > solve::WIDE || contrast.is_nan()) {
+            hierarchy.row_weights = solve::row_weights(&matrix)?;
+        }
         config.interrupt.check()?;
         self.ranks.check()?;
         log::info!("uploading the hierarchy");

@@ -191,7 +191,11 @@ impl Solver {
             let system = &system.on_host()?;
             let allowed =
                 plan::preconditioning(fallbacks.candidates[0].method, settled, &system.hints);
-            let analysis = Analysis::of(system, allowed)?;
+            let analysis = Analysis::of(
+                system,
+                allowed,
+                plan::compresses(fallbacks.candidates[0].method, false),
+            )?;
             let kept = kept.filter(|kept| kept.suit(&analysis.matrix.pattern.rows));
             let choice = Choice::new(&analysis, settled, kept)?;
             let plan =

@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::ops::ControlFlow;
+use std::time::Instant;
 
 use super::Solver;
+use crate::backend::LANES;
 use crate::error::require;
 use crate::interrupt::Interrupt;
-use crate::solve::{Goal, Vectors};
+use crate::solve::{FEWEST_IN_BATCH, Goal, Vectors};
 use crate::{Config, DeviceSlice, Error, Progress, Report, Result};
 
 type Callback<'a> = Box<dyn FnMut(Progress) -> ControlFlow<()> + Send + 'a>;
@@ -104,8 +106,9 @@ impl Solver {
         Ok(reports.remove(0))
     }
 
-    /// Solves for each of the right-hand sides that lie one after the other in `b`, in turn.
-    /// `x` holds as many initial guesses.
+    /// Solves for each of the right-hand sides that lie one after the other in `b`. `x` holds as many
+    /// initial guesses. Four or more are solved in batches, which read the matrices once for up to eight;
+    /// with a callback, all are solved in turn.
     ///
     /// # Errors
     ///
@@ -206,7 +209,26 @@ impl Solver {
 
         let mut each = |solver: &mut Self, check: fn(&Interrupt) -> Result<()>| {
             let ask = || ranks.defer(|| check(&config.interrupt));
-            let solve = |right_hand_side| {
+            // What a batch has done for each of the next right-hand sides, and its time for each.
+            let (mut earlier, mut seconds) = (Vec::new().into_iter(), 0.0);
+            let solve = |right_hand_side: usize| {
+                let together = (count - right_hand_side).min(LANES);
+                if earlier.len() == 0
+                    && together >= FEWEST_IN_BATCH
+                    && callback.is_none()
+                    && ranks.is_alone()
+                {
+                    let (start, part) = (
+                        Instant::now(),
+                        right_hand_side * rows..(right_hand_side + together) * rows,
+                    );
+                    earlier = solver
+                        .improve_together((all.part(part), together), goal, &ask)?
+                        .into_iter();
+                    seconds = start.elapsed().as_secs_f64() / together as f64;
+                }
+                let (shared, residuals) =
+                    earlier.next().map_or((0.0, Vec::new()), |residuals| (seconds, residuals));
                 let mut interrupted = Ok(());
                 let mut observer = |iteration, relative_residual| {
                     let progress = Progress { right_hand_side, iteration, relative_residual };
@@ -223,8 +245,14 @@ impl Solver {
                     });
                     if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
                 };
+                let report = solver.solve_one(
+                    all.piece(right_hand_side, rows),
+                    (goal, residuals),
+                    &mut observer,
+                    &ask,
+                );
                 let report =
-                    solver.solve_one(all.piece(right_hand_side, rows), goal, &mut observer, &ask);
+                    report.map(|own| Report { solve_seconds: own.solve_seconds + shared, ..own });
                 interrupted.and(report).map_err(|cause| match cause {
                     Error::Input(text) if count > 1 => {
                         Error::Input(format!("right-hand side {right_hand_side}: {text}"))
@@ -238,6 +266,35 @@ impl Solver {
             true => each(self, Interrupt::ask),
             false => self.on_threads(|solver| each(solver, Interrupt::check)),
         }
+    }
+
+    /// Improves the guesses of so many right-hand sides as a batch, and returns the residuals that each has
+    /// had. Bad input is left for the solves that follow, which name its place.
+    fn improve_together(
+        &mut self,
+        (mut all, count): (Vectors, usize),
+        goal: Goal,
+        check: &dyn Fn() -> Result<()>,
+    ) -> Result<Vec<Vec<f64>>> {
+        let (goal, mut ended) =
+            (Goal { patience: self.installed.fallbacks.patience(goal.max_iter), ..goal }, Ok(()));
+        let histories = self.machine.engine()?.improve_together(
+            (&mut all, count),
+            goal,
+            &self.config,
+            &mut |_, _| {
+                ended = check();
+                if ended.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            },
+        );
+        let mut histories = match ended.and(histories) {
+            Err(Error::Input(_)) => Vec::new(),
+            outcome => outcome?,
+        };
+        histories.resize(count, Vec::new());
+        let summary = &mut self.installed.summary;
+        summary.memory_bytes = summary.memory_bytes.max(self.machine.engine()?.bytes());
+        Ok(histories)
     }
 
     /// Whether a cycle calls the user's product, or an MPI that allows no other thread.

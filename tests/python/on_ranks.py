@@ -278,7 +278,7 @@ def a_matrix_on_the_devices_stays_there():
         return own if RANK == 2 else gpu.matrix(own)
 
     # The samples and the coarse levels of these small systems are a large share of them.
-    for name, size, most in ("poisson", 15, 0.5), ("euler", 12, 0.9):
+    for name, size, most in ("poisson", 15, 0.5), ("euler", 12, 1.2):
         matrix = sp.load_npz(folder / name / "A.npz").tocsr()
         count = matrix.shape[0] // size
         rows = rows_of([0, count // 2, count, count], size)

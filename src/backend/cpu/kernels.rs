@@ -64,7 +64,12 @@ impl<T: Real> CpuMatrix<T> {
     ///
     /// No other thread may meanwhile use these rows of `y`, or write what they read of `x`.
     unsafe fn run_rows(&self, arch: Arch, pass: &Pass<T>, rows: Rows, x: View<T>, y: &Shared<T>) {
+        if y.length() > self.partition().unknowns() {
+            // SAFETY: by the caller's promise.
+            return unsafe { self.run_batched(arch, pass, rows, x, y) };
+        }
         match self {
+            Self::Tiled(matrix) => arch.dispatch(Task { matrix: &**matrix, pass, rows, x, y }),
             Self::Panels(matrix) => arch.dispatch(Task { matrix: &**matrix, pass, rows, x, y }),
             Self::Transposed(matrix) => arch.dispatch(Task { matrix: &**matrix, pass, rows, x, y }),
             Self::Scalar(matrix) => arch.dispatch(Task { matrix: &**matrix, pass, rows, x, y }),
@@ -73,7 +78,7 @@ impl<T: Real> CpuMatrix<T> {
 }
 
 /// Some block rows: these, or those at these positions of a list.
-type Rows<'a> = (Range<usize>, Option<&'a [u32]>);
+pub type Rows<'a> = (Range<usize>, Option<&'a [u32]>);
 
 /// Made by [`CpuMatrix::run_rows`] alone.
 struct Task<'a, T, M> {

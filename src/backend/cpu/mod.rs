@@ -1,5 +1,6 @@
 //! The CPU backend: rayon's threads, and the widest SIMD that the processor has.
 
+mod batched;
 mod candidates;
 mod exchange;
 mod kernels;
@@ -7,6 +8,7 @@ mod numeric;
 mod panel;
 mod patches;
 mod storage;
+mod tiled;
 mod vectors;
 mod view;
 
@@ -18,7 +20,7 @@ use self::kernels::{Pass, Schedule};
 pub use self::numeric::{HOST, NEARLY_SINGULAR, probed_asymmetry, radius};
 use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
-use super::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
+use super::{Addend, Backend, CgStep, Lane, Pair, Passage, Storage, Triangular, batches};
 use crate::error::refuse;
 use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
@@ -148,6 +150,19 @@ impl Backend for Cpu {
     fn call<T: Real>(&self, product: &Callback, x: &Vec<T>, y: &mut Vec<T>) -> Result<()> {
         assert_eq!(size_of::<T>(), size_of::<f64>());
         product.on_host(bytemuck::cast_slice(x), bytemuck::cast_slice_mut(y))
+    }
+
+    fn length<T: Real>(vector: &Vec<T>) -> usize {
+        vector.len()
+    }
+
+    fn copy_lane(
+        &self,
+        alpha: f64,
+        (x, from): Lane<&Vec<f64>>,
+        (y, to): Lane<&mut Vec<f64>>,
+    ) -> Result<()> {
+        self.run(|| vectors::copy_lane(alpha, (x, from), (y, to)))
     }
 
     fn largest(&self, x: &Vec<f64>, size: &mut Vec<f64>) -> Result<()> {

@@ -19,8 +19,17 @@ pub struct Inputs<'a, T> {
     /// The first entry of each run of adjacent ones.
     pub runs: &'a [u32],
     pub run_width: usize,
+    /// Where the columns of each run start among the values. With none, they follow each other.
+    pub places: &'a [u32],
     /// From the values in use to those to request, in bytes.
     pub ahead: isize,
+}
+
+impl<T> Inputs<'_, T> {
+    #[inline(always)]
+    pub fn start(&self, run: usize, height: usize) -> usize {
+        self.places.get(run).map_or(run * self.run_width * height, |&place| place as usize)
+    }
 }
 
 /// `sums = panel · inputs`, reading the column-major panel once from front to back.
@@ -78,16 +87,17 @@ fn in_registers<S: Simd, T: Real, const N: usize>(
 #[inline(always)]
 fn sum_runs<S: Simd, T: Real, const N: usize>(
     simd: S,
-    mut panel: &[T],
+    panel: &[T],
     height: usize,
     inputs: Inputs<T>,
 ) -> [T::Lanes<S>; N] {
-    let Inputs { x, runs, run_width, ahead } = inputs;
+    let Inputs { x, runs, run_width, ahead, .. } = inputs;
     let (zero, one) = (T::splat(simd, T::ZERO), T::splat(simd, T::from_f64(1.0)));
     let mut totals = [zero; N];
-    for &first in runs {
+    for (run, &first) in runs.iter().enumerate() {
         let weights = x.part(first, run_width);
-        let columns = &panel[..(run_width - 1) * height + N * T::lanes::<S>()];
+        let columns =
+            &panel[inputs.start(run, height)..][..(run_width - 1) * height + N * T::lanes::<S>()];
         // In few registers, one chain of dependent additions would be slower than the memory.
         let new_chain = N <= 2 && run_width > 1;
         let mut parts = if new_chain { [zero; N] } else { totals };
@@ -103,40 +113,70 @@ fn sum_runs<S: Simd, T: Real, const N: usize>(
         for (total, part) in totals.iter_mut().zip(parts) {
             *total = if new_chain { T::multiply_add(simd, part, one, *total) } else { part };
         }
-        panel = &panel[run_width * height..];
     }
     totals
 }
 
 /// For taller columns, whose sums stay in the first-level cache.
 #[inline(always)]
-fn in_cache<S: Simd, T: Real>(simd: S, mut panel: &[T], inputs: Inputs<T>, sums: &mut [T]) {
+fn in_cache<S: Simd, T: Real>(simd: S, values: &[T], inputs: Inputs<T>, sums: &mut [T]) {
     let (height, step) = (sums.len(), 2 * T::lanes::<S>());
     let whole = height / step * step;
     sums.fill(T::ZERO);
     let mut foot = [T::splat(simd, T::ZERO); 2];
-    for &first in inputs.runs {
-        for &weight in inputs.x.part(first, inputs.run_width) {
-            let weight = T::splat(simd, weight);
-            for (sums, values) in sums.chunks_exact_mut(step).zip(panel.chunks_exact(step)) {
-                look_ahead(values, inputs.ahead, step);
-                let ([a, b], [upper, lower]) = (T::load::<S, 2>(values), T::load::<S, 2>(sums));
-                let updated = [
-                    T::multiply_add(simd, a, weight, upper),
-                    T::multiply_add(simd, b, weight, lower),
-                ];
-                sums.copy_from_slice(bytemuck::cast_slice(&updated));
-            }
-            if whole < height {
-                look_ahead(&panel[whole..], inputs.ahead, step);
-                for (sum, values) in foot.iter_mut().zip(T::load::<S, 2>(&panel[whole..])) {
-                    *sum = T::multiply_add(simd, values, weight, *sum);
-                }
-            }
-            panel = &panel[height..];
+    for (run, &first) in inputs.runs.iter().enumerate() {
+        let mut panel = &values[inputs.start(run, height)..];
+        // Several columns at a time spare most of the loads and stores of the sums.
+        let (groups, rest) = inputs.x.part(first, inputs.run_width).as_chunks::<4>();
+        for weights in groups {
+            panel = add_columns(simd, (panel, inputs.ahead), weights, sums, &mut foot);
+        }
+        for weights in rest.as_chunks::<1>().0 {
+            panel = add_columns(simd, (panel, inputs.ahead), weights, sums, &mut foot);
         }
     }
     sums[whole..].copy_from_slice(&bytemuck::cast_slice(&foot)[..height - whole]);
+}
+
+/// Adds the first columns of a panel, and returns the rest. The rows that do not fill a pair of registers
+/// go to `foot`.
+#[inline(always)]
+fn add_columns<'a, S: Simd, T: Real, const COUNT: usize>(
+    simd: S,
+    (panel, ahead): (&'a [T], isize),
+    weights: &[T; COUNT],
+    sums: &mut [T],
+    foot: &mut [T::Lanes<S>; 2],
+) -> &'a [T] {
+    let (height, step) = (sums.len(), 2 * T::lanes::<S>());
+    let columns = &panel[..(COUNT - 1) * height + height.next_multiple_of(step)];
+    let mut splats = [T::splat(simd, T::ZERO); COUNT];
+    for k in 0..COUNT {
+        splats[k] = T::splat(simd, weights[k]);
+    }
+    for first in (0..height).step_by(step) {
+        let target = sums.get_mut(first..first + step);
+        let mut totals = match &target {
+            Some(sums) => T::load::<S, 2>(sums),
+            None => *foot,
+        };
+        for (k, &weight) in splats.iter().enumerate() {
+            let values = &columns[k * height + first..];
+            if ahead != 0 {
+                look_ahead(values, ahead, step);
+            }
+            let [upper, lower] = T::load::<S, 2>(values);
+            totals = [
+                T::multiply_add(simd, upper, weight, totals[0]),
+                T::multiply_add(simd, lower, weight, totals[1]),
+            ];
+        }
+        match target {
+            Some(sums) => sums.copy_from_slice(bytemuck::cast_slice(&totals)),
+            None => *foot = totals,
+        }
+    }
+    &panel[COUNT * height..]
 }
 
 /// Requests the `count` entries that lie `ahead` bytes after the start of `values`.

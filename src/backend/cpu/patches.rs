@@ -72,7 +72,7 @@ impl<T: Real> WithSimd for Run<'_, T> {
             match &self.all.matrix {
                 CpuMatrix::Panels(matrix) => self.relax(simd, &**matrix, patch, buffer),
                 CpuMatrix::Scalar(matrix) => self.relax(simd, &**matrix, patch, buffer),
-                CpuMatrix::Transposed(_) => unreachable!("no transpose is ever relaxed"),
+                _ => unreachable!("an operator is in panels or in scalar rows"),
             }
         }
     }

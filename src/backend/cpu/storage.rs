@@ -2,17 +2,21 @@
 
 use std::sync::Arc;
 
+use bytemuck::{Pod, Zeroable};
 use pulp::Simd;
 
 use super::panel::{Inputs, LOOKAHEAD, multiply_panel};
+use super::tiled::Tiled;
 use super::view::View;
-use crate::matrix::{BlockPlace, Jagged, Matrix, Partition, Pattern};
-use crate::real::{Real, prefetch};
+use crate::matrix::{Jagged, Matrix, Partition, Pattern};
+use crate::parallel::tabulate;
+use crate::real::{Real, Values, prefetch};
 
 /// A matrix in one of its forms. In `f64` it shares the values of the host matrix.
 #[derive(Clone)]
 pub enum CpuMatrix<T> {
     Panels(Arc<Panels<T>>),
+    Tiled(Arc<Tiled<T>>),
     Transposed(Arc<Transposed<T>>),
     Scalar(Arc<Scalar<T>>),
 }
@@ -20,19 +24,30 @@ pub enum CpuMatrix<T> {
 pub struct Panels<T> {
     pattern: Arc<Pattern>,
     runs: Jagged<u32>,
+    /// Where blocks repeat, the start of each run's columns among the values.
+    places: Option<Vec<u32>>,
     values: Arc<Vec<T>>,
 }
 
 pub struct Transposed<T> {
     original: Arc<Panels<T>>,
-    places: Jagged<BlockPlace>,
+    pub places: Jagged<Place>,
     work: Vec<usize>,
 }
 
+/// The rows of a block, and where its values start.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Place {
+    pub first_row: u32,
+    pub height: u32,
+    pub start: usize,
+}
+
 pub struct Scalar<T> {
-    rows: Arc<Partition>,
-    columns: Arc<Jagged<u32>>,
-    values: Arc<Vec<T>>,
+    pub rows: Arc<Partition>,
+    pub columns: Arc<Jagged<u32>>,
+    pub values: Arc<Vec<T>>,
     /// The entries before each block row, unless those are points.
     work: Option<Vec<usize>>,
 }
@@ -46,6 +61,10 @@ pub enum Heading {
 
 impl<T: Real> CpuMatrix<T> {
     pub fn new(host: &Matrix) -> Self {
+        if let Values::Tiled(tiles) = &host.values {
+            let (pattern, values) = (host.pattern.clone(), T::share(&tiles.values));
+            return Self::Tiled(Arc::new(Tiled { pattern, tiles: tiles.clone(), values }));
+        }
         let Some(columns) = host.columns.clone() else {
             return Self::Panels(Arc::new(Panels::new(host)));
         };
@@ -59,16 +78,37 @@ impl<T: Real> CpuMatrix<T> {
         let Self::Panels(original) = self else {
             return Ok(Self::new(&host.transposed()?));
         };
-        let places = host.pattern.by_column();
+        let (pattern, Jagged { starts, items }) =
+            (&*host.pattern, host.pattern.blocks.occurrences(host.pattern.columns.count()));
+        let place = |at: usize| {
+            let (row, position) = (items[at].list() as usize, items[at].position());
+            let start = host.block_start(row, position, pattern.first_column(row, position));
+            Place {
+                first_row: pattern.rows.starts()[row],
+                height: pattern.rows.size(row) as u32,
+                start,
+            }
+        };
+        let places = Jagged { starts, items: tabulate(items.len(), place) };
         let block_size = host.pattern.entries() / places.items.len().max(1);
         let work = places.starts.iter().map(|blocks| blocks * block_size).collect();
         Ok(Self::Transposed(Arc::new(Transposed { original: original.clone(), places, work })))
+    }
+
+    pub fn partition(&self) -> &Partition {
+        match self {
+            Self::Panels(matrix) => matrix.partition(),
+            Self::Tiled(matrix) => matrix.partition(),
+            Self::Transposed(matrix) => matrix.partition(),
+            Self::Scalar(matrix) => matrix.partition(),
+        }
     }
 
     /// The entries before each block row, and after the last.
     pub fn work(&self) -> &[usize] {
         match self {
             Self::Panels(matrix) => &matrix.pattern.panel_starts,
+            Self::Tiled(matrix) => &matrix.pattern.panel_starts,
             Self::Transposed(matrix) => &matrix.work,
             Self::Scalar(matrix) => matrix.work.as_ref().unwrap_or(&matrix.columns.starts),
         }
@@ -87,28 +127,41 @@ impl<T: Real> CpuMatrix<T> {
         match self {
             Self::Panels(matrix) => {
                 let (run_width, ahead) = (x.len(), matrix.ahead(row, heading));
-                let inputs = Inputs { x: View::of(x), runs: &[0], run_width, ahead };
-                multiply_panel::<S, T, HEIGHT>(simd, matrix.panel(row), inputs, sums);
+                let inputs = Inputs { x: View::of(x), runs: &[0], run_width, places: &[], ahead };
+                multiply_panel::<S, T, HEIGHT>(simd, matrix.first_block(row), inputs, sums);
             }
             Self::Scalar(points) => sums[0] = points.values[row] * x[0],
-            Self::Transposed(_) => unreachable!("a smoother's inverse is not a transpose"),
+            _ => unreachable!("a smoother's inverse is in panels or in points"),
         }
     }
 
     pub fn bytes(host: &Matrix) -> usize {
         let pattern = &host.pattern;
+        if let Values::Tiled(tiles) = &host.values {
+            let indices = pattern.blocks.items.len() + tiles.numbers.as_ref().map_or(0, Vec::len);
+            return tiles.count() * tiles.slot.values * size_of::<T>()
+                + size_of_val(&tiles.indices[..])
+                + indices * size_of::<u32>()
+                + 2 * pattern.rows.count() * size_of::<usize>();
+        }
         let (words, indices) = match host.columns {
             None => (3 * pattern.rows.count(), pattern.blocks.items.len() + pattern.run_count()),
             Some(_) if host.has_points() => (host.rows(), host.rows() + host.nonzeros()),
             Some(_) => (host.rows() + pattern.rows.count(), host.nonzeros()),
         };
-        host.nonzeros() * size_of::<T>() + indices * size_of::<u32>() + words * size_of::<usize>()
+        let (values, indices) = match host.repeats() {
+            Some(repeats) => {
+                (repeats.distinct.nonzeros(), indices + repeats.numbers.len() + pattern.run_count())
+            }
+            None => (host.nonzeros(), indices),
+        };
+        values * size_of::<T>() + indices * size_of::<u32>() + words * size_of::<usize>()
     }
 
     pub fn transpose_bytes(host: &Matrix) -> usize {
         match host.columns {
             None => {
-                host.pattern.blocks.items.len() * size_of::<BlockPlace>()
+                host.pattern.blocks.items.len() * size_of::<Place>()
                     + 2 * host.pattern.columns.count() * size_of::<usize>()
             }
             Some(_) => Self::bytes(host),
@@ -154,15 +207,45 @@ impl<T: Real> BlockRows<T> for Panels<T> {
         x: View<T>,
         sums: &mut [T],
     ) {
-        let (run_width, ahead) = (self.pattern.run_width(), self.ahead(row, heading));
-        let inputs = Inputs { x, runs: &self.runs[row], run_width, ahead };
-        multiply_panel::<S, T, HEIGHT>(simd, self.panel(row), inputs, sums);
+        let (values, inputs) = self.inputs(row, heading, x);
+        multiply_panel::<S, T, HEIGHT>(simd, values, inputs, sums);
     }
 }
 
 impl<T: Real> Panels<T> {
-    pub fn new(Matrix { pattern, values, .. }: &Matrix) -> Self {
-        Self { runs: pattern.runs(), pattern: pattern.clone(), values: T::share(values) }
+    pub fn new(host @ Matrix { pattern, .. }: &Matrix) -> Self {
+        let places = host.repeats().map(|repeats| {
+            let list = |(): &mut (), row: usize, list: &mut Vec<u32>| {
+                let step = pattern.run_width() * pattern.rows.size(row);
+                for at in pattern.blocks.range(row) {
+                    list.extend(repeats.range(at).step_by(step).map(|start| start as u32));
+                }
+            };
+            Jagged::build(pattern.rows.count(), || (), list).items
+        });
+        Self {
+            runs: pattern.runs(),
+            places,
+            pattern: pattern.clone(),
+            values: T::share(host.stored_values()),
+        }
+    }
+
+    /// The values from the panel of a block row on, or all if blocks repeat; and what its columns stand for.
+    #[inline(always)]
+    pub fn inputs<'a, X>(
+        &'a self,
+        row: usize,
+        heading: Heading,
+        x: View<'a, X>,
+    ) -> (&'a [T], Inputs<'a, X>) {
+        let (run_width, runs, ahead) =
+            (self.pattern.run_width(), self.runs.range(row), self.ahead(row, heading));
+        let (values, places) = match &self.places {
+            Some(places) => (&self.values[..], &places[runs.clone()]),
+            None => (&self.values[self.pattern.panel_starts[row]..], &[][..]),
+        };
+        (values, Inputs { x, runs: &self.runs.items[runs], run_width, places, ahead })
     }
 
     #[inline]
@@ -172,8 +255,9 @@ impl<T: Real> Panels<T> {
 
     /// A panel is read from its front either way, so on the way up all of it must be skipped.
     #[inline(always)]
-    fn ahead(&self, row: usize, heading: Heading) -> isize {
+    pub fn ahead(&self, row: usize, heading: Heading) -> isize {
         match heading {
+            _ if self.places.is_some() => 0,
             Heading::Down => LOOKAHEAD as isize,
             Heading::Up => {
                 -(LOOKAHEAD.max(self.pattern.panel_range(row).len() * size_of::<T>()) as isize)
@@ -182,8 +266,18 @@ impl<T: Real> Panels<T> {
     }
 
     #[inline(always)]
-    fn panel(&self, row: usize) -> &[T] {
-        &self.values[self.pattern.panel_starts[row]..]
+    pub fn first_block(&self, row: usize) -> &[T] {
+        let start = match &self.places {
+            Some(places) => places[self.runs.starts[row]] as usize,
+            None => self.pattern.panel_starts[row],
+        };
+        &self.values[start..]
+    }
+}
+
+impl<T> Transposed<T> {
+    pub fn values(&self) -> &[T] {
+        &self.original.values
     }
 }
 
@@ -197,36 +291,46 @@ impl<T: Real> BlockRows<T> for Transposed<T> {
     #[inline(always)]
     fn multiply<S: Simd, const HEIGHT: usize>(
         &self,
-        _: S,
+        simd: S,
         row: usize,
         _: Heading,
         x: View<T>,
         sums: &mut [T],
     ) {
         const AHEAD: usize = 24;
-        let Panels { pattern, values, .. } = &*self.original;
-        let (rows, panel_starts) = (pattern.rows.starts(), &pattern.panel_starts[..]);
-        let locate = |place: &BlockPlace| {
-            let ends = &rows[place.panel as usize..][..2];
-            let height = (ends[1] - ends[0]) as usize;
-            (
-                ends[0],
-                height,
-                panel_starts[place.panel as usize] + place.first_column as usize * height,
-            )
-        };
-        // The blocks of a column lie far apart, in no pattern that the hardware could follow.
-        let later = self.places.items.iter().skip(self.places.starts[row] + AHEAD);
-        for (_, height, first) in later.take(self.places[row].len()).map(locate) {
-            prefetch(values.as_ptr().wrapping_add(first), height);
+        let Panels { values, places, .. } = &*self.original;
+        if places.is_none() {
+            // The blocks of a column lie far apart, in no pattern that the hardware could follow.
+            for place in self
+                .places
+                .items
+                .iter()
+                .skip(self.places.starts[row] + AHEAD)
+                .take(self.places[row].len())
+            {
+                prefetch(values.as_ptr().wrapping_add(place.start), place.height as usize);
+            }
         }
         for (column, sum) in sums.iter_mut().enumerate() {
-            let mut parts = [T::ZERO; 4];
-            for (first_row, height, first) in self.places[row].iter().map(locate) {
-                let entries = &values[first + column * height..][..height];
-                add_terms(&mut parts, entries, x.part(first_row, height));
+            let (mut lanes, mut parts) = (T::splat(simd, T::ZERO), [T::ZERO; 4]);
+            for &Place { first_row, height, start } in &self.places[row] {
+                let (height, step) = (height as usize, T::lanes::<S>());
+                let (entries, x) =
+                    (&values[start + column * height..][..height], x.part(first_row, height));
+                let (entries, x) = (entries.chunks_exact(step), x.chunks_exact(step));
+                add_terms(&mut parts, entries.remainder(), x.remainder());
+                for (entries, x) in entries.zip(x) {
+                    lanes = T::multiply_add(
+                        simd,
+                        T::load::<S, 1>(entries)[0],
+                        T::load::<S, 1>(x)[0],
+                        lanes,
+                    );
+                }
             }
-            *sum = total(parts);
+            *sum = bytemuck::cast_slice(&[lanes])
+                .iter()
+                .fold(total(parts), |sum, &lane: &T| sum + lane);
         }
     }
 }

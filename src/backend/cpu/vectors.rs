@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use pulp::Arch;
 
-use crate::backend::{BATCH, CgStep, Pair};
+use crate::backend::{BATCH, CgStep, LANES, Lane, Pair, stride};
 use crate::parallel::sum_stretches;
 use crate::real::{Real, vectorised};
 
@@ -37,12 +37,32 @@ pub fn gather<S: Real, T: Real>(
             arch,
             #[inline(always)]
             || match order {
+                Some(order) if order.len() < x.len() => {
+                    let (order, x) = (&order[range.start / LANES..], x.as_chunks::<LANES>().0);
+                    for (y, &i) in y.as_chunks_mut::<LANES>().0.iter_mut().zip(order) {
+                        y.iter_mut().zip(&x[i as usize]).for_each(set);
+                    }
+                }
                 Some(order) => {
                     y.iter_mut().zip(order[range].iter().map(|&i| &x[i as usize])).for_each(set)
                 }
                 None => y.iter_mut().zip(&x[range]).for_each(set),
             },
         );
+        []
+    });
+}
+
+pub fn copy_lane(alpha: f64, (x, from): Lane<&[f64]>, (y, to): Lane<&mut [f64]>) {
+    sum_stretches(y.len(), [y], |range, [y]| {
+        let source = x[range.start / stride(to) * stride(from) + from.unwrap_or(0)..]
+            .iter()
+            .step_by(stride(from));
+        y[to.unwrap_or(0)..]
+            .iter_mut()
+            .step_by(stride(to))
+            .zip(source)
+            .for_each(|(y, x)| *y = alpha * x);
         []
     });
 }

@@ -32,10 +32,16 @@ impl<'a, T> View<'a, T> {
     /// `count` entries from `first` on.
     #[inline(always)]
     pub fn part(self, first: u32, count: usize) -> &'a [T] {
-        assert!(count <= self.length && first as usize <= self.length - count);
+        self.range(first as usize, count)
+    }
+
+    /// The same for a vector of any length.
+    #[inline(always)]
+    pub fn range(self, first: usize, count: usize) -> &'a [T] {
+        assert!(count <= self.length && first <= self.length - count);
         // SAFETY: the part is within the vector. Nothing writes it: the view is of a shared slice,
         // or the caller of `Shared::view` has promised so.
-        unsafe { std::slice::from_raw_parts(self.first.add(first as usize), count) }
+        unsafe { std::slice::from_raw_parts(self.first.add(first), count) }
     }
 }
 
@@ -50,6 +56,10 @@ pub struct Shared<'a, T> {
 unsafe impl<T: Send + Sync> Sync for Shared<'_, T> {}
 
 impl<'a, T> Shared<'a, T> {
+    pub fn length(&self) -> usize {
+        self.length
+    }
+
     pub fn of(vector: &'a mut [T]) -> Self {
         Self { first: vector.as_mut_ptr(), length: vector.len(), vector: PhantomData }
     }

@@ -59,11 +59,11 @@ impl<T> DeviceSlice<T> {
         std::ptr::with_exposed_provenance_mut(self.stream)
     }
 
-    /// Cuts the array into pieces of `length` entries, and returns the one with this number.
-    pub(crate) fn piece(self, number: usize, length: usize) -> Self {
-        assert!((number + 1) * length <= self.length);
-        let offset = (number * length).wrapping_mul(size_of::<T>()) as u64;
-        Self { address: self.address.wrapping_add(offset), length, ..self }
+    /// Some of the entries.
+    pub(crate) fn part(self, range: std::ops::Range<usize>) -> Self {
+        assert!(range.end <= self.length);
+        let offset = range.start.wrapping_mul(size_of::<T>()) as u64;
+        Self { address: self.address.wrapping_add(offset), length: range.len(), ..self }
     }
 
     pub(crate) fn overlaps(&self, other: &Self) -> bool {

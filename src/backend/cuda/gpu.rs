@@ -14,7 +14,7 @@ use super::products::Inversion;
 use super::schedule::Schedule;
 use super::storage::{CudaMatrix, Stored};
 use super::vectors::Reducer;
-use crate::backend::{Addend, Backend, CgStep, Pair, Passage, Storage, Triangular, batches};
+use crate::backend::{Addend, Backend, CgStep, Lane, Pair, Passage, Storage, Triangular, batches};
 use crate::config::ContextHandle;
 use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
@@ -26,6 +26,9 @@ use crate::{DeviceSlice, Error, Gpu, Result};
 /// One part in this many of the free memory is kept back, since the driver rounds allocations up
 /// to whole pages.
 const RESERVE_DIVISOR: usize = 32;
+
+/// With more stages than this, one launch for each vector costs less than one for each stage. This is an estimate.
+const MOST_BATCHED_STAGES: usize = 100;
 
 // Offsets are uploaded as they are, and kernels read them as 64-bit.
 const _: () = assert!(size_of::<usize>() == size_of::<u64>());
@@ -194,6 +197,24 @@ impl Backend for Cuda {
         // SAFETY: both vectors stay borrowed during the call, and are next used on this stream.
         let slice = |of: &Buffer<T>| unsafe { DeviceSlice::new(of.address(), of.len(), stream) };
         self.context.while_current(|| product.on_device(slice(x), slice(y)))?
+    }
+
+    fn length<T: Real>(vector: &Buffer<T>) -> usize {
+        vector.len()
+    }
+
+    /// A batch takes a launch for each stage.
+    fn suits_batches<T: Real>(a: &Triangular<Self, T>) -> bool {
+        a.schedule.stages.len() <= MOST_BATCHED_STAGES
+    }
+
+    fn copy_lane(
+        &self,
+        alpha: f64,
+        x: Lane<&Buffer<f64>>,
+        y: Lane<&mut Buffer<f64>>,
+    ) -> Result<()> {
+        self.launcher.copy_lane(alpha, x, y)
     }
 
     fn largest(&self, x: &Buffer<f64>, size: &mut Buffer<f64>) -> Result<()> {

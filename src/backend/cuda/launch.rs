@@ -131,6 +131,7 @@ pub struct Kernels {
     pub solve_patch: [CUfunction; 4],
     /// For a warp and for a thread block.
     pub block_substitute: [CUfunction; 2],
+    pub batch_sweep: CUfunction,
     pub point_substitute: CUfunction,
     pub withhold: CUfunction,
     pub point_jacobi: CUfunction,
@@ -158,6 +159,7 @@ impl Kernels {
             invert: teams("invert")?,
             solve_patch: teams("solve_patch")?,
             block_substitute: [one("block_substitute_32")?, one("block_substitute_256")?],
+            batch_sweep: one("batch_sweep")?,
             point_substitute: one("point_substitute")?,
             withhold: one("withhold")?,
             point_jacobi: one("point_jacobi")?,

@@ -1,12 +1,12 @@
 //! The launches that read a matrix.
 
-use super::launch::{Arguments, Launcher, Rows, Shape, Team};
+use super::launch::{Arguments, Launcher, Rows, Shape, THREADS, Team};
 use super::memory::{Address, Buffer};
 use super::schedule::Schedule;
-use super::storage::{BlocksView, CudaMatrix, Form, Stored};
+use super::storage::{BlocksView, CudaMatrix, Form, Stored, StoredView};
 use super::structure::Structure;
 use crate::Result;
-use crate::backend::Addend;
+use crate::backend::{Addend, LANES};
 use crate::real::Real;
 
 /// `Output` of team.cuh.
@@ -28,6 +28,16 @@ struct Sweep<T> {
     weight: T,
 }
 
+/// `BatchSweep` of batch.cu.
+#[repr(C)]
+struct BatchSweep<T> {
+    matrices: [StoredView; 2],
+    vectors: [Address; 4],
+    rows: Rows,
+    numbers: [u32; 3],
+    weight: T,
+}
+
 /// `Substitution` of substitute.cu.
 #[repr(C)]
 struct Substitution {
@@ -46,6 +56,13 @@ pub struct Inversion {
     pub first_singular: Address,
 }
 
+/// How many vectors `y` holds, as an output of `a`.
+fn lanes_of<T: Real>(a: &CudaMatrix<T>, y: &Buffer<T>) -> usize {
+    let lanes = if y.len() > a.shape().0 { LANES } else { 1 };
+    assert_eq!(y.len(), lanes * a.shape().0);
+    lanes
+}
+
 impl Launcher {
     pub fn multiply<T: Real>(
         &self,
@@ -55,12 +72,24 @@ impl Launcher {
         addend: Addend<Buffer<T>>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
-        let (rows, columns) = a.shape();
+        let ((rows, columns), lanes) = (a.shape(), lanes_of(a, y));
         let z = match addend {
             Addend::Zero => 0,
             Addend::Output => y.address(),
-            Addend::Vector(z) => z.address_of(rows),
+            Addend::Vector(z) => z.address_of(lanes * rows),
         };
+        if lanes > 1 {
+            let (x, y, rows) =
+                (x.address_of(lanes * columns), y.address(), Rows::all(a.structure().count()));
+            // SAFETY: the vectors are batches of the matrix's lengths, and the rows are its panels.
+            return unsafe {
+                self.sweep_batch(
+                    a,
+                    None,
+                    Sweep { x, b: 0, start: z, y, rows, weight: T::from_f64(-alpha) },
+                )
+            };
+        }
         let output = Output { y: y.address_of(rows), z, alpha: T::from_f64(alpha) };
         let (kernels, x) = (self.kernels::<T>(), x.address_of(columns));
         // SAFETY: the arguments are those of product.cu and transposed.cu, the vectors have the
@@ -100,12 +129,13 @@ impl Launcher {
         x: &Buffer<T>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
-        let length = a.shape().0;
+        let (length, sweep) =
+            (y.len(), if lanes_of(a, y) > 1 { Self::sweep_batch } else { Self::sweep });
         let (x, b) = (x.address_of(length), b.map_or(0, |b| b.address_of(length)));
         let rows = Rows::all(inverse.structure().count());
         let (y, weight) = (y.address_of(length), T::from_f64(weight));
         // SAFETY: the vectors have the matrix's length, and the rows are its block rows.
-        unsafe { self.sweep(a, Some(inverse), Sweep { x, b, start: x, y, rows, weight }) }
+        unsafe { sweep(self, a, Some(inverse), Sweep { x, b, start: x, y, rows, weight }) }
     }
 
     /// # Safety
@@ -118,11 +148,11 @@ impl Launcher {
         b: &Buffer<T>,
         x: &mut Buffer<T>,
     ) -> Result<()> {
-        let (length, weight) = (a.shape().0, T::from_f64(1.0));
+        let (length, weight, is_batch) = (x.len(), T::from_f64(1.0), lanes_of(a, x) > 1);
         let (x, b) = (x.address_of(length), b.address_of(length));
         let structure = a.structure();
         let has_kernel = structure.has_panels() || structure.heights.1 == 1;
-        if let Some(rows_and_tickets) = schedule.chained().filter(|_| has_kernel) {
+        if let Some(rows_and_tickets) = schedule.chained().filter(|_| has_kernel && !is_batch) {
             let job = Substitution { b, x, rows_and_tickets, count: structure.count() as u32 };
             // SAFETY: the vectors have the matrix's length, and the schedule is the matrix's.
             return unsafe { self.substitute_at_once(a, inverse, job) };
@@ -130,7 +160,13 @@ impl Launcher {
         schedule.stages.iter().try_for_each(|&rows| {
             let sweep = Sweep { x, b, start: 0, y: x, rows, weight };
             // SAFETY: the vectors have the matrix's length, and the stage lists its block rows.
-            unsafe { self.sweep(a, inverse, sweep) }
+            unsafe {
+                if is_batch {
+                    self.sweep_batch(a, inverse, sweep)
+                } else {
+                    self.sweep(a, inverse, sweep)
+                }
+            }
         })
     }
 
@@ -151,7 +187,7 @@ impl Launcher {
             self.launch(kernels.withhold, Shape::vector(length), arguments)?;
             match (a.form(), inverse.map(CudaMatrix::form)) {
                 (Form::Blocks(view), _) => {
-                    let inverse = inverse.map_or(BlocksView::default(), |of| of.stored.blocks());
+                    let inverse = inverse.map_or(BlocksView::default(), CudaMatrix::blocks);
                     let is_large = a.structure().team == Team::Block;
                     let team = if is_large { Team::Block } else { Team::Warp };
                     let shape = team.shape(count, inverse.workspace_bytes::<T>());
@@ -197,7 +233,7 @@ impl Launcher {
         let (kernels, count) = (self.kernels::<T>(), sweep.rows.count as usize);
         let Structure { team, heights, .. } = *a.structure();
         let in_blocks = || {
-            let view = inverse.map_or(BlocksView::default(), |of| of.stored.blocks());
+            let view = inverse.map_or(BlocksView::default(), CudaMatrix::blocks);
             (team.shape(count, view.workspace_bytes::<T>()), view)
         };
         // SAFETY: the arguments are those of jacobi.cu, and an inverse has the blocks and the form
@@ -225,6 +261,39 @@ impl Launcher {
                 _ => unreachable!("no other pair is ever swept"),
             }
         }
+    }
+
+    /// # Safety
+    ///
+    /// The vectors of `sweep` must be batches for `a`, and its rows panels of the inverse or else of `a`.
+    unsafe fn sweep_batch<T: Real>(
+        &self,
+        a: &CudaMatrix<T>,
+        inverse: Option<&CudaMatrix<T>>,
+        sweep: Sweep<T>,
+    ) -> Result<()> {
+        assert!(inverse.is_none_or(|inverse| inverse.shape() == a.shape()));
+        let frame = inverse.unwrap_or(a).structure();
+        let height = if frame.has_panels() { frame.heights.1 } else { 1 };
+        let size = height.next_power_of_two().min(THREADS);
+        let room = inverse.map_or(0, |_| THREADS / size * height * LANES * size_of::<T>());
+        let shape = Shape {
+            grid: [(sweep.rows.count as usize).div_ceil(THREADS / size), 1],
+            shared_bytes: room,
+        };
+        let job = BatchSweep {
+            matrices: [a.view(), inverse.map(CudaMatrix::view).unwrap_or_default()],
+            vectors: [sweep.x, sweep.b, sweep.start, sweep.y],
+            rows: sweep.rows,
+            numbers: [
+                size.ilog2(),
+                height as u32,
+                (1u32 << 31).div_ceil(a.structure().run_width as u32),
+            ],
+            weight: sweep.weight,
+        };
+        // SAFETY: the argument and the shared memory are those of batch.cu.
+        unsafe { self.launch(self.kernels::<T>().batch_sweep, shape, Arguments(job, (), (), ())) }
     }
 
     /// Inverts some blocks of a block-diagonal matrix in place.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::gpu::Cuda;
 use super::launch::{Shape, THREADS};
 use super::memory::{Address, Buffer};
-use super::numeric::Resident;
+use super::numeric::{FEWEST_SHARED, Resident};
 use super::panels::{self, PACK_BYTES, Panel};
 use super::structure::{Starts, Structure};
 use crate::matrix::{BlockPlace, Matrix};
@@ -28,6 +28,8 @@ pub struct Stored {
 #[derive(Clone)]
 pub struct CudaMatrix<T> {
     pub stored: Arc<Stored>,
+    /// The panels that a solve reads, if equal ones share their values.
+    shared: Option<Arc<Buffer<Panel>>>,
     columns: Option<Arc<Columns>>,
     precision: PhantomData<T>,
 }
@@ -202,14 +204,42 @@ fn words_in(precision: Precision) -> usize {
 impl<T: Real> CudaMatrix<T> {
     pub fn of(stored: Arc<Stored>) -> Self {
         assert_eq!(stored.precision, T::PRECISION);
-        Self { stored, columns: None, precision: PhantomData }
+        Self { stored, shared: None, columns: None, precision: PhantomData }
     }
 
     /// Uploads a matrix, unless setup has formed it on the device.
     pub fn new(gpu: &Cuda, host: &Matrix) -> Result<Self> {
-        match Resident::of(host) {
-            Some(resident) => gpu.in_precision(&resident.stored, T::PRECISION).map(Self::of),
-            None => Stored::upload::<T>(gpu, host).map(Self::of),
+        let matrix = Self::of(match Resident::of(host) {
+            Some(resident) => gpu.in_precision(&resident.stored, T::PRECISION)?,
+            None => Stored::upload::<T>(gpu, host)?,
+        });
+        let is_large =
+            matrix.structure().has_panels() && matrix.structure().entries.0 >= FEWEST_SHARED;
+        if is_large { matrix.sharing(gpu) } else { Ok(matrix) }
+    }
+
+    /// The same matrix, of whose equal panels a solve reads only the first.
+    pub fn sharing(self, gpu: &Cuda) -> Result<Self> {
+        Ok(Self { shared: Some(gpu.shared_panels(&self.stored)?), ..self })
+    }
+
+    pub fn blocks(&self) -> BlocksView {
+        let view = self.stored.blocks();
+        BlocksView {
+            panels: self.shared.as_ref().map_or(view.panels, |panels| panels.address()),
+            ..view
+        }
+    }
+
+    pub fn view(&self) -> StoredView {
+        assert!(
+            self.columns.is_none(),
+            "only the kernel of the transposed product reads a transpose"
+        );
+        let view = self.stored.view();
+        StoredView {
+            panels: self.shared.as_ref().map_or(view.panels, |panels| panels.address()),
+            ..view
         }
     }
 
@@ -237,7 +267,8 @@ impl<T: Real> CudaMatrix<T> {
 
     pub fn form(&self) -> Form {
         match &self.columns {
-            Some(columns) => Form::Transposed(self.stored.blocks(), columns.view),
+            Some(columns) => Form::Transposed(self.blocks(), columns.view),
+            None if self.shared.is_some() => Form::Blocks(self.blocks()),
             None => self.stored.form(),
         }
     }
@@ -258,7 +289,9 @@ impl<T: Real> CudaMatrix<T> {
             None => {
                 panels::value_starts(pattern)[panels] * size_of::<T>()
                     + pattern.run_count() * size_of::<u32>()
-                    + panels * size_of::<Panel>()
+                    + panels
+                        * size_of::<Panel>()
+                        * (1 + usize::from(pattern.entries() >= FEWEST_SHARED))
             }
             Some(_) => {
                 host.nonzeros() * (size_of::<T>() + size_of::<u32>())

@@ -6,7 +6,7 @@ use super::driver::Context;
 use super::launch::{Arguments, Launcher, MAX_BLOCKS, Shape};
 use super::memory::{Address, Buffer, Pinned};
 use crate::Result;
-use crate::backend::{BATCH, CgStep, Pair, batches};
+use crate::backend::{BATCH, CgStep, LANES, Lane, Pair, batches, stride};
 use crate::real::Real;
 
 /// The inner products that one wait for the device can fetch.
@@ -52,7 +52,7 @@ impl Launcher {
         &self,
         alpha: f64,
         order: Option<&Buffer<u32>>,
-        (size, sign): (Option<&Buffer<f64>>, i64),
+        (size, sign): (Option<&Buffer<f64>>, i32),
         x: &Buffer<S>,
         y: &mut Buffer<T>,
     ) -> Result<()> {
@@ -62,12 +62,29 @@ impl Launcher {
         };
         assert_eq!(size_of::<S>().max(size_of::<T>()), size_of::<f64>());
         let length = y.len();
-        let order = order.map_or(0, |order| order.address_of(length));
+        let lanes = if order.is_some_and(|order| order.len() < length) { LANES } else { 1 };
+        let order = order.map_or(0, |order| order.address_of(length / lanes));
         let size = size.map_or(0, |size| size.address_of(1));
         let vectors = [order, size, x.address_of(length), y.address()];
-        let arguments = Arguments(length, alpha, vectors, sign);
+        let arguments = Arguments(length, alpha, vectors, [sign, lanes.ilog2() as i32]);
         // SAFETY: the arguments and precisions are the kernel's, and all vectors have one length.
         unsafe { self.launch(kernel, Shape::vector(length), arguments) }
+    }
+
+    pub fn copy_lane(
+        &self,
+        alpha: f64,
+        (x, from): Lane<&Buffer<f64>>,
+        (y, to): Lane<&mut Buffer<f64>>,
+    ) -> Result<()> {
+        let length = y.len() / stride(to);
+        assert!(x.len() == length * stride(from) && from.max(to) < Some(LANES));
+        let [x, y] = [(x, from), (&*y, to)]
+            .map(|(vector, lane)| [vector.address_at(lane.unwrap_or(0)), stride(lane) as u64]);
+        // SAFETY: the arguments are the kernel's, and both vectors have room for so many steps.
+        unsafe {
+            self.launch_named("copy_lane", Shape::vector(length), Arguments(length, alpha, x, y))
+        }
     }
 
     pub fn combine<T: Real>(

@@ -5,6 +5,7 @@ mod detect;
 mod elements;
 mod grouping;
 mod probing;
+mod repetition;
 mod system;
 mod triplets;
 
@@ -13,4 +14,5 @@ pub use detect::detect_blocks;
 pub use elements::{Elements, GivenLevel, Hints};
 pub use grouping::Grouping;
 pub use probing::{Apply, probe};
+pub use repetition::Compressed;
 pub use system::System;

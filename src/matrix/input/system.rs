@@ -37,10 +37,12 @@ impl System {
         Self { matrix, nonzeros, hints, callback: None, is_placed: true }
     }
 
-    /// The same system on the host alone, entry by entry if it comes from a device.
+    /// The same system on the host alone, entry by entry if it comes from a device or was compressed.
     pub fn on_host(&self) -> Result<Self> {
         let mut matrix = self.matrix.on_host()?;
-        if self.matrix.remote().is_some() && matrix.columns.is_none() {
+        if (self.matrix.remote().is_some() || matrix.repeats().is_some())
+            && matrix.columns.is_none()
+        {
             matrix = matrix.in_entries();
         }
         Ok(Self { matrix, is_placed: false, ..self.clone() })

@@ -17,7 +17,7 @@ const REGISTER_BYTES: usize = 32;
 pub struct SplitView<'a, T> {
     pub pattern: &'a Pattern,
     parts: Vec<(&'a Matrix, Arc<Vec<T>>)>,
-    inverse: (&'a Pattern, Arc<Vec<T>>),
+    inverse: (&'a Matrix, Arc<Vec<T>>),
     /// The block of each unknown, if the entries are scalar.
     owners: Vec<u32>,
 }
@@ -27,8 +27,8 @@ impl<'a, T: Real> SplitView<'a, T> {
         let parts = [lower].into_iter().chain(diagonal).chain([upper]);
         Self {
             pattern,
-            parts: parts.map(|part| (part, T::share(&part.values))).collect(),
-            inverse: (&inverse.pattern, T::share(&inverse.values)),
+            parts: parts.map(|part| (part, T::share(part.stored_values()))).collect(),
+            inverse: (inverse, T::share(inverse.stored_values())),
             owners: if lower.columns.is_some() { pattern.columns.owners() } else { Vec::new() },
         }
     }
@@ -78,11 +78,10 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
                 }
                 for (part, values) in parts {
                     let Some(columns) = &part.columns else {
-                        let panel = &values[part.pattern.panel_starts[row]..];
-                        let blocks = part.pattern.blocks_in(row);
-                        for (column, within) in blocks.filter(|(column, _)| wanted(*column)) {
+                        let blocks = part.pattern.blocks_in(row).enumerate();
+                        for (own, (column, within)) in blocks.filter(|(_, block)| wanted(block.0)) {
                             let position = all.iter().filter(|&&j| (j as usize) < column).count();
-                            let block = &panel[within.start * height..];
+                            let block = &values[part.block_start(row, own, within.start)..];
                             let x = &x[pattern.columns.range(column)];
                             multiply_dense(block, x, &mut results[position * height..][..height]);
                         }
@@ -115,8 +114,8 @@ impl<T: Real, const WIDTH: usize> Products<'_, T, WIDTH> {
     /// `D⁻¹ x` in one block row.
     pub fn solve(&mut self, row: usize, x: &[[T; WIDTH]]) -> &[[T; WIDTH]] {
         self.prepare(x.len(), 1);
-        let (pattern, values) = &self.blocks.inverse;
-        let block = &values[pattern.panel_starts[row]..];
+        let (inverse, values) = &self.blocks.inverse;
+        let block = &values[inverse.block_start(row, 0, 0)..];
         vectorised(
             self.arch,
             #[inline(always)]

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatRef, Par};
 
-use crate::matrix::{CsrMatrix, Matrix, Pattern, as_dense_mut};
+use crate::matrix::{CsrMatrix, Matrix, Pattern, Repeats, as_dense_mut};
 use crate::real::vectorised;
 
 /// Up to this size, a block is eliminated in registers. A larger one is left to matrix products.
@@ -36,6 +36,9 @@ impl Matrix {
                 None => Ok(Matrix::of_points(CsrMatrix::from_diagonal(values))),
             };
         }
+        if let Some(repeats) = self.repeats() {
+            return self.repeated_inverse(repeats);
+        }
         let (blocks, first_singular) = (&self.pattern.rows, AtomicUsize::new(usize::MAX));
         let inverse = Matrix::build(Pattern::diagonal(blocks), Vec::new, |scratch, row, block| {
             self.copy_diagonal_block(row, scratch, block);
@@ -47,6 +50,33 @@ impl Matrix {
             usize::MAX => Ok(inverse),
             block => Err(SingularBlock(block)),
         }
+    }
+
+    /// Inverts each distinct diagonal block once.
+    fn repeated_inverse(
+        &self,
+        Repeats { distinct, numbers, .. }: &Repeats,
+    ) -> Result<Matrix, SingularBlock> {
+        let Pattern { rows, blocks, .. } = &*self.pattern;
+        // The place of each distinct block among those to invert, and the first row that has each of those.
+        let (mut places, mut firsts) = (vec![None; distinct.pattern.rows.count()], Vec::new());
+        let place = |row: usize| {
+            let position =
+                blocks[row].binary_search(&(row as u32)).map_err(|_| SingularBlock(row))?;
+            Ok(*places[numbers[blocks.starts[row] + position] as usize].get_or_insert_with(|| {
+                firsts.push(row as u32);
+                firsts.len() as u32 - 1
+            }))
+        };
+        let numbers = (0..rows.count()).map(place).collect::<Result<_, _>>()?;
+        let copy = |scratch: &mut _, k: usize, block: &mut [f64]| {
+            self.copy_diagonal_block(firsts[k] as usize, scratch, block)
+        };
+        let blocks = Matrix::build(Pattern::diagonal(&rows.picked(&firsts).into()), Vec::new, copy);
+        let inverses = blocks
+            .inverse_diagonal()
+            .map_err(|SingularBlock(k)| SingularBlock(firsts[k] as usize))?;
+        Ok(Repeats::matrix(Pattern::diagonal(rows).into(), inverses, numbers))
     }
 }
 

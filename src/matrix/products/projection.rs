@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pulp::Arch;
 
-use crate::matrix::{Matrix, add_scaled};
+use crate::matrix::{Matrix, add_scaled, for_each_in_panel};
 use crate::real::{Real, vectorised};
 
 /// The workspace of one thread. All arithmetic is in `f64`, since the large face terms of a penalty
@@ -24,7 +24,14 @@ impl<'a> Projector<'a> {
     /// The matrix must be in `f64`.
     pub fn new(matrix: &'a Matrix) -> Self {
         let (left, sums, blocks) = Default::default();
-        Self { matrix, values: f64::share(&matrix.values), arch: Arch::new(), left, sums, blocks }
+        Self {
+            matrix,
+            values: f64::share(matrix.stored_values()),
+            arch: Arch::new(),
+            left,
+            sums,
+            blocks,
+        }
     }
 
     /// The projected blocks of `row`, in the order of the pattern and each column-major. `functions`
@@ -71,8 +78,7 @@ impl<'a> Projector<'a> {
         functions: &dyn Fn(usize) -> &'f [f64],
     ) {
         let (Matrix { pattern, columns, .. }, values) = (self.matrix, &self.values[..]);
-        let (last, within) = pattern.blocks_in(row).nth(wanted - 1).expect("the row has so many");
-        let limit = pattern.columns.start(last + 1);
+        let (_, within) = pattern.blocks_in(row).nth(wanted - 1).expect("the row has so many");
         let (rows, lanes) = (pattern.rows.range(row), WIDTH.min(count - first));
         self.left.clear();
         self.left.resize(rows.len() * WIDTH, 0.0);
@@ -83,25 +89,23 @@ impl<'a> Projector<'a> {
             left.iter_mut().zip(function).for_each(|(row, &entry)| row[lane] = entry);
         }
         if let Some(columns) = columns {
+            let stretches = &pattern.stretches(row)[..wanted];
             for (i, left) in rows.zip(&*left).filter(|(_, left)| **left != [0.0; WIDTH]) {
-                // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
-                let (mut blocks, mut end, mut shift) = (pattern.blocks_in(row), 0, 0);
-                for (&column, &value) in columns[i].iter().zip(&values[columns.range(i)]) {
-                    if column as usize >= limit {
-                        break;
-                    }
-                    while column as usize >= end {
-                        let (block, within) = blocks.next().expect("the pattern covers the matrix");
-                        end = pattern.columns.start(block + 1);
-                        shift = end - within.end;
-                    }
-                    add_scaled(&mut sums[column as usize - shift], value, left);
-                }
+                for_each_in_panel(
+                    stretches,
+                    &columns[i],
+                    &values[columns.starts[i]..],
+                    |column, value| add_scaled(&mut sums[column], value, left),
+                );
             }
         } else {
-            let panel = values[pattern.panel_range(row)].chunks_exact(rows.len());
-            for (sum, column) in sums.iter_mut().zip(panel) {
-                *sum = combination(column, left);
+            for (position, (_, within)) in pattern.blocks_in(row).take(wanted).enumerate() {
+                let block = values[self.matrix.block_start(row, position, within.start)..]
+                    .chunks_exact(rows.len());
+                sums[within]
+                    .iter_mut()
+                    .zip(block)
+                    .for_each(|(sum, column)| *sum = combination(column, left));
             }
         }
         for ((column, within), block) in

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use faer::{MatMut, MatRef};
 
-use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Remote, Row};
+use crate::matrix::{CsrMatrix, Jagged, OffDiagonal, Partition, Pattern, Row};
 use crate::memory::or_unwind;
-use crate::parallel::{fill_stretches, workers, zeros};
+use crate::parallel::{fill_stretches, tabulate, workers, zeros};
 use crate::real::{Real, Values};
 
 /// Zeros after the last panel. SIMD kernels read whole registers at the foot of a column, whatever
@@ -162,12 +162,14 @@ impl Matrix {
     pub fn diagonal(&self) -> Vec<f64> {
         let (partition, entries) = (&self.pattern.rows, self.entries());
         partition.fill(Vec::new, |scratch, block_row, diagonal: &mut [f64]| {
-            let targets = partition.range(block_row).zip(diagonal);
+            let (rows, step) = (partition.range(block_row), diagonal.len() + 1);
             if let Some(entries) = &entries {
-                targets.for_each(|(row, entry)| *entry = entries.get(row, row));
-            } else if let Some(within) = self.pattern.find(block_row, block_row) {
-                let block = self.panel(block_row, scratch).get(.., within);
-                targets.enumerate().for_each(|(i, (_, entry))| *entry = block[(i, i)]);
+                rows.zip(diagonal).for_each(|(row, entry)| *entry = entries.get(row, row));
+            } else if let Some(block) = self.diagonal_block(block_row, scratch) {
+                diagonal
+                    .iter_mut()
+                    .zip(block.iter().step_by(step))
+                    .for_each(|(to, from)| *to = *from);
             }
         })
     }
@@ -176,21 +178,15 @@ impl Matrix {
     /// entry of magnitude one. At this value its basis function has unit energy, so vectors are
     /// measured against it. The row's largest entry takes the place of a zero diagonal.
     pub fn diagonal_scaling(&self) -> Vec<f64> {
-        let (partition, entries) = (&self.pattern.rows, self.entries());
-        partition.fill(Vec::new, |scratch, block_row, scaling: &mut [f64]| {
-            if let Some(entries) = &entries {
-                for (row, factor) in partition.range(block_row).zip(scaling) {
-                    let values = entries.entries(row).map(|(_, value)| value);
-                    *factor = scale(entries.get(row, row), values);
-                }
-                return;
-            }
-            let (panel, block) =
-                (self.panel(block_row, scratch), self.pattern.find(block_row, block_row));
-            for (i, factor) in scaling.iter_mut().enumerate() {
-                let diagonal = block.as_ref().map_or(0.0, |block| panel[(i, block.start + i)]);
-                *factor = scale(diagonal, panel.row(i).iter().copied());
-            }
+        self.scaling_from(&self.diagonal())
+    }
+
+    /// The same where the `diagonal` is at hand.
+    pub fn scaling_from(&self, diagonal: &[f64]) -> Vec<f64> {
+        let maxima = if diagonal.contains(&0.0) { self.row_maxima() } else { Vec::new() };
+        tabulate(diagonal.len(), |row| {
+            let size = if diagonal[row] == 0.0 { maxima[row] } else { diagonal[row].abs() };
+            if size > 0.0 { size.sqrt().recip() } else { 1.0 }
         })
     }
 
@@ -199,19 +195,19 @@ impl Matrix {
         if let Some(entries) = self.entries() {
             return entries;
         }
-        let (Pattern { rows, columns, blocks, .. }, values) =
-            (&*self.pattern, f64::share(&self.values));
+        let (Pattern { rows, columns, .. }, values) =
+            (&*self.pattern, f64::share(self.stored_values()));
         let gather = |_: &mut (), row: usize, entries: &mut Row| {
             let block_row = rows.block_of(row as u32);
-            let mut position = self.pattern.panel_starts[block_row] + row - rows.start(block_row);
-            let height = rows.size(block_row);
-            for &block in &blocks[block_row] {
-                for column in columns.range(block as usize) {
-                    if values[position] != 0.0 {
-                        entries.push((column as u32, values[position]));
-                    }
-                    position += height;
-                }
+            for (position, (block, within)) in self.pattern.blocks_in(block_row).enumerate() {
+                let first = self.block_start(block_row, position, within.start) + row
+                    - rows.start(block_row);
+                let all =
+                    columns.range(block).zip(values[first..].iter().step_by(rows.size(block_row)));
+                entries.extend(
+                    all.filter(|entry| *entry.1 != 0.0)
+                        .map(|(column, &value)| (column as u32, value)),
+                );
             }
         };
         CsrMatrix::build((self.rows(), columns.unknowns()), || (), gather)
@@ -300,7 +296,11 @@ impl Matrix {
 
     /// The number of stored entries in this rank's own columns.
     pub fn nonzeros(&self) -> usize {
-        let without_columns = || self.remote().map_or(self.pattern.entries(), Remote::entries);
+        let without_columns = || match &self.values {
+            Values::Remote(remote) => remote.entries(),
+            Values::Tiled(tiles) => self.pattern.blocks.items.len() * tiles.slot.values,
+            _ => self.pattern.entries(),
+        };
         self.columns.as_ref().map_or_else(without_columns, |columns| columns.items.len())
     }
 
@@ -329,6 +329,11 @@ impl Matrix {
     /// The values of a block row, of a matrix that is stored in panels.
     #[inline]
     fn stored_panel(&self, block_row: usize) -> Cow<'_, [f64]> {
+        if self.repeats().is_some() {
+            let mut panel = vec![0.0; self.pattern.panel_range(block_row).len()];
+            self.write_panel(block_row, &mut panel);
+            return panel.into();
+        }
         match self.remote().filter(|remote| remote.at_hand().is_none()) {
             Some(remote) => or_unwind(remote.panel(block_row)),
             None => self.values.get(self.pattern.panel_range(block_row)),
@@ -338,22 +343,20 @@ impl Matrix {
     /// Writes a block row into a panel of zeros.
     pub fn write_panel(&self, block_row: usize, panel: &mut [f64]) {
         let (pattern, rows) = (&self.pattern, self.pattern.rows.range(block_row));
+        if let Some(repeats) = self.repeats() {
+            return repeats.write(pattern.blocks.range(block_row), panel);
+        }
         let Some(indices) = &self.columns else {
             return panel.copy_from_slice(&self.stored_panel(block_row));
         };
-        let height = rows.len();
+        let (height, first) = (rows.len(), indices.starts[rows.start]);
+        let (values, blocks) =
+            (self.values.get(first..indices.starts[rows.end]), pattern.stretches(block_row));
         for (i, row) in rows.enumerate() {
-            // Columns and blocks both ascend, so one walk along the blocks serves the whole row.
-            let mut blocks = pattern.blocks_in(block_row);
-            let (mut unknowns, mut first_column) = (0..0, 0);
-            for (&column, &value) in indices[row].iter().zip(&*self.values.get(indices.range(row)))
-            {
-                while column as usize >= unknowns.end {
-                    let (block, within) = blocks.next().expect("the pattern covers the matrix");
-                    (unknowns, first_column) = (pattern.columns.range(block), within.start);
-                }
-                panel[(first_column + column as usize - unknowns.start) * height + i] = value;
-            }
+            let (values, panel) = (&values[indices.starts[row] - first..], &mut panel[i..]);
+            for_each_in_panel(&blocks, &indices[row], values, |column, value| {
+                panel[column * height] = value
+            });
         }
     }
 
@@ -378,10 +381,21 @@ impl Matrix {
         scratch: &mut Vec<f64>,
         block: &mut [f64],
     ) {
-        if let Some(within) = self.pattern.find(row, row) {
-            let first = within.start * self.pattern.rows.size(row);
-            block.copy_from_slice(&self.padded_panel(row, scratch)[first..][..block.len()]);
+        if let Some(found) = self.diagonal_block(row, scratch) {
+            block.copy_from_slice(&found);
         }
+    }
+
+    fn diagonal_block<'a>(
+        &'a self,
+        row: usize,
+        scratch: &'a mut Vec<f64>,
+    ) -> Option<Cow<'a, [f64]>> {
+        if self.repeats().is_some() {
+            return self.repeated_diagonal(row);
+        }
+        let (within, height) = (self.pattern.find(row, row)?, self.pattern.rows.size(row));
+        Some(self.padded_panel(row, scratch)[within.start * height..within.end * height].into())
     }
 
     /// The transpose of this rank's own block, stored in the same way.
@@ -393,7 +407,7 @@ impl Matrix {
             return Self::of_entries(self.pattern.transposed(), entries.transposed());
         }
         let (Pattern { rows, columns, .. }, places) = (&*self.pattern, self.pattern.by_column());
-        let items = crate::parallel::tabulate(places.items.len(), |at| places.items[at].panel);
+        let items = tabulate(places.items.len(), |at| places.items[at].panel);
         let blocks = Jagged { starts: places.starts.clone(), items };
         let pattern = Pattern::new(columns.clone(), rows.clone(), blocks);
         let values = f64::share(&self.values);
@@ -440,9 +454,23 @@ pub fn fill_panels<W: Send, T: Real>(
     values
 }
 
-fn scale(diagonal: f64, row: impl Iterator<Item = f64>) -> f64 {
-    let size = if diagonal == 0.0 { row.map(f64::abs).fold(0.0, f64::max) } else { diagonal.abs() };
-    if size > 0.0 { size.sqrt().recip() } else { 1.0 }
+/// Calls `visit` with the column within the panel and the value of each entry of a scalar row. Its
+/// `columns` ascend, and so one walk along the [stretches](Pattern::stretches) of its blocks serves.
+#[inline(always)]
+pub fn for_each_in_panel(
+    stretches: &[[u32; 2]],
+    columns: &[u32],
+    values: &[f64],
+    mut visit: impl FnMut(usize, f64),
+) {
+    let (mut rest, mut end, mut shift) = (stretches.iter(), 0, 0);
+    for (&column, &value) in columns.iter().zip(values) {
+        while column >= end {
+            let Some(next) = rest.next() else { return };
+            [end, shift] = *next;
+        }
+        visit((column - shift) as usize, value);
+    }
 }
 
 /// A column-major panel of this height as a matrix.

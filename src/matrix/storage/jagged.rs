@@ -139,6 +139,23 @@ impl Jagged<u32> {
         }
     }
 
+    /// What `item` makes of each list and each place within it, in the order of the places.
+    pub fn map(&self, item: impl Fn(usize, usize) -> u32 + Sync) -> Vec<u32> {
+        let mut all = parallel::zeros(self.items.len());
+        let tasks = Tasks {
+            work: &self.starts,
+            grain: coarse_grain(all.len()),
+            start: |list| self.starts[list],
+        };
+        tasks.run(&mut all, |lists, target| {
+            let first = self.starts[lists.start];
+            lists.for_each(|list| {
+                self.range(list).for_each(|at| target[at - first] = item(list, at))
+            });
+        });
+        all
+    }
+
     /// The items that `keep` accepts, from their list and themselves.
     pub fn filtered(&self, keep: impl Fn(usize, u32) -> bool + Sync) -> Self {
         let count = |list| self[list].iter().filter(|&&item| keep(list, item)).count();

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
+use smallvec::SmallVec;
 
 use crate::matrix::{CsrMatrix, Distinct, Jagged, Partition};
 use crate::parallel;
@@ -182,9 +183,31 @@ impl Pattern {
         })
     }
 
+    /// For each block of a block row, the end of its unknowns, and by how much those exceed its columns in
+    /// the panel.
+    #[inline]
+    pub fn stretches(&self, row: usize) -> SmallVec<[[u32; 2]; 16]> {
+        let stretch = |(block, within): (usize, Range<usize>)| {
+            let end = self.columns.starts()[block + 1];
+            [end, end - within.end as u32]
+        };
+        self.blocks_in(row).map(stretch).collect()
+    }
+
     /// The columns of a block within its panel, if it is in the pattern.
     pub fn find(&self, row: usize, column: usize) -> Option<Range<usize>> {
         self.blocks_in(row).find(|(block, _)| *block == column).map(|(_, within)| within)
+    }
+
+    /// The first column within its panel of the block at this position of a block row.
+    #[inline]
+    pub fn first_column(&self, row: usize, position: usize) -> usize {
+        match self.columns.uniform_size() {
+            Some(size) => size * position,
+            None => {
+                self.columns.ranges(&self.blocks[row][..position]).map(|range| range.len()).sum()
+            }
+        }
     }
 
     /// The blocks of each block column, from the top.
@@ -192,15 +215,7 @@ impl Pattern {
         let Jagged { starts, items } = self.blocks.occurrences(self.columns.count());
         let place = |at: usize| {
             let (panel, position) = (items[at].list(), items[at].position());
-            let first_column = match self.columns.uniform_size() {
-                Some(size) => size * position,
-                None => self
-                    .columns
-                    .ranges(&self.blocks[panel as usize][..position])
-                    .map(|range| range.len())
-                    .sum(),
-            };
-            BlockPlace { panel, first_column: first_column as u32 }
+            BlockPlace { panel, first_column: self.first_column(panel as usize, position) as u32 }
         };
         Jagged { starts, items: parallel::tabulate(items.len(), place) }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::matrix::{
-    Arrangement, CsrMatrix, Jagged, Matrix, PADDING, Pattern, SingularBlock, invert,
+    Arrangement, CsrMatrix, Jagged, Matrix, PADDING, Pattern, Repeats, SingularBlock, invert,
 };
 use crate::parallel::places;
 use crate::parallel::{self, zeros};
@@ -78,6 +78,9 @@ impl Splitting {
         } else {
             pattern.triangles(|element| positions[element])
         };
+        if matrix.repeats().is_some() {
+            return Self::of_repeats::<T>(matrix, arrangement, parts, runs);
+        }
         let (patterns, keys) = (&parts, Vec::new());
         let mut source = Source { matrix, arrangement, pattern, positions, patterns, keys };
         let (mut columns, diagonal) = parallel::join(
@@ -128,13 +131,47 @@ impl Splitting {
         let inverse = Matrix { columns, ..Matrix::from_padded(diagonal.into(), inverse) };
         Ok(Self { pattern: pattern.clone(), lower, diagonal: Some(middle), upper, inverse, runs })
     }
+
+    /// The three `parts` share the distinct blocks, and only the numbers of those are sorted.
+    fn of_repeats<T: Real>(
+        matrix: &Matrix,
+        arrangement: Option<&Arrangement>,
+        parts: [Arc<Pattern>; 3],
+        runs: Jagged<u32>,
+    ) -> Result<Self, SingularBlock> {
+        let old = |element: usize| arrangement.map_or(element, |new| new.order[element] as usize);
+        let factor = arrangement.map_or(1.0, |new| new.factor);
+        let rounded = |whole: &Matrix, factor: f64| {
+            let distinct = &whole.repeats().expect("its blocks repeat").distinct;
+            let values = distinct.expanded().into_iter().map(|value| T::from_f64(factor * value));
+            Matrix::from_padded(distinct.pattern.clone(), values.collect())
+        };
+        let part = |whole: &Matrix, distinct: &Matrix, part: Arc<Pattern>| {
+            let (numbers, blocks) =
+                (&whole.repeats().expect("its blocks repeat").numbers, &whole.pattern.blocks);
+            let numbers = part.blocks.map(|element, at| {
+                let (row, column) = (old(element), old(part.blocks.items[at] as usize) as u32);
+                numbers[blocks.starts[row]
+                    + blocks[row].iter().filter(|&&other| other < column).count()]
+            });
+            Repeats::matrix(part, distinct.clone(), numbers)
+        };
+        let (inverse, distinct) = (matrix.inverse_diagonal()?, rounded(matrix, factor));
+        let inverse = part(&inverse, &rounded(&inverse, factor.recip()), parts[1].clone());
+        let [lower, middle, upper] = parts.map(|pattern| part(matrix, &distinct, pattern));
+        let pattern = arrangement.map_or(&matrix.pattern, |new| &new.pattern).clone();
+        Ok(Self { pattern, lower, diagonal: Some(middle), upper, inverse, runs })
+    }
 }
 
-fn front<'a, T>(rest: &mut &'a mut [T], length: usize) -> &'a mut [T] {
+pub(super) fn front<'a, T>(rest: &mut &'a mut [T], length: usize) -> &'a mut [T] {
     rest.split_off_mut(..length).expect("the lengths were counted")
 }
 
-fn fronts<'a, T>(rests: &mut [&'a mut [T]; 3], lengths: [usize; 3]) -> [&'a mut [T]; 3] {
+pub(super) fn fronts<'a, T, const N: usize>(
+    rests: &mut [&'a mut [T]; N],
+    lengths: [usize; N],
+) -> [&'a mut [T]; N] {
     std::array::from_fn(|part| front(&mut rests[part], lengths[part]))
 }
 

@@ -24,7 +24,7 @@ pub use self::sample::Sample;
 pub use self::symmetry::is_symmetric;
 use crate::backend::numeric;
 use crate::hierarchy::{Original, Reduction};
-use crate::matrix::{Matrix, Overlap, System};
+use crate::matrix::{Compressed, Matrix, Overlap, System};
 use crate::{Result, parallel};
 
 /// The layers of ghosts that give a small part of the mesh an interior.
@@ -36,6 +36,8 @@ pub struct Analysis<'a> {
     /// The matrix that the cycle is built on: the user's, or a preconditioning matrix in its place.
     /// The facts below are those of this matrix.
     pub matrix: Matrix,
+    /// The same with one copy of equal blocks, if that was wanted and most blocks repeat.
+    pub compressed: Option<Compressed>,
     /// How far it was allowed to differ.
     pub allowed: Preconditioning,
     /// The user's matrix, if `matrix` is a preconditioning matrix that differs from it.
@@ -48,45 +50,67 @@ pub struct Analysis<'a> {
     pub scaling: Vec<f64>,
     /// The least and the largest of those factors, over all ranks.
     pub extremes: (f64, f64),
+    /// The ratio of the largest entry on the diagonal of the user's matrix to the least, if that is known.
+    pub contrast: Option<f64>,
     pub symmetric: bool,
     /// See [`Analysis::sampled`].
     overlap: OnceLock<Option<(Matrix, Vec<f64>)>>,
 }
 
 impl<'a> Analysis<'a> {
-    pub fn of(system: &'a System, allowed: Preconditioning) -> Result<Self> {
+    /// If it `compresses`, it looks for blocks that repeat.
+    pub fn of(system: &'a System, allowed: Preconditioning, compresses: bool) -> Result<Self> {
         log::info!("reading the structure of the matrix");
-        let mut plain = Self::taken_as(system, system.matrix.clone(), false)?;
-        plain.symmetric = is_symmetric(&plain.matrix, Some(&plain.scaling))?;
-        plain.null_space = null_space::checked(&system.hints.null_space, &plain.matrix)?;
-        let (facts, mut notes) = ((&plain.matrix, &plain.scaling[..], plain.symmetric), Vec::new());
+        let (matrix, ranks) = (&system.matrix, system.matrix.ranks());
         // An operator must stay the finest level. See `needs_host` for a matrix on a device.
-        if system.callback.is_none()
-            && !system.is_placed
-            && let Some((better, symmetric, original)) =
-                preconditioning::find(facts, allowed, &mut notes)?
-        {
-            let (original, null_space) = (Some(original), plain.null_space);
-            return Ok(Self {
-                allowed,
-                original,
-                notes,
-                null_space,
-                ..Self::taken_as(system, better, symmetric)?
-            });
-        }
-        Ok(Self { allowed, ..plain })
+        let is_on_host = system.callback.is_none() && !system.is_placed;
+        let compressed = (compresses && is_on_host).then(|| Compressed::of(matrix)).flatten();
+        let measured = compressed.as_ref().map_or(matrix, |compressed| &compressed.matrix);
+        let diagonal = is_on_host.then(|| measured.diagonal());
+        let mut plain = match &diagonal {
+            Some(diagonal) => {
+                Self::with_scaling(system, matrix.clone(), measured.scaling_from(diagonal))?
+            }
+            None => Self::taken_as(system, matrix.clone(), false)?,
+        };
+        plain.symmetric = is_symmetric(measured, Some(&plain.scaling))?;
+        plain.null_space = null_space::checked(&system.hints.null_space, matrix)?;
+        let Some(diagonal) = diagonal else { return Ok(Self { allowed, ..plain }) };
+        let ((least, most), mut notes) = (parallel::extremes(&diagonal), Vec::new());
+        let contrast = Some(ranks.largest(most)? * ranks.largest(least.recip())?);
+        let facts = (matrix, [&diagonal[..], &plain.scaling], plain.symmetric);
+        let Some((better, symmetric, original)) =
+            preconditioning::find(facts, allowed, &mut notes)?
+        else {
+            return Ok(Self { allowed, compressed, contrast, ..plain });
+        };
+        let (original, null_space) = (Some(original), plain.null_space);
+        Ok(Self {
+            allowed,
+            original,
+            notes,
+            null_space,
+            contrast,
+            ..Self::taken_as(system, better, symmetric)?
+        })
     }
 
     /// Takes `matrix` for the system's as it is, and on trust whether it is `symmetric`.
     pub fn taken_as(system: &'a System, matrix: Matrix, symmetric: bool) -> Result<Self> {
-        let (scaling, (original, notes, null_space, overlap)) =
-            (numeric(&matrix).diagonal_scaling(&matrix)?, Default::default());
+        let scaling = numeric(&matrix).diagonal_scaling(&matrix)?;
+        Ok(Self { symmetric, ..Self::with_scaling(system, matrix, scaling)? })
+    }
+
+    fn with_scaling(system: &'a System, matrix: Matrix, scaling: Vec<f64>) -> Result<Self> {
+        let (compressed, original, notes, null_space, contrast, symmetric, overlap) =
+            Default::default();
         let (least, most) = parallel::extremes(&scaling);
         let extremes = (matrix.ranks().least(least)?, matrix.ranks().largest(most)?);
         Ok(Self {
             system,
             matrix,
+            compressed,
+            contrast,
             allowed: Preconditioning::Unchanged,
             original,
             notes,

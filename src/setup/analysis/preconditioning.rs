@@ -25,7 +25,7 @@ pub enum Preconditioning {
 /// The preconditioning matrix, whether that is symmetric, and the original; if one is needed.
 /// `notes` get the differences.
 pub fn find(
-    (matrix, scaling, symmetric): (&Matrix, &[f64], bool),
+    (matrix, [diagonal, scaling], symmetric): (&Matrix, [&[f64]; 2], bool),
     allowed: Preconditioning,
     notes: &mut Vec<String>,
 ) -> Result<Option<(Matrix, bool, Original)>> {
@@ -36,12 +36,14 @@ pub fn find(
     };
     let mut original = Original::of(matrix, symmetric);
     if allowed == Preconditioning::Reduced
-        && let Some((reduced, reduction, note)) = saddle::reduce(matrix, symmetric)?
+        && let Some((reduced, reduction, note)) = saddle::reduce(matrix, diagonal, symmetric)?
     {
         notes.push(note);
-        let scaling = reduced.diagonal_scaling();
+        let diagonal = reduced.diagonal();
+        let scaling = reduced.scaling_from(&diagonal);
         let symmetric = symmetric || is_symmetric(&reduced, Some(&scaling))?;
-        let further = find((&reduced, &scaling, symmetric), Preconditioning::Balanced, notes)?;
+        let further =
+            find((&reduced, [&diagonal, &scaling], symmetric), Preconditioning::Balanced, notes)?;
         let (reduced, symmetric, Original { row_scale, is_steep, .. }) =
             further.unwrap_or((reduced, symmetric, original.clone()));
         let original = Original { reduction: Some(reduction), row_scale, is_steep, ..original };

@@ -54,6 +54,7 @@ pub fn iteration(
     Ok(Iteration {
         krylov,
         restart: restart.clamp(1, matrix.ranks().total(matrix.rows())?),
+        history: config.history.unwrap_or(0),
         precision,
         cycle: config.cycle.unwrap_or(if revisits { Cycle::F } else { Cycle::V }),
         full_multigrid: config.full_multigrid.unwrap_or(false),

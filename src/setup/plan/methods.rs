@@ -91,6 +91,11 @@ pub fn sets_up_on_device(method: Method) -> bool {
     is_lean(method) || matches!(method, Method::Auto | Method::Discontinuous)
 }
 
+/// Whether a method may gain by one copy of blocks that are equal. A GPU finds those for itself.
+pub fn compresses(method: Method, on_gpu: bool) -> bool {
+    !on_gpu && (is_lean(method) || method == Method::Auto)
+}
+
 /// How far the matrix that a method works on may differ from the user's. Hints that are given for each
 /// unknown, and a named CG, rule out a reduction.
 pub fn preconditioning(method: Method, config: &Config, hints: &Hints) -> Preconditioning {

@@ -17,7 +17,9 @@ pub use self::choice::{Choice, asked_method};
 pub use self::fallbacks::{Candidate, Fallback, Fallbacks};
 #[cfg(feature = "cli")]
 pub use self::methods::stack;
-pub use self::methods::{coarsening, is_for_finest, is_lean, preconditioning, sets_up_on_device};
+pub use self::methods::{
+    coarsening, compresses, is_for_finest, is_lean, preconditioning, sets_up_on_device,
+};
 pub use self::restrictions::{check_for_ranks, for_operator};
 use super::analysis::Analysis;
 use super::coarsening::{Coarsening, Restriction, Spaces};
@@ -27,7 +29,7 @@ use super::{MAX_DIRECT_ROWS, Scheme};
 use crate::backend::Budget;
 use crate::error::{refuse, require};
 use crate::hierarchy::Iteration;
-use crate::matrix::{Arrangement, Hints, Order, colours};
+use crate::matrix::{Arrangement, Compressed, Hints, Order, colours};
 use crate::random::Seed;
 use crate::{Config, Method, Precision, Preset, Result, Smoother};
 
@@ -69,6 +71,8 @@ pub struct Plan<'a> {
     pub arrangement: Option<Arc<Arrangement>>,
     /// Whether all of setup works on a copy of the finest level in `f32`, which the cycle then takes.
     pub rounds_finest: bool,
+    /// The finest level with one copy of equal blocks, if setup and the cycle are to work on that.
+    pub compressed: Option<&'a Compressed>,
     /// Whether Gauss-Seidel on the finest level sees the new values of other ranks.
     pub crosses_ranks: bool,
     /// Whether coarse levels get artificial diffusion.
@@ -245,6 +249,7 @@ impl<'a> Plan<'a> {
         let settings = Settings {
             precision,
             order,
+            tiles: !on_gpu,
             seed: Seed(config.seed.unwrap_or(0)),
             // These two are the values of the paper preset too.
             damping: config.damping.unwrap_or(4.0 / 3.0),
@@ -269,6 +274,7 @@ impl<'a> Plan<'a> {
                     .matrix
                     .ranks()
                     .any(analysis.matrix.rows() > 0 && !analysis.matrix.suits_panels())?,
+            compressed: analysis.compressed.as_ref().filter(|_| is_lean(method)),
             // That moves elements out of the order of a flow.
             crosses_ranks: method == Method::Vertex && !choice.has_flow,
             // Continuous functions lose the upwinding of the fluxes.

@@ -96,7 +96,7 @@ impl Smoothing {
             }
             (Smoother::FJacobi, _) => unreachable!("the plan has checked the method"),
             (Smoother::GaussSeidel, _) => {
-                (gauss_seidel::relaxation(fine, fine.splitting()?)?, self.directed())
+                (gauss_seidel::relaxation(fine, &fine.splitting_for_sweeps()?)?, self.directed())
             }
             (Smoother::PointGaussSeidel, _) => {
                 let split = fine.split(&operator.to_points())?.map_err(|SingularBlock(row)| {

@@ -19,20 +19,33 @@ pub fn probed_asymmetry(matrix: &Matrix, scaling: &[f64]) -> Result<[f64; 2]> {
         [both[2 * i] * scaling[i], both[2 * i + 1] * scaling[i]]
     });
     let (blocks, entries) = (&matrix.pattern.rows, matrix.entries());
-    let multiply = |(): &mut (), block, products: &mut [[f64; 2]]| match &entries {
-        Some(entries) => {
-            for (row, product) in blocks.range(block).zip(products) {
-                let mut sums = [0.0; 2];
-                let terms = entries.entries(row);
-                terms.for_each(|(j, value)| add_scaled(&mut sums, value, &probes[j as usize]));
-                *product = sums;
+    let mut products = match entries {
+        Some(entries) => blocks.fill(
+            || (),
+            |(), block, products: &mut [[f64; 2]]| {
+                for (row, product) in blocks.range(block).zip(products) {
+                    let mut sums = [0.0; 2];
+                    let terms = entries.entries(row);
+                    terms.for_each(|(j, value)| add_scaled(&mut sums, value, &probes[j as usize]));
+                    *product = sums;
+                }
+            },
+        ),
+        None => {
+            let (panels, mut both) =
+                (HOST.matrix::<f64>(matrix)?, [(); 2].map(|()| parallel::zeros(probes.len())));
+            for (k, product) in both.iter_mut().enumerate().filter(|_| !probes.is_empty()) {
+                HOST.multiply(
+                    1.0,
+                    &panels,
+                    &parallel::tabulate(probes.len(), |i| probes[i][k]),
+                    Addend::Zero,
+                    product,
+                )?;
             }
+            parallel::tabulate(probes.len(), |i| [both[0][i], both[1][i]])
         }
-        None => matrix.for_each_entry(block, |row, column, value, _| {
-            add_scaled(&mut products[row - blocks.start(block)], value, &probes[column]);
-        }),
     };
-    let mut products = blocks.fill(|| (), multiply);
     matrix.add_off_diagonal_product(1.0, &probes, &mut products)?;
     let sums = sum_stretches::<f64, 0, 2>(scaling.len(), [], |rows, []| {
         let terms = rows.map(|i| (probes[i][0] * products[i][1], probes[i][1] * products[i][0]));

@@ -16,8 +16,8 @@ use super::Cpu;
 use crate::backend::{Damping, Factorised, HostWork, Numeric, Power, Reader};
 use crate::hierarchy::Transfer;
 use crate::matrix::{
-    self, Arrangement, CsrMatrix, Jagged, LocalSystems, Matrix, Pattern, Projector, SparseFactors,
-    Splitting,
+    self, Arrangement, CsrMatrix, Jagged, LocalSystems, Matrix, Pattern, Projector, Repeats,
+    SparseFactors, Splitting,
 };
 use crate::{Precision, Result, parallel};
 
@@ -70,14 +70,26 @@ impl Numeric for Cpu {
     ) -> Result<Jagged<[u32; 2]>> {
         let Pattern { rows, columns, blocks, .. } = &*matrix.pattern;
         let is_square = Arc::ptr_eq(rows, columns);
+        let earlier = |row: usize| {
+            blocks[row].partition_point(|&column| (column as usize) < row || !is_square)
+        };
+        if let Some(Repeats { distinct, numbers, .. }) = matrix.repeats() {
+            let readings = self.project(distinct, (tables, count), factor, read)?.items;
+            let list = |(): &mut (), row: usize, list: &mut Vec<[u32; 2]>| {
+                list.extend(
+                    numbers[blocks.range(row)][..earlier(row)]
+                        .iter()
+                        .map(|&number| readings[number as usize]),
+                );
+            };
+            return Ok(Jagged::build(rows.count(), || (), list));
+        }
         let scaled = Vec::from_iter(
             tables.iter().map(|table| Vec::from_iter(table.iter().map(|x| factor * x))),
         );
         let list = |projector: &mut Projector, row: usize, list: &mut Vec<[u32; 2]>| {
-            let earlier =
-                blocks[row].partition_point(|&column| (column as usize) < row || !is_square);
             let (own, others) = (&scaled[rows.size(row)], |other| &tables[columns.size(other)][..]);
-            list.extend(projector.project_some((row, earlier), count, own, &others).map(read));
+            list.extend(projector.project_some((row, earlier(row)), count, own, &others).map(read));
         };
         Ok(Jagged::build(rows.count(), || Projector::new(matrix), list))
     }
@@ -92,17 +104,13 @@ impl Numeric for Cpu {
         tables: &[Vec<f64>],
         choices: Option<&[u8]>,
     ) -> Result<Matrix> {
-        let fill = |(): &mut (), row: usize, panel: &mut [f64]| {
-            let table = &tables[pattern.rows.size(row)];
-            let Some(choices) = choices else { return panel.copy_from_slice(table) };
-            let length = pattern.rows.size(row) * pattern.run_width();
-            for (block, &choice) in
-                panel.chunks_mut(length).zip(&choices[pattern.blocks.range(row)])
-            {
-                block.copy_from_slice(&table[usize::from(choice) * length..][..length]);
-            }
+        let copy = |(): &mut (), row, panel: &mut [f64]| {
+            panel.copy_from_slice(&tables[pattern.rows.size(row)])
         };
-        Ok(Matrix::build(pattern.clone(), || (), fill))
+        Ok(match choices {
+            Some(choices) => Matrix::tabulated(pattern, tables, choices),
+            None => Matrix::build(pattern.clone(), || (), copy),
+        })
     }
 
     fn galerkin(

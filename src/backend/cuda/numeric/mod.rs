@@ -10,6 +10,7 @@ mod given;
 mod journal;
 mod measure;
 mod resident;
+mod sharing;
 
 use std::sync::{Arc, OnceLock};
 
@@ -18,6 +19,7 @@ use self::fill::Map;
 pub use self::given::{Given, Strays};
 pub use self::journal::{Journal, Steps};
 pub use self::resident::Resident;
+pub use self::sharing::FEWEST_SHARED;
 use super::gpu::Cuda;
 use super::storage::{CudaMatrix, Stored};
 use super::structure::Structure;
@@ -203,7 +205,9 @@ impl Numeric for Cuda {
         prolongation: Matrix,
         symmetric: bool,
     ) -> Result<(Transfer, Matrix)> {
-        if prolongation.off_diagonal.is_some() || operator.pattern.columns != prolongation.pattern.rows {
+        if prolongation.off_diagonal.is_some()
+            || operator.pattern.columns != prolongation.pattern.rows
+        {
             return HOST.galerkin(operator, prolongation, symmetric);
         }
         // Functions that stay within their ranks couple those only through the off-diagonal block.

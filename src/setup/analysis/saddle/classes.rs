@@ -16,10 +16,11 @@ use crate::setup::analysis::{Sample, is_symmetric};
 const MAJORITY: f64 = 0.9;
 
 /// Whether each unknown is in the smaller class, if the matrix has two that are coupled.
-pub fn find(matrix: &Matrix, symmetric: bool) -> Result<Option<Vec<bool>>> {
+pub fn find(matrix: &Matrix, diagonal: &[f64], symmetric: bool) -> Result<Option<Vec<bool>>> {
     let signed = if symmetric { None } else { symmetric_by_signs(matrix)? };
     let (matrix, symmetric) = (signed.as_ref().unwrap_or(matrix), symmetric || signed.is_some());
-    let (ranks, diagonal) = (matrix.ranks(), matrix.diagonal());
+    let of_signed = signed.as_ref().map(Matrix::diagonal);
+    let (ranks, diagonal) = (matrix.ranks(), of_signed.as_deref().unwrap_or(diagonal));
     let count = |test: fn(&f64) -> bool| diagonal.iter().filter(|entry| test(entry)).count() as f64;
     let [positive, negative, zero] =
         ranks.sums([|x: &f64| *x > 0.0, |x: &f64| *x < 0.0, |x: &f64| *x == 0.0].map(count))?;

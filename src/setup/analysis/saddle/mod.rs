@@ -36,8 +36,12 @@ struct Class {
 }
 
 /// The matrix for the cycle, how that serves the whole, and the same in words; if it is a saddle point.
-pub fn reduce(matrix: &Matrix, symmetric: bool) -> Result<Option<(Matrix, Reduction, String)>> {
-    let Some(is_minor) = classes::find(matrix, symmetric)? else { return Ok(None) };
+pub fn reduce(
+    matrix: &Matrix,
+    diagonal: &[f64],
+    symmetric: bool,
+) -> Result<Option<(Matrix, Reduction, String)>> {
+    let Some(is_minor) = classes::find(matrix, diagonal, symmetric)? else { return Ok(None) };
     let [major, minor] =
         [false, true].map(|side| Class::new(&matrix.pattern.rows, |row| is_minor[row] == side));
     let (ranks, entries) = (matrix.ranks(), matrix.to_csr());
