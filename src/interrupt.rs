@@ -4,8 +4,9 @@ use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::Sender;
 
-use crate::parallel::Threads;
+use crate::parallel::{Errand, Threads};
 use crate::{Error, Ranks, Result};
 
 type Question = AssertUnwindSafe<Arc<dyn Fn() -> bool + Send + Sync>>;
@@ -39,6 +40,15 @@ impl Interrupt {
         if threads.are_current() || self.0.is_none() && !ranks.is_funnelled() {
             return threads.run(work);
         }
+        self.watch_with_errands(threads, |caller| ranks.through(caller, work))
+    }
+
+    /// The same for `work` that sends the calling thread errands, which must be none of the `threads`.
+    pub fn watch_with_errands<R: Send>(
+        &self,
+        threads: &Threads,
+        work: impl FnOnce(Sender<Errand>) -> R + Send,
+    ) -> R {
         let ask = || {
             if let Some((question, answer)) = self.0.as_deref()
                 && !answer.load(Relaxed)
@@ -46,7 +56,7 @@ impl Interrupt {
                 answer.store(question.0(), Relaxed);
             }
         };
-        let result = threads.run_beside(|caller| ranks.through(caller, work), ask);
+        let result = threads.run_beside(work, ask);
         self.0.as_deref().inspect(|(_, answer)| answer.store(false, Relaxed));
         result
     }

@@ -81,6 +81,29 @@ pub fn claim(bytes: usize) {
     }
 }
 
+/// Maps the fresh pages of `room` with one call. A fault for each takes twice as long.
+#[allow(unsafe_code, unused_variables)]
+pub fn populate<T>(room: &mut [T]) {
+    #[cfg(target_os = "linux")]
+    {
+        const PAGE: usize = 4096;
+        let first = room.as_mut_ptr().cast::<u8>();
+        let skipped = first.align_offset(PAGE);
+        let length = size_of_val(room).saturating_sub(skipped) / PAGE * PAGE;
+        if length >= 8 * PAGE {
+            // SAFETY: the pages lie within `room`, and the advice changes none of their bytes. An older
+            // kernel, or one with larger pages, refuses it, and then they are mapped as they are written.
+            _ = unsafe {
+                rustix::mm::madvise(
+                    first.add(skipped).cast(),
+                    length,
+                    rustix::mm::Advice::LinuxPopulateWrite,
+                )
+            };
+        }
+    }
+}
+
 /// Ends guarded work with the error, from a place that cannot return one.
 pub fn or_unwind<T>(outcome: Result<T>) -> T {
     outcome.unwrap_or_else(|error| resume_unwind(Box::new(error)))

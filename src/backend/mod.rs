@@ -8,6 +8,7 @@ mod device;
 mod distributed;
 mod exchange;
 mod numeric;
+mod probed;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +21,7 @@ pub use self::device::{Budget, Candidates, Device};
 pub use self::distributed::Distributed;
 pub use self::exchange::{Exchange, HaloMessages};
 pub use self::numeric::{Damping, Factorised, HostWork, Numeric, Power, Reader, numeric};
+pub use self::probed::Probed;
 use crate::matrix::{Jagged, Matrix, Patches};
 use crate::operator::Callback;
 use crate::real::Real;

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::Probed;
 use super::cpu::HOST;
 use super::cuda::Cuda;
 use crate::hierarchy::Transfer;
@@ -17,7 +18,11 @@ use crate::{Precision, Result};
 
 /// The backend that holds the values of `matrix`.
 pub fn numeric(matrix: &Matrix) -> &dyn Numeric {
-    Cuda::holding(matrix).map_or(&*HOST, |gpu| gpu)
+    match (Cuda::holding(matrix), Probed::of(matrix)) {
+        (Some(gpu), _) => gpu,
+        (_, Some(operator)) => operator,
+        _ => &*HOST,
+    }
 }
 
 /// The outcome of a step that inverts blocks. The outer error is the machine's.
@@ -33,7 +38,8 @@ pub type Reader<'a> = &'a (dyn Fn(&[f64]) -> [u32; 2] + Sync);
 pub type HostWork = Arc<dyn Fn(&Matrix) -> Result<Matrix> + Send + Sync>;
 
 /// Each operation takes a matrix that this backend holds. On several ranks, those that say so are
-/// collective, and the others work on the rank's own columns.
+/// collective, and the others work on the rank's own columns. A step that a backend does not take
+/// is the host's, which must then get the values.
 pub trait Numeric: Sync {
     /// See [`Matrix::diagonal_scaling`].
     fn diagonal_scaling(&self, matrix: &Matrix) -> Result<Vec<f64>>;
@@ -51,16 +57,22 @@ pub trait Numeric: Sync {
 
     /// A larger square matrix, with `matrix` in its first block rows and columns. `border` has the rest,
     /// and is on the host.
-    fn bordered(&self, matrix: &Matrix, border: &Matrix) -> Result<Matrix>;
+    fn bordered(&self, matrix: &Matrix, border: &Matrix) -> Result<Matrix> {
+        HOST.bordered(matrix, border)
+    }
 
     /// [`Matrix::condensed`] of every `step`th block row, up to the signs.
     fn condensed(&self, matrix: &Matrix, step: usize) -> Result<CsrMatrix>;
 
     /// See [`block_norms`](crate::matrix::block_norms).
-    fn block_norms(&self, matrix: &Matrix, scaling: &[f64]) -> Result<Jagged<f32>>;
+    fn block_norms(&self, matrix: &Matrix, scaling: &[f64]) -> Result<Jagged<f32>> {
+        HOST.block_norms(matrix, scaling)
+    }
 
     /// See [`relative_norms`](crate::matrix::relative_norms).
-    fn relative_norms(&self, matrix: &Matrix) -> Result<Jagged<f32>>;
+    fn relative_norms(&self, matrix: &Matrix) -> Result<Jagged<f32>> {
+        HOST.relative_norms(matrix)
+    }
 
     /// What `read` makes of `factor Φᵢᵀ Aᵢⱼ Φⱼ`, for each block below the diagonal, or for all of an
     /// off-diagonal block. `functions` has the columns of `Φ` for each size of element, and their number,
@@ -74,7 +86,9 @@ pub trait Numeric: Sync {
     ) -> Result<Jagged<[u32; 2]>>;
 
     /// See [`Matrix::rounded`].
-    fn rounded(&self, matrix: &Matrix) -> Result<Matrix>;
+    fn rounded(&self, matrix: &Matrix) -> Result<Matrix> {
+        HOST.rounded(matrix)
+    }
 
     /// A matrix whose panels are copies of the table for their height. `choices` name, for each block,
     /// the block of the table that it takes; they need blocks of one width.
@@ -83,7 +97,9 @@ pub trait Numeric: Sync {
         pattern: Arc<Pattern>,
         tables: &[Vec<f64>],
         choices: Option<&[u8]>,
-    ) -> Result<Matrix>;
+    ) -> Result<Matrix> {
+        HOST.tabulate(pattern, tables, choices)
+    }
 
     /// The transfer of a prolongation `P`, and `PᵀAP`, which may be known to be `symmetric`. It is
     /// collective.
@@ -92,7 +108,9 @@ pub trait Numeric: Sync {
         operator: &Matrix,
         prolongation: Matrix,
         symmetric: bool,
-    ) -> Result<(Transfer, Matrix)>;
+    ) -> Result<(Transfer, Matrix)> {
+        HOST.galerkin(operator, prolongation, symmetric)
+    }
 
     /// The same for the arranged operator, and for equally many `functions` on each element. If they
     /// are continuous and exact, `on_face` is the number of blocks that live on a face.
@@ -111,7 +129,9 @@ pub trait Numeric: Sync {
         arrangement: Option<&Arrangement>,
         runs: Jagged<u32>,
         precision: Precision,
-    ) -> Factorised<Splitting>;
+    ) -> Factorised<Splitting> {
+        HOST.split(matrix, arrangement, runs, precision)
+    }
 
     /// `D⁻¹`, and the spectral radius of `D⁻¹A` after each of two runs of so many `steps`. It is
     /// collective.
@@ -130,7 +150,9 @@ pub trait Numeric: Sync {
         arranged: &Arrangement,
         stages: &[&[usize]],
         precision: Precision,
-    ) -> Factorised<[Matrix; 3]>;
+    ) -> Factorised<[Matrix; 3]> {
+        HOST.incomplete_factors(matrix, arranged, stages, precision)
+    }
 
     /// `L`, `D⁻¹` and `U` of all patches. The error names an element of a patch that is singular.
     fn patch_factors(
@@ -138,7 +160,9 @@ pub trait Numeric: Sync {
         systems: &LocalSystems,
         damping: Option<Damping>,
         precision: Precision,
-    ) -> Factorised<[Matrix; 3]>;
+    ) -> Factorised<[Matrix; 3]> {
+        HOST.patch_factors(systems, damping, precision)
+    }
 
     /// The exact factors of a matrix with this diagonal `scaling`, and whether it is singular or nearly
     /// so. There are none if a pivot fails.
@@ -148,11 +172,15 @@ pub trait Numeric: Sync {
         scaling: &[f64],
         symmetric: bool,
         precision: Precision,
-    ) -> Result<Option<(SparseFactors, bool)>>;
+    ) -> Result<Option<(SparseFactors, bool)>> {
+        HOST.exact_factors(matrix, scaling, symmetric, precision)
+    }
 
     /// What `work` on the host makes of a small matrix, in the place of that matrix. An update on a
     /// device calls it again.
-    fn by_host(&self, matrix: &Matrix, work: HostWork) -> Result<Matrix>;
+    fn by_host(&self, matrix: &Matrix, work: HostWork) -> Result<Matrix> {
+        HOST.by_host(matrix, work)
+    }
 }
 
 /// The power method. Its norms use the diagonal scaling, so the result does not depend on how the basis

@@ -168,7 +168,7 @@ pub fn append<'a, T: Copy + Send + Sync + 'a>(
     let parts = Vec::from_iter(parts);
     let (start, count) = (all.len(), parts.iter().map(|part| part.len()).sum());
     let Some(&first) = parts.iter().find_map(|part| part.first()) else { return };
-    all.par_extend(rayon::iter::repeat_n(first, count).with_min_len(SHORTEST_TASK));
+    append_copies(all, first, count);
     copy_parts(parts, &mut all[start..]);
 }
 
@@ -232,8 +232,23 @@ const STRETCH_BYTES: usize = 1 << 18;
 
 fn filled<T: Copy + Send>(value: T, count: usize) -> Vec<T> {
     memory::claim(count * size_of::<T>());
-    let grain = coarse_grain(count).max(STRETCH_BYTES / size_of::<T>());
-    rayon::iter::repeat_n(value, count).with_min_len(grain).with_max_len(2 * grain).collect()
+    let mut all = Vec::new();
+    append_copies(&mut all, value, count);
+    all
+}
+
+/// Appends `count` copies of a value, on all threads.
+#[allow(unsafe_code)]
+fn append_copies<T: Copy + Send>(all: &mut Vec<T>, value: T, count: usize) {
+    all.reserve_exact(count);
+    let (length, room) = (STRETCH_BYTES / size_of::<T>(), &mut all.spare_capacity_mut()[..count]);
+    let mut stretches = Vec::from_iter(room.chunks_mut(length).map(|stretch| (stretch, value)));
+    for_each(&mut stretches, &|_, (stretch, value)| {
+        memory::populate(stretch);
+        stretch.fill(std::mem::MaybeUninit::new(*value));
+    });
+    // SAFETY: the next `count` entries have just been written.
+    unsafe { all.set_len(all.len() + count) };
 }
 
 /// `item` of each number below `N`, each as a task of its own.

@@ -2,16 +2,35 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::Result;
-use crate::backend::{Addend, Backend, Storage};
+use crate::backend::{Addend, Backend, Passage, Storage};
 use crate::operator::Callback;
 use crate::parallel::lock;
 use crate::real::Real;
+use crate::{Precision, Result};
 
 pub enum Linear<B: Storage, T: Real> {
     Stored(B::Matrix<T>),
-    /// The caller's product, with a vector for its results. It exists in `f64` alone.
-    Called(Callback, Arc<Mutex<B::Vector<T>>>),
+    Called(Callback, Arc<Mutex<Room<B, T>>>),
+}
+
+/// The vectors that the caller's product needs.
+pub struct Room<B: Storage, T: Real> {
+    result: B::Vector<T>,
+    /// Its input and its output, since it works in `f64`; if `T` is not that.
+    wide: Option<[B::Vector<f64>; 2]>,
+}
+
+impl<B: Storage, T: Real> Linear<B, T> {
+    pub fn called(storage: &B, callback: Callback, rows: usize) -> Result<Self> {
+        let wide = match T::PRECISION {
+            Precision::F32 => Some([storage.vector(rows)?, storage.vector(rows)?]),
+            Precision::F64 => None,
+        };
+        Ok(Self::Called(
+            callback,
+            Arc::new(Mutex::new(Room { result: storage.vector(rows)?, wide })),
+        ))
+    }
 }
 
 impl<B: Storage, T: Real> Clone for Linear<B, T> {
@@ -33,21 +52,20 @@ impl<B: Backend, T: Real> Linear<B, T> {
         addend: Addend<B::Vector<T>>,
         y: &mut B::Vector<T>,
     ) -> Result<()> {
-        match (self, addend) {
-            (Self::Stored(matrix), addend) => backend.multiply(alpha, matrix, x, addend, y),
-            (Self::Called(callback, product), Addend::Output) => {
-                let product = &mut *lock(product);
-                backend.call(callback, x, product)?;
-                backend.combine(1.0, y, [(alpha, &*product)])
-            }
-            (Self::Called(callback, _), addend) => {
-                backend.call(callback, x, y)?;
-                match addend {
-                    Addend::Vector(z) => backend.combine(alpha, y, [(1.0, z)]),
-                    _ if alpha == 1.0 => Ok(()),
-                    _ => backend.combine(alpha, y, []),
-                }
-            }
+        let (callback, room) = match self {
+            Self::Stored(matrix) => return backend.multiply(alpha, matrix, x, addend, y),
+            Self::Called(callback, room) => (callback, room),
+        };
+        let Room { result, wide } = &mut *lock(room);
+        if let Addend::Output = addend {
+            call(backend, callback, wide, x, result)?;
+            return backend.combine(1.0, y, [(alpha, &*result)]);
+        }
+        call(backend, callback, wide, x, y)?;
+        match addend {
+            Addend::Vector(z) => backend.combine(alpha, y, [(1.0, z)]),
+            _ if alpha == 1.0 => Ok(()),
+            _ => backend.combine(alpha, y, []),
         }
     }
 
@@ -62,11 +80,27 @@ impl<B: Backend, T: Real> Linear<B, T> {
     ) -> Result<()> {
         match self {
             Self::Stored(matrix) => backend.jacobi(matrix, (weight, inverse), b, x, y),
-            Self::Called(_, residual) => {
-                let residual = &mut *lock(residual);
-                self.multiply(backend, -1.0, x, b.into(), residual)?;
+            Self::Called(callback, room) => {
+                let Room { result: residual, wide } = &mut *lock(room);
+                call(backend, callback, wide, x, residual)?;
+                backend.combine(-1.0, residual, b.map(|b| (1.0, b)))?;
                 backend.multiply(weight, inverse, residual, Addend::Vector(x), y)
             }
         }
     }
+}
+
+/// `y = A x` by the caller's product.
+fn call<B: Backend, T: Real>(
+    backend: &B,
+    callback: &Callback,
+    wide: &mut Option<[B::Vector<f64>; 2]>,
+    x: &B::Vector<T>,
+    y: &mut B::Vector<T>,
+) -> Result<()> {
+    let Some([input, output]) = wide else { return backend.call(callback, x, y) };
+    let plain = || Passage { order: None, size: None };
+    backend.scatter(1.0, plain(), x, input)?;
+    backend.call(callback, input, output)?;
+    backend.gather(plain(), output, y)
 }

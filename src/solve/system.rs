@@ -2,7 +2,6 @@
 
 use std::cell::Cell;
 use std::mem::swap;
-use std::sync::{Arc, Mutex};
 
 use super::cycle::{Application, Multigrid};
 use super::linear::Linear;
@@ -69,7 +68,7 @@ impl<B: Storage> Operators<B> {
     ) -> Result<Self> {
         let host = hierarchy.finest();
         let matrix = match hierarchy.callback.clone() {
-            Some(call) => Linear::Called(call, Arc::new(Mutex::new(storage.vector(host.rows())?))),
+            Some(call) => Linear::called(storage, call, host.rows())?,
             None => Linear::Stored(finest.map_or_else(|| storage.matrix(hierarchy.system()), Ok)?),
         };
         let is_shared = Cell::new(false);
@@ -77,7 +76,10 @@ impl<B: Storage> Operators<B> {
         let separate = || storage.matrix(host).map(Linear::Stored);
         let preconditioner = match iteration.precision {
             Precision::F32 => {
-                let rounded = || storage.matrix(host).map(Linear::Stored);
+                let rounded = || match hierarchy.callback.clone() {
+                    Some(call) => Linear::called(storage, call, host.rows()),
+                    None => storage.matrix(host).map(Linear::Stored),
+                };
                 Preconditioner::Single(Buffered::upload(storage, hierarchy, rounded, iteration)?)
             }
             Precision::F64 => {

@@ -3,7 +3,7 @@
 use super::machine::{Machine, Preloaded};
 use super::placement::Declined;
 use super::summary::{aggregates, summary};
-use crate::matrix::System;
+use crate::matrix::{Remote, System};
 use crate::setup::analysis::Analysis;
 use crate::setup::plan::{self, Candidate, Choice, Fallbacks, Plan};
 use crate::setup::{Builder, Scheme, Spaces, trial};
@@ -176,8 +176,15 @@ impl Machine {
         self.load(finest.or(uploaded), (&hierarchy, system.is_placed), config)?;
 
         let is_near_singular = hierarchy.is_near_singular;
-        let matrix =
-            if system.callback.is_some() { matrix.filtered(|_, _, _| false) } else { matrix };
+        let (mut matrix, mut candidates) = (matrix, candidates);
+        // Without its entries, an operator can have no other setup.
+        if system.callback.is_some() {
+            if matrix.remote().is_some_and(Remote::was_downloaded) {
+                hierarchy.notes.push("the setup needed the whole matrix of the operator".into());
+            }
+            matrix = matrix.off_diagonal_alone();
+            candidates.truncate(1);
+        }
         let summary = summary(&hierarchy, &spaces, self, system.nonzeros);
         Ok(Installed {
             summary: summary.inspect_err(|_| self.engine = None)?,

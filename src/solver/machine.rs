@@ -7,12 +7,11 @@ use super::replay::Replay;
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
 use crate::backend::{Backend as _, Budget, Device, Storage};
-use crate::error::{refuse, require};
+use crate::error::require;
 use crate::hierarchy::Hierarchy;
-use crate::matrix::{Apply, Hints, Matrix, Partition, System, probe};
-use crate::operator::Callback;
+use crate::matrix::Matrix;
 use crate::parallel::Threads;
-use crate::{Backend, Config, Error, Operator, Ranks, Result};
+use crate::{Backend, Config, Error, Ranks, Result};
 
 /// The matrix is uploaded early only if this many times its size is free, so that the rest fits.
 pub const PRELOAD_HEADROOM: u64 = 8;
@@ -147,38 +146,5 @@ impl Machine {
         let lost =
             "the hierarchy was lost in an earlier failure; update the solver or build another";
         self.engine.as_mut().ok_or_else(|| Error::Resource(lost.into()))
-    }
-
-    /// Finds the entries of an operator, which is called on this thread.
-    pub fn probe(
-        &self,
-        operator: &Operator,
-        (blocks, hints): (Arc<Partition>, Arc<Hints>),
-        config: &Config,
-    ) -> Result<System> {
-        let Some(pairs) = &hints.faces else {
-            refuse!("an operator needs the graph of the elements that it couples");
-        };
-        let (callback, diagonal) = (Callback::new(operator), operator.diagonal.as_deref());
-        let with = |product: Apply| {
-            let mut apply =
-                |x: &[f64], y: &mut [f64]| config.interrupt.ask().and_then(|()| product(x, y));
-            probe(&mut apply, &blocks, pairs, diagonal.map(Vec::as_slice))
-        };
-        let panels = match &self.gpu {
-            None => with(&mut |x, y| callback.on_host(x, y))?,
-            Some(gpu) => {
-                let (mut input, mut output) =
-                    (gpu.vector(operator.rows)?, gpu.vector(operator.rows)?);
-                with(&mut |x, y| {
-                    gpu.write(x, &mut input)?;
-                    gpu.combine(0.0, &mut output, [(f64::NAN, &input)])?;
-                    gpu.call(&callback, &input, &mut output)?;
-                    gpu.read(&output, y)
-                })?
-            }
-        };
-        let (matrix, nonzeros) = self.threads.run(|| panels.compacted());
-        Ok(System { matrix, nonzeros, hints, callback: Some(callback), is_placed: false })
     }
 }

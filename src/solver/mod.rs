@@ -7,6 +7,7 @@ mod fallbacks;
 mod install;
 mod machine;
 mod placement;
+mod probing;
 mod replay;
 mod reuse;
 mod solving;
@@ -96,8 +97,9 @@ impl Solver {
     /// Builds a solver for a matrix that is only applied. `elements` must give the block sizes, and
     /// as [their graph](Elements::graph) every pair of elements that the operator couples.
     ///
-    /// Setup finds the entries from some products for each unknown of an element, and holds them on
-    /// the host until it ends. The method is αSA, unless you name another.
+    /// Setup takes some products for each unknown of an element. Of a symmetric operator in a known basis it
+    /// keeps only the diagonal blocks and a small coarse level; any other matrix exists on the host until
+    /// setup ends.
     ///
     /// # Errors
     ///
@@ -109,15 +111,17 @@ impl Solver {
         config: &Config,
     ) -> Result<Self> {
         let (start, config) = (Instant::now(), &plan::for_operator(config, operator.backend())?);
-        let machine = Machine::new(config, Ranks::alone())?;
+        let mut machine = Machine::new(config, Ranks::alone())?;
         require!(
             elements.has_sizes(),
             "the blocks of an operator cannot be detected or mapped; give their sizes"
         );
         let elements =
             elements.resolve(operator.rows, || unreachable!("they are given"), Ranks::alone())?;
-        let system = machine.probe(operator, elements, config)?;
-        Self::on((machine, start), config, |_| Ok(system), None)
+        let config = Config { interrupt: config.interrupt.unshared(), ..config.clone() };
+        let probing = machine.probing(operator, elements, &config)?;
+        let installed = probing.run(|system| machine.install(&system, &config, (None, None)))?;
+        Self::finished((machine, start), installed, config)
     }
 
     fn from_csr(
@@ -152,7 +156,7 @@ impl Solver {
     ) -> Result<Self> {
         let (threads, interrupt) = (machine.threads.clone(), asked.interrupt.unshared());
         let mut config = Config { interrupt: interrupt.clone(), ..asked.clone() };
-        let mut installed = interrupt.watch(&threads, &machine.ranks.clone(), || {
+        let installed = interrupt.watch(&threads, &machine.ranks.clone(), || {
             let saved = file.map(Saved::read).transpose()?;
             let (system, mut kept) = (system(saved.as_ref())?, None);
             if let Some(saved) = &saved {
@@ -162,6 +166,14 @@ impl Solver {
             }
             machine.install(&system, &config, (kept, None))
         })?;
+        Self::finished((machine, start), installed, config)
+    }
+
+    fn finished(
+        (machine, start): (Machine, Instant),
+        mut installed: Installed,
+        config: Config,
+    ) -> Result<Self> {
         installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         let mut solver = Self { machine, installed, config };
         solver.count_memory().map(|()| solver)

@@ -161,8 +161,9 @@ impl Solver {
             self.machine.engine()?.forget_found();
         } else {
             let elements = (earlier.blocks().clone(), earlier.hints.clone());
-            let system = self.machine.probe(operator, elements, &self.config)?;
-            self.on_threads(|solver| solver.renew(system, reuse))?;
+            self.machine
+                .probing(operator, elements, &self.config)?
+                .run(|system| self.renew(system, reuse))?;
         }
         self.installed.summary.setup_seconds = start.elapsed().as_secs_f64();
         Ok(())

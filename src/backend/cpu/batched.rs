@@ -96,9 +96,17 @@ impl<T: Real> CpuMatrix<T> {
                     Self::Tiled(matrix) => {
                         let blocks = &matrix.pattern.blocks;
                         for at in blocks.range(row) {
-                            let (Outline { tall_columns, low_columns, low_rows }, start) =
+                            let (Outline { tall_columns, low_columns, low_rows, diagonals }, start) =
                                 matrix.tiles.block(at);
                             let x = lanes(x, blocks.items[at] * height as u32, height);
+                            for (values, &shift) in
+                                matrix.values[start..].chunks(height).zip(diagonals)
+                            {
+                                let inputs = x[usize::from(shift)..].iter().chain(x);
+                                for ((sum, &value), x) in sums.iter_mut().zip(values).zip(inputs) {
+                                    add_scaled(sum, value, x);
+                                }
+                            }
                             let (tall, low) =
                                 matrix.values[start..].split_at(height * tall_columns.len());
                             let parts = &mut spare[..low_rows.len()];

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use pulp::Arch;
 
 use self::kernels::{Pass, Schedule};
-pub use self::numeric::{HOST, NEARLY_SINGULAR, probed_asymmetry, radius};
+pub use self::numeric::{HOST, NEARLY_SINGULAR, probed_asymmetry, radius, weights_of_rows};
 use self::patches::CpuPatches;
 use self::storage::CpuMatrix;
 use super::{Addend, Backend, CgStep, Lane, Pair, Passage, Storage, Triangular, batches};

@@ -7,7 +7,7 @@ use pulp::Simd;
 use super::panel::LOOKAHEAD;
 use super::storage::{BlockRows, Heading};
 use super::view::View;
-use crate::matrix::{Outline, Partition, Pattern, Tiles};
+use crate::matrix::{LARGEST_BY_DIAGONALS, Outline, PADDING, Partition, Pattern, Tiles};
 use crate::real::{Real, prefetch};
 
 pub struct Tiled<T> {
@@ -51,9 +51,14 @@ impl<T: Real> BlockRows<T> for Tiled<T> {
         };
         sums.fill(T::ZERO);
         for at in blocks.range(row) {
-            let (Outline { tall_columns, low_columns, low_rows }, start) = self.tiles.block(at);
+            let (Outline { tall_columns, low_columns, low_rows, diagonals }, start) =
+                self.tiles.block(at);
             let (x, values) =
                 (x.part(blocks.items[at] * slot.size as u32, slot.size), &self.values[start..]);
+            if !diagonals.is_empty() {
+                add_diagonals(simd, (values, ahead), diagonals, x, sums);
+                continue;
+            }
             Tile { values, height: slot.size, columns: tall_columns, x, ahead }.multiply(
                 simd,
                 #[inline(always)]
@@ -73,6 +78,42 @@ impl<T: Real> BlockRows<T> for Tiled<T> {
                 },
             );
         }
+    }
+}
+
+/// Adds the product of a block that is stored by its diagonals.
+#[inline(always)]
+fn add_diagonals<S: Simd, T: Real>(
+    simd: S,
+    (values, ahead): (&[T], isize),
+    diagonals: &[u16],
+    x: &[T],
+    sums: &mut [T],
+) {
+    // With `x` written out twice, no diagonal needs to wrap around.
+    let (size, step, mut twice) =
+        (x.len(), 2 * T::lanes::<S>(), [T::ZERO; 2 * LARGEST_BY_DIAGONALS + PADDING]);
+    twice[..size].copy_from_slice(x);
+    twice[size..2 * size].copy_from_slice(x);
+    if ahead != 0 {
+        prefetch(values.as_ptr().wrapping_byte_offset(ahead), size * diagonals.len());
+    }
+    for first in (0..size).step_by(step) {
+        let mut parts = [T::splat(simd, T::ZERO); 2];
+        for (k, &shift) in diagonals.iter().enumerate() {
+            let (entries, x) = (
+                T::load::<S, 2>(&values[k * size + first..]),
+                T::load::<S, 2>(&twice[first + usize::from(shift)..]),
+            );
+            parts = [
+                T::multiply_add(simd, entries[0], x[0], parts[0]),
+                T::multiply_add(simd, entries[1], x[1], parts[1]),
+            ];
+        }
+        sums[first..]
+            .iter_mut()
+            .zip(bytemuck::cast_slice(&parts))
+            .for_each(|(sum, &part)| *sum += part);
     }
 }
 

@@ -13,6 +13,6 @@ pub use arrays::{Index, Layout};
 pub use detect::detect_blocks;
 pub use elements::{Elements, GivenLevel, Hints};
 pub use grouping::Grouping;
-pub use probing::{Apply, probe};
+pub use probing::{Apply, Prober};
 pub use repetition::Compressed;
 pub use system::System;

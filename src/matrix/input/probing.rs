@@ -2,7 +2,8 @@
 //!
 //! Elements are coloured so that no block row meets two of one colour. The product with a one in
 //! the `k`th unknown of all elements of a colour then shows the `k`th column of each of their
-//! blocks (Curtis, Powell and Reid, 1974).
+//! blocks (Curtis, Powell and Reid, 1974). A product with any other function on those elements shows each of
+//! their blocks times that function.
 
 use std::sync::Arc;
 
@@ -15,114 +16,177 @@ use crate::random::Seed;
 /// the magnitudes of its terms. An operator in single precision passes.
 const TOLERANCE: f64 = 1e-5;
 
-/// Sets its second vector to the operator times the first.
-pub type Apply<'a> = &'a mut dyn FnMut(&[f64], &mut [f64]) -> Result<()>;
+/// Sets its second vector to the operator times the first. It may swap either for another as long.
+pub type Apply = Box<dyn Fn(&mut Vec<f64>, &mut Vec<f64>) -> Result<()> + Send + Sync>;
 
-/// Finds the operator's matrix, in panels. `pairs` are the elements that it couples, in either
-/// order or both, and `diagonal` holds its diagonal blocks, each row by row.
-pub fn probe(
+/// Gets the block row, the block column, the number of a function on that column's element, and the block
+/// times that function.
+pub type Visit<'a> = &'a mut dyn FnMut([usize; 3], &[f64]);
+
+/// An operator with the pattern of its blocks. All of its work stays on one thread, since others may be
+/// waiting for it.
+pub struct Prober {
     apply: Apply,
-    blocks: &Arc<Partition>,
-    pairs: &[(u32, u32)],
-    diagonal: Option<&[f64]>,
-) -> Result<Matrix> {
-    let both_ways = pairs.iter().flat_map(|&(a, b)| [(a as usize, b), (b as usize, a)]);
-    let neighbours = Jagged::group(blocks.count(), both_ways);
-    let coupled = |row: usize| neighbours[row].iter().copied().chain([row as u32]);
-    let pattern = Pattern::from_unsorted(blocks, blocks, coupled);
-    drop(neighbours);
-    let mut values = vec![0.0; pattern.entries()];
-    let place = |row: usize, column: usize| {
-        let within = pattern.find(row, column).expect("the pattern is symmetric");
-        pattern.panel_starts[row] + within.start * blocks.size(row)
-    };
-    let diagonal_starts: Vec<usize> = (0..blocks.count()).map(|row| place(row, row)).collect();
-    if let Some(diagonal) = diagonal {
-        copy_diagonal(diagonal, blocks, &diagonal_starts, &mut values)?;
-    }
-    // A block that is known can be subtracted, so its element may share a neighbour's colour.
-    let unknown =
-        pattern.blocks.filtered(|row, column| diagonal.is_none() || row != column as usize);
-    let rivals = |(): &mut (), element: usize, list: &mut Vec<u32>| {
-        list.extend(unknown[element].iter().flat_map(|&row| &unknown[row as usize]));
-    };
-    let colours = colours(
-        &Jagged::build(blocks.count(), || (), rivals),
-        &Vec::from_iter(0..blocks.count() as u32),
-    );
-    log::info!("probing the operator in {} colours", colours.count());
+    pub pattern: Arc<Pattern>,
+    /// The diagonal blocks, each row by row, if the caller has given them; and where each starts.
+    diagonal: Option<(Arc<Vec<f64>>, Vec<usize>)>,
+    colours: Jagged<u32>,
+}
 
-    let (mut x, mut y) = (vec![0.0; blocks.unknowns()], vec![0.0; blocks.unknowns()]);
-    for members in colours.iter() {
-        let members = members.iter().map(|&element| element as usize);
-        for k in 0..members.clone().map(|element| blocks.size(element)).max().unwrap_or(0) {
-            let probed = || members.clone().filter(|&element| k < blocks.size(element));
-            probed().for_each(|element| x[blocks.start(element) + k] = 1.0);
-            checked(apply, &x, &mut y)?;
-            for element in probed() {
-                x[blocks.start(element) + k] = 0.0;
-                let known = &values[diagonal_starts[element] + k * blocks.size(element)..];
-                y[blocks.range(element)].iter_mut().zip(known).for_each(|(y, known)| *y -= known);
+impl Prober {
+    /// `pairs` are the elements that the operator couples, in either order or both.
+    pub fn new(
+        apply: Apply,
+        blocks: &Arc<Partition>,
+        pairs: &[(u32, u32)],
+        diagonal: Option<Arc<Vec<f64>>>,
+    ) -> Result<Self> {
+        let both_ways = pairs.iter().flat_map(|&(a, b)| [(a as usize, b), (b as usize, a)]);
+        let neighbours = Jagged::group(blocks.count(), both_ways);
+        let coupled = |row: usize| neighbours[row].iter().copied().chain([row as u32]);
+        let pattern = Arc::new(Pattern::from_unsorted(blocks, blocks, coupled));
+        let diagonal = diagonal.map(|values| (values, Pattern::diagonal(blocks).panel_starts));
+        if let Some((values, starts)) = &diagonal {
+            let (length, wanted) = (values.len(), starts[blocks.count()]);
+            require!(
+                length == wanted,
+                "the diagonal blocks have {length} entries, but must have {wanted}"
+            );
+            if let Some(at) = values.iter().position(|value| !value.is_finite()) {
+                let element = starts.partition_point(|&start| start <= at) - 1;
+                refuse!("the diagonal block of element {element} holds {}", values[at]);
             }
-            for element in probed() {
-                for row in unknown[element].iter().map(|&row| row as usize) {
-                    let height = blocks.size(row);
-                    values[place(row, element) + k * height..][..height]
-                        .copy_from_slice(&y[blocks.range(row)]);
+        }
+        // A block that is known can be subtracted, so its element may share a neighbour's colour.
+        let unknown =
+            pattern.blocks.filtered(|row, column| diagonal.is_none() || row != column as usize);
+        let rivals = |(): &mut (), element: usize, list: &mut Vec<u32>| {
+            list.extend(unknown[element].iter().flat_map(|&row| &unknown[row as usize]));
+        };
+        let colours = colours(
+            &Jagged::build(blocks.count(), || (), rivals),
+            &Vec::from_iter(0..blocks.count() as u32),
+        );
+        Ok(Self { apply, pattern, diagonal, colours })
+    }
+
+    /// `y = A x`.
+    pub fn multiply(&self, x: &mut Vec<f64>, y: &mut Vec<f64>) -> Result<()> {
+        y.clear();
+        y.resize(x.len(), f64::NAN);
+        (self.apply)(x, y)?;
+        if let Some(row) = y.iter().position(|entry| !entry.is_finite()) {
+            refuse!("the operator leaves {} in row {row}; it must set every row", y[row]);
+        }
+        Ok(())
+    }
+
+    /// `uᵀAv - vᵀAu` and the size of its terms, for random vectors with these standard `deviations`.
+    pub fn asymmetry(&self, deviations: &[f64]) -> Result<[f64; 2]> {
+        let ([mut u, mut v], [mut au, mut av]) =
+            ([1, 2].map(|k| Seed(k).gaussian_in(deviations)), [vec![], vec![]]);
+        self.multiply(&mut u, &mut au)?;
+        self.multiply(&mut v, &mut av)?;
+        let terms = (0..u.len()).map(|i| (u[i] * av[i], v[i] * au[i]));
+        let [skew, squares] = terms
+            .fold([0.0; 2], |[skew, squares], (a, b)| [skew + (a - b), squares + a * a + b * b]);
+        Ok([skew.abs(), squares.sqrt()])
+    }
+
+    /// Visits every block with each function on its column's element. `function` writes the one with a
+    /// number into the zeros of an element, or says that the element has no more.
+    pub fn for_each_product(
+        &self,
+        function: &dyn Fn(usize, &mut [f64]) -> bool,
+        visit: Visit,
+    ) -> Result<()> {
+        let Pattern { rows, blocks, .. } = &*self.pattern;
+        let (mut x, mut y, mut probed, mut own) =
+            (vec![0.0; rows.unknowns()], Vec::new(), Vec::new(), Vec::new());
+        for members in self.colours.iter() {
+            for k in 0.. {
+                probed.clear();
+                probed.extend(
+                    members
+                        .iter()
+                        .map(|&element| element as usize)
+                        .filter(|&element| function(k, &mut x[rows.range(element)])),
+                );
+                if probed.is_empty() {
+                    break;
+                }
+                self.multiply(&mut x, &mut y)?;
+                for &element in &probed {
+                    let (x, size) = (&mut x[rows.range(element)], rows.size(element));
+                    if let Some((values, starts)) = &self.diagonal {
+                        own.clear();
+                        own.resize(size, 0.0);
+                        for (j, &weight) in x.iter().enumerate().filter(|entry| *entry.1 != 0.0) {
+                            let column = values[starts[element] + j..].iter().step_by(size);
+                            own.iter_mut()
+                                .zip(column)
+                                .for_each(|(sum, entry)| *sum += weight * entry);
+                        }
+                        y[rows.range(element)].iter_mut().zip(&own).for_each(|(y, own)| *y -= own);
+                        visit([element, element, k], &own);
+                    }
+                    x.fill(0.0);
+                }
+                for &element in &probed {
+                    let others = blocks[element].iter().map(|&row| row as usize);
+                    for row in others.filter(|&row| self.diagonal.is_none() || row != element) {
+                        visit([row, element, k], &y[rows.range(row)]);
+                    }
                 }
             }
         }
+        Ok(())
     }
-    let matrix = Matrix::from_panels(pattern, values);
-    verify(apply, &matrix, diagonal.is_some()).map(|()| matrix)
-}
 
-fn copy_diagonal(
-    mut given: &[f64],
-    blocks: &Arc<Partition>,
-    places: &[usize],
-    values: &mut [f64],
-) -> Result<()> {
-    let (length, wanted) = (given.len(), Pattern::diagonal(blocks).entries());
-    require!(length == wanted, "the diagonal blocks have {length} entries, but must have {wanted}");
-    for (element, &first) in places.iter().enumerate() {
-        let size = blocks.size(element);
-        let block = given.split_off(..size * size).expect("the length was checked");
-        for (at, &value) in block.iter().enumerate() {
-            require!(value.is_finite(), "the diagonal block of element {element} holds {value}");
-            values[first + at % size * size + at / size] = value;
-        }
-    }
-    Ok(())
-}
-
-fn checked(apply: Apply, x: &[f64], y: &mut [f64]) -> Result<()> {
-    y.fill(f64::NAN);
-    apply(x, y)?;
-    if let Some(row) = y.iter().position(|entry| !entry.is_finite()) {
-        refuse!("the operator leaves {} in row {row}; it must set every row", y[row]);
-    }
-    Ok(())
-}
-
-/// A coupling that the graph lacks would have been taken for part of another block.
-fn verify(apply: Apply, matrix: &Matrix, has_diagonal: bool) -> Result<()> {
-    let x = Seed(2).gaussian_in(&matrix.diagonal_scaling());
-    let (blocks, mut errors, mut terms) =
-        (&matrix.pattern.rows, vec![0.0; x.len()], vec![0.0; x.len()]);
-    checked(apply, &x, &mut errors)?;
-    for element in 0..blocks.count() {
-        matrix.for_each_entry(element, |row, column, value, _| {
-            errors[row] -= value * x[column];
-            terms[row] += (value * x[column]).abs();
+    /// Visits every column of every block, and checks them all by one more product. A coupling that the
+    /// graph lacks would have been taken for part of another block.
+    pub fn for_each_column(&self, visit: Visit) -> Result<()> {
+        log::info!("probing the operator in {} colours", self.colours.count());
+        let blocks = &self.pattern.rows;
+        let (mut x, mut errors) = (Seed(2).gaussian(blocks.unknowns()), Vec::new());
+        self.multiply(&mut x, &mut errors)?;
+        let (mut terms, unit) = (vec![0.0; x.len()], |k: usize, x: &mut [f64]| {
+            x.get_mut(k).map(|entry| *entry = 1.0).is_some()
         });
-        if blocks.range(element).any(|row| errors[row].abs() > TOLERANCE * terms[row]) {
+        self.for_each_product(&unit, &mut |place @ [row, element, k], column| {
+            let sums = errors[blocks.range(row)].iter_mut().zip(&mut terms[blocks.range(row)]);
+            let weight = x[blocks.start(element) + k];
+            for ((error, terms), value) in sums.zip(column) {
+                (*error, *terms) = (*error - value * weight, *terms + (value * weight).abs());
+            }
+            visit(place, column);
+        })?;
+        if let Some(row) = (0..x.len()).find(|&row| errors[row].abs() > TOLERANCE * terms[row]) {
             refuse!(
-                "the operator does not fit its graph at element {element}: the graph must hold \
-                 every pair of elements that it couples, {}and it must be linear",
-                if has_diagonal { "the diagonal blocks must be its own, " } else { "" }
+                "the operator does not fit its graph at element {}: the graph must hold every pair of \
+                 elements that it couples, {}and it must be linear",
+                blocks.block_of(row as u32),
+                if self.diagonal.is_some() { "the diagonal blocks must be its own, " } else { "" }
             );
         }
+        Ok(())
     }
-    Ok(())
+
+    /// The whole matrix, in panels.
+    pub fn matrix(&self) -> Result<Matrix> {
+        let pattern = &self.pattern;
+        crate::memory::claim(pattern.entries() * size_of::<f64>());
+        let mut values = vec![0.0; pattern.entries() + crate::matrix::PADDING];
+        self.for_each_column(&mut |place, column| {
+            values[pattern.panel_starts[place[0]] + self.offset(place)..][..column.len()]
+                .copy_from_slice(column)
+        })?;
+        Ok(Matrix::from_padded(pattern.clone(), values))
+    }
+
+    /// Where a column of a block starts in its panel.
+    pub fn offset(&self, [row, element, k]: [usize; 3]) -> usize {
+        (self.pattern.find(row, element).expect("the pattern is symmetric").start + k)
+            * self.pattern.rows.size(row)
+    }
 }

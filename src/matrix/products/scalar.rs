@@ -16,6 +16,9 @@ pub struct Accumulator {
     page_of: Vec<u32>,
     pages: Vec<Page>,
     groups: Vec<u32>,
+    /// The entries that are still to be added. In a loop of its own, an addition does not wait for the
+    /// loads that find the place of the one before it.
+    waiting: Row,
 }
 
 #[derive(Default)]
@@ -26,13 +29,15 @@ struct Page {
 }
 
 const GROUP: usize = 32;
+/// So many entries wait at most, but for those of one call.
+const WAITING: usize = 512;
 
 impl Accumulator {
     /// For rows of this many columns.
     pub fn new(width: usize) -> Self {
         // Page zero stands for none.
         let (page_of, pages) = (vec![0; width.div_ceil(GROUP)], vec![Page::default()]);
-        Self { page_of, pages, groups: Vec::new() }
+        Self { page_of, pages, groups: Vec::new(), waiting: Row::new() }
     }
 
     #[inline]
@@ -42,25 +47,36 @@ impl Accumulator {
 
     #[inline(always)]
     pub fn add_all(&mut self, entries: impl IntoIterator<Item = (u32, f64)>) {
-        let Self { page_of, pages, groups } = self;
-        for (column, value) in entries {
-            let (group, within) = (column as usize / GROUP, column as usize % GROUP);
-            let page = &mut page_of[group];
+        self.waiting.extend(entries);
+        if self.waiting.len() >= WAITING {
+            self.add_waiting();
+        }
+    }
+
+    fn add_waiting(&mut self) {
+        let Self { page_of, pages, groups, waiting } = self;
+        for (column, _) in &mut *waiting {
+            let page = &mut page_of[*column as usize / GROUP];
             if *page == 0 {
-                groups.push(group as u32);
+                groups.push(*column / GROUP as u32);
                 *page = groups.len() as u32;
-                if pages.len() == groups.len() {
-                    pages.push(Page::default());
-                }
             }
-            let Page { sums, seen } = &mut pages[*page as usize];
-            sums[within] += value;
-            seen[within] = 1;
+            *column = *page * GROUP as u32 + *column % GROUP as u32;
+        }
+        if pages.len() <= groups.len() {
+            pages.resize_with(groups.len() + 1, Page::default);
+        }
+        let pages = &mut pages[..];
+        for (place, value) in waiting.drain(..) {
+            let Page { sums, seen } = &mut pages[place as usize / GROUP];
+            sums[place as usize % GROUP] += value;
+            seen[place as usize % GROUP] = 1;
         }
     }
 
     /// Moves the sums into `row`, and is then ready for the next one.
     pub fn finish(&mut self, row: &mut Row) {
+        self.add_waiting();
         self.groups.sort_unstable();
         for group in self.groups.drain(..).map(|group| group as usize) {
             let page = &mut self.pages[std::mem::take(&mut self.page_of[group]) as usize];

@@ -140,7 +140,7 @@ impl Jagged<u32> {
     }
 
     /// What `item` makes of each list and each place within it, in the order of the places.
-    pub fn map(&self, item: impl Fn(usize, usize) -> u32 + Sync) -> Vec<u32> {
+    pub fn map<T: bytemuck::Pod + Send>(&self, item: impl Fn(usize, usize) -> T + Sync) -> Vec<T> {
         let mut all = parallel::zeros(self.items.len());
         let tasks = Tasks {
             work: &self.starts,

@@ -29,6 +29,6 @@ pub use partition::{MAX_BLOCK_SIZE, Partition};
 pub use patches::Patches;
 pub use pattern::{BlockPlace, Pattern};
 pub use remote::{Remote, Survey};
-pub use repeats::Repeats;
+pub use repeats::{Repeats, Tabulation};
 pub use splitting::Splitting;
-pub use tiles::{Outline, Tiles};
+pub use tiles::{LARGEST_BY_DIAGONALS, Outline, Tiles};

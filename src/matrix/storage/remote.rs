@@ -1,4 +1,4 @@
-//! Matrices whose values are on a device.
+//! Matrices whose values are on a device, or behind the products of an operator.
 //!
 //! Their patterns stay on the host, and setup works on their values through
 //! [`Numeric`](crate::backend::Numeric). Any other code may still read them, and then gets a download:
@@ -12,7 +12,7 @@ use crate::Result;
 use crate::matrix::{CsrMatrix, Matrix};
 use crate::real::Values;
 
-/// The values of a matrix on a device.
+/// The values of such a matrix.
 pub trait Remote: Any + Debug + Send + Sync {
     /// The number of entries that the device stores.
     fn entries(&self) -> usize;

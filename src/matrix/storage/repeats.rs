@@ -69,6 +69,12 @@ impl Repeats {
     }
 }
 
+/// The arguments of [`Matrix::tabulated`].
+pub struct Tabulation {
+    pub tables: Vec<Vec<f64>>,
+    pub choices: Vec<u8>,
+}
+
 impl Matrix {
     pub fn repeats(&self) -> Option<&Repeats> {
         match &self.values {
@@ -98,6 +104,23 @@ impl Matrix {
         let (repeats, blocks) = (self.repeats()?, &self.pattern.blocks);
         let position = blocks[row].iter().position(|&column| column as usize == row)?;
         Some(repeats.distinct.values.get(repeats.range(blocks.starts[row] + position)))
+    }
+
+    /// What a prolongation was [tabulated](Self::tabulated) from, if it was.
+    pub fn tabulation(&self) -> Option<Tabulation> {
+        let (Repeats { distinct, numbers, .. }, Pattern { rows, blocks, .. }) =
+            (self.repeats()?, &*self.pattern);
+        let (heights, mut tables) = (&distinct.pattern.rows, vec![Vec::new(); rows.max_size() + 1]);
+        let mut firsts = vec![0; tables.len()];
+        for block in (0..heights.count()).filter(|&block| heights.size(block) <= rows.max_size()) {
+            let table = &mut tables[heights.size(block)];
+            if table.is_empty() {
+                firsts[heights.size(block)] = block as u32;
+            }
+            table.extend(&*distinct.values.get(distinct.pattern.panel_range(block)));
+        }
+        let choices = blocks.map(|row, at| (numbers[at] - firsts[rows.size(row)]) as u8);
+        Some(Tabulation { tables, choices })
     }
 
     /// A matrix whose panels are copies of the table for their height. `choices` name, for each block, the

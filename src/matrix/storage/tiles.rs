@@ -3,6 +3,9 @@
 //! In a nodal basis, a face couples two elements only through the unknowns on it: its block is zero outside
 //! the columns of one side's nodes and the rows of the other's. Such a block is stored as two dense *tiles*.
 //! The *tall* one has all rows of the full columns, and the *low* one has a few rows of the other columns.
+//!
+//! In an orthogonal basis on a box, the block of a face is a Kronecker product with two diagonal factors. Its
+//! entries then lie on a few diagonals, and those are stored instead. A diagonal wraps around the block.
 
 use std::sync::{Arc, OnceLock};
 
@@ -11,6 +14,9 @@ use crate::real::{Real, Values};
 
 /// An entry below this share of the diagonal entry of its row is the round-off of a zero.
 const NEGLIGIBLE: f64 = 1e-14;
+
+/// The sweep over diagonals keeps two copies of a block's vector on the stack.
+pub const LARGEST_BY_DIAGONALS: usize = 256;
 
 /// The room of each block: all have the same.
 #[derive(Clone, Copy, Debug)]
@@ -39,16 +45,20 @@ pub struct Outline<'a> {
     pub tall_columns: &'a [u16],
     pub low_columns: &'a [u16],
     pub low_rows: &'a [u16],
+    /// For each diagonal, the column of its entry in the first row. There are no tiles if there are any.
+    pub diagonals: &'a [u16],
 }
 
 impl<'a> Outline<'a> {
-    /// Reads the three lengths, and then the three lists.
+    /// Reads the four lengths, and then the four lists.
     #[inline(always)]
     pub fn read(indices: &'a [u16]) -> Self {
-        let (&[tall, low, rows], lists) = indices.split_first_chunk().expect("it has the lengths");
+        let (&[tall, low, rows, diagonals], lists) =
+            indices.split_first_chunk().expect("it has the lengths");
         let (tall_columns, rest) = lists.split_at(tall.into());
         let (low_columns, rest) = rest.split_at(low.into());
-        Self { tall_columns, low_columns, low_rows: &rest[..rows.into()] }
+        let (low_rows, rest) = rest.split_at(rows.into());
+        Self { tall_columns, low_columns, low_rows, diagonals: &rest[..diagonals.into()] }
     }
 }
 
@@ -57,7 +67,7 @@ impl<'a> Outline<'a> {
 pub struct Tiler {
     bounds: Vec<f64>,
     /// The lists of the last outline, in their order.
-    lists: [Vec<u16>; 3],
+    lists: [Vec<u16>; 4],
     marks: Vec<u64>,
 }
 
@@ -73,8 +83,9 @@ impl Tiler {
     /// Finds the outline of a block, and returns the number of its values.
     #[inline(always)]
     pub fn outline(&mut self, block: &[f64]) -> usize {
-        let (Self { bounds, lists: [tall, low, rows], marks }, size) = (self, block.len().isqrt());
-        [&mut *tall, low, rows].into_iter().for_each(Vec::clear);
+        let (Self { bounds, lists: [tall, low, rows, diagonals], marks }, size) =
+            (self, block.len().isqrt());
+        [&mut *tall, low, rows, diagonals].into_iter().for_each(Vec::clear);
         marks.clear();
         marks.resize(size, 0);
         for (number, column) in (0..).zip(block.chunks_exact(size)) {
@@ -90,7 +101,27 @@ impl Tiler {
             }
         }
         rows.extend((0..size as u16).filter(|&row| marks[usize::from(row)] > 0));
-        size * tall.len() + rows.len() * low.len()
+        let in_tiles = size * tall.len() + rows.len() * low.len();
+        if !tall.is_empty() || size > LARGEST_BY_DIAGONALS {
+            return in_tiles;
+        }
+        marks.clear();
+        marks.resize(2 * size, 0);
+        for (number, column) in block.chunks_exact(size).enumerate() {
+            let entries = marks[size - number..].iter_mut().zip(column).zip(&*bounds);
+            entries.for_each(|((mark, entry), bound)| *mark |= u64::from(entry.abs() > *bound));
+        }
+        diagonals.extend(
+            (0..size)
+                .filter(|shift| marks[size - shift] | marks[(2 * size - shift) % (2 * size)] > 0)
+                .map(|shift| shift as u16),
+        );
+        if size * diagonals.len() >= in_tiles {
+            diagonals.clear();
+            return in_tiles;
+        }
+        [low, rows].into_iter().for_each(Vec::clear);
+        size * diagonals.len()
     }
 
     /// Writes `factor` times a block into a slot, and says whether it fits.
@@ -105,9 +136,9 @@ impl Tiler {
         if self.outline(block) > values.len() {
             return false;
         }
-        let (lists @ [tall, low, rows], size) = (&self.lists, self.bounds.len());
+        let (lists @ [tall, low, rows, diagonals], size) = (&self.lists, self.bounds.len());
         let lengths = lists.each_ref().map(|list| list.len() as u16);
-        for list in [&lengths[..], tall, low, rows] {
+        for list in [&lengths[..], tall, low, rows, diagonals] {
             indices
                 .split_off_mut(..list.len())
                 .expect("there is room for all")
@@ -125,6 +156,13 @@ impl Tiler {
                 .zip(rows)
                 .for_each(|(to, &row)| *to = T::from_f64(factor * source[usize::from(row)]));
         }
+        for (target, &shift) in values.chunks_exact_mut(size).zip(diagonals) {
+            let columns = (usize::from(shift)..size).chain(0..).enumerate();
+            target
+                .iter_mut()
+                .zip(columns)
+                .for_each(|(to, (i, j))| *to = T::from_f64(factor * block[j * size + i]));
+        }
         true
     }
 }
@@ -132,7 +170,7 @@ impl Tiler {
 impl Slot {
     /// The room for an outline.
     pub fn indices(self) -> usize {
-        3 + 2 * self.size
+        4 + 2 * self.size
     }
 
     /// Zeros for the indices and for the values of so many slots.
@@ -178,13 +216,19 @@ impl Tiles {
             for (at, block) in
                 self.pattern.blocks.range(row).zip(panel.chunks_exact_mut(size * size))
             {
-                let (Outline { tall_columns, low_columns, low_rows }, start) = self.block(at);
+                let (Outline { tall_columns, low_columns, low_rows, diagonals }, start) =
+                    self.block(at);
                 let tall = tall_columns.iter().flat_map(|&j| (0..size).map(move |i| (i, j)));
                 let low = low_columns
                     .iter()
                     .flat_map(|&j| low_rows.iter().map(move |&i| (usize::from(i), j)));
-                for ((i, j), &value) in
-                    tall.chain(low).zip(&*self.values.get(start..start + self.slot.values))
+                let diagonals = diagonals.iter().flat_map(|&shift| {
+                    (0..size).map(move |i| (i, ((i + usize::from(shift)) % size) as u16))
+                });
+                for ((i, j), &value) in tall
+                    .chain(low)
+                    .chain(diagonals)
+                    .zip(&*self.values.get(start..start + self.slot.values))
                 {
                     block[usize::from(j) * size + i] = value;
                 }

@@ -40,9 +40,9 @@ fn slot(matrix: &Matrix) -> Option<Slot> {
     let rows = &matrix.pattern.rows;
     let size = rows.uniform_size().filter(|&size| size >= LEAST_SIZE)?;
     let share = MOST_SHARE[usize::from(matrix.repeats().is_some())];
-    // An entry with its index takes the room of two.
+    // An entry with its index takes the room of two, and the time of more.
     let fill = matrix.nonzeros() as f64 / matrix.pattern.entries() as f64;
-    let most = (share.min(2.0 * fill) * (size * size) as f64) as usize;
+    let most = (share.min(4.0 * fill) * (size * size) as f64) as usize;
     let (mut tiler, mut scratch, mut values) = (Tiler::default(), Vec::new(), 0);
     for row in (0..rows.count()).step_by(rows.count().div_ceil(SAMPLED_ROWS)) {
         for_each_face((matrix, row), (&mut tiler, &mut scratch), |tiler, block, _| {

@@ -21,7 +21,7 @@ pub use self::fields::Fields;
 pub use self::flow::Flow;
 pub use self::preconditioning::Preconditioning;
 pub use self::sample::Sample;
-pub use self::symmetry::is_symmetric;
+pub use self::symmetry::{is_symmetric, is_symmetric_by};
 use crate::backend::numeric;
 use crate::hierarchy::{Original, Reduction};
 use crate::matrix::{Compressed, Matrix, Overlap, System};

@@ -1,6 +1,8 @@
 //! A few hundred elements from the middle of a mesh, on which guesses are tried at little cost.
 
-use crate::matrix::{Arrangement, Matrix, SingularBlock, SplitView, Splitting, add_scaled};
+use crate::matrix::{
+    Arrangement, Matrix, Pattern, SingularBlock, SplitView, Splitting, add_scaled,
+};
 use crate::random::Seed;
 use crate::{Error, Result};
 
@@ -45,7 +47,17 @@ impl Sample {
 
     /// An element from the middle of the numbering that is not on the boundary.
     pub fn centre(matrix: &Matrix) -> usize {
-        let (blocks, count) = (&matrix.pattern.blocks, matrix.pattern.blocks.count());
+        Self::centre_of(&matrix.pattern)
+    }
+
+    /// The elements of the small sample of a matrix with this pattern.
+    pub fn elements(pattern: &Pattern) -> Vec<u32> {
+        let [size, _] = Self::sizes_for(pattern.rows.count(), pattern.entries());
+        pattern.blocks.breadth_first(Self::centre_of(pattern), size)
+    }
+
+    fn centre_of(Pattern { blocks, .. }: &Pattern) -> usize {
+        let count = blocks.count();
         (count / 2..count).take(CANDIDATES).max_by_key(|&row| blocks[row].len()).unwrap_or(0)
     }
 

@@ -13,6 +13,11 @@ pub fn is_symmetric(matrix: &Matrix, scaling: Option<&[f64]>) -> Result<bool> {
     Ok(asymmetry(matrix, scaling)? <= TOLERANCE)
 }
 
+/// The same from `‖A - Aᵀ‖` and `‖A‖`.
+pub fn is_symmetric_by([skew, whole]: [f64; 2]) -> bool {
+    skew <= TOLERANCE * whole
+}
+
 /// `‖A - Aᵀ‖ / ‖A‖` over all ranks, roughly, once the diagonal is scaled to one.
 pub fn asymmetry(matrix: &Matrix, scaling: Option<&[f64]>) -> Result<f64> {
     let (holder, ranks) = (numeric(matrix), matrix.ranks());

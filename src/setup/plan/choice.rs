@@ -82,6 +82,8 @@ impl<'a> Choice<'a> {
             !analysis.symmetric && (choice.has_flow || has_fields) && analysis.has_blocks()?;
         let stronger: &[Method] = match choice.candidates[0].method {
             _ if asked != Method::Auto => &[],
+            Vertex if analysis.system.callback.is_some() => &[Asa],
+            _ if analysis.system.callback.is_some() => &[],
             Direct => &[],
             Discontinuous => &[Direct],
             Vertex | GaussSeidel if is_flow && !has_fields => &[Discontinuous, Asa, Direct],
@@ -156,6 +158,7 @@ impl<'a> Choice<'a> {
         let Analysis { matrix, system, .. } = analysis;
         let (flow, ranks, automatic) = (analysis.flow()?, matrix.ranks(), asked == Method::Auto);
         let (has_blocks, judge) = (analysis.has_blocks()?, analysis.judge()?);
+        let is_applied = system.callback.is_some();
         let one_way = flow.as_ref().map_or(0.0, |flow| flow.one_way);
         let needs_fields = automatic && has_blocks && !analysis.symmetric;
         let fields =
@@ -193,7 +196,7 @@ impl<'a> Choice<'a> {
                 Err(_) if automatic => return Ok((false, Err("a diagonal block is singular"))),
                 sample => sample?,
             };
-            if automatic && sample.relaxes_faster_than(DOMINANT) {
+            if automatic && !is_applied && sample.relaxes_faster_than(DOMINANT) {
                 return Ok((true, Err("the diagonal blocks dominate")));
             }
             if is_discontinuous {
@@ -221,6 +224,10 @@ impl<'a> Choice<'a> {
             }
             _ if !automatic => (asked, String::new()),
             _ if is_small => (Method::Asa, "the matrix is small enough to be inverted".into()),
+            Ok(discretisation) if is_applied && !has_flow => {
+                (Method::Vertex, format!("the operator shows {discretisation}"))
+            }
+            _ if is_applied => (Method::Asa, "it needs only the products of the operator".into()),
             _ if triangular => {
                 (Method::GaussSeidel, "the matrix is nearly block-triangular".into())
             }

@@ -20,7 +20,7 @@ pub use self::methods::stack;
 pub use self::methods::{
     coarsening, compresses, is_for_finest, is_lean, preconditioning, sets_up_on_device,
 };
-pub use self::restrictions::{check_for_ranks, for_operator};
+pub use self::restrictions::{check_for_ranks, for_operator, probes_piecewise};
 use super::analysis::Analysis;
 use super::coarsening::{Coarsening, Restriction, Spaces};
 use super::fine::Settings;
@@ -166,6 +166,13 @@ impl<'a> Plan<'a> {
             let coarsening = coarsening(next, config, hints, Some((analysis, choice, candidate)));
             let smoothing =
                 smoothers::smoothing([method, next], scheme, config, symmetric, on_gpu)?;
+            // An operator is relaxed by its products alone.
+            let smoothing = match analysis.system.callback.is_some() && method != Method::Vertex {
+                true => {
+                    Smoothing { smoother: config.smoother.unwrap_or(Smoother::Jacobi), ..smoothing }
+                }
+                false => smoothing,
+            };
             require!(
                 smoothing.smoother != Smoother::FJacobi
                     || coarsening.as_ref().is_some_and(|made| made.has_fine_points()),

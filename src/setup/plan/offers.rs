@@ -14,6 +14,9 @@ const NEARLY_FREE: f64 = 1.1;
 /// The most sweeps each way: usually, and for many solves.
 const MOST_SWEEPS: [usize; 2] = [2, Scheme::MOST_SWEEPS];
 
+/// The sweeps each way on an operator. Two Jacobi sweeps smooth about as well as one of Gauss-Seidel.
+const OPERATOR_SWEEPS: usize = 2;
+
 /// From this [ratio](crate::setup::analysis::stretching::Stretching::ratio) on, lines may pay, and the stretched part gets a sample too.
 pub const STRETCHED: f64 = 5.0;
 
@@ -31,7 +34,7 @@ const FACTORISING: (f64, f64) = (25.0, 0.6);
 /// There is at least one. `memory` is the limit of this rank's backend, and `ratio` the stretching of
 /// the mesh. Within that limit, a scheme may take so many `allowances`.
 pub fn schemes(
-    Analysis { matrix, symmetric, .. }: &Analysis,
+    Analysis { matrix, symmetric, system, .. }: &Analysis,
     sizes: &Sizes,
     config: &Config,
     (memory, allowances): (Option<u64>, f64),
@@ -42,6 +45,12 @@ pub fn schemes(
         (sizes.discretisation, matrix.ranks());
     let rings = if cell.dimension == 2 { VertexPatches } else { EdgePatches };
     let smoothers = match config.smoother {
+        named if system.callback.is_some() => {
+            vec![(
+                named.unwrap_or(if *symmetric { Smoother::Chebyshev } else { Smoother::Jacobi }),
+                OPERATOR_SWEEPS,
+            )]
+        }
         Some(named) => vec![(named, 1)],
         None if config.pre_sweeps.or(config.post_sweeps).is_some() => vec![(GaussSeidel, 1)],
         None => {
@@ -66,8 +75,9 @@ pub fn schemes(
         has_degree_2 || config.coarse_degree != Some(2),
         "coarse-degree 2 needs a symmetric matrix of degree 2 or more in a known basis, and no parameter for the levels below"
     );
-    let degrees =
-        config.coarse_degree.map_or(1..=1 + usize::from(has_degree_2), |named| named..=named);
+    // The cost of an operator's product is unknown, so nothing can be weighed against it.
+    let highest = 1 + usize::from(has_degree_2 && system.callback.is_none());
+    let degrees = config.coarse_degree.map_or(1..=highest, |named| named..=named);
 
     let solves = (config.solves.unwrap_or(1) as f64).min(4.0);
     let complete = |(smoother, sweeps): (Smoother, usize), degree: usize| {
@@ -86,7 +96,11 @@ pub fn schemes(
         let factorised_rows = match degree {
             2.. => MAX_ROWS,
             // Smoothed aggregation is faster on mild diffusion, and needs no factors.
-            _ if !may_factorise || smoother == GaussSeidel && layout.fields == 1 => 0,
+            _ if !may_factorise
+                || (smoother == GaussSeidel || system.callback.is_some()) && layout.fields == 1 =>
+            {
+                0
+            }
             _ => rows.find(is_cheap).unwrap_or(0.0) as usize,
         };
         Scheme { factorised_rows, ..scheme }

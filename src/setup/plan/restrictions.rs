@@ -1,7 +1,7 @@
 //! What cannot be used on several ranks, or with a matrix that is only applied.
 
 use crate::error::{refuse, require};
-use crate::{Backend, Config, Method, Precision, Result, Smoother};
+use crate::{Backend, Config, Method, Result, Smoother};
 
 /// Refuses what runs on one rank only.
 pub fn check_for_ranks(config: &Config) -> Result<()> {
@@ -34,15 +34,15 @@ pub fn for_operator(config: &Config, backend: Backend) -> Result<Config> {
     if named != Backend::Auto && named != backend {
         refuse!("the operator takes {arrays} arrays, so the backend cannot be {named}");
     }
-    require!(
-        config.precision != Some(Precision::F32),
-        "an operator works in f64, so the precision cannot be f32"
-    );
     let smoother = config.smoother.unwrap_or(Smoother::Jacobi);
     require!(
         matches!(smoother, Smoother::Jacobi | Smoother::Chebyshev),
         "the smoother {smoother} needs a stored matrix; an operator takes jacobi or chebyshev"
     );
-    let method = config.method.filter(|&named| named != Method::Auto).unwrap_or(Method::Asa);
-    Ok(config.clone().backend(backend).method(method).precision(Precision::F64).smoother(smoother))
+    Ok(config.clone().backend(backend))
+}
+
+/// Whether the method may need no more of a symmetric operator than a few of its blocks.
+pub fn probes_piecewise(config: &Config) -> bool {
+    matches!(super::asked_method(config), Method::Auto | Method::Vertex)
 }

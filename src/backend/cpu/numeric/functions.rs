@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::matrix::{
-    Accumulator, Arrangement, CsrMatrix, Distinct, Jagged, Matrix, Pattern, Projector, Repeats, Row,
+    Accumulator, Arrangement, CsrMatrix, Distinct, Jagged, Matrix, Pattern, Projector, Repeats,
+    Row, Tabulation,
 };
 use crate::parallel::{self, fill_stretches, workers, zeros};
 use crate::real::Real;
@@ -22,14 +23,18 @@ struct Functions<'a> {
     operator: &'a Matrix,
     arrangement: Option<&'a Arrangement>,
     pattern: &'a Pattern,
-    values: Arc<Vec<f64>>,
-    /// Where the table of each height starts among the values, if the elements share tables.
-    tables: Option<Vec<usize>>,
+    values: Coefficients,
     /// The block columns of each element, in the order of its functions.
     corners: Cow<'a, Jagged<u32>>,
     fields: usize,
     /// The number of functions on an element.
     count: usize,
+}
+
+enum Coefficients {
+    Panels(Arc<Vec<f64>>),
+    /// All elements of a size share a table.
+    Tables(Vec<Vec<f64>>),
 }
 
 pub fn product(
@@ -38,9 +43,11 @@ pub fn product(
     prolongation: &Matrix,
 ) -> Matrix {
     let functions = Functions::new(operator, arrangement, prolongation);
-    let product = match operator.repeats().filter(|_| functions.tables.is_some()) {
-        Some(repeats) => functions.by_distinct_blocks(repeats),
-        None => functions.by_strips(),
+    let product = match (operator.repeats(), &functions.values) {
+        (Some(repeats), Coefficients::Tables(tables)) => {
+            functions.by_distinct_blocks(repeats, tables)
+        }
+        _ => functions.by_strips(),
     };
     Matrix::from_csr(&product, &prolongation.pattern.columns).densified()
 }
@@ -58,35 +65,26 @@ impl<'a> Functions<'a> {
         arrangement: Option<&'a Arrangement>,
         prolongation: &'a Matrix,
     ) -> Self {
-        let pattern @ Pattern { rows, columns, blocks, .. } = &*prolongation.pattern;
-        let (fields, values) = (columns.max_size(), f64::share(prolongation.stored_values()));
-        let (mut tables, mut corners) = (None, Cow::Borrowed(&**blocks));
-        // A prolongation whose blocks repeat has been tabulated.
-        if let Some(Repeats { distinct, numbers, .. }) = prolongation.repeats() {
-            let heights = &distinct.pattern.rows;
-            let first = |height| {
-                (0..heights.count()).take_while(|&block| heights.size(block) < height).count()
-            };
-            let firsts = Vec::from_iter((0..=rows.max_size()).map(first));
-            let sort = |(): &mut (), element: usize, list: &mut [u32]| {
-                for (&corner, &number) in
-                    blocks[element].iter().zip(&numbers[blocks.range(element)])
-                {
-                    list[number as usize - firsts[rows.size(element)]] = corner;
-                }
-            };
-            let mut items = zeros(blocks.items.len());
-            fill_stretches(&blocks.starts, &mut items, &workers(&|| (), &sort));
-            corners = Cow::Owned(Jagged { starts: blocks.starts.clone(), items });
-            tables =
-                Some(firsts.iter().map(|&block| distinct.pattern.panel_starts[block]).collect());
-        }
+        let pattern @ Pattern { columns, blocks, .. } = &*prolongation.pattern;
+        let (fields, mut corners) = (columns.max_size(), Cow::Borrowed(&**blocks));
+        let values = match prolongation.tabulation() {
+            None => Coefficients::Panels(f64::share(&prolongation.values)),
+            Some(Tabulation { tables, choices }) => {
+                let sort = |(): &mut (), element: usize, list: &mut [u32]| {
+                    let pairs = blocks[element].iter().zip(&choices[blocks.range(element)]);
+                    pairs.for_each(|(&corner, &choice)| list[usize::from(choice)] = corner);
+                };
+                let mut items = zeros(blocks.items.len());
+                fill_stretches(&blocks.starts, &mut items, &workers(&|| (), &sort));
+                corners = Cow::Owned(Jagged { starts: blocks.starts.clone(), items });
+                Coefficients::Tables(tables)
+            }
+        };
         Self {
             operator,
             arrangement,
             pattern,
             values,
-            tables,
             corners,
             fields,
             count: blocks[0].len() * fields,
@@ -103,15 +101,10 @@ impl<'a> Functions<'a> {
 
     /// The functions of the element with this `old` number, one after the other.
     fn of(&self, old: usize) -> &[f64] {
-        match self.tables {
-            Some(_) => self.table(self.operator.pattern.rows.size(old)),
-            None => &self.values[self.pattern.panel_range(self.arranged(old))],
+        match &self.values {
+            Coefficients::Tables(tables) => &tables[self.operator.pattern.rows.size(old)],
+            Coefficients::Panels(values) => &values[self.pattern.panel_range(self.arranged(old))],
         }
-    }
-
-    fn table(&self, height: usize) -> &[f64] {
-        let starts = self.tables.as_ref().expect("the elements share tables");
-        &self.values[starts[height]..][..height * self.count]
     }
 
     /// The product, of whose rows `add` gives the share of one function of one element.
@@ -131,12 +124,16 @@ impl<'a> Functions<'a> {
     }
 
     /// Projects each distinct block of the operator once.
-    fn by_distinct_blocks(&self, Repeats { distinct, numbers, .. }: &Repeats) -> CsrMatrix {
+    fn by_distinct_blocks(
+        &self,
+        Repeats { distinct, numbers, .. }: &Repeats,
+        tables: &[Vec<f64>],
+    ) -> CsrMatrix {
         let (&Self { count, fields, .. }, shapes) = (self, &distinct.pattern);
         // For each distinct block and each function, the corner, the field and the value of its entries.
         let project = |number: usize| {
             let (own, other) =
-                (self.table(shapes.rows.size(number)), self.table(shapes.columns.size(number)));
+                (&tables[shapes.rows.size(number)], &tables[shapes.columns.size(number)][..]);
             let mut projector = Projector::new(distinct);
             let block = projector
                 .project_some((number, 1), count, own, &|_| other)

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use faer::Col;
 
-use crate::Result;
 use crate::backend::cpu::HOST;
 use crate::backend::{Addend, Backend, Power, Storage};
 use crate::matrix::{CsrMatrix, Matrix, add_scaled};
 use crate::parallel::{self, sum_stretches};
 use crate::random::Seed;
+use crate::{Ranks, Result};
 
 /// For random `u` and `v`, `uᵀAv - vᵀAu` is about as large as the Frobenius norm of `A - Aᵀ`, so
 /// two products decide it. Their seed is fixed: the answer should not hang on the user's.
@@ -67,13 +67,18 @@ pub fn leak(matrix: &Matrix, x: &[f64]) -> (Vec<f64>, f64) {
     (sums, terms.norm_l2())
 }
 
-pub fn row_weights(matrix: &Matrix, contrast: f64) -> Result<Option<Matrix>> {
-    let ranks = matrix.ranks();
-    let (least, most) = parallel::extremes(&matrix.diagonal());
+/// [`Numeric::row_weights`](crate::backend::Numeric::row_weights), from the largest magnitude in each row.
+pub fn weights_of_rows(
+    ranks: &Ranks,
+    diagonal: &[f64],
+    contrast: f64,
+    maxima: &dyn Fn() -> Vec<f64>,
+) -> Result<Option<Matrix>> {
+    let (least, most) = parallel::extremes(diagonal);
     if ranks.largest(most)? * ranks.largest(least.recip())? <= contrast {
         return Ok(None);
     }
-    let maxima = matrix.row_maxima();
+    let maxima = maxima();
     let weights = parallel::tabulate(maxima.len(), |row| {
         if maxima[row].is_normal() { maxima[row].recip() } else { 0.0 }
     });

@@ -10,7 +10,7 @@ mod patches;
 
 use std::sync::{Arc, LazyLock};
 
-pub use self::measure::{probed_asymmetry, radius};
+pub use self::measure::{probed_asymmetry, radius, weights_of_rows};
 pub use self::multifrontal::NEARLY_SINGULAR;
 use super::Cpu;
 use crate::backend::{Damping, Factorised, HostWork, Numeric, Power, Reader};
@@ -30,7 +30,7 @@ impl Numeric for Cpu {
     }
 
     fn row_weights(&self, matrix: &Matrix, contrast: f64) -> Result<Option<Matrix>> {
-        measure::row_weights(matrix, contrast)
+        weights_of_rows(matrix.ranks(), &matrix.diagonal(), contrast, &|| matrix.row_maxima())
     }
 
     fn asymmetry(&self, matrix: &Matrix, scaling: Option<&[f64]>) -> Result<[f64; 2]> {
