@@ -7,11 +7,13 @@
 from ._arrays import DeviceArray
 from ._native import VERSION as __version__
 from ._native import InputError, ResourceError
+from ._operator import Operator
 from ._solver import Progress, Report, Solver
 
 __all__ = [
     "DeviceArray",
     "InputError",
+    "Operator",
     "Progress",
     "Report",
     "ResourceError",

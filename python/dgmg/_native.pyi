@@ -31,6 +31,13 @@ class Matrix:
     def on_device(
         size: int, arrays: Sequence[_Device], wide: bool, ranks: Ranks | None
     ) -> Matrix: ...
+    @staticmethod
+    def applied(
+        rows: int,
+        product: Callable[[int, int, int], None],
+        on_device: bool,
+        diagonal: NDArray[Any] | None,
+    ) -> Matrix: ...
 
 @final
 class Solver:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from . import _arrays, _native, _ranks
+from . import _arrays, _native, _operator, _ranks
 from ._arrays import DeviceArray
 from ._native import InputError
 
@@ -51,7 +51,7 @@ class Solver:
 
     Args:
         A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's, which
-            stays on its GPU.
+            stays on its GPU; or an `Operator`.
         block_size: The unknowns of every element, or one number for each. The default is the block
             size of a BSR matrix, and is otherwise detected from the pattern.
         element_map: In place of that, the element of each unknown, for unknowns in any order.
@@ -83,7 +83,7 @@ class Solver:
     ):
         self._ranks = _ranks.of(comm)
         with _ranks.together(self._ranks):
-            size, copy = _arrays.matrix(A, self._ranks)
+            size, copy = self._matrix(A)
             self._rows = int(A.shape[0])
             sizes, elements, pairs = size if size > 1 else None, None, None
             if element_map is not None:
@@ -159,7 +159,7 @@ class Solver:
         A solve that does not converge raises nothing: look at the report.
 
         Args:
-            b: One right-hand side, or one in each column.
+            b: One right-hand side, or one in each column. Four or more are solved in batches.
             x0: The initial guess; the default is zero. On a device it can only be `out` itself.
             out: Where `x` goes. A `b` on a device needs one there, and the work is then put on the
                 stream of `out`, after that of `b`.
@@ -211,7 +211,7 @@ class Solver:
     ) -> None:
         """Takes new values on the same elements, and keeps this much of the setup."""
         with _ranks.together(self._ranks):
-            copy = _arrays.matrix(A, self._ranks)[1]
+            copy = self._matrix(A)[1]
         self._solver.update(copy(self._threads), str(keep))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -222,6 +222,14 @@ class Solver:
         return self._solver.table()
 
     __repr__ = __str__
+
+    def _matrix(self, A: Any) -> tuple[int, Callable[[str | None], _native.Matrix]]:
+        """The block size, and what makes the compiled part's matrix on so many threads."""
+        if not isinstance(A, _operator.Operator | LinearOperator):
+            return _arrays.matrix(A, self._ranks)
+        if self._ranks is not None:
+            raise InputError("an operator cannot be distributed over ranks")
+        return 1, lambda _: _operator.native(A)
 
     def _vectors(self, first: Any, name: str, out: Any) -> tuple[Any, Any, tuple[int, ...]]:
         """The pair for the compiled part, the output for the caller, and the shape of both."""

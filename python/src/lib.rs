@@ -2,6 +2,7 @@
 
 mod arrays;
 mod errors;
+mod operator;
 
 use std::ops::ControlFlow;
 use std::path::PathBuf;
@@ -16,6 +17,7 @@ use pyo3::prelude::*;
 
 use self::arrays::{Device, Host, Indices, Vectors};
 use self::errors::{InputError, Raised, ResourceError, translate};
+use self::operator::Applied;
 
 /// Runs `work` with the GIL released, and without any floating-point traps of the program's.
 fn detach<R: Send>(py: Python, work: impl FnOnce() -> R + Send) -> R {
@@ -53,6 +55,7 @@ enum Form {
     Whole(CsrMatrix),
     OnDevice(DeviceMatrix),
     Distributed(DistributedMatrix),
+    Applied(Applied),
 }
 
 impl Form {
@@ -132,6 +135,17 @@ impl Matrix {
         let copy = if wide { Form::on_device::<i64> } else { Form::on_device::<i32> };
         detach(py, || copy(ranks, Layout::block_csr(size), &arrays)).map(Self).map_err(translate)
     }
+
+    #[staticmethod]
+    fn applied(
+        rows: usize,
+        product: Py<PyAny>,
+        on_device: bool,
+        diagonal: Option<Host<f64>>,
+    ) -> Self {
+        let diagonal = diagonal.map(|blocks| blocks.entries().to_vec());
+        Self(Form::Applied(Applied { rows, product: product.into(), on_device, diagonal }))
+    }
 }
 
 #[derive(FromPyObject)]
@@ -204,6 +218,12 @@ impl Solver {
                     dgmg::Solver::load(path, &a.download()?, &elements, &config?)
                 }
                 (Form::OnDevice(a), None) => dgmg::Solver::from_device(a, &elements, &config?),
+                (Form::Applied(_), Some(_)) => {
+                    Err(Error::Input("the setup of an operator cannot be loaded".into()))
+                }
+                (Form::Applied(a), None) => {
+                    dgmg::Solver::from_operator(&a.operator(&raised), &elements, &config?)
+                }
                 (Form::Distributed(a), _) => {
                     dgmg::Solver::distributed(a, &elements, &a.ranks().agree(config)?)
                 }
@@ -275,6 +295,9 @@ impl Solver {
         self.with(py, |solver| match (&matrix.0, solver.ranks().agree(reuse)?) {
             (Form::Whole(matrix), reuse) => solver.update(matrix, reuse),
             (Form::OnDevice(matrix), reuse) => solver.update_from_device(matrix, reuse),
+            (Form::Applied(applied), reuse) => {
+                solver.update_operator(&applied.operator(&self.raised), reuse)
+            }
             (Form::Distributed(matrix), reuse) => solver.update_distributed(matrix, reuse),
         })
     }

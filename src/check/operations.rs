@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::{Check, Verdict, difference};
 use crate::backend::cpu::Cpu;
 use crate::backend::cuda::Cuda;
-use crate::backend::{Addend, Backend, CgStep, Device, Exchange, Passage, Triangular, numeric};
+use crate::backend::{
+    Addend, Backend, CgStep, Device, Exchange, LANES, Passage, Storage, Triangular, numeric,
+};
 use crate::matrix::{Colouring, CsrMatrix, Fill, Jagged, Matrix, MultiVector, Partition, Pattern};
 use crate::random::Seed;
 use crate::real::Real;
@@ -29,7 +31,32 @@ pub fn all() -> impl Iterator<Item = Check> {
         };
         (format!("setup on {form} blocks"), Box::new(work))
     });
-    in_precision::<f32>(Precision::F32).chain(in_precision::<f64>(Precision::F64)).chain(setup)
+    let sharing: Check = ("equal panels".into(), Box::new(|gpu, _| with_equal_panels(gpu)));
+    in_precision::<f32>(Precision::F32)
+        .chain(in_precision::<f64>(Precision::F64))
+        .chain(setup)
+        .chain([sharing])
+}
+
+/// A product with a matrix that has three different blocks, many times over.
+fn with_equal_panels(gpu: &Cuda) -> Result<Verdict> {
+    let pattern = Pattern::diagonal(&Partition::regular(200, 5).into());
+    let fill = |(): &mut (), row: usize, block: &mut [f64]| {
+        block.copy_from_slice(&Seed(1).branch(row % 3).gaussian(25))
+    };
+    let (host, cpu) = (Matrix::build(pattern, || (), fill), Cpu::detect());
+    let (mut found, mut expected) = (gpu.vector::<f32>(200)?, cpu.vector::<f32>(200)?);
+    gpu.multiply(
+        1.0,
+        &gpu.matrix(&host)?.sharing(gpu)?,
+        &random(gpu, 200, 2)?,
+        Addend::Zero,
+        &mut found,
+    )?;
+    cpu.multiply(1.0, &cpu.matrix(&host)?, &random(&cpu, 200, 2)?, Addend::Zero, &mut expected)?;
+    let [found, expected] =
+        [read(gpu, &found, 200)?, read(&cpu, &expected, 200)?].map(|y| vec![("the product", y)]);
+    Ok(compare::<f32>(found, expected))
 }
 
 fn in_precision<T: Real>(precision: Precision) -> impl Iterator<Item = Check> {
@@ -130,6 +157,14 @@ fn on_matrix<B: Backend, T: Real>(backend: &B, host: &Matrix) -> Result<Results>
     run("the inverse", &|y| backend.multiply(1.0, &inverse, &x, Addend::Zero, y))?;
     run("Jacobi", &|y| backend.jacobi(&a, (0.75, &inverse), Some(&b), &x, y))?;
 
+    let (wide_x, wide_b) =
+        (random::<B, T>(backend, LANES * rows, 5)?, random::<B, T>(backend, LANES * rows, 6)?);
+    let (mut batch, mut batches) = (backend.vector(LANES * rows)?, Results::new());
+    backend.multiply(-0.5, &a, &wide_x, Addend::Vector(&wide_b), &mut batch)?;
+    batches.push(("the product of a batch", read(backend, &batch, LANES * rows)?));
+    backend.jacobi(&a, (0.75, &inverse), Some(&wide_b), &wide_x, &mut batch)?;
+    batches.push(("Jacobi on a batch", read(backend, &batch, LANES * rows)?));
+
     let (even, odd): (Vec<_>, Vec<_>) = (0..count).partition(|row| row % 2 == 0);
     let orders = [
         (
@@ -156,6 +191,7 @@ fn on_matrix<B: Backend, T: Real>(backend: &B, host: &Matrix) -> Result<Results>
         let patches = backend.patches(&patches, host, &a)?;
         run("the patch sweep", &|y| backend.relax(&patches, false, &b, y))?;
     }
+    results.append(&mut batches);
     Ok(results)
 }
 
@@ -199,6 +235,12 @@ fn on_vectors<B: Exchange, T: Real>(backend: &B) -> Result<Results> {
     note("the gather", &x)?;
     backend.scatter(3.0, passage(), &z, &mut wide)?;
     results.push(("the scatter", read(backend, &wide, LENGTH)?));
+    let [mut lanes, mut gathered] =
+        [backend.vector(LANES * LENGTH)?, backend.vector(LANES * LENGTH)?];
+    backend.copy_lane(-2.0, (&wide, None), (&mut lanes, Some(3)))?;
+    backend.gather::<f64>(passage(), &lanes, &mut gathered)?;
+    backend.copy_lane(1.0, (&gathered, Some(3)), (&mut wide, None))?;
+    results.push(("the gather of a batch", read(backend, &wide, LENGTH)?));
     results.push(("the norm of CG", vec![squares]));
     Ok(results)
 }

@@ -63,6 +63,13 @@ pub struct Jacobi {
     pub radius: f64,
 }
 
+impl Jacobi {
+    /// A bound on the spectral radius. A polynomial grows fast beyond its interval, so it has a margin.
+    pub fn bound(&self) -> f64 {
+        1.1 * self.radius
+    }
+}
+
 impl Fine {
     pub fn new(operator: Matrix, scaling: Vec<f64>, depth: usize, settings: Arc<Settings>) -> Self {
         let (arrangement, cut, symmetric, splitting, jacobi) = Default::default();

@@ -11,6 +11,7 @@ use crate::random::Seed;
 /// A finest level in its natural order.
 pub fn fine(matrix: &Matrix, precision: Precision) -> Fine {
     let settings = Settings {
+        tiles: false,
         precision,
         order: Order::Natural,
         seed: Seed(0),

@@ -186,13 +186,9 @@ fn combination<'a, T: Real>(
     mut sum: Lanes<T>,
     terms: impl Iterator<Item = (T, &'a Lanes<T>)>,
 ) -> Lanes<T> {
-    // Two chains of additions hide their latency.
-    let mut other = [T::ZERO; LANES];
     for (weight, x) in terms {
-        add_scaled(&mut other, weight, x);
-        std::mem::swap(&mut sum, &mut other);
+        add_scaled(&mut sum, weight, x);
     }
-    add_scaled(&mut sum, T::from_f64(1.0), &other);
     sum
 }
 

@@ -146,18 +146,26 @@ impl<T: Real> Tile<'_, T> {
         let (zero, rows) = (T::splat(simd, T::ZERO), N * T::lanes::<S>());
         // Two chains of additions hide their latency in few registers.
         let (mut sums, mut others) = ([zero; N], [zero; N]);
-        for (k, &column) in columns.iter().enumerate() {
-            let (values, weight) =
-                (&values[k * height + first..], T::splat(simd, x[usize::from(column)]));
-            if ahead != 0 {
-                prefetch(values.as_ptr().wrapping_byte_offset(ahead), rows);
-            }
-            for (sum, values) in sums.iter_mut().zip(T::load::<S, N>(values)) {
-                *sum = T::multiply_add(simd, values, weight, *sum);
-            }
-            if N <= 4 {
-                std::mem::swap(&mut sums, &mut others);
-            }
+        let add = inlined(
+            #[inline(always)]
+            |sums: &mut [T::Lanes<S>; N], k: usize| {
+                let (values, weight) =
+                    (&values[k * height + first..], T::splat(simd, x[usize::from(columns[k])]));
+                if ahead != 0 {
+                    prefetch(values.as_ptr().wrapping_byte_offset(ahead), rows);
+                }
+                for (sum, values) in sums.iter_mut().zip(T::load::<S, N>(values)) {
+                    *sum = T::multiply_add(simd, values, weight, *sum);
+                }
+            },
+        );
+        let pairs = if N <= 4 { columns.len() / 2 } else { 0 };
+        for pair in 0..pairs {
+            add(&mut sums, 2 * pair);
+            add(&mut others, 2 * pair + 1);
+        }
+        for k in 2 * pairs..columns.len() {
+            add(&mut sums, k);
         }
         if N <= 4 {
             let one = T::splat(simd, T::from_f64(1.0));
@@ -168,4 +176,10 @@ impl<T: Real> Tile<'_, T> {
         emit(first, bytemuck::cast_slice(&sums));
         rows
     }
+}
+
+/// Only a closure that is an argument can be marked as inlined.
+#[inline(always)]
+fn inlined<F>(closure: F) -> F {
+    closure
 }

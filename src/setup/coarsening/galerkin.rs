@@ -37,6 +37,15 @@ impl Coarse {
         Ok(Self { transfer, operator, relaxed: Relaxed::All })
     }
 
+    /// The same with `ω = 0`, so that it can still be matrix-free.
+    pub fn unsmoothed(fine: &Fine, tentative: Matrix) -> Result<Self> {
+        log::info!("level {}: forming the coarse operator", fine.depth);
+        let (transfer, operator) =
+            fine.numeric().galerkin(&fine.operator, tentative.clone(), fine.symmetric)?;
+        let transfer = Transfer { factors: Some(Factors { tentative, damping: 0.0 }), ..transfer };
+        Ok(Self { transfer, operator, relaxed: Relaxed::All })
+    }
+
     /// Whether it has the form that [`Coarse::galerkin`] gives to a prolongation of points.
     pub fn is_of_points(&self) -> bool {
         let Transfer { prolongation, factors, .. } = &self.transfer;

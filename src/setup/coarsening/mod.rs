@@ -40,9 +40,10 @@ pub trait Coarsening: Send {
 
     /// Forms the coarse level from a `space` that was found for other values of the matrix.
     fn reform(&self, fine: &Fine, space: &Space) -> Result<Coarse> {
-        match space.is_tentative {
-            true => Coarse::smoothed(fine, space.basis.clone()),
-            false => Coarse::galerkin(&fine.operator, space.basis.clone()),
+        match space.is_smoothed {
+            Some(true) => Coarse::smoothed(fine, space.basis.clone()),
+            Some(false) => Coarse::unsmoothed(fine, space.basis.clone()),
+            None => Coarse::galerkin(&fine.operator, space.basis.clone()),
         }
     }
 

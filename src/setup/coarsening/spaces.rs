@@ -38,8 +38,8 @@ pub struct Space {
     pub method: Method,
     /// The prolongation.
     pub basis: Matrix,
-    /// Whether `basis` is still to be smoothed.
-    pub is_tentative: bool,
+    /// If `basis` is a tentative prolongation, whether it is to be smoothed.
+    pub is_smoothed: Option<bool>,
     pub relaxed: Relaxed,
 }
 
@@ -55,6 +55,11 @@ impl Space {
     pub fn of(method: Method, Coarse { transfer, relaxed, .. }: &Coarse) -> Self {
         let tentative = transfer.factors.as_ref().map(|factors| &factors.tentative);
         let basis = tentative.unwrap_or(&transfer.prolongation).clone();
-        Self { method, basis, is_tentative: tentative.is_some(), relaxed: relaxed.clone() }
+        Self {
+            method,
+            basis,
+            is_smoothed: transfer.factors.as_ref().map(|factors| factors.damping != 0.0),
+            relaxed: relaxed.clone(),
+        }
     }
 }

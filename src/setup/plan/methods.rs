@@ -114,6 +114,15 @@ pub fn preconditioning(method: Method, config: &Config, hints: &Hints) -> Precon
     }
 }
 
+/// Whether αSA starts in `f32`. The default takes it only for matrices that it cannot make out, and then in
+/// `f64`.
+pub fn is_asa_in_f32(config: &Config, symmetric: bool) -> bool {
+    symmetric
+        && config.method == Some(Method::Asa)
+        && config.preset.is_none()
+        && config.precision.is_none()
+}
+
 pub fn has_many_solves(config: &Config) -> bool {
     config.solves >= Some(MANY_SOLVES)
 }
@@ -122,7 +131,7 @@ pub fn has_many_solves(config: &Config) -> bool {
 pub fn host_bytes(method: Method, matrix: &Matrix) -> u64 {
     let (for_entry, for_row) = match method {
         Method::BlockJacobi | Method::GaussSeidel => (4, 100),
-        Method::Asa => (24, 1500),
+        Method::Asa => (16, 800),
         _ => (6, 350),
     };
     (for_entry * matrix.nonzeros() + for_row * matrix.rows()) as u64

@@ -37,7 +37,7 @@ pub fn smoothing(
         Method::Vertex => (scheme.smoother, Alternating, scheme.sweeps, scheme.sweeps),
         _ if first == Method::Vertex => (GaussSeidel, Alternating, 1, 1),
         Method::Conforming | Method::Aggregation => (GaussSeidel, Symmetric, 1, 1),
-        Method::Sa if symmetric => (Chebyshev, Alternating, 2, 2),
+        Method::Sa | Method::Asa if symmetric => (Chebyshev, Alternating, 2, 2),
         Method::Sa => (GaussSeidel, Symmetric, 1, 1),
         Method::Hyga | Method::Classical => (GaussSeidel, Alternating, 2, 2),
         Method::Nair => (FJacobi, Alternating, 0, config.neumann_degree.unwrap_or(1) + 1),

@@ -16,9 +16,6 @@ use crate::{Error, Result, Smoother, SweepDirection};
 /// Chebyshev's polynomial damps the eigenvalues from the largest down to this share of it.
 const CHEBYSHEV_SHARE: f64 = 0.1;
 
-/// The power method's estimate is low, and the polynomial grows fast beyond its interval.
-const CHEBYSHEV_MARGIN: f64 = 1.1;
-
 /// Which part of a level its smoother must treat, given what the coarse level covers.
 #[derive(Clone)]
 pub enum Relaxed {
@@ -82,8 +79,14 @@ impl Smoothing {
                 (jacobi(None)?, sweeps)
             }
             (Smoother::Chebyshev, _) => {
-                let largest = CHEBYSHEV_MARGIN * fine.jacobi()?.radius;
-                (jacobi(None)?, counts.map(|degree| chebyshev(degree, largest)))
+                let largest = fine.jacobi()?.bound();
+                let sweeps = |degree| {
+                    chebyshev(degree, largest, CHEBYSHEV_SHARE)
+                        .into_iter()
+                        .map(Sweep::Weighted)
+                        .collect()
+                };
+                (jacobi(None)?, counts.map(sweeps))
             }
             (Smoother::FJacobi, Relaxed::FinePoints(is_fine)) => {
                 let inverse = fine.inverse()?;
@@ -144,10 +147,11 @@ impl Smoothing {
     }
 }
 
-/// The polynomial as one Jacobi sweep for each of its roots, so that it needs no kernel and no
-/// vector of its own. In Leja's order, each root far from those before, round-off stays small.
-fn chebyshev(degree: usize, largest: f64) -> Vec<Sweep> {
-    let (centre, radius) = ((1.0 + CHEBYSHEV_SHARE) / 2.0, (1.0 - CHEBYSHEV_SHARE) / 2.0);
+/// The polynomial that is least from the `largest` eigenvalue down to a `share` of it. It comes as the
+/// weights of one Jacobi sweep for each of its roots, so that it needs no kernel and no vector of its own.
+/// In Leja's order, each root far from those before, round-off stays small.
+pub fn chebyshev(degree: usize, largest: f64, share: f64) -> Vec<f64> {
+    let (centre, radius) = ((1.0 + share) / 2.0, (1.0 - share) / 2.0);
     let root = |k: usize| centre + radius * (PI * (k as f64 + 0.5) / degree as f64).cos();
     // Each root with the logarithm of its distances from those taken.
     let mut left: Vec<(f64, f64)> = (0..degree).rev().map(|k| (root(k), 0.0)).collect();
@@ -155,7 +159,7 @@ fn chebyshev(degree: usize, largest: f64) -> Vec<Sweep> {
     while let Some(best) = (0..left.len()).max_by(|&a, &b| left[a].1.total_cmp(&left[b].1)) {
         let (taken, _) = left.remove(best);
         left.iter_mut().for_each(|(root, distance)| *distance += (*root - taken).abs().ln());
-        sweeps.push(Sweep::Weighted((taken * largest).recip()));
+        sweeps.push((taken * largest).recip());
     }
     sweeps
 }
@@ -166,8 +170,7 @@ fn the_sweeps_multiply_to_chebyshevs_polynomial() {
         let bound = (degree as f64 * (11.0f64 / 9.0).acosh()).cosh().recip();
         let (mut highest, mut on_the_way) = (0.0f64, 0.0f64);
         for eigenvalue in (0..=900).map(|k| 0.2 + 0.002 * f64::from(k)) {
-            let product = chebyshev(degree, 2.0).iter().fold(1.0, |product: f64, sweep| {
-                let Sweep::Weighted(weight) = sweep else { panic!() };
+            let product = chebyshev(degree, 2.0, 0.1).iter().fold(1.0, |product: f64, weight| {
                 on_the_way = on_the_way.max(product.abs());
                 product * (1.0 - weight * eigenvalue)
             });

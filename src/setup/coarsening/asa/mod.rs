@@ -13,7 +13,7 @@ use crate::matrix::{Graph, Hints, Jagged, MultiVector, Partition, partitioning};
 use crate::random::Seed;
 use crate::setup::MAX_DIRECT_ROWS;
 use crate::setup::fine::Fine;
-use crate::{Config, Result};
+use crate::{Config, Result, parallel};
 
 pub struct Asa<'a> {
     hints: &'a Hints,
@@ -35,6 +35,8 @@ struct Descent<'a> {
     h_star_levels: usize,
     /// The aggregates of each level after those, or `None` once blocks have moved between ranks.
     tree: Option<std::vec::IntoIter<Jagged<u32>>>,
+    /// The number of h levels so far.
+    h_levels: usize,
     count: usize,
     seed: Seed,
     near_null: &'a [Vec<f64>],
@@ -48,14 +50,26 @@ impl<'a> Descent<'a> {
         let dimension = fine.dimension(|| ranks.most(graph.estimate_dimension()))?;
         fine.check_near_null(&hints.near_null)?;
         let (parameters, seed) =
-            (Parameters::new(config, dimension), ranks.seed(fine.settings.seed));
-        let tree = tree(fine, graph, parameters.split, seed)?;
+            (Parameters::new(config, dimension, fine.symmetric), ranks.seed(fine.settings.seed));
+        let tree = || tree(fine, graph, parameters.split, seed);
+        // METIS is serial, so the other threads prepare the smoother meanwhile. An error shows again later.
+        let tree =
+            if ranks.is_alone() { parallel::join(tree, || _ = fine.jacobi()).0 } else { tree() }?;
         let blocks = &fine.operator.pattern.rows;
-        let median = || tree.first().map_or(0, |aggregates| median_size(aggregates, blocks));
-        let count = parameters.candidates.map_or_else(|| ranks.most(median()), Ok)?;
+        let median = tree.first().map_or(0, |aggregates| median_size(aggregates, blocks));
+        let count = parameters.candidates(ranks.most(median)?);
         let (h_star_levels, tree) = (parameters.h_star_levels, Some(tree.into_iter()));
         let near_null = &hints.near_null;
-        Ok(Self { parameters, h_star_levels, tree, count, seed, near_null, inherited: None })
+        Ok(Self {
+            parameters,
+            h_star_levels,
+            tree,
+            count,
+            seed,
+            near_null,
+            inherited: None,
+            h_levels: 0,
+        })
     }
 
     /// The aggregates of the next level and how many modes they keep, unless no rank has any more.
@@ -81,14 +95,13 @@ impl<'a> Descent<'a> {
         Ok(goes_on.then(|| (next.unwrap_or_else(whole), Cut::Ratio(n_cut))))
     }
 
-    fn candidates(&mut self, fine: &Fine) -> Result<MultiVector> {
+    fn candidates(&mut self, fine: &Fine, cut: Cut) -> Result<MultiVector> {
         let (Fine { operator, scaling, depth, .. }, count) = (fine, self.count);
         log::info!("level {depth}: smoothing {count} candidates of {} rows", operator.rows());
         let first = self.inherited.is_none();
         let random = || MultiVector::gaussian(scaling, count, self.seed.branch(1));
         let start = self.inherited.take().unwrap_or_else(random);
-        let sweeps = self.parameters.candidate_sweeps(first);
-        let smooth = candidates::smooth(start, fine, sweeps, self.parameters.gamma)?;
+        let smooth = candidates::smooth(start, fine, self.parameters.ending(first, cut))?;
         match self.near_null {
             [_, ..] if first => smooth.with_vectors(self.near_null, scaling, operator.ranks()),
             _ => Ok(smooth),
@@ -103,17 +116,33 @@ impl Coarsening for Asa<'_> {
         let descent = self.descent.insert(descent);
         // A level with no more aggregates than one split makes is the last, if it can be inverted.
         let blocks = &fine.operator.pattern.rows;
-        let local = [blocks.count() as f64, blocks.unknowns() as f64];
-        let [count, rows] = fine.operator.ranks().sums(local)?.map(|sum| sum as usize);
+        let outer = fine
+            .operator
+            .off_diagonal
+            .as_ref()
+            .map_or(0, |outer| outer.matrix.pattern.blocks.items.len());
+        let local =
+            [blocks.count(), blocks.unknowns(), fine.operator.pattern.blocks.items.len() + outer];
+        let [count, rows, coupled] =
+            fine.operator.ranks().sums(local.map(|own| own as f64))?.map(|sum| sum as usize);
         if count <= descent.parameters.split && rows <= MAX_DIRECT_ROWS {
             return Ok(None);
         }
         let Some((aggregates, cut)) = descent.step(fine)? else { return Ok(None) };
-        let candidates = descent.candidates(fine)?;
+        let candidates = descent.candidates(fine, cut)?;
         let Modes { tentative, coarse_candidates } =
             modes::select(candidates, fine, &aggregates, cut)?;
         descent.inherited = Some(coarse_candidates);
-        Coarse::smoothed(fine, tentative).map(Some)
+        let is_h_level = matches!(cut, Cut::Ratio(_));
+        let smooths =
+            is_h_level && descent.parameters.smooths(descent.h_levels == 0, coupled / count);
+        descent.h_levels += usize::from(is_h_level);
+        if smooths {
+            Coarse::smoothed(fine, tentative)
+        } else {
+            Coarse::unsmoothed(fine, tentative)
+        }
+        .map(Some)
     }
 
     fn follow(&mut self, gathered: &Coarse) -> Result<()> {
