@@ -20,6 +20,12 @@ module dgmg
       import
     end function
 
+    type(c_ptr) function dgmg_parameter(index, help) bind(c)
+      import
+      integer(c_int32_t), value :: index
+      type(c_ptr), intent(out), optional :: help
+    end function
+
     integer(c_int32_t) function dgmg_config_create(config) bind(c)
       import
       type(c_ptr), intent(out) :: config

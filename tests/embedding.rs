@@ -9,8 +9,8 @@ use std::thread;
 
 use common::*;
 use dgmg::{
-    Backend, Config, CsrMatrix, Elements, Error, Krylov, Layout, Method, Operator, Precision,
-    Reuse, Smoother, SolveOptions, Solver, Status,
+    Backend, Config, CsrMatrix, Elements, Error, Krylov, Layout, Method, Operator, Reuse, Smoother,
+    SolveOptions, Solver, Status,
 };
 
 /// The operator, and the number of its calls. It must stay on this thread.
@@ -114,7 +114,6 @@ fn an_operator_that_does_not_fit_is_refused() {
     }
     for (config, message) in [
         (on_cpu().backend(Backend::Cuda), "takes host arrays"),
-        (on_cpu().precision(Precision::F32), "cannot be f32"),
         (on_cpu().smoother(Smoother::Ilu), "needs a stored matrix"),
         (on_cpu().matrix_free_levels(1).coarsest_rows(9), "must be symmetric"),
     ] {

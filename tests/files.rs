@@ -223,7 +223,7 @@ fn faults_are_named_with_their_place() {
     }
     let both = BANNER.replace("general", "symmetric") + "2 2 2\n2 1 1\n1 2 1\n";
     assert_refused(read(both, read_matrix), "line 4: a symmetric file holds one triangle");
-    assert_refused(read(BANNER.replace("real", "complex"), read_matrix), "\"complex\"");
+    assert_refused(read(BANNER.replace("real", "complex"), read_matrix), "are complex");
     assert_refused(read_matrix(sample("complex.npz")), "array data: the entries are complex");
     assert_refused(read_matrix(sample("dia.npz")), "tocsr");
     assert_refused(read_matrix(sample("f64.npy")), "dense NumPy array");

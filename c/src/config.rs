@@ -13,6 +13,19 @@ pub(crate) fn parameters(config: Option<&Config>) -> dgmg::Config {
     config.map(|config| config.0.clone()).unwrap_or_default()
 }
 
+/// The key of the parameter with this index, from 0, or null if there are fewer. Unless help is null,
+/// it gets a line about the parameter. Both texts last for ever.
+#[unsafe(no_mangle)]
+pub extern "C" fn dgmg_parameter(index: i32, help: Option<&mut *const c_char>) -> *const c_char {
+    let found = usize::try_from(index).ok().and_then(|index| dgmg::Config::PARAMETERS.get(index));
+    let [key, line] = found
+        .map_or([std::ptr::null(); 2], |texts| texts.map(|text| text.trim_start().as_ptr().cast()));
+    if let Some(help) = help {
+        *help = line;
+    }
+    key
+}
+
 /// Makes a configuration with no parameter set.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_config_create(config: *mut *mut Config) -> Status {

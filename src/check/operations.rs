@@ -236,7 +236,7 @@ fn on_vectors<B: Exchange, T: Real>(backend: &B) -> Result<Results> {
     backend.scatter(3.0, passage(), &z, &mut wide)?;
     results.push(("the scatter", read(backend, &wide, LENGTH)?));
     let [mut lanes, mut gathered] =
-        [backend.vector(LANES * LENGTH)?, backend.vector(LANES * LENGTH)?];
+        [random(backend, LANES * LENGTH, 8)?, backend.vector(LANES * LENGTH)?];
     backend.copy_lane(-2.0, (&wide, None), (&mut lanes, Some(3)))?;
     backend.gather::<f64>(passage(), &lanes, &mut gathered)?;
     backend.copy_lane(1.0, (&gathered, Some(3)), (&mut wide, None))?;

@@ -52,6 +52,11 @@ macro_rules! parameters {
         const NAMES: &[&str] = &[$(stringify!($name),)+];
 
         impl Config {
+            /// The key and the help of each parameter, both ending in a zero byte, for the C interface.
+            #[doc(hidden)]
+            pub const PARAMETERS: &[[&str; 2]] =
+                &[$([concat!(stringify!($name), "\0"), concat!($($doc,)+ "\0")],)+];
+
             $(
                 $(#[doc = $doc])+
                 pub fn $name(self, $name: $type) -> Self {

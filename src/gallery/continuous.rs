@@ -6,10 +6,10 @@ use std::collections::HashMap;
 use arrayvec::ArrayVec;
 use glam::DVec3;
 
-use super::dg::quadrature;
 use super::dual::Dual;
 use super::equation::{Boundary, Equation};
 use super::mesh::{Mesh, Shape};
+use super::polynomials::quadrature;
 use super::vertices::Vertices;
 use crate::matrix::{Accumulator, CsrMatrix, Jagged, Row};
 
@@ -125,7 +125,7 @@ fn rule(shape: Shape) -> Rule {
     let towards = |vertex| (shape.centre().lerp(shape.vertex(vertex), reach), weight);
     let points = match shape.is_simplex() {
         true => (0..count).map(towards).collect(),
-        false => quadrature(dimension, false, 2),
+        false => quadrature(shape, dimension, 2),
     };
     points.into_iter().map(|(point, weight)| (weight, shape.hats(point).collect())).collect()
 }

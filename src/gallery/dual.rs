@@ -1,5 +1,6 @@
 //! Values with their gradients, so that each polynomial is written down once.
 
+use std::iter::Sum;
 use std::ops::{Add, Mul, Sub};
 
 use glam::DVec3;
@@ -16,6 +17,17 @@ impl Dual {
     /// `x`, `y` and `z` at a point.
     pub fn coordinates(point: DVec3) -> [Self; 3] {
         [0, 1, 2].map(|axis| Self { value: point[axis], gradient: DVec3::AXES[axis] })
+    }
+
+    pub fn recip(self) -> Self {
+        let value = self.value.recip();
+        Self { value, gradient: -value * value * self.gradient }
+    }
+}
+
+impl Sum for Dual {
+    fn sum<I: Iterator<Item = Self>>(terms: I) -> Self {
+        terms.fold(Self::ONE * 0.0, Add::add)
     }
 }
 

@@ -11,6 +11,7 @@ mod finite_volume;
 mod mesh;
 mod models;
 mod options;
+mod polynomials;
 mod random_field;
 #[cfg(test)]
 pub(crate) mod tests;
@@ -24,6 +25,7 @@ use self::dg::{BasisKind, Euler, Flux, Polynomials, Space, stokes};
 use self::domain::Domain;
 use self::equation::{Equation, Field};
 pub use self::mesh::Mesh;
+use self::mesh::Shape;
 pub use self::options::ModelOptions;
 use self::options::{ConformingBoundary, Model, Scheme};
 use self::vertices::Vertices;
@@ -76,6 +78,15 @@ impl Problem {
     fn on(domain: Domain, options: &ModelOptions, threads: Threads) -> Result<Self> {
         let (mesh, model) = (&domain.mesh, options.model);
         log::info!("assembling on {} elements", mesh.cells.len());
+        require!(
+            mesh.periods.is_empty() || options.scheme() == Scheme::Dg,
+            "a periodic mesh needs --scheme dg"
+        );
+        require!(
+            options.scheme() == Scheme::Dg
+                || mesh.cells.iter().all(|cell| cell.shape != Shape::Pyramid),
+            "a mesh with pyramids needs --scheme dg"
+        );
         let (mut equation, solution) = models::equation(options, mesh)?;
         let flux = options.flux.unwrap_or(match model {
             Model::ConvectionDiffusion => Flux::Ldg,

@@ -122,10 +122,29 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
             }
         }
     }
+    // With no boundary at all, only absorption fixes the level of u.
+    if mesh.boundary.is_empty()
+        && equation.absorption.is_none()
+        && !matches!(options.model, Model::Euler | Model::Stokes)
+    {
+        equation.absorption = Some(vec![1.0; mesh.cells.len()]);
+        if matches!(options.model, Model::Poisson | Model::ConvectionDiffusion) {
+            let source = equation.source;
+            equation.source =
+                Box::new(move |point| source(point) + manufactured(point, dimension).0);
+        }
+    }
     let settings = [&options.dirichlet, &options.neumann, &options.inflow, &options.coefficient];
     let changed = settings.into_iter().flatten().any(|setting| setting.value.is_some());
     apply_groups(options, mesh, &mut equation)?;
-    Ok((equation, solution.filter(|_| !changed)))
+    // A solution has a period if it repeats at a point that is special to no formula.
+    let repeats = |exact: &Field, period: DVec3| {
+        let point = DVec3::new(0.137, 0.291, 0.413);
+        (exact(point + period) - exact(point)).abs() < 1e-5
+    };
+    let holds =
+        |exact: &Field| !changed && mesh.periods.iter().all(|&period| repeats(exact, period));
+    Ok((equation, solution.filter(holds)))
 }
 
 /// A flow with no divergence, at a relative position in a box of this size. Its speed is about one.

@@ -40,7 +40,7 @@ pub fn write(
         values.extend(samples.evaluate(&solution[space.partition.range(element)]));
         for piece in pieces.iter() {
             let corners = piece.iter().map(|corner| first + corner).collect();
-            let corners = in_vtk_order(cell.shape, corners, &points);
+            let corners = in_vtk_order(drawn_as(cell.shape), corners, &points);
             connectivity.extend(corners.into_iter().map(|corner| corner as i64));
             offsets.push(connectivity.len() as i64);
             types.push(vtk_type(cell.shape));
@@ -83,13 +83,25 @@ pub fn write(
     writeln!(file, "</CellData></Piece></UnstructuredGrid></VTKFile>")
 }
 
+fn drawn_as(shape: Shape) -> Shape {
+    if shape == Shape::Pyramid { Shape::Hexahedron } else { shape }
+}
+
 /// Evenly spaced points of the reference cell, and the cells between them.
 fn divide(shape: Shape, parts: usize) -> (Vec<DVec3>, Vec<Vec<usize>>) {
+    // A pyramid has no division into its own kind, so it is drawn as a cube whose top has shrunk to a point.
+    if shape == Shape::Pyramid {
+        let (points, pieces) = divide(drawn_as(shape), parts);
+        let shrunk = |point: DVec3| (point * (1.0 - point.z)).with_z(point.z);
+        return (points.into_iter().map(shrunk).collect(), pieces);
+    }
     let lattice = shape.lattice(parts);
     let position = |&[i, j, k]: &[usize; 3]| {
         // Kuhn's simplices with i ≥ j ≥ k fill one simplex, here sheared onto the reference cell.
-        let point =
-            if shape.is_simplex() { [i.checked_sub(j)?, j.checked_sub(k)?, k] } else { [i, j, k] };
+        let sheared = |axis: usize, own: usize, next| {
+            own.checked_sub(if shape.narrows(axis, axis + 1) { next } else { 0 })
+        };
+        let point = [sheared(0, i, j)?, sheared(1, j, k)?, k];
         lattice.iter().position(|&other| other == point)
     };
     let pieces =
@@ -104,14 +116,16 @@ fn in_vtk_order(shape: Shape, mut corners: Vec<usize>, points: &[DVec3]) -> Vec<
     let height = match shape {
         Shape::Tetrahedron => edge(3),
         Shape::Hexahedron => edge(4),
+        // VTK's first triangle looks away from the second.
+        Shape::Prism => -edge(3),
         _ => DVec3::Z,
     };
     if edge(1).cross(edge(2)).dot(height) < 0.0 {
-        corners.chunks_mut(4).for_each(|base| base.swap(1, 2));
+        corners
+            .chunks_mut(if shape == Shape::Prism { 3 } else { 4 })
+            .for_each(|base| base.swap(1, 2));
     }
-    if !shape.is_simplex() {
-        corners.chunks_mut(4).for_each(|square| square.swap(2, 3));
-    }
+    shape.go_round(&mut corners);
     corners
 }
 
@@ -120,7 +134,8 @@ fn vtk_type(shape: Shape) -> u8 {
         Shape::Triangle => 5,
         Shape::Quadrilateral => 9,
         Shape::Tetrahedron => 10,
-        Shape::Hexahedron => 12,
+        Shape::Hexahedron | Shape::Pyramid => 12,
+        Shape::Prism => 13,
     }
 }
 

@@ -4,7 +4,7 @@ use std::io::Read;
 
 use super::content::Stream;
 use super::text::{is_data, number, quoted};
-use super::{Parsed, fault};
+use super::{Parsed, Part, fault};
 use crate::parallel;
 
 /// The bytes that one task parses: few enough for the cache, and enough to be worth a task.
@@ -37,6 +37,8 @@ pub enum Fields {
 #[derive(Clone, Copy)]
 pub struct Rules {
     pub fields: Fields,
+    /// Unless this is the only part, a value is two numbers.
+    pub(super) part: Part,
     /// Unless this is general, each entry that has a position also yields its mirror image.
     pub symmetry: Symmetry,
     pub shape: (usize, usize),
@@ -136,7 +138,9 @@ impl Rules {
     /// Takes a line, and gives its entry unless it is blank or a comment.
     #[inline]
     fn next_line(&self, piece: &mut &[u8], line: usize) -> Parsed<Option<Entry>> {
-        if let Some((entry, rest)) = self.plain(piece) {
+        if self.part == Part::Only
+            && let Some((entry, rest)) = self.plain(piece)
+        {
             *piece = rest;
             return Ok(Some(entry));
         }
@@ -218,7 +222,19 @@ impl Rules {
             .split([',', ' '])
             .chain(rest.split(|c: char| c.is_whitespace() || Some(c) == separator));
         let mut words = words.map(|word| word.trim_matches('"')).filter(|word| !word.is_empty());
-        let expected = match (self.fields, std::array::from_fn(|_| words.next())) {
+        let mut first: [_; 4] = std::array::from_fn(|_| words.next());
+        if self.part != Part::Only {
+            let at = if self.fields == Fields::Value { 0 } else { 2 };
+            if first[at + 1].is_none() {
+                fault!(
+                    "line {line}: expected a real and an imaginary part, not {}",
+                    quoted(content)
+                );
+            }
+            first[at] = self.part.of([first[at], first[at + 1]], "")?;
+            first[at + 1] = first.get(at + 2).copied().flatten().or(words.next());
+        }
+        let expected = match (self.fields, first) {
             (Fields::Both, [Some(row), Some(column), Some(value), None]) => {
                 return entry(row, column, number(value, line));
             }

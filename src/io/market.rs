@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use super::content::Stream;
 use super::lines::{Entry, Fields, Rules, Symmetry, require_room};
 use super::text::{is_data, quoted};
-use super::{Parsed, Shape, Table, check_count, check_filled, fault};
+use super::{Parsed, Part, Shape, Table, check_count, check_filled, fault};
 use crate::CsrMatrix;
 
 pub(super) fn has_banner(text: &Stream) -> bool {
@@ -15,22 +15,22 @@ pub(super) fn has_banner(text: &Stream) -> bool {
     line.starts_with(b"%") && words.get(..12).is_some_and(named)
 }
 
-pub(super) fn read_matrix(text: Stream, allowed: Shape) -> Parsed<CsrMatrix> {
-    Body::after_header(text)?.with_values()?.matrix(allowed)
+pub(super) fn read_matrix(text: Stream, allowed: Shape, part: Part) -> Parsed<CsrMatrix> {
+    Body::after_header(text, part)?.with_values()?.matrix(allowed)
 }
 
 /// Reads a matrix that need not have values; those that are missing are ones.
 pub(super) fn read_pattern(text: Stream) -> Parsed<CsrMatrix> {
-    Body::after_header(text)?.matrix(Shape::Square)
+    Body::after_header(text, Part::Only)?.matrix(Shape::Square)
 }
 
 /// Reads a few vectors side by side, or one above the other.
-pub(super) fn read_table(text: Stream) -> Parsed<Table> {
+pub(super) fn read_table(text: Stream, part: Part) -> Parsed<Table> {
     /// A table of more vectors than this is taken for a matrix that was given by mistake.
     const MOST: usize = 64;
     /// A file may omit this many zeros, plus [`MOST`] for each entry that it holds.
     const OMITTED: usize = 1 << 25;
-    let body = Body::after_header(text)?.with_values()?;
+    let body = Body::after_header(text, part)?.with_values()?;
     let (rows, columns) = body.rules.shape;
     if rows.min(columns) > MOST {
         fault!("this is a {rows} x {columns} matrix, and not a vector or a few of them");
@@ -66,7 +66,7 @@ struct Body {
 }
 
 impl Body {
-    fn after_header(text: Stream) -> Parsed<Self> {
+    fn after_header(text: Stream, part: Part) -> Parsed<Self> {
         let (mut text, mut line, mut bytes) = (BufReader::new(text), 0, Vec::new());
         let mut next = |wanted: fn(&str) -> bool| loop {
             bytes.clear();
@@ -78,11 +78,17 @@ impl Body {
                 return Ok(String::from_utf8_lossy(&bytes).trim().to_string());
             }
         };
-        let (fields, symmetry) = parse_banner(&next(|text| !text.is_empty())?)?;
+        let (fields, symmetry) = parse_banner(&next(|text| !text.is_empty())?, part)?;
         let sizes = next(is_data)?;
         let (shape, count) = parse_sizes(&sizes, line, fields != Fields::Value, symmetry)?;
-        let rules =
-            Rules { base: 1, fields, symmetry, shape, count: Some(check_count(count as u64)?) };
+        let rules = Rules {
+            base: 1,
+            part,
+            fields,
+            symmetry,
+            shape,
+            count: Some(check_count(count as u64)?),
+        };
         require_room(text.get_ref(), count)?;
         Ok(Self { rules, text, lines: line })
     }
@@ -126,23 +132,30 @@ impl Body {
     }
 }
 
-fn parse_banner(line: &str) -> Parsed<(Fields, Symmetry)> {
+fn parse_banner(line: &str, part: Part) -> Parsed<(Fields, Symmetry)> {
     let banner = line.trim_start_matches('%').to_ascii_lowercase();
     let [_, "matrix", layout, field, symmetry] = banner.split_whitespace().collect::<Vec<_>>()[..]
     else {
         fault!("the banner must be like \"%%MatrixMarket matrix coordinate real general\"");
     };
+    if field == "complex" {
+        part.of([(); 2], "the entries are")?;
+    }
     let fields = match (layout, field) {
         ("coordinate", "pattern") => Fields::Position,
-        (_, "real" | "double" | "integer" | "unsigned-integer") => match layout {
+        (_, "real" | "double" | "integer" | "unsigned-integer" | "complex") => match layout {
             "coordinate" => Fields::Both,
             "array" => Fields::Value,
             _ => fault!("the banner has {} in place of coordinate or array", quoted(layout)),
         },
-        _ => fault!("the entries are {}, but must be real or integer", quoted(field)),
+        _ => fault!("the entries are {}, but must be real, integer or complex", quoted(field)),
     };
     let symmetry = match symmetry {
         "general" => Symmetry::General,
+        "hermitian" if part == Part::Imaginary && fields == Fields::Value => {
+            fault!("a dense Hermitian matrix cannot be read; save it in coordinate form")
+        }
+        "hermitian" if part == Part::Imaginary => Symmetry::Skew,
         "symmetric" | "hermitian" => Symmetry::Symmetric,
         "skew-symmetric" => Symmetry::Skew,
         _ => fault!("the banner has the unknown symmetry {}", quoted(symmetry)),

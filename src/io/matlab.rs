@@ -9,7 +9,7 @@ use std::io::Read;
 use flate2::bufread::ZlibDecoder;
 
 use super::content::check_expansion;
-use super::{Parsed, Shape, Table, check_filled, fault};
+use super::{Parsed, Part, Shape, Table, check_filled, fault};
 use crate::CsrMatrix;
 
 const HEADER_BYTES: usize = 128;
@@ -42,8 +42,8 @@ struct Variable {
 }
 
 /// The only sparse variable, or of several the one named `A`.
-pub(super) fn read_matrix(bytes: &[u8], allowed: Shape) -> Parsed<CsrMatrix> {
-    let mut all = variables(bytes, true)?;
+pub(super) fn read_matrix(bytes: &[u8], allowed: Shape, part: Part) -> Parsed<CsrMatrix> {
+    let mut all = variables(bytes, true, part)?;
     if all.iter().any(|variable| variable.name == "A") {
         all.retain(|variable| variable.name == "A");
     }
@@ -72,8 +72,8 @@ pub(super) fn read_matrix(bytes: &[u8], allowed: Shape) -> Parsed<CsrMatrix> {
 }
 
 /// The only dense variable that is more than one number.
-pub(super) fn read_table(bytes: &[u8]) -> Parsed<Table> {
-    let mut all = variables(bytes, false)?;
+pub(super) fn read_table(bytes: &[u8], part: Part) -> Parsed<Table> {
+    let mut all = variables(bytes, false, part)?;
     if all.len() > 1 {
         all.retain(|variable| variable.arrays[0].len() > 1);
     }
@@ -96,7 +96,7 @@ fn only(mut all: Vec<Variable>, what: &str) -> Parsed<Variable> {
 }
 
 /// The sparse variables of a file, or its dense ones.
-fn variables(bytes: &[u8], is_sparse: bool) -> Parsed<Vec<Variable>> {
+fn variables(bytes: &[u8], is_sparse: bool, part: Part) -> Parsed<Vec<Variable>> {
     let Some((header, rest)) = bytes.split_at_checked(HEADER_BYTES) else {
         fault!("the MATLAB file is cut short")
     };
@@ -118,13 +118,13 @@ fn variables(bytes: &[u8], is_sparse: bool) -> Parsed<Vec<Variable>> {
             element
         };
         if element.kind == VARIABLE && !element.rest.is_empty() {
-            all.extend(variable(element, is_sparse)?);
+            all.extend(variable(element, is_sparse, part)?);
         }
     }
     Ok(all)
 }
 
-fn variable(mut parts: Bytes, is_sparse: bool) -> Parsed<Option<Variable>> {
+fn variable(mut parts: Bytes, is_sparse: bool, part: Part) -> Parsed<Option<Variable>> {
     let flags = parts.take()?.numbers()?.first().map_or(0, |&flags| flags as u32);
     let wanted = if is_sparse { SPARSE..=SPARSE } else { DENSE };
     if !wanted.contains(&(flags & 0xff)) {
@@ -134,15 +134,13 @@ fn variable(mut parts: Bytes, is_sparse: bool) -> Parsed<Option<Variable>> {
         (parts.take()?.numbers()?, String::from_utf8_lossy(parts.take()?.rest).into_owned());
     // MATLAB keeps its objects in a variable without a name.
     let (&[rows, columns], false) = (&shape[..], name.is_empty()) else { return Ok(None) };
-    if flags & COMPLEX != 0 {
-        fault!("the variable {name} is complex, but must be real");
-    }
     let arrays = (0..if is_sparse { 3 } else { 1 }).map(|_| parts.take()?.numbers());
-    Ok(Some(Variable {
-        name,
-        shape: (rows as usize, columns as usize),
-        arrays: arrays.collect::<Parsed<_>>()?,
-    }))
+    let mut arrays: Vec<_> = arrays.collect::<Parsed<_>>()?;
+    if flags & COMPLEX != 0 {
+        let both = [arrays.pop().unwrap_or_default(), parts.take()?.numbers()?];
+        arrays.push(part.of(both, &format!("the variable {name} is"))?);
+    }
+    Ok(Some(Variable { name, shape: (rows as usize, columns as usize), arrays }))
 }
 
 impl<'a> Bytes<'a> {

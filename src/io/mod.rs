@@ -2,6 +2,8 @@
 //! be compressed with gzip.
 
 pub(crate) mod arrays;
+#[doc(hidden)]
+pub mod complex;
 pub(crate) mod content;
 mod hypre;
 mod lines;
@@ -38,6 +40,8 @@ pub(crate) struct Fault {
     pub cause: String,
     /// Whether the machine is to blame, and not the file.
     is_resource_failure: bool,
+    /// Whether the file holds complex numbers, of which a [`Part`] could be read.
+    is_complex: bool,
 }
 
 impl<E: std::error::Error + 'static> From<E> for Fault {
@@ -46,6 +50,7 @@ impl<E: std::error::Error + 'static> From<E> for Fault {
         Self {
             cause: cause.to_string(),
             is_resource_failure: ours.is_some_and(Error::is_resource_failure),
+            is_complex: false,
         }
     }
 }
@@ -69,7 +74,7 @@ pub(crate) use fault;
 pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
     read(path.as_ref(), |content| {
         let is_petsc = matches!(content, Content::Petsc(_));
-        triangle::judge(matrix(content, Shape::Square)?, is_petsc)
+        triangle::judge(matrix(content, Shape::Square, Part::Only)?, is_petsc)
     })
 }
 
@@ -79,7 +84,7 @@ pub fn read_matrix(path: impl AsRef<Path>) -> Result<CsrMatrix> {
 ///
 /// If the file cannot be read or holds no matrix, or one that is no triangle is to be mirrored.
 pub fn read_triangle(path: impl AsRef<Path>, triangle: Triangle) -> Result<CsrMatrix> {
-    read(path.as_ref(), |content| triangle.apply(matrix(content, Shape::Square)?))
+    read(path.as_ref(), |content| triangle.apply(matrix(content, Shape::Square, Part::Only)?))
 }
 
 /// Reads a matrix of any shape, such as a prolongation, from any file that [`read_matrix`] takes.
@@ -88,7 +93,7 @@ pub fn read_triangle(path: impl AsRef<Path>, triangle: Triangle) -> Result<CsrMa
 ///
 /// If the file cannot be read or holds no matrix.
 pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
-    read(path.as_ref(), |content| matrix(content, Shape::Any))
+    read(path.as_ref(), |content| matrix(content, Shape::Any, Part::Only))
 }
 
 /// Reads a few long vectors, such as coordinates, from a table in any format that [`read_vector`]
@@ -98,14 +103,7 @@ pub fn read_rectangular(path: impl AsRef<Path>) -> Result<CsrMatrix> {
 ///
 /// If the file cannot be read or holds no such table.
 pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
-    read(path.as_ref(), |content| {
-        let Table { columns, values } = table(content, false)?;
-        let column = |k: usize| values[k..].iter().step_by(columns).copied().collect();
-        Ok(match columns * columns <= values.len() {
-            true => (0..columns).map(column).collect(),
-            false => values.chunks(columns).map(<[f64]>::to_vec).collect(),
-        })
-    })
+    read(path.as_ref(), |content| vectors(content, Part::Only))
 }
 
 /// Reads a vector: NumPy's `.npy`, Matrix Market, PETSc's binary format, MATLAB's `.mat`, the
@@ -115,7 +113,7 @@ pub fn read_vectors(path: impl AsRef<Path>) -> Result<Vec<Vec<f64>>> {
 ///
 /// If the file cannot be read or holds no vector.
 pub fn read_vector(path: impl AsRef<Path>) -> Result<Vec<f64>> {
-    read(path.as_ref(), |content| vector(content, false))
+    read(path.as_ref(), |content| vector(content, false, Part::Only))
 }
 
 /// Reads the number of unknowns of each element, from any file that [`read_vector`] takes.
@@ -133,7 +131,7 @@ pub fn read_block_sizes(path: impl AsRef<Path>) -> Result<Vec<usize>> {
 ///
 /// If the file cannot be read or holds anything but a list of whole numbers.
 pub fn read_element_map(path: impl AsRef<Path>) -> Result<Vec<u32>> {
-    read(path.as_ref(), |content| whole_numbers(&vector(content, true)?))
+    read(path.as_ref(), |content| whole_numbers(&vector(content, true, Part::Only)?))
 }
 
 /// Reads the pairs of elements that share a face. The file is their adjacency matrix in a form
@@ -154,9 +152,9 @@ pub fn read_graph(path: impl AsRef<Path>) -> Result<Vec<(u32, u32)>> {
     read(path.as_ref(), |content| {
         let table = match content {
             Content::Npz(_) | Content::Petsc(_) | Content::Matlab(_) | Content::Hypre(_) => {
-                return matrix(content, Shape::Square).map(edges);
+                return matrix(content, Shape::Square, Part::Only).map(edges);
             }
-            Content::Npy(file) => npy::read_table(file)?,
+            Content::Npy(file) => npy::read_table(file, Part::Only)?,
             Content::Text(file) => match text::normalised(file)? {
                 text if market::has_banner(&text) => return market::read_pattern(text).map(edges),
                 text => table::read(&text::decode(text)?, true)?,
@@ -186,6 +184,29 @@ enum Shape {
     Any,
 }
 
+/// What to read of each number.
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    /// All of it, and it must be real.
+    Only,
+    Real,
+    Imaginary,
+}
+
+impl Part {
+    /// This part of a complex number, given as the two. `subject` is what an error calls complex.
+    fn of<T>(self, [real, imaginary]: [T; 2], subject: &str) -> Parsed<T> {
+        match self {
+            Self::Only => Err(Fault {
+                is_complex: true,
+                ..Fault::new(format!("{subject} complex, but must be real"))
+            }),
+            Self::Real => Ok(real),
+            Self::Imaginary => Ok(imaginary),
+        }
+    }
+}
+
 /// Numbers in rows of equal length, one row after the other.
 struct Table {
     columns: usize,
@@ -208,7 +229,7 @@ impl Table {
 
 impl Fault {
     pub fn new(cause: String) -> Self {
-        Self { cause, is_resource_failure: false }
+        Self { cause, is_resource_failure: false, is_complex: false }
     }
 
     /// Names the part of the input where it was found.
@@ -231,32 +252,32 @@ fn read<T: Send>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T> + Send) -
     parallel::unspread(|| memory::guarded(entries, read))
 }
 
-fn matrix(content: Content, allowed: Shape) -> Parsed<CsrMatrix> {
+fn matrix(content: Content, allowed: Shape, part: Part) -> Parsed<CsrMatrix> {
     match content {
-        Content::Npz(file) => npz::read_matrix(file, allowed),
+        Content::Npz(file) => npz::read_matrix(file, allowed, part),
         Content::Npy(_) => {
             fault!("this is a dense NumPy array; save the matrix with scipy.sparse.save_npz")
         }
         Content::Petsc(bytes) => petsc::read_matrix(&bytes, allowed),
-        Content::Matlab(bytes) => matlab::read_matrix(&bytes, allowed),
+        Content::Matlab(bytes) => matlab::read_matrix(&bytes, allowed, part),
         Content::Hypre(first) => hypre::read_matrix(&first, allowed),
         Content::Text(file) => match text::normalised(file)? {
-            text if market::has_banner(&text) => market::read_matrix(text, allowed),
+            text if market::has_banner(&text) => market::read_matrix(text, allowed, part),
             text => triplets::read_matrix(text, allowed),
         },
     }
 }
 
 /// With `whole`, the numbers should be integers, so a comma is never a decimal comma.
-fn table(content: Content, whole: bool) -> Parsed<Table> {
+fn table(content: Content, whole: bool, part: Part) -> Parsed<Table> {
     let table = match content {
         Content::Npz(_) => fault!("this is an archive; save a vector with numpy.save, or as text"),
-        Content::Npy(file) => npy::read_table(file)?,
+        Content::Npy(file) => npy::read_table(file, part)?,
         Content::Petsc(bytes) => petsc::read_table(&bytes)?,
-        Content::Matlab(bytes) => matlab::read_table(&bytes)?,
+        Content::Matlab(bytes) => matlab::read_table(&bytes, part)?,
         Content::Hypre(first) => Table { columns: 1, values: hypre::read_vector(&first)? },
         Content::Text(file) => match text::normalised(file)? {
-            text if market::has_banner(&text) => market::read_table(text)?,
+            text if market::has_banner(&text) => market::read_table(text, part)?,
             text => table::read(&text::decode(text)?, whole)?,
         },
     };
@@ -266,11 +287,20 @@ fn table(content: Content, whole: bool) -> Parsed<Table> {
     Ok(table)
 }
 
-fn vector(content: Content, whole: bool) -> Parsed<Vec<f64>> {
+fn vectors(content: Content, part: Part) -> Parsed<Vec<Vec<f64>>> {
+    let Table { columns, values } = table(content, false, part)?;
+    let column = |k: usize| values[k..].iter().step_by(columns).copied().collect();
+    Ok(match columns * columns <= values.len() {
+        true => (0..columns).map(column).collect(),
+        false => values.chunks(columns).map(<[f64]>::to_vec).collect(),
+    })
+}
+
+fn vector(content: Content, whole: bool, part: Part) -> Parsed<Vec<f64>> {
     if let Content::Petsc(bytes) = content {
         return petsc::read_vector(&bytes);
     }
-    let Table { columns, values } = table(content, whole)?;
+    let Table { columns, values } = table(content, whole, part)?;
     let rows = values.len() / columns;
     if rows != 1 && columns != 1 {
         fault!("a vector has one row or one column, but this is {rows} x {columns}");

@@ -2,10 +2,11 @@
 
 use std::io::{self, BufReader, Cursor, Read, Write};
 
+use npyz::num_complex::{Complex32, Complex64};
 use npyz::{AutoSerialize, DType, Deserialize, NpyFile, Order, TypeChar, WriterBuilder};
 
 use super::content::Stream;
-use super::{Parsed, Table, check_count, fault};
+use super::{Parsed, Part, Table, check_count, fault};
 
 /// The entries of an array in row-major order.
 pub(super) struct Array<T> {
@@ -89,8 +90,12 @@ fn open<'a>(source: &'a mut dyn Read) -> Parsed<NpyFile<impl Read + 'a>> {
     }
 }
 
-/// Reads an array of real numbers of any type and byte order. `bytes` bounds the source's length.
-pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parsed<Array<T>> {
+/// Reads an array of numbers of any type and byte order. `bytes` bounds the source's length.
+pub(super) fn read<T: Entry>(
+    source: &mut dyn Read,
+    bytes: Option<u64>,
+    part: Part,
+) -> Parsed<Array<T>> {
     fn integer<S: Into<i128>, T: Entry>(value: S) -> Option<T> {
         T::from_integer(value.into())
     }
@@ -114,7 +119,13 @@ pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parse
         (TypeChar::Uint, 2) => entries(file, integer::<u16, T>),
         (TypeChar::Uint, 1) => entries(file, integer::<u8, T>),
         (TypeChar::Bool, 1) => entries(file, integer::<bool, T>),
-        (TypeChar::Complex, _) => fault!("the entries are complex, but must be real"),
+        (TypeChar::Complex, size @ (8 | 16)) => {
+            let part = part.of([0, 1], "the entries are")?;
+            match size {
+                8 => entries(file, |z: Complex32| T::from_float([z.re, z.im][part].into())),
+                _ => entries(file, |z: Complex64| T::from_float([z.re, z.im][part])),
+            }
+        }
         _ => fault!("the entries have the type {kind}, but must be integers, float32 or float64"),
     }?;
     let values =
@@ -123,9 +134,9 @@ pub(super) fn read<T: Entry>(source: &mut dyn Read, bytes: Option<u64>) -> Parse
 }
 
 /// Reads an array of one or two dimensions.
-pub(super) fn read_table(mut source: Stream) -> Parsed<Table> {
+pub(super) fn read_table(mut source: Stream, part: Part) -> Parsed<Table> {
     let bytes = source.length;
-    let Array { shape, values } = read(&mut source, bytes)?;
+    let Array { shape, values } = read(&mut source, bytes, part)?;
     // gzip compares its checksum only at the very end, so read that far.
     io::copy(&mut source, &mut io::sink())?;
     match shape[..] {

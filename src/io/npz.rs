@@ -8,13 +8,17 @@ use zip::result::ZipError;
 use super::content::check_expansion;
 use super::npy::{self, Array, Entry};
 use super::text::quoted;
-use super::{Fault, Parsed, Shape, check_filled, fault};
+use super::{Fault, Parsed, Part, Shape, check_filled, fault};
 use crate::CsrMatrix;
 
-pub(super) fn read_matrix(mut source: impl Read + Seek, allowed: Shape) -> Parsed<CsrMatrix> {
+pub(super) fn read_matrix(
+    mut source: impl Read + Seek,
+    allowed: Shape,
+    part: Part,
+) -> Parsed<CsrMatrix> {
     let packed = source.seek(SeekFrom::End(0))?;
     let mut archive = match ZipArchive::new(source) {
-        Ok(archive) => Archive(archive),
+        Ok(archive) => Archive(archive, part),
         Err(cause) => fault!("the archive is damaged or cut short: {cause}"),
     };
     let mut unpacked = 0u64;
@@ -71,7 +75,7 @@ pub(crate) fn write_matrix(file: &mut dyn io::Write, matrix: &CsrMatrix) -> io::
     Ok(())
 }
 
-struct Archive<R>(ZipArchive<R>);
+struct Archive<R>(ZipArchive<R>, Part);
 
 impl<R: Read + Seek> Archive<R> {
     fn compressed(&mut self, (rows, columns): (usize, usize)) -> Parsed<CsrMatrix> {
@@ -137,7 +141,8 @@ impl<R: Read + Seek> Archive<R> {
     }
 
     fn array<T: Entry>(&mut self, name: &str) -> Parsed<Array<T>> {
-        self.member(name, |member, bytes| npy::read(member, Some(bytes)))
+        let part = self.1;
+        self.member(name, |member, bytes| npy::read(member, Some(bytes), part))
     }
 
     fn member<T>(

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use tempfile::TempPath;
 
-use super::{market, npy, text};
+use super::{complex, market, npy, text};
 use crate::{Error, Result};
 
 /// A place to write to, checked before the work that makes the content.
@@ -54,8 +54,11 @@ impl OutputFile {
 #[derive(Debug)]
 pub struct VectorFile {
     file: OutputFile,
-    format: fn(&mut dyn Write, &[f64]) -> io::Result<()>,
+    /// For a real vector, and for the real form of a complex one.
+    formats: [Format; 2],
 }
+
+type Format = fn(&mut dyn Write, &[f64]) -> io::Result<()>;
 
 impl VectorFile {
     /// The format follows the extension: `.npy`, `.mtx` or `.txt`.
@@ -65,15 +68,17 @@ impl VectorFile {
     /// If the extension is another, or no file can be created there.
     pub fn new(path: impl Into<PathBuf>) -> Result<Self> {
         let path = path.into();
-        let format = match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
-            Some("npy") => |file: &mut dyn Write, vector: &[f64]| {
-                npy::write(file, &[vector.len()], vector.iter().copied())
-            },
-            Some("mtx") => market::write_vector,
-            Some("txt") => text::write_vector,
-            _ => return Err(unwritable(&path, "the extension must be .npy, .mtx or .txt")),
-        };
-        Ok(Self { file: OutputFile::new(path)?, format })
+        let formats: [Format; 2] =
+            match path.extension().unwrap_or_default().to_ascii_lowercase().to_str() {
+                Some("npy") => [
+                    |file, vector| npy::write(file, &[vector.len()], vector.iter().copied()),
+                    complex::write_npy,
+                ],
+                Some("mtx") => [market::write_vector, complex::write_market],
+                Some("txt") => [text::write_vector, complex::write_text],
+                _ => return Err(unwritable(&path, "the extension must be .npy, .mtx or .txt")),
+            };
+        Ok(Self { file: OutputFile::new(path)?, formats })
     }
 
     /// Writes the vector, as [`OutputFile::write`] does.
@@ -82,7 +87,13 @@ impl VectorFile {
     ///
     /// If the file cannot be written.
     pub fn write(&self, vector: &[f64]) -> Result<()> {
-        self.file.write(|file| (self.format)(file, vector))
+        self.file.write(|file| self.formats[0](file, vector))
+    }
+
+    /// Writes the complex vector that has this real form.
+    #[doc(hidden)]
+    pub fn write_complex(&self, vector: &[f64]) -> Result<()> {
+        self.file.write(|file| self.formats[1](file, vector))
     }
 }
 

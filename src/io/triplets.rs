@@ -7,7 +7,7 @@ use super::content::Stream;
 use super::lines::{Entry, Fields, Rules, Symmetry};
 use super::table::is_heading;
 use super::text::is_data;
-use super::{Parsed, Shape, check_filled, fault};
+use super::{Parsed, Part, Shape, check_filled, fault};
 use crate::matrix::MAX_ROWS;
 use crate::{CsrMatrix, parallel};
 
@@ -50,7 +50,7 @@ pub(super) fn entries(mut text: Stream, skipped: usize) -> Parsed<Vec<Vec<Entry>
     let mut headings = vec![0; lines.map(<[u8]>::len).sum()];
     text.read_exact(&mut headings)?;
     let (fields, symmetry, shape) = (Fields::Both, Symmetry::General, (MAX_ROWS + 1, MAX_ROWS + 1));
-    Rules { fields, symmetry, shape, base: 0, count: None }.read(text, skipped)
+    Rules { fields, part: Part::Only, symmetry, shape, base: 0, count: None }.read(text, skipped)
 }
 
 /// The matrix of entries whose indices run from `base` to the `last` row and column.

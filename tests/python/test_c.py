@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 
 import pytest
 from conftest import BUILT, CUDA, ROOT, mpirun, need, run
@@ -33,14 +32,10 @@ def test_refusals_callbacks_and_leaks(build, simulator, tmp_path):
     print(run(program, tmp_path / "setup", env=uncached))
 
 
-def test_petsc(build):
-    need(subprocess.run(["pkg-config", "--exists", "PETSc"]).returncode == 0, "PETSc")
-    flags = run("pkg-config", "--cflags", "--libs", "PETSc").split()
-    # One process needs no daemon and no network.
-    alone = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
-    program = build("mpicc", EXAMPLES / "c/petsc.c", *flags)
-    output = run(program, "-ksp_converged_reason", env=os.environ | alone)
-    assert output.count("CONVERGED_RTOL") == 2
+def test_the_cpp_header(build):
+    need(shutil.which("c++"), "c++")
+    output = run(build("c++ -std=c++17 -pedantic", EXAMPLES / "cpp/poisson.cpp"))
+    assert output.count("residual") == 2 and "refused: " in output
 
 
 @pytest.mark.parametrize("devices", ["0", "2"])

@@ -41,7 +41,7 @@ def solved(matrix, size, **parameters):
     [
         "poisson --cells 8",
         "poisson --cells 6 --degree 3",
-        "poisson --cells 6 --degree 3 --basis orthogonal",
+        "poisson --cells 10 --degree 2 --basis orthogonal",
         "poisson --cells 6 --degree 2 --flux ldg",
         "poisson --shape tri --cells 14 --degree 7",
         "convection-diffusion --shape quad --cells 24 --degree 2 --peclet 10",
@@ -98,10 +98,10 @@ def test_a_compressed_matrix_can_be_saved_and_updated(tmp_path):
             np.testing.assert_allclose(new @ x, rough(matrix.shape[0]), atol=1e-6)
 
 
-def test_the_gpu_reads_equal_panels_once(simulator, tmp_path):
-    line = "model poisson --shape quad --cells 20 --degree 4 --backend cuda --tol 1e-2 -v"
+def test_the_gpu_reads_equal_panels_once(simulator):
+    line = "model poisson --shape quad --cells 30 --degree 4 --backend cuda --tol 0.9 -v"
     done = subprocess.run([BUILT / "dgmg", *line.split()], capture_output=True, text=True)
-    counts = re.findall(r"reads (\d+) of 400 panels", done.stderr)
+    counts = re.findall(r"reads (\d+) of 900 panels", done.stderr)
     assert done.returncode == 0 and counts and max(map(int, counts)) < 100, done.stderr
 
 

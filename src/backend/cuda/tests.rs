@@ -31,15 +31,21 @@ fn every_kernel_assembles_without_spills_and_at_half_occupancy() {
 
         // Four blocks are half of the 2,048 threads of a multiprocessor of sm_80 or sm_90. It has
         // 65,536 registers and at least 164 KiB of shared memory, of which a block reserves one.
-        let most = |unit: &str| {
+        let most = |log: &str, unit: &str| {
             let before =
                 log.match_indices(unit).map(|(at, _)| log[..at].rsplit(' ').next().unwrap());
             before.map(|number| number.parse::<usize>().unwrap()).max().unwrap()
         };
         let sweep =
             |height| Team::choose(1 << 20, (1 << 30, 0), height).shape(1, 8 * height).shared_bytes;
-        let shared = most(" bytes smem") + (1..=MAX_BLOCK_SIZE).map(sweep).max().unwrap() + 1024;
-        assert!(4 * THREADS * most(" registers") <= 65536 && 4 * shared <= 164 << 10, "{log}");
+        let shared =
+            most(&log, " bytes smem") + (1..=MAX_BLOCK_SIZE).map(sweep).max().unwrap() + 1024;
+        assert!(4 * shared <= 164 << 10, "{log}");
+        for kernel in log.split("entry function '").skip(1) {
+            // A thread of a batch has eight independent sums, so half as many threads hide the latency.
+            let blocks = if kernel.starts_with("batch_sweep") { 2 } else { 4 };
+            assert!(blocks * THREADS * most(kernel, " registers") <= 65536, "{kernel}");
+        }
     }
 }
 

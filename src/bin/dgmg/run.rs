@@ -11,7 +11,7 @@ use serde::Serialize;
 use crate::progress::StatusLine;
 use crate::{NOT_CONVERGED, plot, print};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "Files and output")]
 pub struct Arguments {
     /// The initial guess (default: zero)
@@ -49,6 +49,8 @@ pub struct Arguments {
 pub struct Run {
     pub config: Config,
     pub load_setup: Option<PathBuf>,
+    /// Whether the system is the real form of a complex one, as which its vectors are read and written.
+    pub is_complex: bool,
     save_setup: Option<PathBuf>,
     x0: Option<PathBuf>,
     output: Option<VectorFile>,
@@ -77,6 +79,7 @@ impl Run {
             load_setup: arguments.load_setup,
             save_setup: arguments.save_setup,
             config,
+            is_complex: false,
             x0: arguments.x0,
             output: arguments.output.map(VectorFile::new).transpose()?,
             plot: output_file(arguments.plot, "svg")?,
@@ -91,7 +94,27 @@ impl Run {
     }
 
     pub fn initial_guess(&self, rows: usize) -> dgmg::Result<Vec<f64>> {
-        vector(&self.x0, rows, 0.0)
+        self.vector(&self.x0, rows, 0.0)
+    }
+
+    /// Reads the vector in a file. Without a file, every entry is `default`.
+    pub fn vector(
+        &self,
+        path: &Option<PathBuf>,
+        rows: usize,
+        default: f64,
+    ) -> dgmg::Result<Vec<f64>> {
+        let parts = 1 + usize::from(self.is_complex);
+        let Some(path) = path else { return Ok([default, 0.0][..parts].repeat(rows / parts)) };
+        let vector =
+            if self.is_complex { io::complex::read_vector(path) } else { io::read_vector(path) }?;
+        if vector.len() != rows {
+            let (path, length, rows) = (path.display(), vector.len() / parts, rows / parts);
+            return Err(dgmg::Error::Input(format!(
+                "{path}: the vector has {length} entries, but the matrix has {rows} rows"
+            )));
+        }
+        Ok(vector)
     }
 
     /// Solves, and writes the solution, the plot and the setup.
@@ -114,7 +137,7 @@ impl Run {
         }
         self.say(&report)?;
         if let Some(file) = &self.output {
-            file.write(x)?;
+            if self.is_complex { file.write_complex(x) } else { file.write(x) }?;
         }
         if let Some(file) = &self.plot {
             file.write(|file| plot::write(file, solver.summary(), &report))?;
@@ -139,19 +162,6 @@ impl Run {
         }
         Ok(if report.converged { ExitCode::SUCCESS } else { ExitCode::from(NOT_CONVERGED) })
     }
-}
-
-/// Reads the vector in a file. Without a file, every entry is `default`.
-pub fn vector(path: &Option<PathBuf>, rows: usize, default: f64) -> dgmg::Result<Vec<f64>> {
-    let Some(path) = path else { return Ok(vec![default; rows]) };
-    let vector = io::read_vector(path)?;
-    if vector.len() != rows {
-        let (path, length) = (path.display(), vector.len());
-        return Err(dgmg::Error::Input(format!(
-            "{path}: the vector has {length} entries, but the matrix has {rows} rows"
-        )));
-    }
-    Ok(vector)
 }
 
 /// Prepares an output file, whose name must have this extension.

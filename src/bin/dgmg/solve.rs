@@ -57,14 +57,13 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
-    let elements = arguments.elements()?;
-    let run = Run::start(arguments.run, driver)?;
+    let mut run = Run::start(arguments.run.clone(), driver)?;
     log::info!("reading {}", arguments.matrix.display());
-    let matrix = run.config.on_threads(|| match arguments.triangle {
-        Some(triangle) => io::read_triangle(&arguments.matrix, triangle),
-        None => io::read_matrix(&arguments.matrix),
-    })?;
-    let b = run::vector(&arguments.rhs, matrix.rows(), 1.0)?;
+    let read = || io::complex::read_matrix(&arguments.matrix, arguments.triangle);
+    let (matrix, is_complex) = run.config.on_threads(read)?;
+    run.is_complex = is_complex;
+    let elements = arguments.elements(is_complex)?;
+    let b = run.vector(&arguments.rhs, matrix.rows(), 1.0)?;
     let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
@@ -74,15 +73,26 @@ pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode>
 }
 
 impl Arguments {
-    fn elements(&self) -> dgmg::Result<Elements> {
+    fn elements(&self, is_complex: bool) -> dgmg::Result<Elements> {
+        let parts = 1 + usize::from(is_complex);
+        let space = |path: &PathBuf| {
+            if is_complex { io::complex::read_space(path) } else { io::read_vectors(path) }
+        };
         let mut elements = match (self.block_size, &self.blocks, &self.element_map) {
-            (Some(size), ..) => Elements::uniform(size),
-            (_, Some(path), _) => Elements::with_sizes(io::read_block_sizes(path)?),
-            (.., Some(path)) => Elements::from_map(io::read_element_map(path)?),
+            (Some(size), ..) => Elements::uniform(size.saturating_mul(parts)),
+            (_, Some(path), _) => Elements::with_sizes(Vec::from_iter(
+                io::read_block_sizes(path)?.into_iter().map(|size| parts * size),
+            )),
+            (.., Some(path)) => {
+                let repeated = |element| std::iter::repeat_n(element, parts);
+                Elements::from_map(Vec::from_iter(
+                    io::read_element_map(path)?.into_iter().flat_map(repeated),
+                ))
+            }
             _ => Elements::detect(),
         };
         if let Some(path) = &self.null_space {
-            elements = elements.null_space(io::read_vectors(path)?);
+            elements = elements.null_space(space(path)?);
         }
         if let Some(path) = &self.graph {
             elements = elements.graph(io::read_graph(path)?);
@@ -94,7 +104,7 @@ impl Arguments {
             elements = elements.coordinates(io::read_vectors(path)?);
         }
         if let Some(path) = &self.near_null {
-            elements = elements.near_null(io::read_vectors(path)?);
+            elements = elements.near_null(space(path)?);
         }
         if let Some(path) = self.coarse_operator.get(self.prolongation.len()) {
             let path = path.display();

@@ -4,17 +4,24 @@ use faer::Mat;
 use faer::linalg::solvers::DenseSolveCore;
 use glam::DVec3;
 
-use super::polynomials::{jacobi, lobatto, quadrature};
 use crate::gallery::dual::Dual;
 use crate::gallery::mesh::Shape;
+use crate::gallery::polynomials::{lobatto, orthogonal, quadrature};
 
-/// The polynomials on quadrilaterals and hexahedra. Simplices always take the total degree.
+/// The polynomials on quadrilaterals, hexahedra and prisms. Other shapes always take the total degree.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Polynomials {
     /// Up to the degree in each coordinate
     Tensor,
     /// Up to the degree in all coordinates together
     Total,
+}
+
+impl Polynomials {
+    /// Those that a shape takes if these are asked for.
+    pub(super) fn on(self, shape: Shape) -> Self {
+        if shape == Shape::Pyramid { Self::Total } else { self }
+    }
 }
 
 /// The basis of each element.
@@ -44,7 +51,7 @@ pub struct Basis {
 
 impl Basis {
     pub fn new(shape: Shape, degree: usize, polynomials: Polynomials, kind: BasisKind) -> Self {
-        let mut modes = shape.lattice(degree);
+        let (mut modes, polynomials) = (shape.lattice(degree), polynomials.on(shape));
         modes.retain(|mode| {
             polynomials == Polynomials::Tensor || mode.iter().sum::<usize>() <= degree
         });
@@ -55,7 +62,7 @@ impl Basis {
                 basis.tabulate(&basis.nodes(degree, polynomials)).values.partial_piv_lu().inverse()
             }
             BasisKind::Orthogonal => {
-                let rule = quadrature(shape.dimension(), shape.is_simplex(), degree + 2);
+                let rule = quadrature(shape, shape.dimension(), degree + 2);
                 let (points, weights): (Vec<_>, Vec<_>) = rule.into_iter().unzip();
                 let (values, volume) =
                     (basis.tabulate(&points).values, weights.iter().sum::<f64>());
@@ -76,7 +83,9 @@ impl Basis {
     pub fn tabulate(&self, points: &[DVec3]) -> Tabulation {
         let all: Vec<Dual> = points
             .iter()
-            .flat_map(|&point| self.modes.iter().map(move |mode| self.orthogonal(mode, point)))
+            .flat_map(|&point| {
+                self.modes.iter().map(move |mode| orthogonal(self.shape, mode, point))
+            })
             .collect();
         let table = |part: &dyn Fn(Dual) -> f64| {
             Mat::from_fn(points.len(), self.size(), |point, mode| {
@@ -88,28 +97,19 @@ impl Basis {
         Tabulation { values: table(&|dual| dual.value), derivatives: derivatives.collect() }
     }
 
-    /// A product of Legendre polynomials on a cube, and Dubiner's polynomial on a simplex.
-    fn orthogonal(&self, mode: &[usize; 3], point: DVec3) -> Dual {
-        let (coordinates, simplex) = (Dual::coordinates(point), self.shape.is_simplex());
-        let (mut product, mut length) = (Dual::ONE, Dual::ONE);
-        for axis in (0..self.shape.dimension()).rev() {
-            let alpha = if simplex { 2 * mode[..axis].iter().sum::<usize>() + axis } else { 0 };
-            product = product * jacobi(mode[axis], alpha, coordinates[axis] * 2.0 - length, length);
-            if simplex {
-                length = length - coordinates[axis];
-            }
-        }
-        product
-    }
-
     /// The interpolation points of the nodal basis, one for each mode.
     fn nodes(&self, degree: usize, polynomials: Polynomials) -> Vec<DVec3> {
         let mut line = lobatto(degree);
-        if self.shape.is_simplex() {
-            // Barycentric coordinates come from the Lobatto points, so each edge has those points.
-            let node = |mode: &[usize; 3]| {
+        if self.shape != Shape::cube(self.shape.dimension()) {
+            // Barycentric coordinates come from the Lobatto points, so each edge has those points. A total
+            // degree takes the nodes of the simplex, which lies within every shape.
+            let on_simplex = |mode: [usize; 3]| {
                 let point = DVec3::from_array(mode.map(|k| line[k]));
                 point / (point.element_sum() + line[degree - mode.iter().sum::<usize>()])
+            };
+            let node = |&[i, j, k]: &[usize; 3]| match (self.shape, polynomials) {
+                (Shape::Prism, Polynomials::Tensor) => on_simplex([i, j, 0]).with_z(line[k]),
+                _ => on_simplex([i, j, k]),
             };
             return self.modes.iter().map(node).collect();
         }

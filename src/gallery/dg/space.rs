@@ -5,11 +5,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::basis::{Basis, BasisKind, Polynomials, Tabulation};
-use super::polynomials::quadrature;
 use crate::Result;
 use crate::gallery::dual::Dual;
 use crate::gallery::equation::{Condition, Equation};
 use crate::gallery::mesh::{Cell, Link, Mesh, Shape};
+use crate::gallery::polynomials::quadrature;
 use crate::matrix::{CsrMatrix, Partition};
 use crate::parallel;
 use arrayvec::ArrayVec;
@@ -39,6 +39,8 @@ pub struct Rule {
     /// On a face, its outward normal times its area for each unit of the weights.
     area: Option<DVec3>,
     hats: Vec<ArrayVec<Dual, 8>>,
+    /// For each of the mesh's interpolations on this shape, the functions of its nodes at each point.
+    curves: Vec<Vec<Vec<Dual>>>,
     basis: Tabulation,
 }
 
@@ -95,12 +97,14 @@ impl Space {
                 space.quadrature_rule(*shape, corners, integrated)
             });
         };
-        for (cell, links) in space.mesh.cells.iter().zip(space.mesh.links.iter()) {
+        for (number, (cell, links)) in
+            space.mesh.cells.iter().zip(space.mesh.links.iter()).enumerate()
+        {
             add((cell.shape, Corners::new()));
             for (face, link) in links.iter().enumerate() {
-                add(seen_from(cell, cell, face));
+                add(space.seen_from(number, number, face));
                 if let Link::Neighbour(other) = *link {
-                    add(seen_from(&space.mesh.cells[other as usize], cell, face));
+                    add(space.seen_from(other as usize, number, face));
                 }
             }
         }
@@ -121,8 +125,18 @@ impl Space {
 
     /// The basis of cell `of` at the points of a face of `cell`, which it shares.
     pub fn trace(&self, of: usize, cell: usize, face: usize) -> Samples<'_> {
-        let of = &self.mesh.cells[of];
-        self.sample(of, &self.rules[&seen_from(of, &self.mesh.cells[cell], face)])
+        self.sample(&self.mesh.cells[of], &self.rules[&self.seen_from(of, cell, face)])
+    }
+
+    /// A face of `cell`, by the numbers that its corners have in the cell `of`.
+    fn seen_from(&self, of: usize, cell: usize, face: usize) -> (Shape, Corners) {
+        let Cell { shape, vertices, .. } = &self.mesh.cells[of];
+        if of == cell {
+            return (*shape, shape.faces()[face].iter().copied().collect());
+        }
+        let local = |vertex| vertices.iter().position(|&other| other == vertex);
+        let local = |vertex| local(vertex).expect("the cells share the face") as u8;
+        (*shape, self.mesh.vertices_beyond(cell, face).into_iter().map(local).collect())
     }
 
     /// The coefficients of the hat function of each vertex of a cell, by columns. Where the space
@@ -139,7 +153,17 @@ impl Space {
     pub fn rule(&self, shape: Shape, points: Vec<(DVec3, f64)>) -> Rule {
         let (points, weights): (Vec<_>, Vec<_>) = points.into_iter().unzip();
         let hats = points.iter().map(|&point| shape.hats(point).collect()).collect();
-        Rule { weights, area: None, hats, basis: self.bases[&shape].tabulate(&points) }
+        let curves = self.mesh.interpolations.iter().map(|each| match each.shape == shape {
+            true => points.iter().map(|&point| each.at(point)).collect(),
+            false => Vec::new(),
+        });
+        Rule {
+            weights,
+            area: None,
+            hats,
+            curves: curves.collect(),
+            basis: self.bases[&shape].tabulate(&points),
+        }
     }
 
     pub fn sample<'a>(&self, cell: &Cell, rule: &'a Rule) -> Samples<'a> {
@@ -151,8 +175,14 @@ impl Space {
             inverse_jacobians: Vec::with_capacity(count),
             basis: Cow::Borrowed(&rule.basis),
         };
-        for (hats, weight) in rule.hats.iter().zip(&rule.weights) {
-            let (point, jacobian) = self.mesh.map_by(cell, hats.iter().copied());
+        for (q, weight) in rule.weights.iter().enumerate() {
+            let (point, jacobian) = match &cell.curve {
+                None => self.mesh.map_by(cell, rule.hats[q].iter().copied()),
+                Some(curve) => {
+                    let functions = rule.curves[curve.interpolation][q].iter().copied();
+                    self.mesh.interpolate(&curve.nodes, functions)
+                }
+            };
             let (inverse, mut measure) = (jacobian.inverse(), jacobian.determinant().abs());
             if let Some(area) = rule.area {
                 // Nanson's formula. It points outward whichever way round the cell is.
@@ -164,14 +194,14 @@ impl Space {
             samples.weights.push(weight * measure);
             samples.inverse_jacobians.push(inverse);
         }
-        if self.polynomials == Polynomials::Total && !cell.shape.is_simplex() {
+        if self.polynomials.on(cell.shape) == Polynomials::Total && !cell.shape.is_simplex() {
             self.straighten(cell, &mut samples);
         }
         samples
     }
 
     /// Under a multilinear map, polynomials of a total degree are no longer polynomials, and lose
-    /// their order. So on a distorted cube the basis follows the nearest affine map.
+    /// their order. So on a distorted cell the basis follows the nearest affine map.
     fn straighten(&self, cell: &Cell, samples: &mut Samples) {
         /// A map whose Jacobian varies by less than this is affine but for round-off.
         const AFFINE: f64 = 1e-12;
@@ -188,24 +218,18 @@ impl Space {
 
     /// A rule exact for the product of two functions of this degree, with a point to spare for the data.
     fn quadrature_rule(&self, shape: Shape, corners: &[u8], degree: usize) -> Rule {
-        let points = |dimension| quadrature(dimension, shape.is_simplex(), degree + 2);
         let corner = |k: usize| corners.get(k).map(|&vertex| shape.vertex(vertex as usize));
         let (Some(origin), Some(next)) = (corner(0), corner(1)) else {
-            return self.rule(shape, points(shape.dimension()));
+            return self.rule(shape, quadrature(shape, shape.dimension(), degree + 2));
         };
         let (u, v) = (next - origin, corner(2).map_or(DVec3::Z, |third| third - origin));
         let on_face = |(point, weight): (DVec3, f64)| (origin + point.x * u + point.y * v, weight);
         let area = u.cross(v) * u.cross(v).dot(origin - shape.centre()).signum();
-        let points = points(shape.dimension() - 1).into_iter().map(on_face).collect();
+        let face = if corners.len() == 3 { Shape::Triangle } else { Shape::Quadrilateral };
+        let points =
+            quadrature(face, shape.dimension() - 1, degree + 2).into_iter().map(on_face).collect();
         Rule { area: Some(area), ..self.rule(shape, points) }
     }
-}
-
-/// A face of `cell`, by the numbers that its corners have in the cell `of`.
-fn seen_from(of: &Cell, cell: &Cell, face: usize) -> (Shape, Corners) {
-    let local = |vertex| of.vertices.iter().position(|&other| other == vertex);
-    let local = |vertex| local(vertex).expect("the cells share the face") as u8;
-    (of.shape, cell.face_vertices(face).map(local).collect())
 }
 
 impl Samples<'_> {

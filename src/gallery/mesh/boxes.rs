@@ -22,7 +22,7 @@ impl Mesh {
         let number = |&[i, j, k]: &[usize; 3]| (i + (count + 1) * (j + (count + 1) * k)) as u32;
         let cell = |(tag, corners): (u64, Vec<_>)| {
             let vertices = corners.iter().map(number).collect();
-            Cell { shape, vertices, tag }
+            Cell { shape, vertices, curve: None, tag }
         };
         let cells = (0..).zip(shape.tiling(count)).map(cell).collect();
         let mut mesh = Self::new(vertices, cells, Vec::new(), Vec::new())?;

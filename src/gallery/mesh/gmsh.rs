@@ -6,8 +6,11 @@ use std::path::Path;
 use arrayvec::ArrayVec;
 use glam::DVec3;
 
+use super::curved::{Curve, Interpolation};
+use super::kinds::Kind;
+use super::periodic::Copies;
 use super::scanner::{Binary, Scanner};
-use super::{Cell, Group, Mesh, Shape, face_key};
+use super::{Cell, Group, Mesh, face_key};
 use crate::io::content::open;
 use crate::io::text::{normalised, quoted};
 use crate::io::{Fault, Parsed, fault};
@@ -53,65 +56,24 @@ struct Contents {
     node_numbers: HashMap<u64, u32>,
     nodes: Vec<DVec3>,
     elements: Vec<Element>,
+    /// For each periodic entity, its dimension, and each of its nodes with the one that it copies.
+    periodic: Vec<(usize, Vec<(u64, u64)>)>,
 }
 
 struct Element {
     tag: u64,
-    kind: Kind,
-    nodes: ArrayVec<u64, 8>,
+    kind: &'static Kind,
+    nodes: Vec<u64>,
     groups: Vec<u32>,
 }
 
-#[derive(Clone, Copy)]
-enum Kind {
-    Point,
-    Line,
-    Cell(Shape),
-}
-
-impl Kind {
-    fn parse(file: &mut Scanner) -> Parsed<Self> {
-        let number = file.int()?;
-        let name = match number {
-            15 => return Ok(Self::Point),
-            1 => return Ok(Self::Line),
-            2 => return Ok(Self::Cell(Shape::Triangle)),
-            3 => return Ok(Self::Cell(Shape::Quadrilateral)),
-            4 => return Ok(Self::Cell(Shape::Tetrahedron)),
-            5 => return Ok(Self::Cell(Shape::Hexahedron)),
-            6 => "prism",
-            7 => "pyramid",
-            8 => "second-order line",
-            9 => "second-order triangle",
-            10 | 16 => "second-order quadrilateral",
-            11 => "second-order tetrahedron",
-            12 | 17 => "second-order hexahedron",
-            13 | 18 => "second-order prism",
-            14 | 19 => "second-order pyramid",
-            20..=25 => "high-order triangle",
-            26..=28 | 62..=66 => "high-order line",
-            29..=33 => "high-order tetrahedron",
-            _ => "high-order or unknown element",
-        };
-        Err(file.fault(format!(
-            "element type {number} ({name}) is not supported; use first-order triangles, quadrilaterals, tetrahedra and hexahedra"
-        )))
-    }
-
-    fn dimension(self) -> usize {
-        match self {
-            Self::Point => 0,
-            Self::Line => 1,
-            Self::Cell(shape) => shape.dimension(),
-        }
-    }
-
-    fn node_count(self) -> usize {
-        match self {
-            Self::Cell(shape) => shape.vertex_count(),
-            _ => self.dimension() + 1,
-        }
-    }
+fn parse_kind(file: &mut Scanner) -> Parsed<&'static Kind> {
+    let number = file.int()?;
+    Kind::of(number).ok_or_else(|| {
+        file.fault(format!(
+            "element type {number} is not supported; use triangles, quadrilaterals, tetrahedra, hexahedra, prisms and pyramids"
+        ))
+    })
 }
 
 impl Contents {
@@ -132,10 +94,8 @@ impl Contents {
                 ("Entities", _) => contents.parse_entities(file)?,
                 ("Nodes", _) => contents.parse_nodes_4(file)?,
                 ("Elements", _) => contents.parse_elements_4(file)?,
-                ("Periodic", _) => fault!(
-                    "the mesh is periodic, and the models have no periodic conditions; remove its \
-                     $Periodic section to treat those faces as boundaries"
-                ),
+                ("Periodic", Some(2)) => contents.parse_periodic_2(file)?,
+                ("Periodic", _) => contents.parse_periodic_4(file)?,
                 ("PartitionedEntities", _) => fault!("the mesh is partitioned; save it whole"),
                 _ => file.skip_to(&end)?,
             }
@@ -184,7 +144,7 @@ impl Contents {
         while left > 0 {
             // Binary files give the type once for a run of elements, and text files after each tag.
             let first_tag = if file.binary.is_none() { Some(file.natural()?) } else { None };
-            let kind = Kind::parse(file)?;
+            let kind = parse_kind(file)?;
             let count = if first_tag.is_none() { file.natural()? } else { 1 };
             let labels = file.natural()?;
             for _ in 0..count {
@@ -192,8 +152,7 @@ impl Contents {
                 let labels = repeat(labels, || file.int())?;
                 let group = labels.first().map(|label| label.unsigned_abs());
                 let groups = group.into_iter().filter(|&group| group != 0).collect();
-                let nodes =
-                    (0..kind.node_count()).map(|_| file.natural()).collect::<Parsed<_>>()?;
+                let nodes = (0..kind.nodes.len()).map(|_| file.natural()).collect::<Parsed<_>>()?;
                 self.elements.push(Element { tag, kind, nodes, groups });
             }
             left = left.saturating_sub(count);
@@ -231,13 +190,39 @@ impl Contents {
     fn parse_elements_4(&mut self, file: &mut Scanner) -> Parsed<()> {
         for _ in 0..repeat(4, || file.size())?[0] {
             let entity = (file.natural()? as usize, file.int()?);
-            let kind = Kind::parse(file)?;
+            let kind = parse_kind(file)?;
             for _ in 0..file.size()? {
                 let tag = file.size()?;
-                let nodes = (0..kind.node_count()).map(|_| file.size()).collect::<Parsed<_>>()?;
+                let nodes = (0..kind.nodes.len()).map(|_| file.size()).collect::<Parsed<_>>()?;
                 let groups = self.entities.get(&entity).cloned().unwrap_or_default();
                 self.elements.push(Element { tag, kind, nodes, groups });
             }
+        }
+        Ok(())
+    }
+
+    /// This section is text even in a binary file.
+    fn parse_periodic_2(&mut self, file: &mut Scanner) -> Parsed<()> {
+        let binary = file.binary.take();
+        for _ in 0..file.count_line()? {
+            let dimension = repeat(3, || file.int())?[0] as usize;
+            let mut line = file.line().unwrap_or_default();
+            if line.starts_with("Affine") {
+                line = file.line().unwrap_or_default();
+            }
+            let count = line.parse().map_err(|_| file.unexpected("a count", &line))?;
+            self.periodic.push((dimension, repeat(count, || Ok((file.size()?, file.size()?)))?));
+        }
+        file.binary = binary;
+        Ok(())
+    }
+
+    fn parse_periodic_4(&mut self, file: &mut Scanner) -> Parsed<()> {
+        for _ in 0..file.size()? {
+            let (dimension, affine) = (repeat(3, || file.int())?[0] as usize, file.size()?);
+            skip_reals(file, affine)?;
+            self.periodic
+                .push((dimension, repeat(file.size()?, || Ok((file.size()?, file.size()?)))?));
         }
         Ok(())
     }
@@ -256,37 +241,49 @@ impl Contents {
 
     fn into_mesh(mut self) -> Parsed<Mesh> {
         let dimension =
-            self.elements.iter().map(|element| element.kind.dimension()).max().unwrap_or(0);
+            self.elements.iter().map(|element| element.kind.dimension).max().unwrap_or(0);
         if dimension < 2 {
             fault!(
                 "there are no surface or volume elements; with physical groups, Gmsh saves only their members"
             );
         }
         let (mut cells, mut known) = (Vec::new(), HashMap::new());
+        let (mut interpolations, mut interpolation_of) = (Vec::new(), HashMap::new());
         let (mut cell_groups, mut face_groups) = (BTreeMap::new(), BTreeMap::new());
         for element in &self.elements {
             let number = |tag| match self.node_numbers.get(tag) {
                 Some(&number) => Ok(number),
                 None => fault!("element {} has the node {tag}, which is not defined", element.tag),
             };
+            let (kind, nodes) =
+                (element.kind, element.nodes.iter().map(number).collect::<Parsed<Vec<_>>>()?);
             let mut vertices: ArrayVec<u32, 8> =
-                element.nodes.iter().map(number).collect::<Parsed<_>>()?;
-            match element.kind {
-                Kind::Cell(shape) if shape.dimension() == dimension => {
-                    if !shape.is_simplex() {
-                        // Gmsh goes round each square, but our vertices are in lexicographic order.
-                        vertices.chunks_mut(4).for_each(|square| square.swap(2, 3));
-                    }
+                nodes[..kind.vertex_count()].iter().copied().collect();
+            match kind.shape {
+                Some(shape) if kind.dimension == dimension => {
+                    shape.go_round(&mut vertices);
+                    let curve = (kind.order > 1).then(|| {
+                        let interpolation =
+                            *interpolation_of.entry(kind.number).or_insert_with(|| {
+                                interpolations.push(Interpolation::new(
+                                    shape,
+                                    kind.order,
+                                    &kind.nodes,
+                                ));
+                                interpolations.len() - 1
+                            });
+                        Box::new(Curve { interpolation, nodes })
+                    });
                     // Version 2.2 lists an element once for each of its groups.
                     let mut key = vertices.clone();
                     key.sort_unstable();
                     let cell = *known.entry(key).or_insert_with(|| {
-                        cells.push(Cell { shape, vertices, tag: element.tag });
+                        cells.push(Cell { shape, vertices, curve, tag: element.tag });
                         cells.len() as u32 - 1
                     });
                     join(&mut cell_groups, &element.groups, cell);
                 }
-                kind if kind.dimension() == dimension - 1 => {
+                _ if kind.dimension == dimension - 1 => {
                     join(&mut face_groups, &element.groups, face_key(vertices))
                 }
                 _ => {}
@@ -297,7 +294,16 @@ impl Contents {
         }
         let (cell_groups, face_groups) =
             (self.named(dimension, cell_groups), self.named(dimension - 1, face_groups));
-        Ok(Mesh::new(self.nodes, cells, cell_groups, face_groups)?)
+        // Gmsh also lists nodes that it does not save, as they belong to no physical group.
+        let number = |tag| self.node_numbers.get(tag).copied();
+        let pieces = self.periodic.iter().filter(|piece| piece.0 == dimension - 1);
+        let copies: Vec<Copies> = pieces
+            .map(|(_, pairs)| pairs.iter().filter_map(|(a, b)| number(a).zip(number(b))).collect())
+            .collect();
+        let mut mesh = Mesh::new(self.nodes, cells, cell_groups, face_groups)?;
+        mesh.bend(interpolations)?;
+        mesh.join(&copies)?;
+        Ok(mesh)
     }
 
     fn named<M>(&self, dimension: usize, groups: BTreeMap<u32, Vec<M>>) -> Vec<Group<M>> {

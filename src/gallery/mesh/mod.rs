@@ -1,20 +1,25 @@
-//! Conforming meshes of straight-sided cells, with named groups of cells and of boundary faces.
+//! Conforming meshes with named groups of cells and of boundary faces.
 
 mod boxes;
+mod curved;
 mod gmsh;
+mod kinds;
+mod periodic;
 mod refine;
 mod scanner;
 mod shape;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrayvec::ArrayVec;
 use glam::{DMat3, DVec3};
 use rayon::prelude::*;
 
+use self::curved::{Curve, Interpolation};
 pub use self::refine::Parents;
 pub use self::shape::Shape;
 use super::dual::Dual;
+use super::polynomials::quadrature;
 use crate::error::refuse;
 use crate::matrix::Jagged;
 use crate::parallel;
@@ -27,6 +32,12 @@ pub struct Mesh {
     pub links: Jagged<Link>,
     /// The cell and the face of each boundary face.
     pub boundary: Vec<(u32, u8)>,
+    /// One for each type of curved cell.
+    pub interpolations: Vec<Interpolation>,
+    /// The shift between each pair of periodic faces.
+    pub periods: Vec<DVec3>,
+    /// For the cell and the face of each periodic face, the vertices of its copy.
+    periodic: HashMap<(u32, u8), ArrayVec<u32, 4>>,
     cell_groups: Vec<Group>,
     boundary_groups: Vec<Group>,
 }
@@ -34,6 +45,8 @@ pub struct Mesh {
 pub struct Cell {
     pub shape: Shape,
     pub vertices: ArrayVec<u32, 8>,
+    /// Only a DG space follows it. All else takes the cell for straight-sided.
+    pub curve: Option<Box<Curve>>,
     /// The number by which the user knows it.
     pub tag: u64,
 }
@@ -114,7 +127,18 @@ impl Mesh {
         };
         let boundary_groups =
             face_groups.into_iter().map(locate).filter(|group| !group.members.is_empty()).collect();
-        let mesh = Self { vertices, cells, links, boundary, cell_groups, boundary_groups };
+        let (interpolations, periods, periodic) = Default::default();
+        let mesh = Self {
+            vertices,
+            cells,
+            links,
+            boundary,
+            interpolations,
+            periods,
+            periodic,
+            cell_groups,
+            boundary_groups,
+        };
         match parallel::find_first(mesh.cells.len(), |cell| {
             Some(&mesh.cells[cell]).filter(|cell| !mesh.is_proper(cell))
         }) {
@@ -139,16 +163,25 @@ impl Mesh {
     /// The image of a point of the reference cell, and the Jacobian there, from the values of the
     /// vertices' hat functions at that point.
     pub fn map_by(&self, cell: &Cell, hats: impl IntoIterator<Item = Dual>) -> (DVec3, DMat3) {
+        self.interpolate(&cell.vertices, hats)
+    }
+
+    /// The same from the values of the functions of any nodes.
+    pub fn interpolate(
+        &self,
+        nodes: &[u32],
+        functions: impl IntoIterator<Item = Dual>,
+    ) -> (DVec3, DMat3) {
         let (mut point, mut jacobian) = (DVec3::ZERO, DMat3::ZERO);
         // Relative to a vertex, so that a mesh far from the origin loses no digits.
-        let origin = self.vertices[cell.vertices[0] as usize];
-        for (&vertex, Dual { value, gradient }) in cell.vertices.iter().zip(hats) {
+        let origin = self.vertices[nodes[0] as usize];
+        for (&vertex, Dual { value, gradient }) in nodes.iter().zip(functions) {
             let vertex = self.vertices[vertex as usize] - origin;
             point += value * vertex;
             jacobian +=
                 DMat3::from_cols(gradient.x * vertex, gradient.y * vertex, gradient.z * vertex);
         }
-        if cell.shape.dimension() == 2 {
+        if self.dimension() == 2 {
             jacobian.z_axis = DVec3::Z;
         }
         (origin + point, jacobian)
@@ -204,6 +237,31 @@ impl Mesh {
     /// The boundary faces of the group with this name or number.
     pub fn boundary_group(&self, name: &str) -> crate::Result<&[u32]> {
         find_group(&self.boundary_groups, name, "boundary faces")
+    }
+
+    /// Takes the interpolations of the curved cells, and checks that none of those folds over.
+    fn bend(&mut self, interpolations: Vec<Interpolation>) -> crate::Result<()> {
+        let tabulate = |each: &Interpolation| {
+            let points = quadrature(each.shape, each.shape.dimension(), 3);
+            Vec::from_iter(points.into_iter().map(|(point, _)| each.at(point)))
+        };
+        let tables = Vec::from_iter(interpolations.iter().map(tabulate));
+        let folded = parallel::find_first(self.cells.len(), |cell| {
+            let (cell, curve) = (&self.cells[cell], self.cells[cell].curve.as_ref()?);
+            let straight = self.map(cell, cell.shape.centre()).1.determinant();
+            let agrees = |functions: &Vec<Dual>| {
+                straight * self.interpolate(&curve.nodes, functions.iter().copied()).1.determinant()
+                    > 0.0
+            };
+            (!tables[curve.interpolation].iter().all(agrees)).then_some(cell.tag)
+        });
+        if let Some(tag) = folded {
+            refuse!(
+                "the curved element {tag} folds over itself; Gmsh's Mesh.HighOrderOptimize may mend it"
+            );
+        }
+        self.interpolations = interpolations;
+        Ok(())
     }
 
     /// Whether the Jacobian has one sign at all vertices. Either will do: cells may be clockwise.

@@ -41,8 +41,9 @@ impl Mesh {
     /// the distance one from the origin.
     pub fn refined(&self, curved: &[u32]) -> Result<(Self, Vec<Parents>)> {
         require!(
-            self.cells.iter().all(|cell| cell.shape.is_simplex()),
-            "--refine needs a mesh of triangles or tetrahedra"
+            self.cells.iter().all(|cell| cell.shape.is_simplex() && cell.curve.is_none())
+                && self.periods.is_empty(),
+            "--refine needs a mesh of triangles or tetrahedra that is neither curved nor periodic"
         );
         let (pieces, of_face) =
             if self.dimension() == 2 { (QUARTERS, HALVES) } else { (EIGHTHS, QUARTERS) };
@@ -59,6 +60,7 @@ impl Mesh {
             let corners = self.with_shortest_diagonal(cell);
             cells.extend(pieces.iter().map(|piece| Cell {
                 vertices: piece.iter().map(|&pair| number(&corners, pair)).collect(),
+                curve: None,
                 ..*cell
             }));
         }

@@ -353,9 +353,9 @@ impl Matrix {
         let (values, blocks) =
             (self.values.get(first..indices.starts[rows.end]), pattern.stretches(block_row));
         for (i, row) in rows.enumerate() {
-            let (values, panel) = (&values[indices.starts[row] - first..], &mut panel[i..]);
+            let values = &values[indices.starts[row] - first..];
             for_each_in_panel(&blocks, &indices[row], values, |column, value| {
-                panel[column * height] = value
+                panel[column * height + i] = value
             });
         }
     }

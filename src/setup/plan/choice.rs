@@ -1,7 +1,7 @@
 //! Which method to start with, and in which order to take the elements.
 
 use super::fallbacks::Candidate;
-use super::methods::{is_asa_in_f32, is_lean};
+use super::methods::is_lean;
 use super::schemes::{self, Chosen, Trial};
 use super::{COARSEST_ROWS, costs};
 use crate::error::refuse;
@@ -93,10 +93,6 @@ impl<'a> Choice<'a> {
             _ => &[Asa, Direct],
         };
         choice.candidates.extend(stronger.iter().copied().map(Candidate::of));
-        if is_asa_in_f32(config, analysis.symmetric) {
-            let scheme = Some(Scheme { is_double: true, ..Scheme::default() });
-            choice.candidates.push(Candidate { scheme, ..Candidate::of(Asa) });
-        }
         // With constraints, even a sound cycle is slow, and the whole system is the last thing to try.
         if analysis.reduction().is_some() {
             choice.candidates[1..]

@@ -1,8 +1,7 @@
 //! A model of the time and the memory that each scheme takes, from the sizes of the matrix alone.
 //!
 //! Times are in seconds of a two-core CPU, but only their ratios matter. The model is the same on
-//! every CPU and GPU, so that the choice does not depend on the machine. Only blocks that repeat count
-//! for less on a CPU, whose setup finds them.
+//! every CPU and GPU, so that the choice, and with it the result, does not depend on the machine.
 
 use crate::matrix::Supernodes;
 use crate::setup::Scheme;
@@ -16,8 +15,6 @@ const FLOP: f64 = 1.0 / 20e9;
 /// The setup time for each stored entry: of the matrix, of a patch, and of a sparse factor.
 const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
 
-/// Blocks that repeat are read from the cache, in this share of the time.
-const REPEATED: f64 = 0.25;
 /// The bytes that an iteration moves for each unknown, apart from the matrices of the finest level.
 const ROW_BYTES: f64 = 250.0;
 
@@ -33,8 +30,6 @@ pub struct Sizes {
     pub nonzeros: f64,
     /// The words that the matrix is stored in: one for an entry of a panel, and two for any other.
     words: f64,
-    /// The share of its usual time that a step takes on the blocks of the matrix, which is less if they repeat.
-    share: f64,
     /// The sums of the squares and of the cubes of the sizes of the blocks.
     squares: f64,
     cubes: f64,
@@ -49,31 +44,14 @@ pub struct Cost {
 }
 
 impl Sizes {
-    pub fn of(
-        Analysis { matrix, compressed, .. }: &Analysis,
-        discretisation: Discretisation,
-    ) -> Result<Self> {
+    pub fn of(Analysis { matrix, .. }: &Analysis, discretisation: Discretisation) -> Result<Self> {
         let blocks = &matrix.pattern.rows;
         let powers =
             |power| (0..blocks.count()).map(|block| (blocks.size(block) as f64).powi(power)).sum();
         let words = matrix.pattern.entries().min(2 * matrix.nonzeros()) as f64;
         let own = [powers(0), powers(1), powers(2), powers(3), matrix.nonzeros() as f64, words];
         let [elements, rows, squares, cubes, nonzeros, words] = matrix.ranks().sums(own)?;
-        let share = if matrix.ranks().any(compressed.is_none() && matrix.rows() > 0)? {
-            1.0
-        } else {
-            REPEATED
-        };
-        Ok(Self {
-            discretisation,
-            elements,
-            rows,
-            nonzeros,
-            words: share * words,
-            share,
-            squares,
-            cubes,
-        })
+        Ok(Self { discretisation, elements, rows, nonzeros, words, squares, cubes })
     }
 
     /// The unknowns of the continuous space of degree 1.
@@ -104,7 +82,7 @@ impl Sizes {
         // Gauss-Seidel's triangles give the residual and the product as well. Patches need both in
         // full, the product in f64, and read a row from the cache when they come back to it.
         let bytes = match scheme.smoother.has_patches() {
-            false => word * (2.0 * sweeps * self.words + self.share * self.squares),
+            false => word * (2.0 * sweeps * self.words + self.squares),
             true => {
                 word * (2.0 * sweeps * (entries + (0.4 + 0.6 * cover) * self.words) + self.words)
                     + 8.0 * self.words
@@ -114,7 +92,7 @@ impl Sizes {
             1 => Cost::default(),
             _ => self.factors(self.vertex_rows(), scheme.degree),
         };
-        let flops = 2.0 * (cover * width * width).max(self.share.powi(2)) * self.cubes;
+        let flops = 2.0 * (cover * width * width).max(1.0) * self.cubes;
         Cost {
             setup: SETUP[0] * self.words + SETUP[1] * entries + FLOP * flops + factor.setup,
             iteration: BYTE * (bytes + ROW_BYTES * self.rows) + factor.iteration,

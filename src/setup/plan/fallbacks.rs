@@ -2,7 +2,7 @@
 
 use crate::hierarchy::Iteration;
 use crate::setup::Scheme;
-use crate::{Config, Error, Krylov, Method, Precision, Status};
+use crate::{Config, Error, Krylov, Method, Status};
 
 /// A solve that runs out of fewer iterations than this has not shown that anything is wrong.
 const SUSPECT: usize = 100;
@@ -81,7 +81,7 @@ impl Fallbacks {
         let basic = basic.map(|_| Candidate { scheme: Some(Scheme::default()), ..first });
         let others = candidates[1..].iter().copied();
         let others = others.filter(|next| {
-            next.method == Method::Asa && first.method != Method::Asa
+            next.method == Method::Asa
                 || matches!(next.method, Method::Discontinuous | Method::Direct) && is_input
         });
         basic
@@ -142,10 +142,7 @@ impl Fallbacks {
 
     /// The user's parameters, settled on one of the methods.
     pub fn config(&self, position: usize, config: &Config) -> Config {
-        let mut config = config.clone().method(self.candidates[position].method);
-        if position > 0 && config.method == Some(Method::Asa) {
-            config.precision.get_or_insert(Precision::F64);
-        }
+        let config = config.clone().method(self.candidates[position].method);
         if self.keeps_gmres { config.krylov(Krylov::Gmres) } else { config }
     }
 }

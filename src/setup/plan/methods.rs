@@ -114,15 +114,6 @@ pub fn preconditioning(method: Method, config: &Config, hints: &Hints) -> Precon
     }
 }
 
-/// Whether αSA starts in `f32`. The default takes it only for matrices that it cannot make out, and then in
-/// `f64`.
-pub fn is_asa_in_f32(config: &Config, symmetric: bool) -> bool {
-    symmetric
-        && config.method == Some(Method::Asa)
-        && config.preset.is_none()
-        && config.precision.is_none()
-}
-
 pub fn has_many_solves(config: &Config) -> bool {
     config.solves >= Some(MANY_SOLVES)
 }

@@ -234,8 +234,7 @@ impl<'a> Plan<'a> {
         };
         // The fields of a flow differ in their units, which is no contrast in a coefficient.
         let is_mild = method == Method::Discontinuous
-            || (is_lean(method) || methods::is_asa_in_f32(config, symmetric))
-                && (most / least).powi(2) <= F32_CONTRAST;
+            || is_lean(method) && (most / least).powi(2) <= F32_CONTRAST;
         let suits_f32 = is_mild
             && !scheme.is_double
             && (arrangement.is_some()

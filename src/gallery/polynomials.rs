@@ -4,11 +4,12 @@ use std::f64::consts::PI;
 
 use glam::DVec3;
 
-use crate::gallery::dual::Dual;
+use super::dual::Dual;
+use super::mesh::Shape;
 
 /// `tⁿ Pₙ(x/t)` for the Jacobi polynomial with the weight `(1 - x)^alpha`. In this form the bases
 /// of simplices have no singularity at a vertex.
-pub fn jacobi(degree: usize, alpha: usize, x: Dual, t: Dual) -> Dual {
+fn jacobi(degree: usize, alpha: usize, x: Dual, t: Dual) -> Dual {
     let alpha = alpha as f64;
     let (mut lower, mut current) = (Dual::ONE, (x * (alpha + 2.0) + t * alpha) * 0.5);
     for n in (2..=degree).map(|n| n as f64) {
@@ -18,6 +19,19 @@ pub fn jacobi(degree: usize, alpha: usize, x: Dual, t: Dual) -> Dual {
         (lower, current) = (current, next * (2.0 * n * (n + alpha) * (s - 2.0)).recip());
     }
     if degree == 0 { lower } else { current }
+}
+
+/// The orthogonal polynomial with these degrees along the axes: a product of Legendre's on a cube, and
+/// Dubiner's on a cube that has collapsed.
+pub fn orthogonal(shape: Shape, mode: &[usize; 3], point: DVec3) -> Dual {
+    let (x, axes) = (Dual::coordinates(point), || 0..shape.dimension());
+    axes().rev().fold(Dual::ONE, |product, axis| {
+        let above = axes().rev().filter(|&higher| shape.narrows(axis, higher));
+        let length = above.fold(Dual::ONE, |length, higher| length - x[higher]);
+        let below = axes().filter(|&lower| shape.narrows(lower, axis));
+        let alpha = below.map(|lower| 2 * mode[lower] + 1).sum();
+        product * jacobi(mode[axis], alpha, x[axis] * 2.0 - length, length)
+    })
 }
 
 /// The Legendre polynomial and its derivative.
@@ -41,9 +55,9 @@ pub fn lobatto(degree: usize) -> Vec<f64> {
     (0..=degree).map(|k| 0.5 * (1.0 + newton(PI * k as f64 / degree as f64, step))).collect()
 }
 
-/// The points and weights of a Gauss rule with `count` points along each axis, on the unit cube or,
-/// with the cube collapsed onto it, on the unit simplex.
-pub fn quadrature(dimension: usize, simplex: bool, count: usize) -> Vec<(DVec3, f64)> {
+/// The points and weights of a Gauss rule with `count` points along each axis, on a shape or on its
+/// face in the first `dimension` axes.
+pub fn quadrature(shape: Shape, dimension: usize, count: usize) -> Vec<(DVec3, f64)> {
     let gauss = |k| {
         let x = newton(PI * (k as f64 + 0.75) / (count as f64 + 0.5), |x| {
             legendre(count, x).0 / legendre(count, x).1
@@ -53,8 +67,9 @@ pub fn quadrature(dimension: usize, simplex: bool, count: usize) -> Vec<(DVec3, 
     let line: Vec<(f64, f64)> = (0..count).map(gauss).collect();
     (0..dimension).fold(vec![(DVec3::ZERO, 1.0)], |rule, axis| {
         let layer = |&(x, weight): &(f64, f64)| {
-            let shrink = if simplex { 1.0 - x } else { 1.0 };
-            let weight = weight * shrink.powi(axis as i32);
+            let shrink = |lower| if shape.narrows(lower, axis) { 1.0 - x } else { 1.0 };
+            let shrink = DVec3::from_array([0, 1, 2].map(shrink));
+            let weight = weight * shrink.element_product();
             rule.iter().map(move |&(point, w)| (point * shrink + x * DVec3::AXES[axis], w * weight))
         };
         line.iter().flat_map(layer).collect()

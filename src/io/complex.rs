@@ -1,0 +1,99 @@
+//! Complex systems in their *real form*, where an entry `a + ib` is the block `[a, -b; b, a]` and the two
+//! parts of an unknown are adjacent. A complex file is read twice, once for each part.
+
+use std::io::{self, Write};
+use std::path::Path;
+
+use npyz::num_complex::Complex64;
+
+use super::content::Content;
+use super::{Parsed, Part, Shape, Triangle, fault, npy, read, triangle};
+use crate::matrix::Row;
+use crate::{CsrMatrix, Result};
+
+/// The real part of what a file holds, and the imaginary part if it has one.
+fn parts<T: Send>(
+    path: &Path,
+    parse: impl Fn(Content, Part) -> Parsed<T> + Send + Sync,
+) -> Result<(T, Option<T>)> {
+    read(path, |content| match parse(content, Part::Only) {
+        Err(fault) if fault.is_complex && !path.is_file() => {
+            fault!("complex numbers cannot be read from a pipe; give a file")
+        }
+        Err(fault) if fault.is_complex => {
+            let part = |part| parse(Content::of(path)?, part);
+            Ok((part(Part::Real)?, Some(part(Part::Imaginary)?)))
+        }
+        real => Ok((real?, None)),
+    })
+}
+
+/// A real matrix or the real form of a complex one, and whether it is that.
+pub fn read_matrix(path: &Path, triangle: Option<Triangle>) -> Result<(CsrMatrix, bool)> {
+    let (real, imaginary) = parts(path, |content, part| {
+        let is_petsc = matches!(content, Content::Petsc(_));
+        let matrix = super::matrix(content, Shape::Square, part)?;
+        CsrMatrix::check_shape(matrix.rows() << usize::from(part != Part::Only), 1)?;
+        match (triangle, part) {
+            (Some(Triangle::Mirror), Part::Real) => {
+                fault!("half of a complex matrix may be symmetric or Hermitian; save the whole")
+            }
+            (_, Part::Imaginary) => Ok(matrix),
+            (Some(triangle), _) => triangle.apply(matrix),
+            (None, _) => triangle::judge(matrix, is_petsc),
+        }
+    })?;
+    let Some(imaginary) = imaginary else { return Ok((real, false)) };
+    let fill = |columns: &mut Vec<u32>, row: usize, entries: &mut Row| {
+        columns.clear();
+        columns
+            .extend(real.entries(row / 2).chain(imaginary.entries(row / 2)).map(|entry| entry.0));
+        columns.sort_unstable();
+        columns.dedup();
+        for &column in columns.iter() {
+            let [a, b] = [&real, &imaginary].map(|part| part.get(row / 2, column as usize));
+            entries.extend((2 * column..).zip(if row.is_multiple_of(2) {
+                [a, -b]
+            } else {
+                [b, a]
+            }));
+        }
+    };
+    Ok((CsrMatrix::build((2 * real.rows(), 2 * real.rows()), Vec::new, fill), true))
+}
+
+fn interleaved(real: &[f64], imaginary: Option<&Vec<f64>>) -> Vec<f64> {
+    let imaginary = imaginary.into_iter().flatten().copied().chain(std::iter::repeat(0.0));
+    real.iter().zip(imaginary).flat_map(|(&a, b)| [a, b]).collect()
+}
+
+/// The real form of a vector, which may be real.
+pub fn read_vector(path: &Path) -> Result<Vec<f64>> {
+    let (real, imaginary) = parts(path, |content, part| super::vector(content, false, part))?;
+    Ok(interleaved(&real, imaginary.as_ref()))
+}
+
+/// Real vectors that span the same space as those of a table: each of them, and `i` times it.
+pub fn read_space(path: &Path) -> Result<Vec<Vec<f64>>> {
+    let (real, imaginary) = parts(path, super::vectors)?;
+    let pair = |(number, real): (usize, &Vec<f64>)| {
+        let vector = interleaved(real, imaginary.as_ref().and_then(|all| all.get(number)));
+        let turned = vector.chunks_exact(2).flat_map(|entry| [-entry[1], entry[0]]).collect();
+        [vector, turned]
+    };
+    Ok(real.iter().enumerate().flat_map(pair).collect())
+}
+
+pub(super) fn write_npy(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
+    let entries = vector.chunks_exact(2).map(|entry| Complex64::new(entry[0], entry[1]));
+    npy::write(file, &[entries.len()], entries)
+}
+
+pub(super) fn write_market(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
+    writeln!(file, "%%MatrixMarket matrix array complex general\n{} 1", vector.len() / 2)?;
+    write_text(file, vector)
+}
+
+pub(super) fn write_text(file: &mut dyn Write, vector: &[f64]) -> io::Result<()> {
+    vector.chunks_exact(2).try_for_each(|entry| writeln!(file, "{:e} {:e}", entry[0], entry[1]))
+}
