@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
-from . import _native
+from . import _foreign, _native
+from ._foreign import is_on_device
 from ._native import InputError
 
-LEGACY_STREAM = 1
-"""The number by which `__cuda_array_interface__` names the legacy default stream."""
+PARTS = ["indptr", "indices", "data"]
+"""The arrays of a sparse matrix."""
 INDEX_LIMIT = 2**31
 """Sizes and numbers of elements must fit in a signed 32-bit integer."""
 
@@ -25,13 +26,9 @@ class DeviceArray(Protocol):
     def __cuda_array_interface__(self) -> dict[str, Any]: ...
 
 
-def is_on_device(array: object) -> bool:
-    return hasattr(array, "__cuda_array_interface__")
-
-
 def real(array: ArrayLike, name: str) -> NDArray[np.float64]:
     """The array in float64, stored column by column. It is not copied if it is so already."""
-    values = np.asarray(array)
+    values = np.asarray(_foreign.on_host(array))
     if values.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {values.dtype}, but must be real")
     return np.require(values, np.float64, ["F", "A"] if values.ndim else [])
@@ -56,7 +53,7 @@ def describe(
     array: DeviceArray, name: str, order: str = "F"
 ) -> tuple[dict[str, Any], tuple[int, int, int]]:
     """The array's interface, and a tuple of its address, its length and its stream."""
-    facts = array.__cuda_array_interface__
+    facts = _foreign.on_device(array, name).__cuda_array_interface__
     shape, size = tuple(facts["shape"]), np.dtype(facts["typestr"]).itemsize
     by_rows = [size * prod(shape[axis + 1 :]) for axis in range(len(shape))]
     by_columns = [size * prod(shape[:axis]) for axis in range(len(shape))]
@@ -66,8 +63,7 @@ def describe(
         raise InputError(f"{name} must be contiguous, {words} (order='{order}')")
     if facts.get("mask") is not None:
         raise InputError(f"{name} has a mask")
-    # With no stream named, the default one is where its producer will most likely go on.
-    return facts, (facts["data"][0], prod(shape), facts.get("stream") or LEGACY_STREAM)
+    return facts, (facts["data"][0], prod(shape), facts["stream"])
 
 
 def device_vectors(
@@ -130,8 +126,9 @@ def matrix(
     size, width = A.blocksize if A.format == "bsr" else (1, 1)
     if A.format != "csr" and (size != width or size == 1):
         A, size = A.tocsr(), 1
-    arrays, names = [A.indptr, A.indices, A.data], ["indptr", "indices", "data"]
+    arrays, names = [A.indptr, A.indices, A.data], PARTS
     if on_device:
+        arrays = list(map(_foreign.on_device, arrays, names))
         facts, places = zip(*map(describe, arrays, names, "CCC"), strict=True)
         kinds = [np.dtype(each["typestr"]) for each in facts]
         if kinds in (["i4", "i4", "f8"], ["i8", "i8", "f8"]):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _arrays, _native
+from . import _arrays, _foreign, _native
 from ._native import InputError
 
 
@@ -38,17 +38,10 @@ class Operator:
         return self.rows, self.rows
 
 
-class _Lent:
+def _lent(address: int, rows: int, stream: int) -> _foreign.OnDevice:
     """A vector of the solver's on its device."""
-
-    def __init__(self, address: int, rows: int, stream: int):
-        self.__cuda_array_interface__ = {
-            "version": 3,
-            "shape": (rows,),
-            "typestr": "<f8",
-            "data": (address, False),
-            "stream": stream or _arrays.LEGACY_STREAM,
-        }
+    facts = {"version": 3, "shape": (rows,), "typestr": "<f8", "data": (address, False)}
+    return _foreign.OnDevice(facts | {"stream": stream or _foreign.LEGACY_STREAM})
 
 
 def native(A: Any) -> _native.Matrix:
@@ -66,7 +59,7 @@ def native(A: Any) -> _native.Matrix:
         target[:] = product
 
     def on_device(x: int, y: int, stream: int) -> None:
-        operator.product(_Lent(x, rows, stream), _Lent(y, rows, stream))
+        operator.product(_lent(x, rows, stream), _lent(y, rows, stream))
 
     blocks = operator.diagonal_blocks
     diagonal = None if blocks is None else _arrays.real(np.ravel(blocks), "diagonal_blocks")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
-from . import _arrays, _native, _operator, _ranks
+from . import _arrays, _complex, _foreign, _native, _nvrtc, _operator, _ranks
 from ._arrays import DeviceArray
 from ._native import InputError
 
@@ -50,8 +50,8 @@ class Solver:
     Setup and solves release the GIL and answer Ctrl-C. A solver takes one call at a time.
 
     Args:
-        A: A real, square sparse matrix of SciPy's in any format, or one of CuPy's, which
-            stays on its GPU; or an `Operator`.
+        A: A square sparse matrix of SciPy's or PyTorch's in any format, or one of CuPy's; or an
+            `Operator`. A real one stays on its GPU. A complex one is solved in its real form.
         block_size: The unknowns of every element, or one number for each. The default is the block
             size of a BSR matrix, and is otherwise detected from the pattern.
         element_map: In place of that, the element of each unknown, for unknowns in any order.
@@ -83,18 +83,30 @@ class Solver:
     ):
         self._ranks = _ranks.of(comm)
         with _ranks.together(self._ranks):
+            if str(parameters.get("backend")).lower() != "cpu":
+                _nvrtc.load()
+            A = _foreign.matrix(A)
+            self._is_complex = _complex.is_complex(A)
             size, copy = self._matrix(A)
-            self._rows = int(A.shape[0])
+            parts = 1 + self._is_complex
+            self._rows = parts * int(A.shape[0])
+            if self._is_complex:
+                size = 2 * A.blocksize[0] if getattr(A, "format", "") == "bsr" else 1
+                near_null = _complex.space(near_null, "near_null")
+                null_space = _complex.space(null_space, "null_space")
             sizes, elements, pairs = size if size > 1 else None, None, None
             if element_map is not None:
                 if block_size is not None:
                     raise InputError("give block_size or element_map, and not both")
-                sizes, elements = None, _arrays.whole(element_map, "element_map").ravel().tolist()
+                sizes, elements = (
+                    None,
+                    _arrays.whole(element_map, "element_map").repeat(parts).tolist(),
+                )
             if block_size is not None:
                 listed = _arrays.whole(block_size, "block_size")
                 shape = (listed.size,) if np.ndim(block_size) else ()
                 _arrays.check_same(listed.shape, "block_size", shape)
-                sizes = listed.tolist()
+                sizes = (parts * listed).tolist()
             if graph is not None:
                 table = _arrays.whole(graph, "graph")
                 _arrays.check_same(table.shape, "graph", (table.size // 2, 2))
@@ -110,7 +122,8 @@ class Solver:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._rows, self._rows
+        rows = self._rows // (1 + self._is_complex)
+        return rows, rows
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -128,6 +141,7 @@ class Solver:
         abs_tol: float | None = None,
         max_iter: int | None = None,
         callback: Callable[[Progress], object] | None = None,
+        stream: Any = None,
     ) -> tuple[Out, Report | Any]: ...
 
     @overload
@@ -136,12 +150,13 @@ class Solver:
         b: ArrayLike,
         x0: ArrayLike | None = None,
         *,
-        out: NDArray[np.float64] | None = None,
+        out: NDArray[Any] | None = None,
         tol: float | None = None,
         abs_tol: float | None = None,
         max_iter: int | None = None,
         callback: Callable[[Progress], object] | None = None,
-    ) -> tuple[NDArray[np.float64], Report | Any]: ...
+        stream: Any = None,
+    ) -> tuple[NDArray[Any], Report | Any]: ...
 
     def solve(
         self,
@@ -153,6 +168,7 @@ class Solver:
         abs_tol: float | None = None,
         max_iter: int | None = None,
         callback: Callable[[Progress], object] | None = None,
+        stream: Any = None,
     ) -> tuple[Any, Report | Any]:
         """Solves `A x = b`, and returns `x` and a `Report`; or a list of those if `b` has columns.
 
@@ -166,52 +182,54 @@ class Solver:
             tol, abs_tol: The solve ends once ‖b − Ax‖₂ ≤ max(tol ‖b‖₂, abs_tol).
             max_iter: The most iterations for each right-hand side.
             callback: Called after each iteration. A true result ends that right-hand side.
+            stream: The CUDA stream of device arrays that name none, as a handle or as an object of
+                PyTorch or CuPy. For PyTorch's tensors, the default is the current stream.
         """
         with _ranks.together(self._ranks):
             limits = _limits(tol, abs_tol, max_iter)
-            vectors, x, shape = self._vectors(b, "b", out)
+            vectors, (source, target), x = self._vectors(b, "b", out, stream)
             if x0 is not None and x0 is not x:
-                if _arrays.is_on_device(x):
+                if _foreign.is_on_device(x):
                     raise InputError(
                         "on a device, put the initial guess into out, and give that as x0"
                     )
-                guess = _arrays.real(x0, "x0")
-                _arrays.check_same(guess.shape, "x0", shape)
-                if np.shares_memory(x, vectors[0]):
+                guess = _arrays.real(self._real_form(x0, "x0", None), "x0")
+                _arrays.check_same(guess.shape, "x0", source.shape)
+                if np.shares_memory(target, source):
                     raise InputError("the output overlaps the input")
-                x[...] = guess
+                target[...] = guess
         relay = None if callback is None else lambda *facts: callback(Progress(*facts))
         with _ranks.together(self._ranks):
             text = self._solver.solve(vectors, limits, x0 is None, relay)
         names = [member.name for member in fields(Report)]
         reports = [Report(**{name: facts[name] for name in names}) for facts in json.loads(text)]
-        return x, reports[0] if len(shape) == 1 else reports
+        facts = getattr(source, "__cuda_array_interface__", None) or source.__array_interface__
+        return x, reports[0] if len(facts["shape"]) == 1 else reports
 
     @overload
-    def precondition(self, r: DeviceArray, *, out: Out) -> Out: ...
+    def precondition(self, r: DeviceArray, *, out: Out, stream: Any = None) -> Out: ...
 
     @overload
-    def precondition(
-        self, r: ArrayLike, *, out: NDArray[np.float64] | None = None
-    ) -> NDArray[np.float64]: ...
+    def precondition(self, r: ArrayLike, *, out: NDArray[Any] | None = None) -> NDArray[Any]: ...
 
-    def precondition(self, r: Any, *, out: Any = None) -> Any:
+    def precondition(self, r: Any, *, out: Any = None, stream: Any = None) -> Any:
         """One cycle on `A z = r` from zero. On a device it only puts work on the stream of `out`."""
         with _ranks.together(self._ranks):
-            vectors, z, _ = self._vectors(r, "r", out)
+            vectors, _alive, z = self._vectors(r, "r", out, stream)
         self._solver.precondition(vectors)
         return z
 
     def aspreconditioner(self) -> LinearOperator:
         """One cycle, as the `M` of SciPy's Krylov methods."""
-        return LinearOperator(self.shape, matvec=self.precondition, dtype=np.float64)
+        kind = np.complex128 if self._is_complex else np.float64
+        return LinearOperator(self.shape, matvec=self.precondition, dtype=kind)
 
     def update(
         self, A: Any, keep: Literal["preconditioner", "coarse-spaces", "nothing"] = "coarse-spaces"
     ) -> None:
         """Takes new values on the same elements, and keeps this much of the setup."""
         with _ranks.together(self._ranks):
-            copy = self._matrix(A)[1]
+            copy = self._matrix(_foreign.matrix(A))[1]
         self._solver.update(copy(self._threads), str(keep))
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -225,19 +243,31 @@ class Solver:
 
     def _matrix(self, A: Any) -> tuple[int, Callable[[str | None], _native.Matrix]]:
         """The block size, and what makes the compiled part's matrix on so many threads."""
+        A = _complex.matrix(A) if self._is_complex else A
         if not isinstance(A, _operator.Operator | LinearOperator):
             return _arrays.matrix(A, self._ranks)
         if self._ranks is not None:
             raise InputError("an operator cannot be distributed over ranks")
         return 1, lambda _: _operator.native(A)
 
-    def _vectors(self, first: Any, name: str, out: Any) -> tuple[Any, Any, tuple[int, ...]]:
-        """The pair for the compiled part, the output for the caller, and the shape of both."""
-        if _arrays.is_on_device(first):
-            shape = tuple(first.__cuda_array_interface__["shape"])
-            return _arrays.device_vectors(first, name, out, self._rows), out, shape
-        source, target = _arrays.host_vectors(first, name, out, self._rows)
-        return (source.ravel("F"), target.ravel("F")), target, source.shape
+    def _real_form(self, array: Any, name: str, stream: int | None) -> Any:
+        """The array as NumPy's or by its device interface, and in its real form if the system is complex."""
+        if array is None:
+            return None
+        is_on_device = _foreign.is_on_device(array)
+        array = _foreign.on_device(array, name, stream) if is_on_device else _foreign.on_host(array)
+        return _complex.vectors(array, name, name == "out") if self._is_complex else array
+
+    def _vectors(self, first: Any, name: str, out: Any, stream: Any) -> tuple[Any, Any, Any]:
+        """The pair for the compiled part, the two arrays behind it, and the output for the caller."""
+        handle = _foreign.stream_number(stream)
+        source, target = self._real_form(first, name, handle), self._real_form(out, "out", handle)
+        if _foreign.is_on_device(source):
+            return _arrays.device_vectors(source, name, target, self._rows), (source, target), out
+        source, target = _arrays.host_vectors(source, name, target, self._rows)
+        if out is None:
+            out = _complex.restored(target) if self._is_complex else target
+        return (source.ravel("F"), target.ravel("F")), (source, target), out
 
 
 def _limits(

@@ -28,9 +28,11 @@ def centres(grid):
 def signed_volumes(grid):
     """Exact for affine cells, in VTK's order of the corners."""
     edges = {"triangle": (1, 2), "quad": (1, 3), "tetra": (1, 2, 3), "hexahedron": (1, 3, 4)}
+    # meshio turns a prism of VTK over.
+    edges["wedge"] = (1, 2, 3)
     for block in grid.cells:
         corners = grid.points[block.data][..., : block.dim]
-        share = {"triangle": 2, "tetra": 6}.get(block.type, 1)
+        share = {"triangle": 2, "tetra": 6, "wedge": 2}.get(block.type, 1)
         yield np.linalg.det(corners[:, edges[block.type]] - corners[:, :1]) / share
 
 
@@ -65,7 +67,7 @@ def test_groups_select_conditions_and_coefficients(dgmg, tmp_path, mesh, flux):
     assert len(grid.cells) > 1 or not mesh.startswith("mixed")
 
 
-@pytest.mark.parametrize("shape", ["tri", "quad", "tet", "hex"])
+@pytest.mark.parametrize("shape", ["tri", "quad", "tet", "hex", "prism"])
 def test_the_vtu_holds_the_field_and_connected_aggregates(dgmg, tmp_path, shape):
     dim, cells = (2, 16) if shape in ("tri", "quad") else (3, 6)
     report = dgmg(
@@ -146,8 +148,8 @@ def test_the_plot_has_a_point_for_each_residual(dgmg, tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("poisson --mesh meshes/prisms.msh", "element type 6 (prism)"),
-        ("poisson --mesh meshes/second-order.msh", "second-order line"),
+        ("poisson --mesh meshes/second-order.msh --refine 1", "neither curved nor periodic"),
+        ("poisson --mesh meshes/prisms.msh --refine 1", "triangles or tetrahedra"),
         ("poisson --mesh meshes/ngsolve.json", "no Gmsh mesh"),
         ("poisson --mesh /dev/null", "no Gmsh mesh"),
         ("poisson --mesh meshes/triangles.msh --dirichlet top", '"inlet" (2), "outlet" (9)'),

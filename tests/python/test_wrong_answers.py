@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from boxes import Line, by_element, diffusion, mass, twice, uniform
-from conftest import BUILT, ROOT, mpirun
+from conftest import BUILT, mpirun
 
 
 def stiff_walls(penalty):
@@ -135,12 +135,6 @@ def test_complex_single_precision_is_not_read_as_real(dgmg, tmp_path, imaginary)
     for real in matrix, matrix.astype("f4"), WHOLE, np.round(1e5 * matrix), np.round(8 * WHOLE) / 8:
         (tmp_path / "A").write_bytes(petsc(real))
         assert solves(dgmg, tmp_path, "A", real)
-
-
-def test_a_periodic_mesh_is_refused(dgmg, tmp_path):
-    mesh = min((ROOT / "tests/data/meshes").glob("*.msh"))
-    (tmp_path / "ring.msh").write_bytes(mesh.read_bytes() + b"$Periodic\n1\n1 1 3\n$EndPeriodic\n")
-    assert "is periodic" in dgmg("model poisson --mesh ring.msh", code=2)
 
 
 def test_values_of_flags_are_read_in_any_letter_case(dgmg):
