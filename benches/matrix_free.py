@@ -90,7 +90,8 @@ def as_operator(program: Path, folder: Path) -> dict[str, Any]:
     in_setup, report = len(products), solver.solve(np.random.default_rng(0).random(rows))[1]
     assert report
     print(f"The operator took {in_setup} products in setup, and {len(products) - in_setup} after.")
-    return solver.summary | {"iterations": report.iterations, "solve_seconds": report.solve_seconds}
+    # The times would be those of NumPy's product.
+    return {"iterations": report.iterations, "memory_bytes": solver.summary["memory_bytes"]}
 
 
 def main() -> None:
@@ -115,8 +116,9 @@ def main() -> None:
     print("\n| Solver | Iterations | Setup | Solve | `memory_bytes` |\n" + "|---" * 5 + "|")
     for name, result in results.items():
         memory = f"{result['memory_bytes'] / 1e6:,.0f} MB" if "memory_bytes" in result else ""
-        times = "{iterations} | {setup_seconds:.2f} s | {solve_seconds:.2f} s".format(**result)
-        print(f"| {name} | {times} | {memory} |")
+        keys = "setup_seconds", "solve_seconds"
+        times = " | ".join(f"{result[key]:.2f} s" if key in result else "" for key in keys)
+        print(f"| {name} | {result['iterations']} | {times} | {memory} |")
 
 
 if __name__ == "__main__":

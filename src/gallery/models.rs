@@ -226,7 +226,8 @@ fn apply_groups(options: &ModelOptions, mesh: &Mesh, equation: &mut Equation) ->
         }
     }
     require!(
-        equation.conditions.iter().any(|condition| condition.kind != Boundary::Neumann),
+        mesh.boundary.is_empty()
+            || equation.conditions.iter().any(|condition| condition.kind != Boundary::Neumann),
         "the whole boundary is Neumann, which fixes no solution; name a group with --dirichlet"
     );
     let least = if equation.diffusion.is_some() { 1e-100 } else { 0.0 };

@@ -3,7 +3,7 @@
 #include <petscksp.h>
 
 static PetscInt fields = 1, block_size = 1;
-static PetscBool periodic, poisoned;
+static PetscBool periodic, poisoned, split;
 
 // The fields of a node are adjacent, and `coupling` ties them together.
 static PetscErrorCode assemble(Mat a, PetscInt side, double shift, double coupling) {
@@ -84,6 +84,7 @@ int main(int argc, char **argv) {
   PetscCall(PetscOptionsGetInt(NULL, NULL, "-block_size", &block_size, NULL));
   PetscCall(PetscOptionsGetBool(NULL, NULL, "-periodic", &periodic, NULL));
   PetscCall(PetscOptionsGetBool(NULL, NULL, "-poisoned", &poisoned, NULL));
+  PetscCall(PetscOptionsGetBool(NULL, NULL, "-split", &split, NULL));
   PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp));
   PetscCall(KSPSetFromOptions(ksp));
 
@@ -101,6 +102,11 @@ int main(int argc, char **argv) {
   PetscCall(MatDestroy(&a));
 
   periodic = was_periodic;
+  // The field split of PETSc 3.18 does not survive a reset.
+  if (split) {
+    PetscCall(KSPDestroy(&ksp));
+    PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp));
+  }
   PetscCall(KSPReset(ksp));
   PetscCall(KSPSetFromOptions(ksp));
   PetscCall(create(side - 9, &a));

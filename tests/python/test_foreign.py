@@ -121,6 +121,6 @@ def test_nvrtc_is_found_in_pips_package(simulator, tmp_path):
     paths = [path for path in os.environ["LD_LIBRARY_PATH"].split(":") if ".cuda" not in path]
     environment = os.environ | {"LD_LIBRARY_PATH": ":".join(paths)}
     environment.pop("DGMG_NVRTC", None)
-    line = "import dgmg, scipy.sparse as s; print(dgmg.Solver(s.eye(4)).summary['backend_details'])"
-    assert "embedded" in run(sys.executable, "-c", line, env=environment)
-    assert "embedded" not in run(sys.executable, "-c", line, env=environment, cwd=tmp_path)
+    line = "import dgmg, scipy.sparse as s; dgmg.Solver(s.eye(4)); print(open('/proc/self/maps').read())"
+    assert "libnvrtc" not in run(sys.executable, "-c", line, env=environment)
+    assert "libnvrtc.so" in run(sys.executable, "-c", line, env=environment, cwd=tmp_path)

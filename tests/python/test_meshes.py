@@ -79,7 +79,9 @@ def test_the_error_falls_at_its_order(dgmg, tmp_path, build, size, options, flag
         cells = write(tmp_path, each, **options)
         results.append((cells, dgmg(f"model {flags} --degree 2 --mesh m.msh")["l2_error"]))
     (few, coarse), (many, fine) = results
-    order = gmsh.model.getDimension() * np.log(coarse / fine) / np.log(many / few)
+    # The layer of pyramids is most of a coarse mesh, so there the count of cells tells no size.
+    ratio = 2 if build is pyramids else (many / few) ** (1 / gmsh.model.getDimension())
+    order = np.log(coarse / fine) / np.log(ratio)
     print(f"order {order:.2f}")
     assert 2.6 < order < 3.9
     assert build is not pyramids or 7 in mesh.getElementTypes()
@@ -97,6 +99,9 @@ def capped():
     """A cylinder of tetrahedra, with pyramids on its curved side."""
     occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
     occ.synchronize()
+    for curve, count in (1, 15), (2, 3), (3, 15):
+        mesh.setTransfiniteCurve(curve, count)
+    mesh.setTransfiniteSurface(1)
     mesh.setRecombine(2, 1)
     return {}
 

@@ -117,7 +117,7 @@ def test_scipy_takes_the_preconditioner(method):
     [
         (lambda _: on_cpu(np.eye(8)), "must be sparse"),
         (lambda _: on_cpu(A[:8]), "must be square"),
-        (lambda _: on_cpu(1j * A), "must be real"),
+        (lambda _: on_cpu(A).update(1j * A), "must be real"),
         (lambda _: on_cpu(np.nan * A), r"entry \(0, 0\) of the matrix is NaN"),
         (lambda _: on_cpu(A, 7), "does not divide"),
         (lambda _: on_cpu(A, 8.5), "whole numbers"),

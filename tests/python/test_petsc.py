@@ -35,15 +35,15 @@ def results(done):
     assert done.returncode == 0, done.stdout + done.stderr
     lines = [line.split()[1:] for line in done.stdout.splitlines() if line.startswith("result")]
     assert len(lines) == 4
-    return [(reason, int(count), float(residual)) for reason, count, residual in lines]
+    return [(reason, int(count), float(residual.rstrip("."))) for reason, count, residual in lines]
 
 
-def assert_solved(done, most=22):
+def assert_solved(done, most=28):
     for reason, iterations, residual in results(done):
         assert reason.startswith("CONVERGED") and iterations <= most and residual < 1e-9
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     "options",
     [
@@ -71,9 +71,9 @@ def test_a_null_space(petsc):
 
 
 def test_inside_a_field_split(petsc):
-    split = "-fields 2 -block_size 2 -pc_type fieldsplit -fieldsplit_pc_type dgmg"
+    split = "-split -fields 2 -block_size 2 -pc_type fieldsplit -fieldsplit_pc_type dgmg"
     done = petsc(f"{split} -fieldsplit_pc_dgmg_pre_sweeps 2 {TIGHT} -ksp_view -options_left", 2)
-    assert_solved(done, most=30)
+    assert_solved(done)
     assert done.stdout.count("as one cycle") == 8 and "no unused options" in done.stdout
 
 

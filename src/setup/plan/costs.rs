@@ -1,7 +1,8 @@
 //! A model of the time and the memory that each scheme takes, from the sizes of the matrix alone.
 //!
 //! Times are in seconds of a two-core CPU, but only their ratios matter. The model is the same on
-//! every CPU and GPU, so that the choice, and with it the result, does not depend on the machine.
+//! every CPU and GPU, so that the choice, and with it the result, does not depend on the machine. The one
+//! exception is [`REPEATED`], since only a CPU's setup finds equal blocks.
 
 use crate::matrix::Supernodes;
 use crate::setup::Scheme;
@@ -15,6 +16,8 @@ const FLOP: f64 = 1.0 / 20e9;
 /// The setup time for each stored entry: of the matrix, of a patch, and of a sparse factor.
 const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
 
+/// Where blocks repeat, Gauss-Seidel is so much faster that factors of degree 2 count this many times.
+const REPEATED: f64 = 4.0;
 /// The bytes that an iteration moves for each unknown, apart from the matrices of the finest level.
 const ROW_BYTES: f64 = 250.0;
 
@@ -30,6 +33,7 @@ pub struct Sizes {
     pub nonzeros: f64,
     /// The words that the matrix is stored in: one for an entry of a panel, and two for any other.
     words: f64,
+    repeats: bool,
     /// The sums of the squares and of the cubes of the sizes of the blocks.
     squares: f64,
     cubes: f64,
@@ -44,14 +48,18 @@ pub struct Cost {
 }
 
 impl Sizes {
-    pub fn of(Analysis { matrix, .. }: &Analysis, discretisation: Discretisation) -> Result<Self> {
+    pub fn of(
+        Analysis { matrix, compressed, .. }: &Analysis,
+        discretisation: Discretisation,
+    ) -> Result<Self> {
         let blocks = &matrix.pattern.rows;
         let powers =
             |power| (0..blocks.count()).map(|block| (blocks.size(block) as f64).powi(power)).sum();
         let words = matrix.pattern.entries().min(2 * matrix.nonzeros()) as f64;
         let own = [powers(0), powers(1), powers(2), powers(3), matrix.nonzeros() as f64, words];
         let [elements, rows, squares, cubes, nonzeros, words] = matrix.ranks().sums(own)?;
-        Ok(Self { discretisation, elements, rows, nonzeros, words, squares, cubes })
+        let repeats = !matrix.ranks().any(compressed.is_none() && matrix.rows() > 0)?;
+        Ok(Self { discretisation, elements, rows, nonzeros, words, repeats, squares, cubes })
     }
 
     /// The unknowns of the continuous space of degree 1.
@@ -92,10 +100,14 @@ impl Sizes {
             1 => Cost::default(),
             _ => self.factors(self.vertex_rows(), scheme.degree),
         };
+        let weight = if self.repeats && !scheme.smoother.has_patches() { REPEATED } else { 1.0 };
         let flops = 2.0 * (cover * width * width).max(1.0) * self.cubes;
         Cost {
-            setup: SETUP[0] * self.words + SETUP[1] * entries + FLOP * flops + factor.setup,
-            iteration: BYTE * (bytes + ROW_BYTES * self.rows) + factor.iteration,
+            setup: SETUP[0] * self.words
+                + SETUP[1] * entries
+                + FLOP * flops
+                + weight * factor.setup,
+            iteration: BYTE * (bytes + ROW_BYTES * self.rows) + weight * factor.iteration,
             bytes: word * entries + factor.bytes,
         }
     }
