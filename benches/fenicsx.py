@@ -81,7 +81,7 @@ def solve(a: Any, b: Any, words: str) -> tuple[float, str]:
     end = time.perf_counter()
     for key in set(options.getAll()) - before:
         options.delValue(key)
-    if (b - a * x).norm() > 1.1e-8 * b.norm():
+    if not (b - a * x).norm() <= 1.1e-8 * b.norm():
         return np.inf, f"not solved in {end - start:.0f} s"
     return WORLD.bcast(end - start), f"{ksp.its}, {middle - start:.2f} + {end - middle:.2f}"
 

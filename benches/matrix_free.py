@@ -27,7 +27,7 @@ SIZE = DEGREE + 1
 
 def output(*words: Any, **options: Any) -> str:
     command = list(map(str, words))
-    return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+    return str(subprocess.check_output(command, text=True, **options))
 
 
 def build_peer(folder: Path) -> None:
@@ -68,11 +68,12 @@ def line_matrices(program: Path, folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_operator(program: Path, folder: Path) -> dict[str, Any]:
-    (stiffness, mass), products = line_matrices(program, folder), []
+    stiffness, mass = line_matrices(program, folder)
+    products: list[None] = []
 
     def along(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Applies a matrix along the last axis, which then becomes the first."""
-        return (matrix @ x.reshape(-1, len(matrix)).T).ravel()
+        return np.ravel(matrix @ x.reshape(-1, len(matrix)).T)
 
     def product(x: np.ndarray) -> np.ndarray:
         products.append(None)
@@ -80,7 +81,7 @@ def as_operator(program: Path, folder: Path) -> dict[str, Any]:
         masses, rest = along(mass, grid), along(stiffness, grid)
         masses, rest = along(mass, masses), along(stiffness, masses) + along(mass, rest)
         y = along(stiffness, masses) + along(mass, rest)
-        return y.reshape([CELLS, SIZE] * 3).transpose(0, 2, 4, 1, 3, 5).ravel()
+        return np.ravel(y.reshape([CELLS, SIZE] * 3).transpose(0, 2, 4, 1, 3, 5))
 
     cells = np.arange(CELLS**3).reshape([CELLS] * 3)
     sides = (np.moveaxis(cells, axis, 0) for axis in range(3))

@@ -10,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import dgmg
 import numpy as np
@@ -54,11 +55,13 @@ def batch(folder: Path) -> None:
     matrix = sp.load_npz(folder / "A.npz")
     solver = dgmg.Solver(matrix, np.load(folder / "blocks.npy"))
     b = np.random.default_rng(0).standard_normal((8, matrix.shape[0])).T
-    x, times = np.empty_like(b), {1: [], 8: []}
+    x = np.empty_like(b)
+    times: dict[int, list[float]] = {1: [], 8: []}
     for _ in range(3):
         for count, each in times.items():
             start = time.perf_counter()
-            assert all(solver.solve(b[:, :count], out=x[:, :count])[1])
+            reports: Any = solver.solve(b[:, :count], out=x[:, :count])[1]
+            assert all(reports)
             each.append(time.perf_counter() - start)
     one, eight = map(min, times.values())
     print(f"| {folder.name} | {one:.2f} s | {eight:.2f} s | {eight / one:.1f} |", flush=True)

@@ -52,7 +52,7 @@ def native(A: Any) -> _native.Matrix:
     rows = int(_arrays.whole(operator.rows, "rows").item())
 
     def on_host(x: int, y: int, _: int) -> None:
-        source, target = (np.frombuffer((ctypes.c_double * rows).from_address(at)) for at in (x, y))
+        source, target = (np.asarray((ctypes.c_double * rows).from_address(at)) for at in (x, y))
         # The caller gets a copy, which it may keep.
         product = _arrays.real(operator.product(source.copy()), "the product")
         _arrays.check_same(product.shape, "the product", (rows,))
