@@ -3,7 +3,7 @@
     cargo build --release && scripts/python benches/asa_paper.py [--smallest] [--only 4 9]
 
 Cells hold our figure, then the paper's in brackets. A count that exceeds the paper's by more than
-2, and by more than 20%, is bold and makes the exit status 1. Figure 5 needs 14 GB of memory.
+2, and by more than 20%, is bold and makes the exit status 1.
 """
 
 import sys

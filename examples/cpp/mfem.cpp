@@ -49,7 +49,7 @@ int main() {
   cg.SetRelTol(1e-9);
   cg.SetMaxIter(100);
   mfem::Vector x(b.Size()), r(b);
-  x = 0;
+  x = 0.0;
   cg.Mult(b, x);
   a.SpMat().AddMult(x, r, -1);
   std::cout << cg.GetNumIterations() << " iterations, residual " << r.Norml2() / b.Norml2() << '\n';

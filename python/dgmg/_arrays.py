@@ -132,7 +132,11 @@ def matrix(
         facts, places = zip(*map(describe, arrays, names, "CCC"), strict=True)
         kinds = [np.dtype(each["typestr"]) for each in facts]
         if kinds in (["i4", "i4", "f8"], ["i8", "i8", "f8"]):
-            return size, lambda _: _native.Matrix.on_device(size, places, kinds[0] == "i8", ranks)
+
+            def copy(_: str | None, alive: object = arrays) -> _native.Matrix:
+                return _native.Matrix.on_device(size, places, kinds[0] == "i8", ranks)
+
+            return size, copy
         arrays = list(map(download, arrays, names))
     kind = np.int32 if arrays[0].dtype == arrays[1].dtype == np.int32 else np.int64
     starts, columns = (np.require(array, kind, ["C", "A"]) for array in arrays[:2])
