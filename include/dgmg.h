@@ -92,7 +92,8 @@ const char *dgmg_version(void);
 
 // The key of the parameter with this index, from 0, or null if there are fewer. Unless help is null,
 // it gets a line about the parameter. Both texts last for ever.
-const char *dgmg_parameter(int32_t index, const char **help);
+const char *dgmg_parameter(int32_t index,
+                           const char **help);
 
 // Makes a configuration with no parameter set.
 dgmg_status dgmg_config_create(dgmg_config **config);

@@ -167,7 +167,7 @@ fn the_reported_memory_is_the_devices_peak() {
 #[ignore = "needs the simulated device: run scripts/test"]
 fn the_candidates_of_a_large_level_are_smoothed_on_the_device_if_it_has_room() {
     let line = "model poisson --shape hex --degree 2 --cells 8 --method asa --json --max-iter 1 \
-                --gamma 0.03 --min-candidate-sweeps 3 --max-candidate-sweeps 3 --coarse-candidate-sweeps 3";
+                --candidates 32 --n-cut 6 --gamma 0.03 --min-candidate-sweeps 3 --max-candidate-sweeps 3 --coarse-candidate-sweeps 3";
     let residual = |run: Run| run.json(1)["relative_residual"].as_f64().unwrap();
     let expected = residual(dgmg(&format!("{line} --backend cpu"), "".as_ref(), &[]));
     // Two launches a sweep, on two levels or on the smaller alone.

@@ -92,7 +92,9 @@ def the_cycle_is_symmetric_and_the_same_when_matrix_free():
     rows, vectors = rows_of(EVEN), [rough(4096), np.cos(np.arange(4096.0))]
     results = []
     for method, levels in ("vertex", 0), ("asa", 0), ("asa", 1):
-        options = {"matrix_free_levels": levels, "precision": "f64", "coarsest_rows": 100}
+        options = {"matrix_free_levels": levels, "precision": "f64"}
+        # A smaller coarse level would move to one rank, and could then not be matrix-free.
+        options |= {"n_cut": 3, "candidates": 32} if method == "asa" else {}
         solver = build(POISSON, rows, method=method, **options)
         assert solver.summary["matrix_free_levels"] == levels
         u, v = (

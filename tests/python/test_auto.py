@@ -158,7 +158,7 @@ def test_a_stalled_solve_moves_on_and_says_so(exported, solve, dgmg):
 
 
 def test_a_memory_limit_below_its_need_goes_to_matrix_free_levels(dgmg):
-    line = f"model lognormal {box('hex')} --degree 2"
+    line = f"model lognormal {box('hex')} --degree 2 --space total"
     limit = dgmg(line)["memory_bytes"] - 1
     report = dgmg(f"{line} --memory-limit {limit}")
     assert report["method"] == "asa" and report["memory_bytes"] <= limit

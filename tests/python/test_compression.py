@@ -99,7 +99,8 @@ def test_a_compressed_matrix_can_be_saved_and_updated(tmp_path):
 
 
 def test_the_gpu_reads_equal_panels_once(simulator):
-    line = "model poisson --shape quad --cells 30 --degree 4 --backend cuda --tol 0.9 -v"
+    line = "model poisson --shape quad --cells 30 --degree 3 --backend cuda --tol 0.9 -v"
+    line += " --smoother gauss-seidel --coarse-degree 1"
     done = subprocess.run([BUILT / "dgmg", *line.split()], capture_output=True, text=True)
     counts = re.findall(r"reads (\d+) of 900 panels", done.stderr)
     assert done.returncode == 0 and counts and max(map(int, counts)) < 100, done.stderr

@@ -96,13 +96,17 @@ def cylinder(base_options):
 
 
 def capped():
-    """A cylinder of tetrahedra, with pyramids on its curved side."""
-    occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
+    """Half a cylinder of tetrahedra, with pyramids on its curved side."""
+    start = occ.addPoint(1, 0, 0), occ.addPoint(1, 0, 1)
+    axis = occ.addPoint(0, 0, 0), occ.addPoint(0, 0, 1)
+    ring = [start[0], start[1], axis[1], axis[0]]
+    lines = [occ.addLine(a, b) for a, b in zip(ring, ring[1:] + ring[:1], strict=True)]
+    occ.revolve([(2, occ.addPlaneSurface([occ.addCurveLoop(lines)]))], 0, 0, 0, 0, 0, 1, np.pi)
     occ.synchronize()
-    for curve, count in (1, 15), (2, 3), (3, 15):
-        mesh.setTransfiniteCurve(curve, count)
-    mesh.setTransfiniteSurface(1)
-    mesh.setRecombine(2, 1)
+    for _, side in gmsh.model.getEntities(2):
+        if gmsh.model.getType(2, side) != "Plane":
+            mesh.setTransfiniteSurface(side)
+            mesh.setRecombine(2, side)
     return {}
 
 
@@ -119,12 +123,12 @@ CURVED = {
 @pytest.mark.parametrize("incomplete", [0, 1])
 def test_curved_cells_fill_the_domain(dgmg, tmp_path, shape, incomplete):
     """With a source of one and no value on the boundary, the loads of a nodal basis add up to the volume."""
-    errors = []
+    errors, volume = [], np.pi / 2 if shape == "pyramids" else np.pi
     for order in 1, 2, 4:
         gmsh.clear()
         write(tmp_path, 0.45, order, SecondOrderIncomplete=incomplete, **CURVED[shape]())
         dgmg("model checkerboard --degree 2 --mesh m.msh --export .")
-        errors.append(abs(np.load(tmp_path / "b.npy").sum() / np.pi - 1))
+        errors.append(abs(np.load(tmp_path / "b.npy").sum() / volume - 1))
     assert errors[0] > 5e-3 and errors[1] < 1e-3 and errors[2] < (1e-3 if incomplete else 2e-5)
 
 

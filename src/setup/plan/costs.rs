@@ -16,7 +16,8 @@ const FLOP: f64 = 1.0 / 20e9;
 /// The setup time for each stored entry: of the matrix, of a patch, and of a sparse factor.
 const SETUP: [f64; 3] = [8e-9, 4e-9, 30e-9];
 
-/// Where blocks repeat, Gauss-Seidel is so much faster that factors of degree 2 count this many times.
+/// Where blocks repeat, Gauss-Seidel is so much faster that the setup of factors of degree 2 counts this
+/// many times.
 const REPEATED: f64 = 4.0;
 /// The bytes that an iteration moves for each unknown, apart from the matrices of the finest level.
 const ROW_BYTES: f64 = 250.0;
@@ -107,7 +108,7 @@ impl Sizes {
                 + SETUP[1] * entries
                 + FLOP * flops
                 + weight * factor.setup,
-            iteration: BYTE * (bytes + ROW_BYTES * self.rows) + weight * factor.iteration,
+            iteration: BYTE * (bytes + ROW_BYTES * self.rows) + factor.iteration,
             bytes: word * entries + factor.bytes,
         }
     }
