@@ -174,16 +174,19 @@ static void callbacks(void) {
   }
 }
 
+static long heap_bytes(void) { return (long)(mallinfo2().uordblks + mallinfo2().hblkhd); }
+
 // With every handle, and METIS's own allocations. tests/device.rs does the same for the device.
 static void a_thousand_rounds(void) {
-  size_t before = 0;
+  // A leak shows in every hundred rounds, unlike the buffer that a thread gets at its first dense product.
+  long before = 0, growth = 1L << 30;
   for (int round = -50; round < 1000; round++) {
     dgmg_config *new_config;
     dgmg_matrix *new_matrix;
     dgmg_elements *new_elements;
     dgmg_solver *solver;
     const char *text;
-    if (round == 0) before = mallinfo2().uordblks + mallinfo2().hblkhd;
+    if (round % 100 == 0) before = heap_bytes();
     DGMG(dgmg_config_create(&new_config));
     DGMG(dgmg_config_set(new_config, "backend", "cpu"));
     DGMG(dgmg_config_set(new_config, "coarsest-rows", "50"));
@@ -196,10 +199,10 @@ static void a_thousand_rounds(void) {
     REFUSED(dgmg_solver_apply(solver, 1, b, x), "rows is 1");
     dgmg_solver_destroy(solver), dgmg_elements_destroy(new_elements);
     dgmg_matrix_destroy(new_matrix), dgmg_config_destroy(new_config);
+    if (round % 100 == 99 && heap_bytes() - before < growth) growth = heap_bytes() - before;
   }
-  const long growth = (long)(mallinfo2().uordblks + mallinfo2().hblkhd - before);
   printf("the heap has grown by %ld bytes\n", growth);
-  CHECK(growth < 16000); // a leak in every other round, at malloc's least size of 32
+  CHECK(growth < 1600); // a leak in every other round, at malloc's least size of 32
 }
 
 int main(int count, char **words) {
