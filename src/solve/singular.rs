@@ -1,7 +1,7 @@
 //! Singular systems: the part of `b` that no `x` can give, and the search for null vectors.
 
 use super::system::{System, Vector, norm};
-use super::{Goal, Observer, Outcome, Workspace};
+use super::{FORBEARANCE, Goal, Observer, Outcome, Workspace};
 use crate::backend::Backend;
 use crate::{Result, Status};
 
@@ -50,18 +50,25 @@ impl<B: Backend> Workspace<B> {
             return self.iterate(backend, Goal { tol, ..goal }, reference, observer);
         }
 
+        let residual = |own: &mut Self| {
+            let system = System::new(backend, &mut own.operators);
+            system.residual(&own.b, &own.x, &mut own.r).map(|length| length / reference)
+        };
+        let before = if goal.zero_guess { 1.0 } else { residual(self)? };
         backend.combine(1.0, &mut self.b, parts.iter().map(|part| -part).zip(&self.null))?;
         let rest = if floor < tol { (tol * tol - floor * floor).sqrt() } else { tol };
         let goal = Goal { tol: rest, patience: None, ..goal };
-        let (Outcome { status, mut history, .. }, is_new) =
+        let (Outcome { status, mut history, .. }, mut is_new) =
             self.iterate(backend, goal, reference, observer)?;
+        backend.combine(1.0, &mut self.b, parts.into_iter().zip(&self.null))?;
         let last = history.len() - 1;
         let is_inconsistent = floor > tol && (is_certain || history[last] < REACHED * floor);
         history.iter_mut().for_each(|residual| *residual = residual.hypot(floor));
-        if is_new || goal.zero_guess {
-            backend.combine(1.0, &mut self.b, parts.into_iter().zip(&self.null))?;
-            let system = System::new(backend, &mut self.operators);
-            history[last] = system.residual(&self.b, &self.x, &mut self.r)? / reference;
+        history[last] = if is_new { residual(self)? } else { before };
+        // A vector that is taken for null, but is not, can make the solution far worse than the guess.
+        if history[last] > FORBEARANCE * before {
+            backend.combine(0.0, &mut self.x, [])?;
+            (history[last], is_new) = (before, false);
         }
         let status = match status {
             _ if history[last] <= tol && is_new => Some(Status::Converged),

@@ -81,16 +81,21 @@ impl Dictionary {
         rivals.find_map(|number| Some((number, self.compare(number, block)?)))
     }
 
-    /// [`Dictionary::find`], or else adds the block.
+    /// [`Dictionary::find`], or else adds the block. The bounds that are kept are the least of all that
+    /// have entered.
     #[inline(always)]
     fn enter(&mut self, block @ (values, bounds): Block, fingerprint: f64) -> (u32, bool) {
-        self.find(block, fingerprint).unwrap_or_else(|| {
-            let number = self.count();
-            self.sorted.insert((key(fingerprint), number));
-            self.blocks.push(values.iter().copied());
-            self.bounds.push(bounds.iter().copied());
-            (number, true)
-        })
+        if let Some(found @ (number, _)) = self.find(block, fingerprint) {
+            let range = self.bounds.range(number as usize);
+            let kept = self.bounds.items[range].iter_mut().zip(bounds);
+            kept.for_each(|(kept, bound)| *kept = kept.min(*bound));
+            return found;
+        }
+        let number = self.count();
+        self.sorted.insert((key(fingerprint), number));
+        self.blocks.push(values.iter().copied());
+        self.bounds.push(bounds.iter().copied());
+        (number, true)
     }
 
     fn count(&self) -> u32 {

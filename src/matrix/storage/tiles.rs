@@ -72,12 +72,10 @@ pub struct Tiler {
 }
 
 impl Tiler {
-    /// Starts on the block row with this diagonal block.
-    pub fn start(&mut self, diagonal: &[f64], size: usize) {
+    /// Starts on a block row with these diagonal entries.
+    pub fn start<'a>(&mut self, diagonal: impl Iterator<Item = &'a f64>) {
         self.bounds.clear();
-        self.bounds.extend(
-            diagonal.iter().step_by(size + 1).take(size).map(|entry| NEGLIGIBLE * entry.abs()),
-        );
+        self.bounds.extend(diagonal.map(|entry| NEGLIGIBLE * entry.abs()));
     }
 
     /// Finds the outline of a block, and returns the number of its values.

@@ -28,7 +28,7 @@ fn for_each_face<'a>(
     let (columns, size) = (&matrix.pattern.blocks[row], matrix.pattern.rows.size(row));
     let blocks = matrix.padded_panel(row, scratch).chunks_exact(size * size).zip(columns);
     let diagonal = blocks.clone().find(|block| *block.1 as usize == row)?.0;
-    tiler.start(diagonal, size);
+    tiler.start(diagonal.iter().step_by(size + 1));
     for (block, &column) in blocks.filter(|block| *block.1 as usize != row) {
         visit(tiler, block, column as usize).then_some(())?;
     }
@@ -96,22 +96,27 @@ fn of_distinct<T: Real>(
     factor: f64,
 ) -> Option<(Vec<u16>, Vec<T>)> {
     let (count, blocks) = (repeats.distinct.pattern.rows.count(), &matrix.pattern.blocks);
-    let ((mut indices, mut values), mut is_done, mut tiler) =
-        (slot.allocate(count), vec![false; count], Tiler::default());
+    // For each block of a face, the least diagonal entries of the rows that hold it, and the number of the
+    // latest of their diagonal blocks.
+    let (mut least, mut latest) = (vec![Vec::new(); count], vec![None; count]);
     for row in 0..blocks.count() {
-        for at in blocks.range(row).filter(|&at| blocks.items[at] as usize != row) {
-            let number = repeats.numbers[at] as usize;
-            if !std::mem::replace(&mut is_done[number], true) {
-                tiler.start(&matrix.repeated_diagonal(row)?, slot.size);
-                let (block, values) = (
-                    repeats.distinct.values.get(repeats.range(at)),
-                    &mut values[number * slot.values..][..slot.values],
-                );
-                tiler
-                    .pack(&block, factor, &mut indices[number * slot.indices()..], values)
-                    .then_some(())?;
+        let own = blocks.range(row).find(|&at| blocks.items[at] as usize == row)?;
+        for at in blocks.range(row).filter(|&at| at != own) {
+            let (number, owner) = (repeats.numbers[at] as usize, Some(repeats.numbers[own]));
+            if std::mem::replace(&mut latest[number], owner) != owner {
+                let diagonal = matrix.repeated_diagonal(row)?;
+                least[number].resize(slot.size, f64::INFINITY);
+                let entries = least[number].iter_mut().zip(diagonal.iter().step_by(slot.size + 1));
+                entries.for_each(|(least, entry)| *least = least.min(entry.abs()));
             }
         }
+    }
+    let ((mut indices, mut values), mut tiler) = (slot.allocate(count), Tiler::default());
+    for (number, least) in least.iter().enumerate().filter(|(_, least)| !least.is_empty()) {
+        tiler.start(least.iter());
+        let block = repeats.distinct.values.get(repeats.distinct.pattern.panel_range(number));
+        let values = &mut values[number * slot.values..][..slot.values];
+        tiler.pack(&block, factor, &mut indices[number * slot.indices()..], values).then_some(())?;
     }
     Some((indices, values))
 }

@@ -11,7 +11,7 @@ use crate::matrix::{
 use crate::parallel::{self, fill_stretches, workers, zeros};
 use crate::real::Real;
 
-/// An entry below this share of the largest in its block is round-off. Two functions that both
+/// An entry below this share of the largest in the block of a face is round-off. Two functions that both
 /// vanish on a face are not coupled through it, and leaving those zeros out halves the stencil.
 const NEGLIGIBLE: f64 = 1e-13;
 
@@ -52,11 +52,14 @@ pub fn product(
     Matrix::from_csr(&product, &prolongation.pattern.columns).densified()
 }
 
-/// A test for the entries of a projected block that are no round-off.
-fn significance(block: &[f64]) -> impl Fn(f64) -> bool + use<> {
-    let largest =
-        block.iter().fold(0.0, |most, entry| if entry.abs() > most { entry.abs() } else { most });
-    move |entry| entry.abs() > NEGLIGIBLE * largest
+/// A test for the entries of a projected block that are no round-off. All of a diagonal block count, since
+/// a penalty for a boundary value may dwarf the rest of it.
+fn significance(block: &[f64], is_diagonal: bool) -> impl Fn(f64) -> bool + use<> {
+    let largest = || {
+        block.iter().fold(0.0, |most, entry| if entry.abs() > most { entry.abs() } else { most })
+    };
+    let bound = if is_diagonal { 0.0 } else { NEGLIGIBLE * largest() };
+    move |entry| entry.abs() > bound
 }
 
 impl<'a> Functions<'a> {
@@ -130,6 +133,12 @@ impl<'a> Functions<'a> {
         tables: &[Vec<f64>],
     ) -> CsrMatrix {
         let (&Self { count, fields, .. }, shapes) = (self, &distinct.pattern);
+        let (blocks, mut is_diagonal) =
+            (&self.operator.pattern.blocks, vec![false; shapes.rows.count()]);
+        for row in 0..blocks.count() {
+            let own = blocks.range(row).find(|&at| blocks.items[at] as usize == row);
+            own.into_iter().for_each(|at| is_diagonal[numbers[at] as usize] = true);
+        }
         // For each distinct block and each function, the corner, the field and the value of its entries.
         let project = |number: usize| {
             let (own, other) =
@@ -139,7 +148,7 @@ impl<'a> Functions<'a> {
                 .project_some((number, 1), count, own, &|_| other)
                 .next()
                 .expect("there is one");
-            let is_significant = &significance(block);
+            let is_significant = &significance(block, is_diagonal[number]);
             Jagged::from_iter((0..count).map(|function| {
                 let entries = block[function..].iter().step_by(count).enumerate();
                 let entries = entries.filter(|entry| is_significant(*entry.1));
@@ -148,10 +157,7 @@ impl<'a> Functions<'a> {
                 })
             }))
         };
-        let (projected, blocks) = (
-            Jagged::joined(parallel::map(shapes.rows.count(), project)),
-            &self.operator.pattern.blocks,
-        );
+        let projected = Jagged::joined(parallel::map(shapes.rows.count(), project));
         self.assembled(|total, element, function| {
             for at in blocks.range(self.old(element)) {
                 let corners = &self.corners[self.arranged(blocks.items[at] as usize)];
@@ -196,7 +202,7 @@ impl<'a> Functions<'a> {
             };
             let blocks = projector.project(self.old(element), count, &|old| self.of(old));
             for (block, &other) in blocks.zip(&operator.pattern.blocks[self.old(element)]) {
-                let is_significant = significance(block);
+                let is_significant = significance(block, other as usize == self.old(element));
                 let places = corners[self.arranged(other as usize)].iter().flat_map(places);
                 for (column, place) in block.chunks_exact(count).zip(places) {
                     for (sum, &entry) in strip[place..].iter_mut().zip(column) {
