@@ -3,16 +3,17 @@
 //! Their residuals are scaled to one length and interleaved. The Krylov method takes them for one long
 //! vector, and so solves for all with one polynomial (the *global* method of Jbilou, Messaoudi and Sadok,
 //! 1999). A batch only improves the initial guesses. Each right-hand side is then solved as if alone, which
-//! checks its true residual and as a rule needs no iteration.
+//! checks its true residual and as a rule needs no iteration. A batch that does not converge is dropped, so
+//! that one hard right-hand side cannot use up the iterations of the others.
 
 use std::mem::swap;
 
 use super::system::{Buffers, System, Vector, norm};
 use super::{Goal, Method, Observer, Vectors, Workspace};
-use crate::Result;
 use crate::backend::{Backend, LANES, Storage};
 use crate::hierarchy::Iteration;
 use crate::real::magnitude;
+use crate::{Result, Status};
 
 /// Fewer right-hand sides than this are solved faster in turn.
 pub const FEWEST: usize = 4;
@@ -113,12 +114,16 @@ impl<B: Backend> Workspace<B> {
             observer,
         );
         self.exchange(batch);
-        let (outcome, true) = outcome? else { return Ok(histories) };
+        let (outcome, _) = outcome?;
+        if outcome.status != Some(Status::Converged) {
+            return Ok(histories);
+        }
         for (lane, length, first) in members {
             all.piece(lane, self.rows).at(backend, |b, x| {
-                let (_, is_zero) = self.admit_both(backend, b, &x, goal.zero_guess)?;
+                let (size, is_zero) = self.admit_both(backend, b, &x, goal.zero_guess)?;
                 backend.copy_lane(length, (&batch.vectors[1], Some(lane)), (&mut self.r, None))?;
                 backend.combine(if is_zero { 0.0 } else { 1.0 }, &mut self.x, [(1.0, &self.r)])?;
+                self.check_range(backend, size)?;
                 self.deliver(backend, x)
             })?;
             histories[lane] = outcome.history[..outcome.history.len() - 1]

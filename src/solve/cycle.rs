@@ -7,7 +7,7 @@ use super::linear::Linear;
 use super::smoother::Smoother;
 use super::sweeps::Iterate;
 use crate::backend::{Addend, Backend, Storage};
-use crate::hierarchy::{Hierarchy, Iteration};
+use crate::hierarchy::{Hierarchy, Iteration, Sweep};
 use crate::real::Real;
 use crate::{Cycle, Result};
 
@@ -74,6 +74,15 @@ impl<B: Storage, T: Real> Multigrid<B, T> {
             vectors.push(Vectors { spare, smoother: for_smoother, coarse });
         }
         Ok(Self { levels, vectors, work, cycle: iteration.cycle })
+    }
+
+    pub fn damp_finest(&mut self, factor: f64) {
+        let Level { pre, post, .. } = &mut self.levels[0];
+        for sweep in pre.iter_mut().chain(post) {
+            if let Sweep::Weighted(weight) = sweep {
+                *weight *= factor;
+            }
+        }
     }
 }
 

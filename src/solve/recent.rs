@@ -10,7 +10,8 @@ use super::system::{Vector, norm};
 use crate::Result;
 use crate::backend::{Backend, Storage};
 
-/// A solution adds nothing if less than this share of its product is new.
+/// A solution adds nothing if less than this share of its product is new. The same holds for this share of the
+/// right-hand side, whose largest entry is near one.
 const DEPENDENT: f64 = 1e-11;
 
 pub struct Recent<B: Storage> {
@@ -66,7 +67,7 @@ impl<B: Backend> Recent<B> {
             weights.iter_mut().zip(&parts).for_each(|(weight, part)| *weight += part);
         }
         let left = norm(backend, product)?;
-        if !(left > DEPENDENT * whole && left.is_normal()) {
+        if !(left > DEPENDENT * whole.max(1.0) && left.is_normal()) {
             return Ok(());
         }
         backend.combine(left.recip(), product, [])?;

@@ -113,6 +113,14 @@ impl<B: Storage> Operators<B> {
         (self.matrix, self.is_current) = (Linear::Stored(matrix), true);
     }
 
+    /// Multiplies the weights of the finest level's sweeps. The cycle must not have been recorded.
+    pub fn damp_finest(&mut self, factor: f64) {
+        match &mut self.preconditioner {
+            Preconditioner::Double(buffered) => buffered.cycle.damp_finest(factor),
+            Preconditioner::Single(buffered) => buffered.cycle.damp_finest(factor),
+        }
+    }
+
     /// Takes another matrix, and keeps the cycle. Says whether the old matrix has been freed.
     pub fn replace(&mut self, matrix: B::Matrix<f64>) -> bool {
         (self.matrix, self.is_current) = (Linear::Stored(matrix), false);

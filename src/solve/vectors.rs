@@ -128,14 +128,19 @@ impl<B: Backend> Workspace<B> {
             _ => {}
         }
         self.refine(backend, goal, &mut outcome, observer)?;
-        // The residual is that of the scaled solution, so scaling back must be exact.
+        self.check_range(backend, size)?;
+        self.deliver(backend, x).map(|()| outcome)
+    }
+
+    /// The residual is that of the scaled solution, so scaling it back to a `b` of this `size` must be exact.
+    pub(super) fn check_range(&mut self, backend: &B, size: f64) -> Result<()> {
         let solution = largest(backend, &self.x, &mut self.sizes[1])?;
         require!(
             solution == 0.0
                 || (MIN_SOLUTION..f64::INFINITY).contains(&(solution * magnitude(size))),
             "the solution is outside the range of f64; rescale the right-hand side"
         );
-        self.deliver(backend, x).map(|()| outcome)
+        Ok(())
     }
 
     /// Replaces the initial guess, which `is_zero` or counts among the recent solutions, by their best

@@ -9,6 +9,10 @@ use crate::{Config, Error, Krylov, Result, memory};
 /// The residuals of a batch on a higher block would not fit the shared memory of a GPU.
 const HIGHEST_IN_BATCH: usize = 768;
 
+/// Chebyshev's sweeps diverge once their matrix has grown by a fifth. With their weights times this, they
+/// allow a half, as Jacobi's do.
+const ROOM_FOR_GROWTH: f64 = 0.8;
+
 /// A workspace on some backend.
 pub trait Engine: Send {
     fn solve(&mut self, vectors: &mut Vectors, goal: Goal, observer: Observer) -> Result<Outcome>;
@@ -40,6 +44,9 @@ pub trait Engine: Send {
     /// See [`Workspace::forget_found`].
     fn forget_found(&mut self);
 
+    /// Damps Chebyshev's sweeps on the finest level, so that they stay stable on an operator that has grown.
+    fn make_room_for_growth(&mut self);
+
     fn iteration(&self) -> Iteration;
 
     /// The memory that the solver holds on the backend.
@@ -54,8 +61,11 @@ struct Loaded<B: Exchange> {
     bytes: u64,
     /// The part of `bytes` that the user's matrix takes.
     matrix_bytes: u64,
+    /// The part that the vectors of a batch take.
+    batch_bytes: u64,
     vector_bytes: u64,
     takes_batches: bool,
+    is_damped: bool,
 }
 
 /// `finest` is this rank's own block of the user's matrix, if that is on the backend already. If
@@ -82,6 +92,8 @@ pub fn upload<B: Exchange + 'static>(
     let takes_batches = backend.ranks.is_alone() && hierarchy.levels.iter().all(is_low);
     Ok(Box::new(Loaded {
         takes_batches,
+        batch_bytes: 0,
+        is_damped: false,
         vector_bytes,
         workspace,
         backend,
@@ -126,7 +138,7 @@ impl<B: Exchange> Engine for Loaded<B> {
                     .is_ok()
         };
         let Some(more) = more.filter(fits) else { return Ok(Vec::new()) };
-        self.bytes += more;
+        (self.bytes, self.batch_bytes) = (self.bytes + more, self.batch_bytes + more);
         self.workspace.improve_together(&self.backend, all, (goal, &self.iteration), observer)
     }
 
@@ -165,8 +177,8 @@ impl<B: Exchange> Engine for Loaded<B> {
         self.workspace.change_method(&self.backend, &iteration)?;
         let freed =
             if self.iteration.krylov == Krylov::Cg { 4 } else { 2 * self.iteration.restart as u64 };
-        (self.iteration, self.bytes) =
-            (iteration, (self.bytes + more).saturating_sub(freed * self.vector_bytes));
+        let freed = freed * self.vector_bytes + std::mem::take(&mut self.batch_bytes);
+        (self.iteration, self.bytes) = (iteration, (self.bytes + more).saturating_sub(freed));
         Ok(true)
     }
 
@@ -176,6 +188,12 @@ impl<B: Exchange> Engine for Loaded<B> {
 
     fn forget_found(&mut self) {
         self.workspace.forget_found();
+    }
+
+    fn make_room_for_growth(&mut self) {
+        if !std::mem::replace(&mut self.is_damped, true) {
+            self.workspace.operators.damp_finest(ROOM_FOR_GROWTH);
+        }
     }
 
     fn iteration(&self) -> Iteration {

@@ -12,7 +12,7 @@ use crate::matrix::{Matrix, System};
 use crate::setup::analysis::{Analysis, is_symmetric, null_space};
 use crate::setup::plan::{self, Choice, Plan};
 use crate::setup::{Builder, saved};
-use crate::{CsrMatrix, DeviceMatrix, Error, Krylov, Operator, Result, memory};
+use crate::{CsrMatrix, DeviceMatrix, Error, Krylov, Operator, Result, Smoother, memory};
 
 const KEPT_PRECONDITIONER: &str = "the preconditioner is that of earlier values";
 const KEPT_SPACES: &str = "the coarse spaces are those of earlier values";
@@ -159,6 +159,9 @@ impl Solver {
         if reuse == Reuse::Preconditioner && self.machine.engine.is_some() {
             callback.replace(operator);
             self.machine.engine()?.forget_found();
+            if self.installed.summary.levels[0].smoother == Some(Smoother::Chebyshev) {
+                self.machine.engine()?.make_room_for_growth();
+            }
         } else {
             let elements = (earlier.blocks().clone(), earlier.hints.clone());
             self.machine

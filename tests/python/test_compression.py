@@ -85,6 +85,20 @@ def test_the_residual_is_that_of_the_users_matrix_if_blocks_are_only_nearly_equa
     assert report and np.linalg.norm(b - matrix @ x) <= 1.05e-10 * np.linalg.norm(b)
 
 
+@pytest.mark.parametrize("line", ["--cells 24 --degree 2", "--cells 16 --degree 5"])
+@pytest.mark.parametrize("has_equal_blocks", [True, False])
+def test_a_huge_penalty_for_boundary_values_hides_no_entry(tmp_path, line, has_equal_blocks):
+    matrix, size = model(tmp_path, f"poisson --shape quad {line}")
+    matrix, side = matrix if has_equal_blocks else varied(matrix, size), round(size**0.5)
+    usual, is_fixed = solved(matrix, size)[1].iterations, np.zeros(matrix.shape[0])
+    is_fixed.reshape(-1, side, side)[: int(line.split()[1]), 0] = 1
+    matrix = (matrix + sp.diags(1e30 * is_fixed)).tocsr()
+    assert solved(matrix, size)[1].iterations <= usual + 3
+    sweeps = dgmg.Solver(matrix, size, backend="cpu", method="gauss-seidel", precision="f64")
+    u, v = rough(matrix.shape[0], 2).T
+    assert u @ sweeps.precondition(v) == pytest.approx(v @ sweeps.precondition(u), rel=1e-8)
+
+
 def test_a_compressed_matrix_can_be_saved_and_updated(tmp_path):
     matrix, size = model(tmp_path, "poisson --cells 8 --degree 2")
     solver, report = solved(matrix, size)
@@ -108,6 +122,15 @@ def test_the_gpu_reads_equal_panels_once(simulator):
 
 def pairs(matrix, size):
     return np.unique(np.transpose(matrix.nonzero()) // size, axis=0)
+
+
+def test_a_kept_preconditioner_serves_an_operator_that_has_grown():
+    matrix, size = boxes.diffusion(*boxes.twice(boxes.uniform(16), 2))
+    solver = dgmg.Solver(aslinearoperator(matrix), size, graph=pairs(matrix, size))
+    first = solver.solve(rough(matrix.shape[0]))[1].iterations
+    for growth in 1.0, 1.2, 1.4:
+        solver.update(aslinearoperator(growth * matrix), "preconditioner")
+        assert solver.solve(rough(matrix.shape[0]), max_iter=2 * first)[1]
 
 
 @pytest.mark.parametrize(

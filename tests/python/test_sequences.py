@@ -101,6 +101,16 @@ def test_a_batch_respects_guesses_limits_and_errors():
     assert all(limited.solve(b[:, :6])[1]) and limited.summary["memory_bytes"] <= limit
 
 
+def test_a_batch_that_fails_leaves_each_column_as_if_alone():
+    solver, b = dgmg.Solver(POISSON, 8, backend="cpu"), rough(4096, 5)
+    x = solver.solve(b, max_iter=4)[0]
+    assert np.array_equal(x[:, 2], solver.solve(b[:, 2], max_iter=4)[0])
+    out = np.zeros((4096, 5), order="F")
+    with pytest.raises(dgmg.InputError, match="side 2: the solution is outside the range"):
+        dgmg.Solver(1e-20 * POISSON, 8, backend="cpu").solve(b * [1, 1, 1e300, 1, 1], out=out)
+    assert np.isfinite(out).all()
+
+
 def test_both_on_the_device(simulator):
     gpu, (matrix, size) = Device(), boxes.diffusion(*boxes.twice(boxes.uniform(10), 2))
     b, solver = rough(900, 5).copy("F"), dgmg.Solver(matrix, size, backend="cuda", coarsest_rows=30)

@@ -44,15 +44,14 @@ pub fn schemes(
     let (Discretisation { cell, layout, basis, .. }, ranks) =
         (sizes.discretisation, matrix.ranks());
     let rings = if cell.dimension == 2 { VertexPatches } else { EdgePatches };
+    let has_sweeps = config.pre_sweeps.or(config.post_sweeps).is_some();
     let smoothers = match config.smoother {
         named if system.callback.is_some() => {
-            vec![(
-                named.unwrap_or(if *symmetric { Smoother::Chebyshev } else { Smoother::Jacobi }),
-                OPERATOR_SWEEPS,
-            )]
+            let usual = if *symmetric { Smoother::Chebyshev } else { Smoother::Jacobi };
+            vec![(named.unwrap_or(usual), if has_sweeps { 1 } else { OPERATOR_SWEEPS })]
         }
         Some(named) => vec![(named, 1)],
-        None if config.pre_sweeps.or(config.post_sweeps).is_some() => vec![(GaussSeidel, 1)],
+        None if has_sweeps => vec![(GaussSeidel, 1)],
         None => {
             let cheap = if ratio > STRETCHED { Lines } else { GaussSeidel };
             let most = MOST_SWEEPS[usize::from(has_many_solves(config))];

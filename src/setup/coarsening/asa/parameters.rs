@@ -21,7 +21,8 @@ const WIDE_STENCIL: usize = 24;
 #[derive(Clone, Copy)]
 pub struct Parameters {
     is_paper: bool,
-    /// Whether to keep fewer modes than the paper, which suits the symmetric matrices of diffusion.
+    /// Whether to keep fewer modes than the paper, which suits the symmetric matrices of diffusion. It is
+    /// not done for a matrix that `auto` does not recognise, since on hard ones it doubles the iterations.
     is_lean: bool,
     /// The number of parts into which an aggregate is split.
     pub split: usize,
