@@ -123,10 +123,11 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
         }
     }
     // With no boundary at all, only absorption fixes the level of u.
-    if mesh.boundary.is_empty()
-        && equation.absorption.is_none()
-        && !matches!(options.model, Model::Euler | Model::Stokes)
-    {
+    require!(
+        !mesh.boundary.is_empty() || options.model != Model::Stokes,
+        "stokes needs a boundary, but this mesh is periodic in every direction"
+    );
+    if mesh.boundary.is_empty() && equation.absorption.is_none() && options.model != Model::Euler {
         equation.absorption = Some(vec![1.0; mesh.cells.len()]);
         if matches!(options.model, Model::Poisson | Model::ConvectionDiffusion) {
             let source = equation.source;
@@ -140,7 +141,11 @@ pub fn equation(options: &ModelOptions, mesh: &Mesh) -> Result<(Equation, Option
     // A solution has a period if it repeats at a point that is special to no formula.
     let repeats = |exact: &Field, period: DVec3| {
         let point = DVec3::new(0.137, 0.291, 0.413);
-        (exact(point + period) - exact(point)).abs() < 1e-5
+        let whole = |point| match options.model {
+            Model::Stokes => stokes::velocity(point, dimension),
+            _ => DVec3::splat(exact(point)),
+        };
+        whole(point + period).abs_diff_eq(whole(point), 1e-5)
     };
     let holds =
         |exact: &Field| !changed && mesh.periods.iter().all(|&period| repeats(exact, period));

@@ -105,7 +105,7 @@ pub struct ModelOptions {
     /// The degree of the polynomials, 1 to 8 (default: 1, and 2 for stokes)
     #[arg(long, value_name = "P", value_parser = clap::value_parser!(u8).range(1..=8))]
     pub(super) degree: Option<u8>,
-    /// The polynomials on quadrilaterals and hexahedra (default: tensor)
+    /// The polynomials on quadrilaterals, hexahedra and prisms (default: tensor)
     #[arg(long)]
     pub(super) space: Option<Polynomials>,
     /// The basis of each element (default: nodal)

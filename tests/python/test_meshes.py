@@ -142,6 +142,28 @@ def test_periodic_faces_are_neighbours_and_have_no_boundary(dgmg, tmp_path):
     assert "needs --scheme dg" in dgmg("model poisson --mesh m.msh --scheme continuous", code=2)
 
 
+@pytest.mark.parametrize("options", [{"MshFileVersion": 2.2}, {"Binary": 1}])
+@pytest.mark.parametrize("axes", [[1], [0, 1, 2]])
+def test_transfinite_surfaces_are_joined_though_no_nodes_are_listed(dgmg, tmp_path, options, axes):
+    periodic(3, axes)(None)
+    mesh.setTransfiniteAutomatic()
+    cells = write(tmp_path, 0.5, **options)
+    side = round(cells ** (1 / 3))
+    assert side**3 == cells and dgmg("model poisson --mesh m.msh --export .")["l2_error"]
+    assert len(np.load(tmp_path / "graph.npy")) == 3 * cells - (3 - len(axes)) * side**2
+
+
+def test_stokes_flow_on_periodic_meshes(dgmg, tmp_path):
+    for axes, length, has_error in ([0], 2, True), ([0], 1, False), ([0, 1], 2, None):
+        gmsh.clear()
+        periodic(2, axes, length)(None)
+        write(tmp_path, 0.25)
+        if has_error is None:
+            assert "needs a boundary" in dgmg("model stokes --mesh m.msh", code=2)
+        else:
+            assert (dgmg("model stokes --mesh m.msh")["l2_error"] is not None) == has_error
+
+
 def test_what_cannot_be_joined_or_mapped_is_refused(dgmg, tmp_path):
     periodic(2, [0])(None)
     write(tmp_path, 9, RecombineAll=1)

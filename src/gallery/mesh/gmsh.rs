@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use arrayvec::ArrayVec;
-use glam::DVec3;
+use glam::{DMat4, DVec3};
 
 use super::curved::{Curve, Interpolation};
 use super::kinds::Kind;
@@ -53,11 +53,22 @@ struct Contents {
     names: HashMap<(usize, u32), String>,
     /// The physical groups of each entity, by its dimension and tag.
     entities: HashMap<(usize, i32), Vec<u32>>,
+    /// The lowest and the highest corner of each surface, by its tag.
+    surfaces: HashMap<i32, [DVec3; 2]>,
     node_numbers: HashMap<u64, u32>,
     nodes: Vec<DVec3>,
     elements: Vec<Element>,
-    /// For each periodic entity, its dimension, and each of its nodes with the one that it copies.
-    periodic: Vec<(usize, Vec<(u64, u64)>)>,
+    periodic: Vec<Periodic>,
+}
+
+/// An entity that is a copy of another.
+struct Periodic {
+    dimension: usize,
+    tag: i32,
+    /// The affine map from the other entity, row by row, if the file gives it.
+    map: Vec<f64>,
+    /// Each node with the one that it copies. Gmsh lists none for a transfinite surface.
+    pairs: Vec<(u64, u64)>,
 }
 
 struct Element {
@@ -153,18 +164,35 @@ impl Contents {
                 let group = labels.first().map(|label| label.unsigned_abs());
                 let groups = group.into_iter().filter(|&group| group != 0).collect();
                 let nodes = (0..kind.nodes.len()).map(|_| file.natural()).collect::<Parsed<_>>()?;
-                self.elements.push(Element { tag, kind, nodes, groups });
+                let element = Element { tag, kind, nodes, groups };
+                if let (2, Some(&surface)) = (kind.dimension, labels.get(1)) {
+                    self.enclose(surface, &element);
+                }
+                self.elements.push(element);
             }
             left = left.saturating_sub(count);
         }
         Ok(())
     }
 
+    /// Widens the box of a surface to hold one of its elements, since version 2.2 gives no boxes.
+    fn enclose(&mut self, surface: i32, element: &Element) {
+        let [low, high] =
+            self.surfaces.entry(surface).or_insert([DVec3::INFINITY, DVec3::NEG_INFINITY]);
+        for &node in element.nodes.iter().filter_map(|tag| self.node_numbers.get(tag)) {
+            let point = self.nodes[node as usize];
+            (*low, *high) = (low.min(point), high.max(point));
+        }
+    }
+
     fn parse_entities(&mut self, file: &mut Scanner) -> Parsed<()> {
         for (dimension, count) in repeat(4, || file.size())?.into_iter().enumerate() {
             for _ in 0..count {
                 let tag = file.int()?;
-                skip_reals(file, if dimension == 0 { 3 } else { 6 })?;
+                let corners = repeat(if dimension == 0 { 3 } else { 6 }, || file.real())?;
+                if dimension == 2 {
+                    self.surfaces.insert(tag, [0, 3].map(|at| DVec3::from_slice(&corners[at..])));
+                }
                 // A negative number asks for the opposite orientation, which means nothing here.
                 let groups = repeat(file.size()?, || file.int().map(i32::unsigned_abs))?;
                 self.entities.insert((dimension, tag), groups);
@@ -205,13 +233,20 @@ impl Contents {
     fn parse_periodic_2(&mut self, file: &mut Scanner) -> Parsed<()> {
         let binary = file.binary.take();
         for _ in 0..file.count_line()? {
-            let dimension = repeat(3, || file.int())?[0] as usize;
+            let (entity, mut map) = (repeat(3, || file.int())?, Vec::new());
             let mut line = file.line().unwrap_or_default();
-            if line.starts_with("Affine") {
+            if let Some(numbers) = line.strip_prefix("Affine") {
+                map.extend(numbers.split_whitespace().map_while(|word| word.parse::<f64>().ok()));
                 line = file.line().unwrap_or_default();
             }
             let count = line.parse().map_err(|_| file.unexpected("a count", &line))?;
-            self.periodic.push((dimension, repeat(count, || Ok((file.size()?, file.size()?)))?));
+            let pairs = repeat(count, || Ok((file.size()?, file.size()?)))?;
+            self.periodic.push(Periodic {
+                dimension: entity[0] as usize,
+                tag: entity[1],
+                map,
+                pairs,
+            });
         }
         file.binary = binary;
         Ok(())
@@ -219,10 +254,14 @@ impl Contents {
 
     fn parse_periodic_4(&mut self, file: &mut Scanner) -> Parsed<()> {
         for _ in 0..file.size()? {
-            let (dimension, affine) = (repeat(3, || file.int())?[0] as usize, file.size()?);
-            skip_reals(file, affine)?;
-            self.periodic
-                .push((dimension, repeat(file.size()?, || Ok((file.size()?, file.size()?)))?));
+            let (entity, map) = (repeat(3, || file.int())?, repeat(file.size()?, || file.real())?);
+            let pairs = repeat(file.size()?, || Ok((file.size()?, file.size()?)))?;
+            self.periodic.push(Periodic {
+                dimension: entity[0] as usize,
+                tag: entity[1],
+                map,
+                pairs,
+            });
         }
         Ok(())
     }
@@ -294,16 +333,34 @@ impl Contents {
         }
         let (cell_groups, face_groups) =
             (self.named(dimension, cell_groups), self.named(dimension - 1, face_groups));
-        // Gmsh also lists nodes that it does not save, as they belong to no physical group.
-        let number = |tag| self.node_numbers.get(tag).copied();
-        let pieces = self.periodic.iter().filter(|piece| piece.0 == dimension - 1);
-        let copies: Vec<Copies> = pieces
-            .map(|(_, pairs)| pairs.iter().filter_map(|(a, b)| number(a).zip(number(b))).collect())
-            .collect();
-        let mut mesh = Mesh::new(self.nodes, cells, cell_groups, face_groups)?;
+        let mut mesh = Mesh::new(std::mem::take(&mut self.nodes), cells, cell_groups, face_groups)?;
         mesh.bend(interpolations)?;
-        mesh.join(&copies)?;
+        mesh.join(&self.pieces(&mesh)?)?;
         Ok(mesh)
+    }
+
+    /// The periodic pieces of the boundary, each with its tag.
+    fn pieces(&self, mesh: &Mesh) -> Parsed<Vec<(i32, Copies)>> {
+        let mut pieces = Vec::new();
+        let sides = self.periodic.iter().filter(|entity| entity.dimension == mesh.dimension() - 1);
+        for Periodic { dimension, tag, map, pairs } in sides {
+            // Gmsh also lists nodes that it does not save, as they belong to no physical group.
+            let number = |tag| self.node_numbers.get(tag).copied();
+            let listed =
+                Copies::from_iter(pairs.iter().filter_map(|(a, b)| number(a).zip(number(b))));
+            match (pairs.is_empty(), map.as_slice().try_into(), self.surfaces.get(tag)) {
+                (false, ..) if listed.is_empty() => {}
+                (false, ..) => pieces.push((*tag, listed)),
+                (true, Ok(map), Some(&corners)) if *dimension == 2 => {
+                    let map = DMat4::from_cols_array(map).transpose();
+                    pieces.push((*tag, mesh.copies_under(map, corners)));
+                }
+                _ => fault!(
+                    "the file does not say which nodes the periodic entity {tag} copies; save it as MSH 4.1"
+                ),
+            }
+        }
+        Ok(pieces)
     }
 
     fn named<M>(&self, dimension: usize, groups: BTreeMap<u32, Vec<M>>) -> Vec<Group<M>> {
