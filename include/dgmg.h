@@ -205,7 +205,7 @@ dgmg_status dgmg_matrix_create_operator(dgmg_matrix **matrix,
                                         const double *diagonal,
                                         uint32_t flags);
 
-// Reads a matrix from any file that the command takes.
+// Reads a real matrix from any file that the command takes.
 dgmg_status dgmg_matrix_read(dgmg_matrix **matrix, const char *path);
 
 // Like dgmg_matrix_read, for a triangular matrix that may be half of a symmetric one. It is mirrored

@@ -18,7 +18,7 @@ namespace dgmg {
 // A call has failed.
 class Error : public std::runtime_error {
 public:
-  explicit Error(dgmg_status status) : std::runtime_error(dgmg_last_error()), status(status) {}
+  explicit Error(dgmg_status failure) : std::runtime_error(dgmg_last_error()), status(failure) {}
   dgmg_status status;
 };
 
@@ -86,7 +86,7 @@ public:
                row_starts && block_rows >= 0 ? std::int64_t(row_starts[block_rows]) : 0, row_starts, columns,
                values, detail::if_wide<Start>(DGMG_STARTS_64) | detail::if_wide<Column>(DGMG_COLUMNS_64)) {}
 
-  // From any file that the command takes.
+  // A real matrix, from any file that the command takes.
   explicit Matrix(const std::string &path) : Handle(dgmg_matrix_read, path.c_str()) {}
 
   std::int64_t rows() const {

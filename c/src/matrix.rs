@@ -257,7 +257,7 @@ pub unsafe extern "C" fn dgmg_matrix_create_operator(
     unsafe { create(matrix, make) }
 }
 
-/// Reads a matrix from any file that the command takes.
+/// Reads a real matrix from any file that the command takes.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn dgmg_matrix_read(matrix: *mut *mut Matrix, path: *const c_char) -> Status {
     // SAFETY: the contract.

@@ -44,6 +44,7 @@ class OnDevice:
 
     def __init__(self, facts: dict[str, Any], owner: object = None):
         self.__cuda_array_interface__, self._owner = facts, owner
+        self.shape = tuple(facts["shape"])
 
 
 def is_on_device(array: Any) -> bool:
@@ -66,6 +67,8 @@ def stream_number(stream: Any) -> int | None:
 
 def on_device(array: Any, name: str, stream: int | None = None) -> OnDevice:
     """The array with an interface that names a stream: its own, or else `stream`, or else the current one."""
+    if isinstance(array, OnDevice):
+        return array
     if stream is None and _is_torch(array):
         stream = stream_number(sys.modules["torch"].cuda.current_stream(array.device))
     stream = stream or LEGACY_STREAM

@@ -118,7 +118,12 @@ class Solver:
             words = [(key, str(arg).lower()) for key, arg in parameters.items() if arg is not None]
         self._threads = dict(words).get("threads")
         matrix = copy(self._threads)
-        self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
+        try:
+            self._solver = _native.Solver(matrix, (sizes, elements, pairs, vectors), words, setup)
+        except InputError as error:
+            if self._is_complex:
+                error.args = (f"in the real form, which has twice the unknowns: {error}",)
+            raise
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -203,8 +208,7 @@ class Solver:
             text = self._solver.solve(vectors, limits, x0 is None, relay)
         names = [member.name for member in fields(Report)]
         reports = [Report(**{name: facts[name] for name in names}) for facts in json.loads(text)]
-        facts = getattr(source, "__cuda_array_interface__", None) or source.__array_interface__
-        return x, reports[0] if len(facts["shape"]) == 1 else reports
+        return x, reports[0] if len(source.shape) == 1 else reports
 
     @overload
     def precondition(self, r: DeviceArray, *, out: Out, stream: Any = None) -> Out: ...

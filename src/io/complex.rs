@@ -7,7 +7,7 @@ use std::path::Path;
 use npyz::num_complex::Complex64;
 
 use super::content::Content;
-use super::{Parsed, Part, Shape, Triangle, fault, npy, read, triangle};
+use super::{Parsed, Part, Shape, Triangle, fault, guarded, npy, read, triangle};
 use crate::matrix::Row;
 use crate::{CsrMatrix, Result};
 
@@ -30,36 +30,53 @@ fn parts<T: Send>(
 
 /// A real matrix or the real form of a complex one, and whether it is that.
 pub fn read_matrix(path: &Path, triangle: Option<Triangle>) -> Result<(CsrMatrix, bool)> {
-    let (real, imaginary) = parts(path, |content, part| {
+    let ((real, is_petsc), imaginary) = parts(path, |content, part| {
         let is_petsc = matches!(content, Content::Petsc(_));
         let matrix = super::matrix(content, Shape::Square, part)?;
         CsrMatrix::check_shape(matrix.rows() << usize::from(part != Part::Only), 1)?;
-        match (triangle, part) {
-            (Some(Triangle::Mirror), Part::Real) => {
-                fault!("half of a complex matrix may be symmetric or Hermitian; save the whole")
-            }
-            (_, Part::Imaginary) => Ok(matrix),
-            (Some(triangle), _) => triangle.apply(matrix),
-            (None, _) => triangle::judge(matrix, is_petsc),
-        }
+        Ok((matrix, is_petsc))
     })?;
-    let Some(imaginary) = imaginary else { return Ok((real, false)) };
+    let is_complex = imaginary.is_some();
+    let whole = || match (imaginary, triangle) {
+        (None, Some(triangle)) => triangle.apply(real),
+        (None, None) => triangle::judge(real, is_petsc),
+        (Some((imaginary, _)), _) => {
+            let parts = [&real, &imaginary];
+            // This is symmetric if the matrix is symmetric or Hermitian.
+            let moduli = || combined(parts, 1, |_, a, b| [a.hypot(b).copysign(a), 0.0]);
+            if triangle
+                .map_or_else(|| triangle::may_be_half(&moduli()), |given| given == Triangle::Mirror)
+            {
+                fault!(
+                    "a triangle of a complex matrix may be half of a symmetric or of a Hermitian one; \
+                     save the whole, or give --triangle keep if this is the whole"
+                );
+            }
+            Ok(combined(parts, 2, |row, a, b| [[a, -b], [b, a]][row]))
+        }
+    };
+    Ok((guarded(path, whole)?, is_complex))
+}
+
+/// The matrix in which each complex entry has become a block of this `size`. `block` gives one of its rows,
+/// from that row's number and the two parts of the entry.
+fn combined(
+    parts: [&CsrMatrix; 2],
+    size: usize,
+    block: impl Fn(usize, f64, f64) -> [f64; 2] + Sync,
+) -> CsrMatrix {
     let fill = |columns: &mut Vec<u32>, row: usize, entries: &mut Row| {
         columns.clear();
-        columns
-            .extend(real.entries(row / 2).chain(imaginary.entries(row / 2)).map(|entry| entry.0));
+        columns.extend(parts.iter().flat_map(|part| part.entries(row / size)).map(|entry| entry.0));
         columns.sort_unstable();
         columns.dedup();
         for &column in columns.iter() {
-            let [a, b] = [&real, &imaginary].map(|part| part.get(row / 2, column as usize));
-            entries.extend((2 * column..).zip(if row.is_multiple_of(2) {
-                [a, -b]
-            } else {
-                [b, a]
-            }));
+            let [a, b] = parts.map(|part| part.get(row / size, column as usize));
+            entries.extend((size as u32 * column..).zip(block(row % size, a, b)).take(size));
         }
     };
-    Ok((CsrMatrix::build((2 * real.rows(), 2 * real.rows()), Vec::new, fill), true))
+    let rows = size * parts[0].rows();
+    CsrMatrix::build((rows, rows), Vec::new, fill)
 }
 
 fn interleaved(real: &[f64], imaginary: Option<&Vec<f64>>) -> Vec<f64> {

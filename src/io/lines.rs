@@ -22,6 +22,19 @@ pub enum Symmetry {
     General,
     Symmetric,
     Skew,
+    /// The imaginary part of a Hermitian matrix. It is skew, but the file holds its diagonal too.
+    Conjugate,
+}
+
+impl Symmetry {
+    /// An entry's mirror image, over the entry.
+    pub fn sign(self) -> f64 {
+        match self {
+            Self::General => 0.0,
+            Self::Symmetric => 1.0,
+            Self::Skew | Self::Conjugate => -1.0,
+        }
+    }
 }
 
 /// The numbers that each line holds.
@@ -126,8 +139,7 @@ impl Rules {
                         "line {line}: a symmetric file holds one triangle, but this has entries of both; call it general"
                     );
                 }
-                let mirrored = if self.symmetry == Symmetry::Skew { -value } else { value };
-                entries.push((column, row, mirrored));
+                entries.push((column, row, self.symmetry.sign() * value));
             } else if mirrors && self.symmetry == Symmetry::Skew && value != 0.0 {
                 fault!("line {line}: a skew-symmetric matrix has only zeros on its diagonal");
             }
@@ -225,14 +237,16 @@ impl Rules {
         let mut first: [_; 4] = std::array::from_fn(|_| words.next());
         if self.part != Part::Only {
             let at = if self.fields == Fields::Value { 0 } else { 2 };
-            if first[at + 1].is_none() {
+            if first[at + 1].is_none()
+                || first.get(at + 2).copied().flatten().or(words.next()).is_some()
+            {
                 fault!(
                     "line {line}: expected a real and an imaginary part, not {}",
                     quoted(content)
                 );
             }
             first[at] = self.part.of([first[at], first[at + 1]], "")?;
-            first[at + 1] = first.get(at + 2).copied().flatten().or(words.next());
+            first[at + 1] = None;
         }
         let expected = match (self.fields, first) {
             (Fields::Both, [Some(row), Some(column), Some(value), None]) => {

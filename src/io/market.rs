@@ -116,16 +116,16 @@ impl Body {
             return Ok(parts);
         }
         // A dense array, column by column.
-        let (first_row, sign): (fn(u32) -> u32, _) = match symmetry {
-            Symmetry::General => (|_| 0, 0.0),
-            Symmetry::Symmetric => (|column| column, 1.0),
-            Symmetry::Skew => (|column| column + 1, -1.0),
+        let first_row = |column| match symmetry {
+            Symmetry::General => 0,
+            Symmetry::Symmetric | Symmetry::Conjugate => column,
+            Symmetry::Skew => column + 1,
         };
         let positions = (0..columns as u32)
             .flat_map(|column| (first_row(column)..rows as u32).map(move |row| (row, column)));
         let mut entries = Vec::new();
         for ((.., value), (row, column)) in parts.into_iter().flatten().zip(positions) {
-            let mirror = (column, row, if row == column { 0.0 } else { sign * value });
+            let mirror = (column, row, if row == column { 0.0 } else { symmetry.sign() * value });
             entries.extend([(row, column, value), mirror].into_iter().filter(|e| e.2 != 0.0));
         }
         Ok(vec![entries])
@@ -152,10 +152,7 @@ fn parse_banner(line: &str, part: Part) -> Parsed<(Fields, Symmetry)> {
     };
     let symmetry = match symmetry {
         "general" => Symmetry::General,
-        "hermitian" if part == Part::Imaginary && fields == Fields::Value => {
-            fault!("a dense Hermitian matrix cannot be read; save it in coordinate form")
-        }
-        "hermitian" if part == Part::Imaginary => Symmetry::Skew,
+        "hermitian" if part == Part::Imaginary => Symmetry::Conjugate,
         "symmetric" | "hermitian" => Symmetry::Symmetric,
         "skew-symmetric" => Symmetry::Skew,
         _ => fault!("the banner has the unknown symmetry {}", quoted(symmetry)),

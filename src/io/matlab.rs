@@ -39,15 +39,17 @@ struct Variable {
     shape: (usize, usize),
     /// For a sparse one the rows, the starts of the columns and the values; otherwise the values.
     arrays: Vec<Vec<f64>>,
+    imaginary: Option<Vec<f64>>,
 }
 
 /// The only sparse variable, or of several the one named `A`.
 pub(super) fn read_matrix(bytes: &[u8], allowed: Shape, part: Part) -> Parsed<CsrMatrix> {
-    let mut all = variables(bytes, true, part)?;
+    let mut all = variables(bytes, true)?;
     if all.iter().any(|variable| variable.name == "A") {
         all.retain(|variable| variable.name == "A");
     }
-    let Variable { shape: (height, width), arrays, .. } = only(all, "sparse matrix")?;
+    let Variable { shape: (height, width), arrays, .. } =
+        only(all, "sparse matrix")?.with_values(part)?;
     let [rows, starts, values] = &arrays[..] else { unreachable!("a sparse variable has three") };
     allowed.check(height, width)?;
     let count = starts.last().map_or(0, |&end| end as usize);
@@ -73,11 +75,12 @@ pub(super) fn read_matrix(bytes: &[u8], allowed: Shape, part: Part) -> Parsed<Cs
 
 /// The only dense variable that is more than one number.
 pub(super) fn read_table(bytes: &[u8], part: Part) -> Parsed<Table> {
-    let mut all = variables(bytes, false, part)?;
+    let mut all = variables(bytes, false)?;
     if all.len() > 1 {
         all.retain(|variable| variable.arrays[0].len() > 1);
     }
-    let Variable { shape: (rows, columns), arrays, .. } = only(all, "dense array")?;
+    let Variable { shape: (rows, columns), arrays, .. } =
+        only(all, "dense array")?.with_values(part)?;
     if rows.checked_mul(columns) != Some(arrays[0].len()) {
         fault!("the array is said to be {rows} x {columns}, but has {} entries", arrays[0].len());
     }
@@ -96,7 +99,7 @@ fn only(mut all: Vec<Variable>, what: &str) -> Parsed<Variable> {
 }
 
 /// The sparse variables of a file, or its dense ones.
-fn variables(bytes: &[u8], is_sparse: bool, part: Part) -> Parsed<Vec<Variable>> {
+fn variables(bytes: &[u8], is_sparse: bool) -> Parsed<Vec<Variable>> {
     let Some((header, rest)) = bytes.split_at_checked(HEADER_BYTES) else {
         fault!("the MATLAB file is cut short")
     };
@@ -118,13 +121,13 @@ fn variables(bytes: &[u8], is_sparse: bool, part: Part) -> Parsed<Vec<Variable>>
             element
         };
         if element.kind == VARIABLE && !element.rest.is_empty() {
-            all.extend(variable(element, is_sparse, part)?);
+            all.extend(variable(element, is_sparse)?);
         }
     }
     Ok(all)
 }
 
-fn variable(mut parts: Bytes, is_sparse: bool, part: Part) -> Parsed<Option<Variable>> {
+fn variable(mut parts: Bytes, is_sparse: bool) -> Parsed<Option<Variable>> {
     let flags = parts.take()?.numbers()?.first().map_or(0, |&flags| flags as u32);
     let wanted = if is_sparse { SPARSE..=SPARSE } else { DENSE };
     if !wanted.contains(&(flags & 0xff)) {
@@ -135,12 +138,20 @@ fn variable(mut parts: Bytes, is_sparse: bool, part: Part) -> Parsed<Option<Vari
     // MATLAB keeps its objects in a variable without a name.
     let (&[rows, columns], false) = (&shape[..], name.is_empty()) else { return Ok(None) };
     let arrays = (0..if is_sparse { 3 } else { 1 }).map(|_| parts.take()?.numbers());
-    let mut arrays: Vec<_> = arrays.collect::<Parsed<_>>()?;
-    if flags & COMPLEX != 0 {
-        let both = [arrays.pop().unwrap_or_default(), parts.take()?.numbers()?];
-        arrays.push(part.of(both, &format!("the variable {name} is"))?);
+    let arrays = arrays.collect::<Parsed<_>>()?;
+    let imaginary = (flags & COMPLEX != 0).then(|| parts.take()?.numbers()).transpose()?;
+    Ok(Some(Variable { name, shape: (rows as usize, columns as usize), arrays, imaginary }))
+}
+
+impl Variable {
+    /// The variable with this part of its values, if they are complex.
+    fn with_values(mut self, part: Part) -> Parsed<Self> {
+        if let Some(imaginary) = self.imaginary.take() {
+            let both = [self.arrays.pop().unwrap_or_default(), imaginary];
+            self.arrays.push(part.of(both, &format!("the variable {} is", self.name))?);
+        }
+        Ok(self)
     }
-    Ok(Some(Variable { name, shape: (rows as usize, columns as usize), arrays }))
 }
 
 impl<'a> Bytes<'a> {

@@ -246,9 +246,14 @@ impl Fault {
 }
 
 fn read<T: Send>(path: &Path, parse: impl FnOnce(Content) -> Parsed<T> + Send) -> Result<T> {
+    guarded(path, || Content::of(path).and_then(parse))
+}
+
+/// Runs `work` on what a file holds. A fault or a lack of memory becomes an error that names the file.
+fn guarded<T: Send>(path: &Path, work: impl FnOnce() -> Parsed<T> + Send) -> Result<T> {
     // An entry takes at least about so many bytes in a file.
     let entries = path.metadata().map_or(0, |file| file.len() as usize / 12);
-    let read = || Content::of(path).and_then(parse).map_err(|fault| fault.within(path));
+    let read = || work().map_err(|fault| fault.within(path));
     parallel::unspread(|| memory::guarded(entries, read))
 }
 

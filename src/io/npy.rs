@@ -126,7 +126,9 @@ pub(super) fn read<T: Entry>(
                 _ => entries(file, |z: Complex64| T::from_float([z.re, z.im][part])),
             }
         }
-        _ => fault!("the entries have the type {kind}, but must be integers, float32 or float64"),
+        _ => fault!(
+            "the entries have the type {kind}, but must be integers, or real or complex floats of single or double precision"
+        ),
     }?;
     let values =
         if column_major && shape.len() > 1 { to_row_major(&shape, &values) } else { values };

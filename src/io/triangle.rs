@@ -61,6 +61,11 @@ pub(super) fn judge(matrix: CsrMatrix, is_petsc: bool) -> Parsed<CsrMatrix> {
     )
 }
 
+/// Whether [`judge`] would refuse the matrix.
+pub(super) fn may_be_half(matrix: &CsrMatrix) -> bool {
+    Half::of(matrix).is_some_and(|half| !half.is_upwind())
+}
+
 impl<'a> Half<'a> {
     fn of(matrix: &'a CsrMatrix) -> Option<Self> {
         let halves = [true, false].into_iter();

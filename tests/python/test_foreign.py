@@ -73,6 +73,32 @@ def test_complex_files(dgmg, tmp_path, matrix, names):
     assert report["symmetric"] == (matrix is HERMITIAN)
 
 
+def test_only_the_chosen_variable_of_a_matlab_file_counts_as_complex(dgmg, tmp_path):
+    scipy.io.savemat(tmp_path / "real.mat", {"A": K, "M": SHIFTED, "b": B.real, "omega": 1j})
+    sp.save_npz(tmp_path / "A.npz", SHIFTED)
+    for name, matrix in ("real.mat", K), ("A.npz", SHIFTED):
+        dgmg(f"solve {name} --rhs real.mat -o x.npy --block-size {SIZE}")
+        assert_solves(matrix, np.load(tmp_path / "x.npy"), B.real)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.coo_matrix])
+def test_a_hermitian_file_may_have_round_off_on_its_diagonal(dgmg, tmp_path, form):
+    matrix = HERMITIAN[:36, :36].toarray() + 1e-18j * np.eye(36)
+    scipy.io.mmwrite(tmp_path / "A.mtx", form(matrix), symmetry="hermitian")
+    dgmg(f"solve A.mtx -o x.npy --block-size {SIZE}")
+    assert_solves(matrix, np.load(tmp_path / "x.npy"), np.ones(36))
+
+
+def test_errors_of_complex_systems_say_what_to_do(dgmg, tmp_path):
+    for name, matrix in ("half", sp.tril(HERMITIAN)), ("whole", sp.tril(K) + 0.1j * K):
+        sp.save_npz(tmp_path / name, sp.csr_matrix(matrix))
+    for flag in "", "--triangle mirror":
+        assert "save the whole" in dgmg(f"solve half.npz {flag}", code=2)
+    assert "twice the unknowns: the block size 14" in dgmg("solve whole.npz --block-size 7", code=2)
+    with pytest.raises(InputError, match="twice the unknowns: the block size 14"):
+        Solver(SHIFTED, 7)
+
+
 class Packed:
     """An array that has nothing but DLPack. With an `address`, it claims to lie there on a GPU."""
 

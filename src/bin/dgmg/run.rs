@@ -1,17 +1,17 @@
 //! What `solve` and `model` share: the solver's options, the solve, and its outputs.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use dgmg::io::{self, OutputFile, VectorFile};
 use dgmg::mpi_driver::{MpiDriver, WholeSolver};
-use dgmg::{Config, Report, Solver, Summary};
+use dgmg::{Config, CsrMatrix, Report, Solver, Summary};
 use serde::Serialize;
 
 use crate::progress::StatusLine;
 use crate::{NOT_CONVERGED, plot, print};
 
-#[derive(Clone, clap::Args)]
+#[derive(clap::Args)]
 #[command(next_help_heading = "Files and output")]
 pub struct Arguments {
     /// The initial guess (default: zero)
@@ -50,7 +50,7 @@ pub struct Run {
     pub config: Config,
     pub load_setup: Option<PathBuf>,
     /// Whether the system is the real form of a complex one, as which its vectors are read and written.
-    pub is_complex: bool,
+    is_complex: bool,
     save_setup: Option<PathBuf>,
     x0: Option<PathBuf>,
     output: Option<VectorFile>,
@@ -91,6 +91,23 @@ impl Run {
     /// Prints text for a person to read, unless `--json` is given.
     pub fn say(&self, text: impl std::fmt::Display) -> anyhow::Result<()> {
         if self.json { Ok(()) } else { self.status.aside(|| print(text)) }
+    }
+
+    /// Reads the matrix, which decides whether the vectors are complex.
+    pub fn matrix(
+        &mut self,
+        path: &Path,
+        triangle: Option<io::Triangle>,
+    ) -> dgmg::Result<CsrMatrix> {
+        log::info!("reading {}", path.display());
+        let (matrix, is_complex) =
+            self.config.on_threads(|| io::complex::read_matrix(path, triangle))?;
+        self.is_complex = is_complex;
+        Ok(matrix)
+    }
+
+    pub fn is_complex(&self) -> bool {
+        self.is_complex
     }
 
     pub fn initial_guess(&self, rows: usize) -> dgmg::Result<Vec<f64>> {

@@ -12,12 +12,22 @@ use crate::run::{self, Run};
 #[command(allow_negative_numbers = true)]
 #[group(skip)]
 pub struct Arguments {
+    #[command(flatten)]
+    system: System,
+    #[command(flatten)]
+    pub run: run::Arguments,
+}
+
+// The files that describe the system.
+#[derive(clap::Args)]
+#[group(skip)]
+struct System {
     /// The matrix A, as Matrix Market, SciPy .npz, PETSc binary, MATLAB .mat, hypre IJ, or lines of i j value
     matrix: PathBuf,
     /// What to do with a triangular matrix that may be half of a symmetric one
     #[arg(long)]
     triangle: Option<io::Triangle>,
-    /// The right-hand side b, as .npy, Matrix Market, PETSc binary or text (default: all ones)
+    /// The right-hand side b, as .npy, Matrix Market, PETSc binary, MATLAB .mat, hypre IJ or text (default: all ones)
     #[arg(long, value_name = "FILE")]
     rhs: Option<PathBuf>,
     /// The number of unknowns in every element (default: detected from the pattern)
@@ -52,27 +62,28 @@ pub struct Arguments {
     /// hyga: the operator of that level, likewise (default: the Galerkin product)
     #[arg(long, value_name = "FILE")]
     coarse_operator: Vec<PathBuf>,
-    #[command(flatten)]
-    pub run: run::Arguments,
 }
 
 pub fn run(arguments: Arguments, driver: &MpiDriver) -> anyhow::Result<ExitCode> {
-    let mut run = Run::start(arguments.run.clone(), driver)?;
-    log::info!("reading {}", arguments.matrix.display());
-    let read = || io::complex::read_matrix(&arguments.matrix, arguments.triangle);
-    let (matrix, is_complex) = run.config.on_threads(read)?;
-    run.is_complex = is_complex;
-    let elements = arguments.elements(is_complex)?;
-    let b = run.vector(&arguments.rhs, matrix.rows(), 1.0)?;
+    let (system, mut run) = (arguments.system, Run::start(arguments.run, driver)?);
+    let matrix = run.matrix(&system.matrix, system.triangle)?;
+    let elements = system.elements(run.is_complex())?;
+    let b = run.vector(&system.rhs, matrix.rows(), 1.0)?;
     let mut x = run.initial_guess(matrix.rows())?;
 
     log::info!("setting up");
-    let mut whole = driver.solver(matrix, &elements, &run.config, run.load_setup.as_deref())?;
+    let whole = driver.solver(matrix, &elements, &run.config, run.load_setup.as_deref());
+    let mut whole = whole.map_err(|error| match error {
+        dgmg::Error::Input(cause) if run.is_complex() => {
+            dgmg::Error::Input(format!("in the real form, which has twice the unknowns: {cause}"))
+        }
+        other => other,
+    })?;
     let report = run.solve(&mut whole, &b, &mut x)?;
     run.finish(&whole.solver, &report, ())
 }
 
-impl Arguments {
+impl System {
     fn elements(&self, is_complex: bool) -> dgmg::Result<Elements> {
         let parts = 1 + usize::from(is_complex);
         let space = |path: &PathBuf| {
