@@ -1,8 +1,15 @@
 // The preconditioner type `dgmg` of PETSc.
 #include <dgmg_petsc.h>
 #include <petsc/private/pcimpl.h>
+#include <petscdevice.h>
 
 #include "system.h"
+
+#if PETSC_VERSION_LT(3, 23, 0)
+typedef PetscOptionItems *Options;
+#else
+typedef PetscOptionItems Options;
+#endif
 
 enum { LONGEST_VALUE = 64, LONGEST_MESSAGE = 1024 };
 
@@ -14,6 +21,7 @@ typedef struct {
   PetscInt block_size, keep;
   PetscBool solves;              // an application is a whole solve, and not one cycle
   dgmg_solver *solver;           // null after a failed setup, and for a matrix with no rows
+  PetscObjectId null_space;      // the one that the solver has been given, or 0
   PetscBool on_device;           // whether the solver takes the device pointers of CUDA vectors
   char failure[LONGEST_MESSAGE]; // why the latest setup or application failed
 } Context;
@@ -31,8 +39,10 @@ static PetscErrorCode fail(PC pc, PCFailedReason reason) {
   PetscFunctionReturn(0);
 }
 
-static PetscErrorCode set_from_options(PC pc, PetscOptionItems *PetscOptionsObject) {
+static PetscErrorCode set_from_options(PC pc, Options PetscOptionsObject) {
   Context *context = pc->data;
+  const Context before = *context;
+  PetscBool has_changed = PETSC_FALSE;
   const char *key, *help;
   dgmg_config *trial;
 
@@ -51,13 +61,35 @@ static PetscErrorCode set_from_options(PC pc, PetscOptionItems *PetscOptionsObje
     PetscCall(PetscOptionsString(name, help, NULL, context->values[index], value, sizeof value, &is_set));
     if (!is_set) continue;
     // An option with no value is a switch.
-    PetscCall(PetscStrncpy(context->values[index], *value ? value : "true", LONGEST_VALUE));
+    if (!*value) strcpy(value, "true");
+    if (strcmp(value, context->values[index])) has_changed = PETSC_TRUE;
+    strcpy(context->values[index], value);
     CALL_DGMG(dgmg_config_create(&trial));
     const dgmg_status status = dgmg_config_set(trial, key, context->values[index]);
     dgmg_config_destroy(trial);
     CALL_DGMG(status);
   }
   PetscOptionsHeadEnd();
+  // A solver keeps its parameters, so new ones need a new setup.
+  if (has_changed || context->block_size != before.block_size || context->solves != before.solves)
+    pc->setupcalled = PETSC_FALSE;
+  PetscFunctionReturn(0);
+}
+
+// Chooses the GPU on which PETSc keeps this rank's vectors.
+static PetscErrorCode choose_device(dgmg_config *config) {
+  PetscDeviceContext current;
+  PetscDevice device;
+  PetscInt number;
+  char text[LONGEST_VALUE];
+
+  PetscFunctionBegin;
+  PetscCall(PetscDeviceContextGetCurrentContext(&current));
+  PetscCall(PetscDeviceContextGetDevice(current, &device));
+  PetscCall(PetscDeviceGetDeviceId(device, &number));
+  PetscCall(PetscSNPrintf(text, sizeof text, "%d", (int)number));
+  CALL_DGMG(dgmg_config_set(config, "backend", "cuda"));
+  CALL_DGMG(dgmg_config_set(config, "device", text));
   PetscFunctionReturn(0);
 }
 
@@ -77,7 +109,7 @@ static PetscErrorCode configure(PC pc, dgmg_config *config) {
   if (ranks == 1 && all_ranks > 1) CALL_DGMG(dgmg_config_set(config, "threads", "1"));
   PetscCall(MatGetVecType(pc->pmat, &type));
   context->on_device = type && strstr(type, "cuda") ? PETSC_TRUE : PETSC_FALSE;
-  if (context->on_device) CALL_DGMG(dgmg_config_set(config, "backend", "cuda"));
+  if (context->on_device) PetscCall(choose_device(config));
   for (int32_t index = 0; (key = dgmg_parameter(index, NULL)); index++) {
     const char *value = context->values[index];
     if (!*value) continue;
@@ -116,11 +148,17 @@ static PetscErrorCode set_up(PC pc) {
   Context *context = pc->data;
   dgmg_matrix *matrix = NULL;
   dgmg_status status;
+  MatNullSpace space;
+  PetscObjectId null_space = 0;
   PetscInt rows;
 
   PetscFunctionBegin;
   pc->failedreason = PC_NOERROR;
-  if (!pc->setupcalled || pc->flag != SAME_NONZERO_PATTERN || *context->failure) PetscCall(reset(pc));
+  PetscCall(MatGetNullSpace(pc->pmat, &space));
+  if (space) PetscCall(PetscObjectGetId((PetscObject)space, &null_space));
+  if (!pc->setupcalled || pc->flag != SAME_NONZERO_PATTERN || *context->failure || null_space != context->null_space)
+    PetscCall(reset(pc));
+  context->null_space = null_space;
   PetscCall(MatGetSize(pc->pmat, &rows, NULL));
   if (rows == 0) PetscFunctionReturn(0);
   PetscCall(copy_matrix(pc->pmat, &matrix, &status));
@@ -136,43 +174,77 @@ static PetscErrorCode set_up(PC pc) {
   PetscFunctionReturn(0);
 }
 
-// The legacy default stream waits for PETSc's streams, and they wait for it.
-static dgmg_status run(const Context *context, PetscBool on_device, PetscInt rows, const double *r, double *z) {
-  if (context->solves && on_device)
-    return dgmg_solver_solve_on_device(context->solver, rows, 1, r, z, DGMG_ZERO_GUESS, NULL);
-  if (context->solves) return dgmg_solver_solve(context->solver, rows, 1, r, z, DGMG_ZERO_GUESS);
-  if (on_device) return dgmg_solver_apply_on_device(context->solver, rows, r, z, NULL);
-  return dgmg_solver_apply(context->solver, rows, r, z);
+// The stream of PETSc's work on vectors. Versions that do not tell it use the legacy default stream.
+static PetscErrorCode find_stream(void **stream) {
+  PetscFunctionBegin;
+  *stream = NULL;
+#if PETSC_VERSION_GE(3, 20, 0)
+  PetscDeviceContext current;
+  void *handle;
+  PetscCall(PetscDeviceContextGetCurrentContext(&current));
+  PetscCall(PetscDeviceContextGetStreamHandle(current, &handle));
+  *stream = *(void **)handle;
+#endif
+  PetscFunctionReturn(0);
 }
 
-static PetscErrorCode apply(PC pc, Vec r, Vec z) {
-  Context *context = pc->data;
-  PetscBool are_cuda[2];
+// Runs the solver in the GPU's memory. That is not done unless both vectors are there.
+static PetscErrorCode run_on_device(const Context *context, Vec r, Vec z, PetscBool *is_done, dgmg_status *status) {
   const PetscScalar *input;
   PetscScalar *output;
+  PetscMemType kinds[2];
   PetscInt rows;
-  dgmg_status status = DGMG_OK;
+  void *stream;
 
   PetscFunctionBegin;
   PetscCall(VecGetLocalSize(r, &rows));
-  for (int k = 0; k < 2; k++)
-    PetscCall(PetscObjectTypeCompareAny((PetscObject)(k ? z : r), are_cuda + k, VECSEQCUDA, VECMPICUDA, ""));
-  if (context->solver && context->on_device && are_cuda[0] && are_cuda[1]) {
-    PetscCall(VecGetArrayReadAndMemType(r, &input, NULL));
-    PetscCall(VecGetArrayWriteAndMemType(z, &output, NULL));
-    status = run(context, PETSC_TRUE, rows, input, output);
-    PetscCall(VecRestoreArrayWriteAndMemType(z, &output));
-    PetscCall(VecRestoreArrayReadAndMemType(r, &input));
-  } else if (context->solver) {
-    PetscCall(VecGetArrayRead(r, &input));
-    PetscCall(VecGetArrayWrite(z, &output));
-    status = run(context, PETSC_FALSE, rows, input, output);
-    PetscCall(VecRestoreArrayWrite(z, &output));
-    PetscCall(VecRestoreArrayRead(r, &input));
+  PetscCall(find_stream(&stream));
+  PetscCall(VecGetArrayReadAndMemType(r, &input, kinds));
+  PetscCall(VecGetArrayWriteAndMemType(z, &output, kinds + 1));
+  *is_done = PetscMemTypeDevice(kinds[0]) && PetscMemTypeDevice(kinds[1]) ? PETSC_TRUE : PETSC_FALSE;
+  if (*is_done && context->solves)
+    *status = dgmg_solver_solve_on_device(context->solver, rows, 1, input, output, DGMG_ZERO_GUESS, stream);
+  else if (*is_done)
+    *status = dgmg_solver_apply_on_device(context->solver, rows, input, output, stream);
+  PetscCall(VecRestoreArrayWriteAndMemType(z, &output));
+  PetscCall(VecRestoreArrayReadAndMemType(r, &input));
+  PetscFunctionReturn(0);
+}
+
+static PetscErrorCode run_on_host(const Context *context, Vec r, Vec z, dgmg_status *status) {
+  const PetscScalar *input;
+  PetscScalar *output;
+  PetscInt rows;
+
+  PetscFunctionBegin;
+  PetscCall(VecGetLocalSize(r, &rows));
+  PetscCall(VecGetArrayRead(r, &input));
+  PetscCall(VecGetArrayWrite(z, &output));
+  *status = context->solves ? dgmg_solver_solve(context->solver, rows, 1, input, output, DGMG_ZERO_GUESS)
+                            : dgmg_solver_apply(context->solver, rows, input, output);
+  PetscCall(VecRestoreArrayWrite(z, &output));
+  PetscCall(VecRestoreArrayRead(r, &input));
+  PetscFunctionReturn(0);
+}
+
+// A failure fills z with infinities, since PETSc's Krylov methods look for a reason once they meet one.
+static PetscErrorCode apply(PC pc, Vec r, Vec z) {
+  Context *context = pc->data;
+  PetscBool is_done = PETSC_FALSE;
+  PetscReal norm = 0;
+  dgmg_status status = DGMG_OK;
+
+  PetscFunctionBegin;
+  if (context->solver) {
+    pc->failedreason = PC_NOERROR;
+    if (context->on_device) PetscCall(run_on_device(context, r, z, &is_done, &status));
+    if (!is_done) PetscCall(run_on_host(context, r, z, &status));
+    if (status == DGMG_OK) PetscFunctionReturn(0);
+    // A residual that is not finite is for the Krylov method to report, and leaves the setup good.
+    if (!context->solves) PetscCall(VecNorm(r, NORM_1, &norm));
+    if (!PetscIsInfOrNanReal(norm)) PetscCall(fail(pc, PC_SUBPC_ERROR));
   }
-  if (status != DGMG_OK) PetscCall(fail(pc, PC_SUBPC_ERROR));
-  // PETSc's Krylov methods look for the reason once they meet an infinity.
-  if (status != DGMG_OK || !context->solver) PetscCall(VecSet(z, INFINITY));
+  PetscCall(VecSet(z, INFINITY));
   PetscFunctionReturn(0);
 }
 

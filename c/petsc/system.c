@@ -2,7 +2,7 @@
 
 // This rank's rows as one sequential AIJ matrix, whose columns count in the whole matrix.
 static PetscErrorCode local_rows(Mat a, PetscMPIInt ranks, Mat *local) {
-  PetscBool is_aij, is_composed, has_rows;
+  PetscBool is_aij, is_convertible, has_rows;
   Mat aij = a;
 
   PetscFunctionBegin;
@@ -10,10 +10,10 @@ static PetscErrorCode local_rows(Mat a, PetscMPIInt ranks, Mat *local) {
   if (is_aij) {
     PetscCall(PetscObjectReference((PetscObject)a));
   } else {
-    PetscCall(PetscObjectTypeCompareAny((PetscObject)a, &is_composed, MATNEST, MATIS, ""));
+    PetscCall(PetscObjectTypeCompareAny((PetscObject)a, &is_convertible, MATNEST, MATIS, MATMPISELL, ""));
     PetscCall(MatHasOperation(a, MATOP_GET_ROW, &has_rows));
     // PETSc would convert any other by one product for each column.
-    PetscCheck(has_rows || is_composed, PetscObjectComm((PetscObject)a), PETSC_ERR_SUP,
+    PetscCheck(has_rows || is_convertible, PetscObjectComm((PetscObject)a), PETSC_ERR_SUP,
                "dgmg needs the entries of the matrix; give an assembled one as the second operator");
     PetscCall(MatConvert(a, ranks == 1 ? MATSEQAIJ : MATMPIAIJ, MAT_INITIAL_MATRIX, &aij));
   }

@@ -3,7 +3,7 @@
 #include <petscksp.h>
 
 static PetscInt fields = 1, block_size = 1;
-static PetscBool periodic, poisoned, split;
+static PetscBool periodic, poisoned, split, spoiled;
 
 // The fields of a node are adjacent, and `coupling` ties them together.
 static PetscErrorCode assemble(Mat a, PetscInt side, double shift, double coupling) {
@@ -61,6 +61,12 @@ static PetscErrorCode solve(KSP ksp, Mat a) {
   PetscCall(VecSetRandom(x, NULL));
   PetscCall(poisoned ? VecSet(b, 1) : MatMult(a, x, b));
   PetscCall(KSPSetOperators(ksp, a, a));
+  if (spoiled) {
+    PetscCall(VecSet(r, NAN));
+    PetscCall(KSPSolve(ksp, r, x));
+    PetscCall(KSPGetConvergedReason(ksp, &reason));
+    PetscCall(PetscPrintf(PETSC_COMM_WORLD, "spoiled %s\n", KSPConvergedReasons[reason]));
+  }
   PetscCall(KSPSolve(ksp, b, x));
   PetscCall(KSPGetConvergedReason(ksp, &reason));
   PetscCall(KSPGetIterationNumber(ksp, &iterations));
@@ -76,6 +82,7 @@ static PetscErrorCode solve(KSP ksp, Mat a) {
 
 int main(int argc, char **argv) {
   const PetscInt side = 32;
+  char later[PETSC_MAX_PATH_LEN] = ""; // a file of options for all solves but the first
   Mat a;
   KSP ksp;
 
@@ -85,6 +92,8 @@ int main(int argc, char **argv) {
   PetscCall(PetscOptionsGetBool(NULL, NULL, "-periodic", &periodic, NULL));
   PetscCall(PetscOptionsGetBool(NULL, NULL, "-poisoned", &poisoned, NULL));
   PetscCall(PetscOptionsGetBool(NULL, NULL, "-split", &split, NULL));
+  PetscCall(PetscOptionsGetBool(NULL, NULL, "-spoiled", &spoiled, NULL));
+  PetscCall(PetscOptionsGetString(NULL, NULL, "-later", later, sizeof later, NULL));
   PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp));
   PetscCall(KSPSetFromOptions(ksp));
 
@@ -93,6 +102,9 @@ int main(int argc, char **argv) {
     PetscCall(assemble(a, side, periodic ? 0 : 0.5 * step, 0.001));
     if (periodic) PetscCall(MatScale(a, 1 + step));
     PetscCall(solve(ksp, a));
+    if (!*later) continue;
+    PetscCall(PetscOptionsInsertFile(PETSC_COMM_WORLD, NULL, later, PETSC_TRUE));
+    PetscCall(KSPSetFromOptions(ksp));
   }
   // The same unknowns, in a mesh that wraps around.
   const PetscBool was_periodic = periodic;

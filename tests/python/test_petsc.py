@@ -94,6 +94,25 @@ def test_a_failure_is_a_reason_and_the_next_matrix_is_solved(petsc, ranks):
     assert done.stderr.count("dgmg: ") == 1 and "NaN" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        (f"-ksp_type cg {TIGHT}", "DIVERGED_NANORINF"),
+        ("-ksp_type preonly -pc_dgmg_solve -pc_dgmg_tol 1e-10", "DIVERGED_PC_FAILED"),
+    ],
+)
+def test_a_bad_right_hand_side_does_not_spoil_the_next(petsc, options, reason):
+    done = petsc(f"-spoiled {options}", 2)
+    assert_solved(done)
+    assert done.stdout.count(f"spoiled {reason}") == 4
+
+
+def test_options_may_change_between_solves(petsc, tmp_path):
+    (tmp_path / "later").write_text("-pc_dgmg_tol 1e-11\n")
+    done = petsc(f"-ksp_type preonly -pc_dgmg_solve -pc_dgmg_tol 1e-3 -later {tmp_path}/later")
+    assert [residual < 1e-10 for _, _, residual in results(done)] == [False, True, True, True]
+
+
 def test_a_wrong_parameter_is_an_error(petsc):
     done = petsc("-pc_dgmg_method best")
     assert done.returncode != 0 and "method = best" in done.stderr
