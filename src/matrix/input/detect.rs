@@ -78,8 +78,14 @@ fn cost(matrix: &CsrMatrix, guess: &Partition) -> f64 {
         neighbours.clear();
         neighbours.push(block);
         for row in guess.range(block) {
-            neighbours.extend(matrix.columns[row].iter().map(|&column| guess.block_of(column)));
-            neighbours.dedup();
+            // The columns ascend, so each block is looked up once.
+            let mut rest = &matrix.columns[row];
+            while let Some(&column) = rest.first() {
+                let neighbour = guess.block_of(column);
+                let end = guess.range(neighbour).end;
+                neighbours.push(neighbour);
+                rest = &rest[rest.iter().take_while(|&&column| (column as usize) < end).count()..];
+            }
         }
         neighbours.sort_unstable();
         neighbours.dedup();
