@@ -158,6 +158,7 @@ def sent(ranks: int, words: list[object]) -> tuple[Any, Any]:
                 line.split() for line in file.read_text().splitlines() if line[:2] == "E\t"
             ):
                 counts[:, int(fields[1]), int(fields[2])] = int(fields[5]), int(fields[3])
+    assert counts.any(), "Open MPI has counted no message; its pml must include monitoring"
     return report, counts
 
 
