@@ -56,8 +56,7 @@ def export(program: Path, folder: str, case: tuple[str, int, int], skew: float) 
 def rows_read(program: Path, folder: str) -> str:
     line = f"solve {folder}/A.npz --blocks {folder}/blocks.npy --backend cuda --tol 0.1 --verbose"
     run = subprocess.run([program, *line.split()], check=True, capture_output=True, text=True)
-    counts = re.findall(r"reads (\d+ of \d+) panels", run.stderr)
-    return counts[0] if counts else "all"
+    return ", ".join(re.findall(r"reads (\d+ of \d+) panels", run.stderr)) or "all"
 
 
 def solve(program: Path, folder: str) -> tuple[float, str]:
