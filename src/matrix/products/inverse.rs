@@ -57,13 +57,12 @@ impl Matrix {
         &self,
         Repeats { distinct, numbers, .. }: &Repeats,
     ) -> Result<Matrix, SingularBlock> {
-        let Pattern { rows, blocks, .. } = &*self.pattern;
+        let rows = &self.pattern.rows;
         // The place of each distinct block among those to invert, and the first row that has each of those.
         let (mut places, mut firsts) = (vec![None; distinct.pattern.rows.count()], Vec::new());
         let place = |row: usize| {
-            let position =
-                blocks[row].binary_search(&(row as u32)).map_err(|_| SingularBlock(row))?;
-            Ok(*places[numbers[blocks.starts[row] + position] as usize].get_or_insert_with(|| {
+            let own = self.pattern.diagonal_place(row).ok_or(SingularBlock(row))?;
+            Ok(*places[numbers[own] as usize].get_or_insert_with(|| {
                 firsts.push(row as u32);
                 firsts.len() as u32 - 1
             }))

@@ -199,6 +199,11 @@ impl Pattern {
         self.blocks_in(row).find(|(block, _)| *block == column).map(|(_, within)| within)
     }
 
+    /// The place of a row's diagonal block among all blocks, if it has that block.
+    pub fn diagonal_place(&self, row: usize) -> Option<usize> {
+        self.blocks.range(row).find(|&at| self.blocks.items[at] as usize == row)
+    }
+
     /// The first column within its panel of the block at this position of a block row.
     #[inline]
     pub fn first_column(&self, row: usize, position: usize) -> usize {

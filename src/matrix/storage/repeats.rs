@@ -101,9 +101,8 @@ impl Matrix {
 
     /// A diagonal block of a matrix whose blocks repeat, if it has that block.
     pub(super) fn repeated_diagonal(&self, row: usize) -> Option<Cow<'_, [f64]>> {
-        let (repeats, blocks) = (self.repeats()?, &self.pattern.blocks);
-        let position = blocks[row].iter().position(|&column| column as usize == row)?;
-        Some(repeats.distinct.values.get(repeats.range(blocks.starts[row] + position)))
+        let repeats = self.repeats()?;
+        Some(repeats.distinct.values.get(repeats.range(self.pattern.diagonal_place(row)?)))
     }
 
     /// What a prolongation was [tabulated](Self::tabulated) from, if it was.

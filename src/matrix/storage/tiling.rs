@@ -100,11 +100,11 @@ fn of_distinct<T: Real>(
     // latest of their diagonal blocks.
     let (mut least, mut latest) = (vec![Vec::new(); count], vec![None; count]);
     for row in 0..blocks.count() {
-        let own = blocks.range(row).find(|&at| blocks.items[at] as usize == row)?;
+        let own = matrix.pattern.diagonal_place(row)?;
         for at in blocks.range(row).filter(|&at| at != own) {
             let (number, owner) = (repeats.numbers[at] as usize, Some(repeats.numbers[own]));
             if std::mem::replace(&mut latest[number], owner) != owner {
-                let diagonal = matrix.repeated_diagonal(row)?;
+                let diagonal = repeats.distinct.values.get(repeats.range(own));
                 least[number].resize(slot.size, f64::INFINITY);
                 let entries = least[number].iter_mut().zip(diagonal.iter().step_by(slot.size + 1));
                 entries.for_each(|(least, entry)| *least = least.min(entry.abs()));

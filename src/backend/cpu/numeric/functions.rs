@@ -135,9 +135,8 @@ impl<'a> Functions<'a> {
         let (&Self { count, fields, .. }, shapes) = (self, &distinct.pattern);
         let (blocks, mut is_diagonal) =
             (&self.operator.pattern.blocks, vec![false; shapes.rows.count()]);
-        for row in 0..blocks.count() {
-            let own = blocks.range(row).find(|&at| blocks.items[at] as usize == row);
-            own.into_iter().for_each(|at| is_diagonal[numbers[at] as usize] = true);
+        for at in (0..blocks.count()).filter_map(|row| self.operator.pattern.diagonal_place(row)) {
+            is_diagonal[numbers[at] as usize] = true;
         }
         // For each distinct block and each function, the corner, the field and the value of its entries.
         let project = |number: usize| {
