@@ -71,6 +71,14 @@ struct Periodic {
     pairs: Vec<(u64, u64)>,
 }
 
+impl Periodic {
+    /// Reads `count` pairs of nodes. `entity` starts with the dimension and the tag.
+    fn parse(file: &mut Scanner, entity: &[i32], map: Vec<f64>, count: u64) -> Parsed<Self> {
+        let pairs = repeat(count, || Ok((file.size()?, file.size()?)))?;
+        Ok(Self { dimension: entity[0] as usize, tag: entity[1], map, pairs })
+    }
+}
+
 struct Element {
     tag: u64,
     kind: &'static Kind,
@@ -240,13 +248,7 @@ impl Contents {
                 line = file.line().unwrap_or_default();
             }
             let count = line.parse().map_err(|_| file.unexpected("a count", &line))?;
-            let pairs = repeat(count, || Ok((file.size()?, file.size()?)))?;
-            self.periodic.push(Periodic {
-                dimension: entity[0] as usize,
-                tag: entity[1],
-                map,
-                pairs,
-            });
+            self.periodic.push(Periodic::parse(file, &entity, map, count)?);
         }
         file.binary = binary;
         Ok(())
@@ -255,13 +257,8 @@ impl Contents {
     fn parse_periodic_4(&mut self, file: &mut Scanner) -> Parsed<()> {
         for _ in 0..file.size()? {
             let (entity, map) = (repeat(3, || file.int())?, repeat(file.size()?, || file.real())?);
-            let pairs = repeat(file.size()?, || Ok((file.size()?, file.size()?)))?;
-            self.periodic.push(Periodic {
-                dimension: entity[0] as usize,
-                tag: entity[1],
-                map,
-                pairs,
-            });
+            let count = file.size()?;
+            self.periodic.push(Periodic::parse(file, &entity, map, count)?);
         }
         Ok(())
     }
